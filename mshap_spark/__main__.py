@@ -1,0 +1,3 @@
+from mshap_spark.cli import main
+
+main()

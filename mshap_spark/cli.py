@@ -1,0 +1,127 @@
+"""The command line. Each command imports what it needs, so that `--help` is instant."""
+
+import logging
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mshap_spark.errors import MshapError
+
+app = typer.Typer(
+    help="Why each frequency × severity price is what it is, for every policy in the book.",
+    epilog="Exit status: 0 done, 2 bad config or input, 3 a gate failed, 1 anything else.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,  # Rich's hook can hide a failure from Databricks.
+)
+
+ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.")]
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to work.")] = Path("mshap-demo"),
+) -> None:
+    """Make a portfolio, train and register two models, write a config, and run it."""
+    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+    from mshap_spark.report.terminal import progress, show
+
+    with progress("demo") as say:
+        from mshap_spark.demo.project import make_project
+
+        config = make_project(folder)
+        say(f"a synthetic book, two registered XGBoost models and {config}")
+    run(config)
+    program, path = _as_typed(), shlex.quote(str(config))
+    query = "SELECT feature, mean_abs FROM latest_feature_importance WHERE part = 'premium'"
+    show("", "Next:", f"  {program} explain {path} 17", f'  {program} sql {path} "{query}"')
+
+
+@app.command()
+def run(
+    config: ConfigFile,
+    run_id: Annotated[
+        str | None, typer.Option(help="Names the run. Using it again replaces that run's rows.")
+    ] = None,
+    stages: Annotated[
+        str | None, typer.Option(metavar="A,B", help="Some of: start, parts, combine, publish.")
+    ] = None,
+) -> None:
+    """Attribute every policy's premium, and write the Delta tables."""
+    from mshap_spark import pipeline
+
+    pipeline.run(config, run_id=run_id, stages=stages)
+
+
+@app.command()
+def explain(
+    config: ConfigFile,
+    policy_id: Annotated[
+        str, typer.Argument(metavar="POLICY_ID", help="The id, or the row's number from 1.")
+    ],
+    run_id: Annotated[str | None, typer.Option(help="By default, the book's latest complete run.")] = None,
+) -> None:
+    """Show one policy's price, from the portfolio mean up."""
+    from mshap_spark.config import load_config
+    from mshap_spark.lake.store import open_lake
+    from mshap_spark.report.policy import explain_policy
+
+    settings = load_config(config)
+    explain_policy(settings, open_lake(settings), policy_id, run_id)
+
+
+@app.command()
+def sql(
+    config: ConfigFile,
+    query: Annotated[
+        str, typer.Argument(metavar="QUERY", help="Spark SQL. latest_<table> is the latest complete run.")
+    ],
+    csv: Annotated[bool, typer.Option("--csv", help="Write every row as CSV, at full precision.")] = False,
+    run_id: Annotated[str | None, typer.Option(help="Narrow every table and view to this run.")] = None,
+) -> None:
+    """Query the output tables and views by their bare names."""
+    from mshap_spark.config import load_config
+    from mshap_spark.lake.store import open_lake
+    from mshap_spark.report.query import run_query
+
+    run_query(open_lake(load_config(config)), query, run_id, csv)
+
+
+def main() -> None:
+    """Return on success and raise on failure: a Databricks task fails even on SystemExit(0)."""
+    _quieten_mlflow()
+    try:
+        app(prog_name="mshap-spark")
+    except SystemExit as ended:
+        if ended.code:
+            raise
+    except MshapError as error:
+        from mshap_spark.report.terminal import note
+
+        for line in f"{'A gate failed' if error.exit_status == 3 else 'Error'}: {error}".splitlines():
+            note(line)
+        raise SystemExit(error.exit_status) from None
+
+
+def _quieten_mlflow() -> None:
+    os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "WARNING")
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+    logging.getLogger("alembic.runtime.migration").disabled = True
+
+
+def _as_typed() -> str:
+    """Name this program so that the suggestion works even where its environment is not activated."""
+    from shutil import which
+
+    from mshap_spark.report.terminal import nearby
+
+    return (
+        "mshap-spark"
+        if which("mshap-spark") or Path(sys.argv[0]).name != "mshap-spark"
+        else shlex.quote(nearby(sys.argv[0]))
+    )

@@ -1,0 +1,1 @@
+"""A synthetic book with known true effects, and its two models."""

@@ -1,0 +1,48 @@
+"""The errors that users meet, each with its exit status."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class MshapError(Exception):
+    """A failure whose message says all that the user needs: no stack trace is shown."""
+
+    exit_status = 1
+
+
+class InputError(MshapError, ValueError):
+    """The config, a model or the portfolio cannot be used as given."""
+
+    exit_status = 2
+
+
+class GateError(MshapError):
+    """A blocking check failed, so the results must not be used."""
+
+    exit_status = 3
+
+
+def closest(name: str, candidates: Iterable[str]) -> str:
+    """Give a sentence that names the likeliest intended spelling, or nothing."""
+    folded = {candidate.casefold(): candidate for candidate in candidates}
+    matches = get_close_matches(name.casefold(), folded, n=1, cutoff=0.7)
+    return f" The closest is {folded[matches[0]]!r}." if matches else ""
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Quote the first few items, and count the rest."""
+    quoted = [repr(item) for item in items]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def first_line(error: BaseException, most: int = 400) -> str:
+    """Give another library's complaint without its stack trace or query plan."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:most] if lines else type(error).__name__
+
+
+def raise_all(problems: list[str]) -> None:
+    """Report every problem at once, so that one round of fixes is enough."""
+    if problems:
+        raise InputError("\n".join(problems))

@@ -1,0 +1,1 @@
+"""Spark, the portfolio, the Delta tables and MLflow lineage."""

@@ -1,0 +1,182 @@
+"""Reading the portfolio as it was when the run started."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import AnalysisException, PySparkException
+from pyspark.sql import DataFrame, SparkSession, Window
+from pyspark.sql import functions as F
+
+from mshap_spark.config import PortfolioConfig, is_uri
+from mshap_spark.errors import InputError, closest
+from mshap_spark.lake import sql
+from mshap_spark.lake.columns import Columns
+from mshap_spark.lake.records import InputPin
+from mshap_spark.lake.session import on_platform
+from mshap_spark.lake.store import delta_version, root_cause
+
+_ROW = "__mshap_row"
+_GLOB = r"[*?\[\]{}\\]"
+_CSV_SUFFIXES = (".csv", ".csv.gz", ".txt")
+# Every value is read as text, so `007` and `None` survive. Pruning would hide a row of the wrong length.
+_CSV_OPTIONS = {
+    "header": True,
+    "multiLine": True,
+    "escape": '"',
+    "enforceSchema": False,
+    "columnPruning": False,
+}
+
+
+def title(portfolio: PortfolioConfig) -> str:
+    return portfolio.table or str(portfolio.path).rstrip("/").rpartition("/")[2]
+
+
+def require_local_path(portfolio: PortfolioConfig) -> None:
+    """Report a mistyped path without waiting for Spark."""
+    path = portfolio.path
+    if not (path is None or is_uri(path) or on_platform() or re.search(_GLOB, path) or Path(path).exists()):
+        near = closest(Path(path).name, [other.name for other in Path(path).parent.glob("*")])
+        raise InputError(f"The portfolio {path} does not exist.{near} Correct portfolio.path.")
+
+
+@contextmanager
+def reading(portfolio: PortfolioConfig) -> Iterator[None]:
+    """Blame the input, not the program, for what Spark finds as it first reads the files."""
+    try:
+        yield
+    except (PySparkException, Py4JJavaError) as error:
+        raise InputError(
+            f"Cannot read the portfolio {portfolio.path or portfolio.table}: {root_cause(error)}"
+        ) from error
+
+
+def pin(spark: SparkSession, portfolio: PortfolioConfig) -> InputPin:
+    """Note the input's Delta version, or its files. A view has neither."""
+    kind = _format(spark, portfolio)
+    if kind == "delta":
+        name = sql.dotted(portfolio.table) if portfolio.table else sql.delta_path(str(portfolio.path))
+        return InputPin(format=kind, delta_version=delta_version(spark, name))
+    if kind == "view":
+        return InputPin(format=kind)
+    return _pin_files(_load(spark, portfolio, InputPin(format=kind)), kind)
+
+
+def require_unchanged(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> None:
+    """Files cannot be read as they were, so a run whose files were rewritten cannot go on."""
+    if pinned.files_digest and _pin_files(_load(spark, portfolio, pinned), pinned.format) != pinned:
+        raise InputError(
+            f"{title(portfolio)} has changed since this run started. Run it again from the start."
+        )
+
+
+def read(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> Columns:
+    """Give the pinned rows, numbered if they have no id."""
+    frame = _load(spark, portfolio, pinned)
+    if pinned.format == "csv":
+        frame = _tidy_csv(frame, portfolio)
+    if portfolio.id is None:
+        return Columns(_numbered(frame, pinned.format), title(portfolio), _ROW)
+    return Columns(frame, title(portfolio))
+
+
+def _format(spark: SparkSession, portfolio: PortfolioConfig) -> str:
+    if portfolio.table:
+        return _table_format(spark, sql.dotted(portfolio.table))
+    if portfolio.format:
+        return portfolio.format
+    path = Path(str(portfolio.path))
+    if (path / "_delta_log").is_dir():
+        return "delta"
+    files = (p for p in path.rglob("*") if p.is_file() and not p.name.startswith(("_", ".")))
+    sample = next(files, path) if path.is_dir() else path
+    if sample.name.lower().endswith(_CSV_SUFFIXES):
+        return "csv"
+    if path.exists() or path.suffix.lower() == ".parquet":
+        return "parquet"
+    try:
+        delta_version(spark, sql.delta_path(str(portfolio.path)))
+    except AnalysisException:
+        return "parquet"
+    return "delta"
+
+
+def _table_format(spark: SparkSession, name: str) -> str:
+    spark.read.table(name).schema  # noqa: B018 - a missing table must not pass for a view.
+    try:
+        kind = spark.sql(f"DESCRIBE DETAIL {name}").collect()[0]["format"]
+    except AnalysisException:
+        return "view"
+    return kind if kind in ("delta", "parquet") else "view"
+
+
+def _load(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> DataFrame:
+    reader = spark.read
+    if pinned.delta_version is not None:
+        reader = reader.option("versionAsOf", pinned.delta_version)
+    if portfolio.table:
+        frame = reader.table(sql.dotted(portfolio.table))
+    elif pinned.format == "delta":
+        frame = reader.format("delta").load(portfolio.path)
+    else:
+        path = str(portfolio.path)
+        path = re.sub(_GLOB, r"\\\g<0>", path) if Path(path).exists() else path
+        frame = (
+            reader.options(**_CSV_OPTIONS).csv(path, mode="FAILFAST")
+            if pinned.format == "csv"
+            else reader.parquet(path)
+        )
+    if pinned.newest_file is None:
+        return frame
+    return frame.where(
+        F.col("_metadata.file_modification_time") <= F.timestamp_micros(F.lit(pinned.newest_file))
+    )
+
+
+def _pin_files(frame: DataFrame, kind: str) -> InputPin:
+    modified = F.unix_micros("_metadata.file_modification_time").alias("modified")
+    files = frame.select("_metadata.file_path", "_metadata.file_size", modified).distinct()
+    newest, digest = files.agg(F.max("modified"), F.hex(F.bit_xor(F.xxhash64(*files.columns)))).collect()[0]
+    return InputPin(format=kind, newest_file=newest, files_digest=digest and digest.lower())
+
+
+def _tidy_csv(frame: DataFrame, portfolio: PortfolioConfig) -> DataFrame:
+    """Drop the empty rows that spreadsheets leave, and name what makes a file unreadable."""
+    header = frame.columns
+    if not header:
+        raise InputError(f"{title(portfolio)} is empty. There is nothing to attribute.")
+    if any("\ufffd" in name or "\0" in name for name in header):
+        raise InputError(f"{title(portfolio)} is not UTF-8 text. Save it as CSV UTF-8, or as Parquet.")
+    if sum(not re.fullmatch(r"_c\d+", name) for name in header) == 1 or any(
+        header[0].count(c) > 1 for c in ";\t|"
+    ):
+        raise InputError(
+            f"{title(portfolio)} starts with {header[0]!r:.80}, which is not a comma-separated header. "
+            "Save it with commas and the column names on the first line, or as Parquet."
+        )
+    return frame.where(
+        F.coalesce(*(F.col("`" + name.replace("`", "``") + "`") for name in header)).isNotNull()
+    )
+
+
+def _numbered(frame: DataFrame, kind: str) -> DataFrame:
+    """Number the rows from 1, by file and then position, however Spark happens to split the input."""
+    if kind == "view":  # No files, so no order but that of the values.
+        return frame.withColumn(_ROW, F.row_number().over(Window.orderBy(F.xxhash64("*"))))
+    placed = frame.withColumn("__mshap_file", F.col("_metadata.file_path"))
+    if kind == "csv":  # One task reads a whole file, in order.
+        in_file = Window.partitionBy("__mshap_file").orderBy("__mshap_order")
+        placed = placed.withColumn("__mshap_order", F.monotonically_increasing_id())
+        placed = placed.withColumn(_ROW, F.row_number().over(in_file)).drop("__mshap_order")
+    else:
+        placed = placed.withColumn(_ROW, F.col("_metadata.row_index") + 1)
+    sizes = placed.groupBy("__mshap_file").agg(F.max(_ROW).alias("size"))
+    before = F.sum("size").over(Window.orderBy("__mshap_file")) - F.col("size")
+    offsets = F.broadcast(sizes.select("__mshap_file", before.alias("__mshap_before")))
+    numbered = placed.join(offsets, "__mshap_file", "left").withColumn(
+        _ROW, F.col(_ROW) + F.col("__mshap_before")
+    )
+    return numbered.drop("__mshap_file", "__mshap_before")

@@ -1,0 +1,141 @@
+"""A run's row in `runs`, which is all that one stage tells the next."""
+
+import re
+import secrets
+from datetime import UTC, datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from mshap_spark.errors import InputError, closest
+from mshap_spark.lake.schemas import FORMAT_VERSION, RUNS
+from mshap_spark.lake.store import Lake
+
+PARTS = ("frequency", "severity")
+
+# Escaped, a run id is a folder's name, and a file system allows that 255 bytes.
+_LONGEST_ID = 200
+
+
+class InputPin(BaseModel):
+    """The portfolio as it was at the start."""
+
+    format: str
+    delta_version: int | None = None
+    newest_file: int | None = None  # Microseconds. Files added since are not read.
+    files_digest: str | None = None
+
+
+class State(BaseModel):
+    """The private column of `runs`."""
+
+    input: InputPin
+    settings: dict[str, Any]  # The sections of the config that part_shap depends on.
+    model_uris: dict[str, str]  # By part, with aliases resolved.
+    exposure_feature: dict[str, str]  # By part, for those that have one.
+    stages: list[str] = []  # Those done, in order.
+    shifts: dict[str, float] = {}
+    raw_means: dict[str, float] = {}  # Of s', by feature.
+
+
+class Record(BaseModel):
+    """See `schemas.RUNS` for each field's meaning."""
+
+    run_id: str
+    name: str
+    status: Literal["running", "complete", "failed"] = "running"
+    started_at: datetime
+    finished_at: datetime | None = None
+    frequency_model: str
+    frequency_version: str
+    frequency_link: str
+    frequency_base: float
+    severity_model: str
+    severity_version: str
+    severity_link: str
+    severity_base: float
+    feature_names: list[str]
+    input: str
+    input_version: str | None
+    n_policies: int
+    mean_premium: float | None = None
+    expected_value: float | None = None
+    mean_by: str | None = None
+    reference_run: str | None = None
+    alpha: float | None = None
+    alpha_rule: str | None = None
+    mlflow_run_id: str | None = None
+    error: str | None = None
+    state: State
+    format_version: int = FORMAT_VERSION
+
+    def of(self, part: str, field: str) -> Any:
+        """Give `frequency_link`, say, as `of("frequency", "link")`."""
+        return getattr(self, f"{part}_{field}")
+
+
+def new_run_id() -> str:
+    """Give an id that sorts by time and that two processes will not share."""
+    return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
+
+
+def check_run_id(run_id: str) -> None:
+    """Refuse ids that Delta would lose, or that a scheduler failed to fill in."""
+    if "{{" in run_id:
+        raise InputError(
+            f"The run id {run_id!r} is a template that was not filled in. Check the job's parameters."
+        )
+    if not run_id.strip() or not run_id.isprintable() or run_id == "__HIVE_DEFAULT_PARTITION__":
+        raise InputError(f"{run_id!r} cannot be a run id. Use printable text, such as 2026-w40.")
+    if len(re.sub(rb"[^\w.-]", b"%xx", run_id.encode())) > _LONGEST_ID:
+        raise InputError(f"The run id is too long. Keep it to {_LONGEST_ID} letters and digits.")
+
+
+def save_record(lake: Lake, record: Record) -> None:
+    row = record.model_dump() | {"state": record.state.model_dump_json()}
+    lake.replace(RUNS, lake.small_frame(RUNS, [row]), record.run_id)
+
+
+def find_record(lake: Lake, run_id: str) -> Record | None:
+    return _newest(lake, F.col("run_id") == run_id)
+
+
+def require_record(lake: Lake, name: str, run_id: str | None, *, complete: bool) -> Record:
+    """Give the run with this id or, with none, the book's newest."""
+    if run_id is None:
+        usable = F.col("status") == "complete" if complete else F.lit(True)
+        record = _newest(lake, (F.col("name") == name) & usable)
+        if record is None:
+            raise InputError(
+                f"{lake.place} has no{' complete' * complete} run of {name!r}. Use `mshap-spark run` first."
+            )
+        return record
+    record = find_record(lake, run_id)
+    if record is None:
+        known = lake.read(RUNS).select("run_id").limit(1000).collect() if lake.exists(RUNS) else []
+        raise InputError(f"{lake.place} has no run {run_id!r}.{closest(run_id, [row[0] for row in known])}")
+    if record.name != name:
+        raise InputError(
+            f"The run {run_id!r} belongs to the book {record.name!r}, not {name!r}. Name another run."
+        )
+    if complete and record.status != "complete":
+        raise InputError(f"The run {run_id!r} has the status {record.status}. Name a complete run.")
+    return record
+
+
+def _newest(lake: Lake, condition: Column) -> Record | None:
+    if not lake.exists(RUNS):
+        return None
+    rows = lake.read(RUNS).where(condition).orderBy(F.desc("started_at"), F.desc("run_id")).limit(1).collect()
+    if not rows:
+        return None
+    row = rows[0].asDict()
+    if row["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"The run {row['run_id']!r} has format version {row['format_version']}, and this mshap-spark reads "
+            f"up to {FORMAT_VERSION}. Upgrade mshap-spark."
+        )
+    times = {key: value.astimezone(UTC) for key, value in row.items() if isinstance(value, datetime)}
+    return Record.model_validate(row | times | {"state": State.model_validate_json(row["state"])})

@@ -1,0 +1,136 @@
+"""The output tables. Users' feature names go in values, never in a schema."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+FORMAT_VERSION = 1
+
+
+class Field(NamedTuple):
+    name: str
+    type: str
+    comment: str
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    fields: tuple[Field, ...]
+    partition_by: tuple[str, ...] = ("run_id",)  # What a write replaces, so that two runs never conflict.
+
+    @property
+    def columns(self) -> list[str]:
+        return [field.name for field in self.fields]
+
+
+_RUN_ID = Field("run_id", "string", "The run that wrote the row")
+_POLICY = (
+    _RUN_ID,
+    Field("policy_id", "string", "The id column as text, or the row's number from 1; may repeat"),
+    Field("exposure", "double", "Years; 1 when no exposure column is configured"),
+)
+_FEATURES = (
+    Field("feature_values", "array<double>", "Numeric features, in the order of runs.feature_names"),
+    Field("feature_levels", "array<string>", "Categorical features, in the order of runs.feature_names"),
+)
+
+
+def _model_fields(part: str) -> tuple[Field, ...]:
+    return (
+        Field(f"{part}_model", "string", "Registered name, or the file's name"),
+        Field(f"{part}_version", "string", "Registry version, or a digest of the model's files"),
+        Field(f"{part}_link", "string", f"The scale of part_shap.{part}_shap"),
+        Field(f"{part}_base", "double", f"On the link scale, what part_shap.{part}_shap starts from"),
+    )
+
+
+RUNS = Table(
+    "runs",
+    (
+        _RUN_ID,
+        Field("name", "string", "The book, from the config"),
+        Field("status", "string", "running, complete or failed"),
+        Field("started_at", "timestamp", "When this run id first started"),
+        Field("finished_at", "timestamp", "When it completed or failed"),
+        *_model_fields("frequency"),
+        *_model_fields("severity"),
+        Field("feature_names", "array<string>", "The order of every per-feature array of this run"),
+        Field("input", "string", "The portfolio's path or table"),
+        Field(
+            "input_version", "string", "Its Delta version, or a digest of its files' names, sizes and times"
+        ),
+        Field("n_policies", "bigint", "Rows in the portfolio"),
+        Field("mean_premium", "double", "This book's mean premium for a year"),
+        Field(
+            "expected_value", "double", "What contributions start from: mean_premium, or the reference run's"
+        ),
+        Field("mean_by", "string", "How means are weighted: rows or exposure"),
+        Field("reference_run", "string", "The run that gave expected_value, if another did"),
+        Field("alpha", "double", "The product of the parts' bases, less expected_value"),
+        Field("alpha_rule", "string", "How alpha was shared among the features"),
+        Field("mlflow_run_id", "string", "The MLflow run that describes this one"),
+        Field("error", "string", "Why the run failed"),
+        Field("state", "string", "Private to mshap-spark: what one stage leaves for the next"),
+        Field("format_version", "int", "The layout of this run's rows"),
+    ),
+)
+
+PART_SHAP = Table(
+    "part_shap",
+    (
+        *_POLICY,
+        Field("frequency", "double", "Expected claims in a year"),
+        Field("severity", "double", "Expected cost of a claim"),
+        Field(
+            "frequency_shap", "array<double>", "Link-scale SHAP values, in the order of runs.feature_names"
+        ),
+        Field("severity_shap", "array<double>", "Link-scale SHAP values, in the order of runs.feature_names"),
+        Field("claim_count", "double", "Actual claims, if configured"),
+        Field("claim_amount", "double", "Actual total cost, if configured"),
+        *_FEATURES,
+    ),
+)
+
+ATTRIBUTIONS = Table(
+    "attributions",
+    (
+        *_POLICY,
+        Field("frequency", "double", "Expected claims in a year"),
+        Field("severity", "double", "Expected cost of a claim"),
+        Field("premium", "double", "Risk premium for a year: frequency times severity"),
+        Field("contributions", "array<double>", "In currency; runs.expected_value plus their sum is premium"),
+        *_FEATURES,
+    ),
+)
+
+FEATURE_IMPORTANCE = Table(
+    "feature_importance",
+    (
+        _RUN_ID,
+        Field("part", "string", "frequency, severity or premium"),
+        Field("feature", "string", "The portfolio's column"),
+        Field("scale", "string", "The part's link, or currency"),
+        Field("mean_abs", "double", "Mean size of the contribution: mean_positive less mean_negative"),
+        Field("mean_positive", "double", "Mean over all policies, with negative contributions as zero"),
+        Field("mean_negative", "double", "Mean over all policies, with positive contributions as zero"),
+    ),
+)
+
+VALIDATION_LOG = Table(
+    "validation_log",
+    (
+        _RUN_ID,
+        Field("stage", "string", "The stage that made the check"),
+        Field("check", "string", "What was checked"),
+        Field("part", "string", "The part concerned, if one is"),
+        Field("feature", "string", "The feature concerned, if one is"),
+        Field("passed", "boolean", "Whether it held"),
+        Field("blocking", "boolean", "Whether a failure fails the run"),
+        Field("value", "double", "What was measured"),
+        Field("threshold", "double", "The most that passes"),
+        Field("message", "string", "The finding in words"),
+    ),
+    partition_by=("run_id", "stage"),
+)
+
+TABLES = (RUNS, PART_SHAP, ATTRIBUTIONS, FEATURE_IMPORTANCE, VALIDATION_LOG)

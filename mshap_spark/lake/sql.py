@@ -1,0 +1,32 @@
+"""Users' text in SQL statements, kept as text."""
+
+import re
+
+from mshap_spark.errors import InputError
+
+_NAME_PART = r"`(?:[^`]|``)+`|[^.`]+"
+
+
+def literal(text: str) -> str:
+    """Spell a string in hex: Spark would expand `${x}` even inside quotes."""
+    return f"CAST(X'{text.encode().hex()}' AS STRING)"
+
+
+def identifier(name: str) -> str:
+    """Quote one part of a name, or a path."""
+    if "${" in name:
+        raise InputError(f"{name!r} holds '${{', which Spark reads as a variable. Use another name.")
+    return "`" + name.replace("`", "``") + "`"
+
+
+def dotted(name: str) -> str:
+    """Quote each part of `catalog.schema.table`. A part may already be in backticks."""
+    if not re.fullmatch(rf"(?:{_NAME_PART})(?:\.(?:{_NAME_PART})){{0,2}}", name):
+        raise InputError(f"{name!r} is not a name of the form catalog.schema.table.")
+    parts = re.findall(_NAME_PART, name)
+    return ".".join(identifier(p[1:-1].replace("``", "`") if p.startswith("`") else p) for p in parts)
+
+
+def delta_path(path: str) -> str:
+    """Name the Delta table at a path."""
+    return f"delta.{identifier(path)}"

@@ -1,0 +1,162 @@
+"""The output's Delta tables: creating, reading, and replacing one run's rows."""
+
+import random
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import pyarrow as pa
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
+from pyspark.sql import functions as F
+
+from mshap_spark.config import Config, OutputConfig
+from mshap_spark.errors import InputError, first_line, listing
+from mshap_spark.lake import sql
+from mshap_spark.lake.schemas import TABLES, Table
+from mshap_spark.lake.session import get_spark
+
+_ATTEMPTS = 6
+_RACES = (
+    "DELTA_CONCURRENT",
+    "DELTA_PROTOCOL_CHANGED",
+    "DELTA_METADATA_CHANGED",
+    "TABLE_OR_VIEW_ALREADY_EXISTS",
+)
+_ABSENT = (
+    "PATH_NOT_FOUND",
+    "DELTA_PATH_DOES_NOT_EXIST",
+    "DELTA_MISSING_DELTA_TABLE",
+    "DELTA_TABLE_NOT_FOUND",
+    "TABLE_OR_VIEW_NOT_FOUND",
+    "SCHEMA_NOT_FOUND",
+    "DELTA_SCHEMA_NOT_SET",
+)
+_ARROW = {
+    "string": pa.string(),
+    "double": pa.float64(),
+    "int": pa.int32(),
+    "bigint": pa.int64(),
+    "boolean": pa.bool_(),
+    "timestamp": pa.timestamp("us", "UTC"),
+    "array<string>": pa.list_(pa.string()),
+}
+
+
+class Lake:
+    """One output: a folder of Delta tables, or a schema. Spark starts when it is first needed."""
+
+    def __init__(self, output: OutputConfig, start_spark: Callable[[], SparkSession]) -> None:
+        self._start_spark = start_spark
+        self._path = output.path and output.path.rstrip("/")
+        self.schema = output.schema_name and sql.dotted(output.schema_name)
+        self.place = str(output.path or output.schema_name)
+        sql.identifier(self.place)  # Refuse now what no statement could name later.
+
+    @cached_property
+    def spark(self) -> SparkSession:
+        return self._start_spark()
+
+    def location(self, table: Table) -> str:
+        """Say where a table is, as a person would write it."""
+        return f"{self.place}.{table.name}" if self.schema else f"{self._path}/{table.name}"
+
+    def sql_name(self, table: Table) -> str:
+        return f"{self.schema}.{table.name}" if self.schema else sql.delta_path(self.location(table))
+
+    def read(self, table: Table, run_id: str | None = None) -> DataFrame:
+        """Give a table's rows, or one run's."""
+        reader = self.spark.read
+        frame = (
+            reader.table(self.sql_name(table))
+            if self.schema
+            else reader.format("delta").load(self.location(table))
+        )
+        return frame if run_id is None else frame.where(F.col("run_id") == run_id)
+
+    def exists(self, table: Table) -> bool:
+        try:
+            columns = self.read(table).columns
+        except AnalysisException as error:
+            if any(condition in str(error) for condition in _ABSENT):
+                return False
+            raise
+        if lacking := [column for column in table.columns if column not in columns]:
+            raise InputError(
+                f"{self.location(table)} is not a table of mshap-spark: it lacks {listing(lacking)}. "
+                "Choose another output."
+            )
+        return True
+
+    def create_tables(self) -> None:
+        """Create what is absent before any write: of two racing first writes, one can be lost."""
+        absent = [table for table in TABLES if not self.exists(table)]
+        try:
+            if absent and self.schema and not self.spark.catalog.databaseExists(self.schema):
+                self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self.schema}")
+            for table in absent:
+                self._create(table)
+        except Exception as error:
+            raise InputError(f"Cannot create tables in {self.place}: {root_cause(error)}") from error
+
+    def replace(self, table: Table, frame: DataFrame, run_id: str, stages: Sequence[str] = ()) -> None:
+        """Swap a run's rows, or those of some of its stages, for these in one commit."""
+        predicate = f"run_id = {sql.literal(run_id)}"
+        if stages:
+            predicate += f" AND stage IN ({', '.join(map(sql.literal, stages))})"
+        rows = frame.withColumn("run_id", F.lit(run_id)).select(*table.columns)
+        writer = rows.write.format("delta").mode("overwrite").option("replaceWhere", predicate)
+        _retrying(lambda: self._save(table, writer))
+
+    def small_frame(self, table: Table, rows: Sequence[Mapping[str, Any]]) -> DataFrame:
+        """Turn a few rows into a frame. From Arrow, that needs no Python worker."""
+        schema = pa.schema([(field.name, _ARROW[field.type]) for field in table.fields])
+        return self.spark.createDataFrame(pa.Table.from_pylist(list(rows), schema)).coalesce(1)
+
+    def version(self, table: Table) -> int:
+        return delta_version(self.spark, self.sql_name(table))
+
+    def _create(self, table: Table) -> None:
+        columns = [
+            F.lit(None).cast(f.type).alias(f.name, metadata={"comment": f.comment}) for f in table.fields
+        ]
+        empty = self.spark.range(1).select(*columns).limit(0)
+        writer = empty.write.format("delta").mode("ignore").partitionBy(*table.partition_by)
+        _retrying(lambda: self._save(table, writer))
+
+    def _save(self, table: Table, writer: DataFrameWriter) -> None:
+        if self.schema:
+            writer.saveAsTable(self.sql_name(table))
+        else:
+            writer.save(self.location(table))
+
+
+def open_lake(config: Config, spark: SparkSession | None = None) -> Lake:
+    """Give a config's output. Only a config that names tables pays for a local catalog."""
+    catalog = config.folder if config.portfolio.table or config.output.schema_name else None
+    return Lake(config.output, lambda: spark or get_spark(catalog))
+
+
+def delta_version(spark: SparkSession, sql_name: str) -> int:
+    """Give a Delta table's current version."""
+    return int(spark.sql(f"DESCRIBE HISTORY {sql_name} LIMIT 1").collect()[0]["version"])
+
+
+def root_cause(error: BaseException) -> str:
+    """Dig the sentence that says what went wrong out of a JVM error."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    causes = [line.removeprefix("Caused by: ") for line in lines if line.startswith("Caused by: ")]
+    wrapped = [line.removeprefix(": ") for line in lines if line.startswith(": ")]
+    return (causes[-1:] or wrapped or [first_line(error)])[0][:400]
+
+
+def _retrying(commit: Callable[[], None]) -> None:
+    for attempt in range(1, _ATTEMPTS + 1):
+        try:
+            return commit()
+        except Exception as error:
+            if attempt == _ATTEMPTS or not any(race in str(error) for race in _RACES):
+                raise
+            time.sleep(random.uniform(0, attempt))
+    return None

@@ -1,0 +1,1 @@
+"""One reader a library, each giving the same Part."""

@@ -1,0 +1,79 @@
+"""A categorical feature's vocabulary: one, from training, so that no row depends on its batch."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mshap_spark.arrays import Array
+from mshap_spark.errors import InputError, listing
+
+UNSEEN = -1
+
+
+class Vocabulary:
+    """What a model knows of its levels. Some models know too little until they meet the values."""
+
+    def settle(self, values: Sequence[Any]) -> "Levels":
+        """Give the levels with which to read these distinct values."""
+        raise InputError(
+            "its level names are not stored in the model. List them under `levels`, in code order"
+        )
+
+    def given(self, names: Sequence[Any]) -> "Vocabulary":
+        """Take the user's list of levels, in code order."""
+        return Levels(tuple(names))
+
+
+@dataclass(frozen=True)
+class Levels(Vocabulary):
+    """Level names in code order."""
+
+    names: tuple[Any, ...]
+
+    def settle(self, values: Sequence[Any]) -> "Levels":
+        return self
+
+    def given(self, names: Sequence[Any]) -> Vocabulary:
+        if list(self.codes(names)) != list(range(len(self.names))):
+            raise InputError(f"`levels` differs from the model's own, {listing(self.names)}. Leave it out")
+        return self
+
+    def codes(self, values: Sequence[Any]) -> Array:
+        """Give each value's code, or UNSEEN. 3, 3.0 and "3" are one level; "007" and "7" are two."""
+        return np.array([self._code(value) for value in values], np.int64)
+
+    def _code(self, value: Any) -> int:
+        if isinstance(value, str) and value in self._exact:
+            return self._exact[value]
+        if isinstance(value, str) and not self._exact:
+            value = _as_number(value)
+        return self._loose.get(level_text(value), UNSEEN)
+
+    @cached_property
+    def _exact(self) -> dict[str, int]:
+        return {name: code for code, name in enumerate(self.names) if isinstance(name, str)}
+
+    @cached_property
+    def _loose(self) -> dict[str, int]:
+        return {level_text(name): code for code, name in reversed(list(enumerate(self.names)))}
+
+
+def level_text(value: Any) -> str:
+    """Spell a level the same way, whichever type a file or a batch gave it."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    text = str(float(value)) if isinstance(value, np.floating) else str(value)
+    return text.lower() if text.lower() in ("true", "false") else re.sub(r"^(-?\d+)\.0+$", r"\1", text)
+
+
+def _as_number(text: str) -> int | float | str:
+    for kind in int, float:
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text

@@ -1,0 +1,106 @@
+"""One part of the price, the same whichever library trained it."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.arrays import Matrix, Vector
+from mshap_spark.errors import InputError, closest, raise_all
+from mshap_spark.links import LINKS
+from mshap_spark.models.explainers import Explainer
+from mshap_spark.models.features import Feature, Rows, positional_names, read_rows
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a library's reader makes of a model."""
+
+    features: list[Feature]
+    explainer: Explainer
+    predict: Callable[[Rows], Vector]  # By the library itself, for a year: the gate's oracle.
+    objective: str
+    link: str | None  # None when the objective is not known here.
+    predicts_margin: bool = False  # If so, `predict` stops short of the inverse link.
+
+
+@dataclass(frozen=True)
+class Part:
+    """A frequency or severity model, ready to explain.
+
+    The stable interface is `features`, `link`, `base_value`, `predict` and `shap_values`.
+    """
+
+    link: str
+    reading: Reading = field(repr=False)
+    title: str = "The model"
+    role: str = field(default="", repr=False)  # Its section of the config, if it came from one.
+
+    @property
+    def features(self) -> list[str]:
+        """The columns that the model reads, in the order of `shap_values`."""
+        return [feature.column for feature in self.inputs]
+
+    @property
+    def base_value(self) -> float:
+        """The link-scale value that contributions start from. It is not the portfolio's mean."""
+        return self.reading.explainer.base_value
+
+    def predict(self, frame: pd.DataFrame) -> Vector:
+        """Give the library's own (n,) predictions, on the response scale, for a year of exposure."""
+        rows = self._rows(frame)
+        if not len(rows):
+            return np.zeros(0)
+        predicted = np.asarray(self.reading.predict(rows), np.float64).reshape(len(rows))
+        return LINKS[self.link].to_response(predicted) if self.reading.predicts_margin else predicted
+
+    def shap_values(self, frame: pd.DataFrame) -> Matrix:
+        """Give (n, p) link-scale values. A row plus `base_value` sums to the link of its prediction."""
+        rows = self._rows(frame)
+        return self.reading.explainer.shap_values(rows) if len(rows) else np.zeros((0, len(self.inputs)))
+
+    @property
+    def inputs(self) -> list[Feature]:
+        return self.reading.features
+
+    def with_inputs(self, inputs: list[Feature]) -> "Part":
+        return replace(self, reading=replace(self.reading, features=inputs))
+
+    def settled(self, values: Mapping[str, Sequence[Any]]) -> "Part":
+        """Fix every vocabulary against the whole book's distinct values, by column."""
+        return self.with_inputs([feature.settled(values.get(feature.column, ())) for feature in self.inputs])
+
+    def for_workers(self) -> "Part":
+        """Leave the library's model behind: `shap_values` does not need it."""
+        return replace(self, reading=replace(self.reading, predict=_left_behind))
+
+    def lacking(self, columns: Collection[str], source: str) -> list[str]:
+        """Describe each column that the model needs and the source lacks."""
+        key = f"{self.role}.features" if self.role else "`features`"
+        absent = [f.column for f in self.inputs if f.column not in columns and not f.is_exposure]
+        if absent and self.features == positional_names(len(self.inputs)):
+            return [
+                f"{self.title} has no feature names. List its {len(self.inputs)} columns, in order, under {key}."
+            ]
+        return [
+            f"{self.title} needs the column {column!r}, which {source} lacks."
+            f"{closest(column, set(columns) - set(self.features))} Rename it, or map it under {key}."
+            for column in absent
+        ]
+
+    def _rows(self, frame: Any) -> Rows:
+        if not isinstance(frame, pd.DataFrame):
+            if np.ndim(frame) != 2 or np.shape(frame)[1] != len(self.inputs):
+                raise InputError(f"Pass a pandas DataFrame, or an array with the columns {self.features}.")
+            frame = pd.DataFrame(frame, columns=self.features)
+        frame = frame.set_axis([str(column) for column in frame.columns], axis=1)
+        raise_all(self.lacking(frame.columns, "the frame"))
+        if repeated := set(frame.columns[frame.columns.duplicated()]) & set(self.features):
+            raise InputError(f"The frame has two columns named {min(repeated)!r}. Drop one.")
+        return read_rows(frame, self.inputs)
+
+
+def _left_behind(rows: Rows) -> Vector:
+    raise RuntimeError("A worker's copy of a part cannot predict.")

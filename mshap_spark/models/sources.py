@@ -1,0 +1,134 @@
+"""Where a model comes from: a file, or MLflow."""
+
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mshap_spark.config import SQLITE, MlflowConfig, is_uri
+from mshap_spark.errors import InputError, MshapError, first_line
+from mshap_spark.models import libraries
+
+_REGISTERED = re.compile(r"models:/(?P<name>[^/@]+)(?:@(?P<alias>[^/]+)|/(?P<version>[^/]+))/?")
+_VARIABLES = "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A loaded model, and the name and version that identify it for good."""
+
+    model: Any
+    uri: str  # With any alias resolved.
+    name: str
+    version: str  # The registry's; for any other model, a digest of its files.
+    signature_names: list[str] = field(default_factory=list)
+
+
+def registered_version(uri: str) -> tuple[str, str] | None:
+    """Give the name and version in a pinned registry URI."""
+    match = _REGISTERED.fullmatch(uri)
+    return (match["name"], match["version"]) if match else None
+
+
+def fetch(location: str) -> Source:
+    """Load a model file, an MLflow model folder or an MLflow URI."""
+    try:
+        return _from_mlflow(location) if is_uri(location) else _from_disk(Path(location).expanduser())
+    except MshapError:
+        raise
+    except Exception as error:  # Each store and library has its own errors, and its own words are best.
+        raise InputError(f"cannot be loaded. {first_line(error, 1000).rstrip('.')}") from error
+
+
+@contextmanager
+def mlflow_at(config: MlflowConfig) -> Iterator[None]:
+    """Point MLflow at the config's stores for a while. Its loaders take no client, only global state."""
+    import mlflow
+
+    before = {name: os.environ.get(name) for name in _VARIABLES}
+    settings = (mlflow.set_tracking_uri, config.tracking_uri), (mlflow.set_registry_uri, config.registry_uri)
+    changed: list[tuple[Any, str]] = [(setter, uri) for setter, uri in settings if uri]
+    for setter, uri in changed:
+        setter(uri)
+    try:
+        yield
+    finally:
+        for setter, _ in changed:
+            setter(None)
+        for name, value in before.items():  # The setters also write these, so they hold the old state.
+            os.environ.pop(name, None)
+            os.environ.update({name: value} if value else {})
+
+
+def _from_disk(path: Path) -> Source:
+    if not path.exists():
+        raise InputError("does not exist. Name a model file, or an MLflow URI such as models:/name@alias")
+    if path.is_file():
+        return Source(libraries.load_file(path), str(path), path.name, _digest([path]))
+    if not (path / "MLmodel").is_file():
+        raise InputError("is a folder with no MLmodel file. Name a model file, or an MLflow model's folder")
+    return _from_folder(path, str(path), path.name)
+
+
+def _from_mlflow(uri: str) -> Source:
+    import mlflow
+
+    match = _REGISTERED.fullmatch(uri)
+    if uri.startswith(("models:", "runs:")):
+        _require_database(mlflow.get_registry_uri() if match else mlflow.get_tracking_uri())
+    version = _resolve(match) if match else None
+    pinned = f"models:/{match['name']}/{version}" if match else uri
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(mlflow.artifacts.download_artifacts(pinned, dst_path=scratch))
+        if path.is_file():
+            return Source(libraries.load_file(path), uri, uri, _digest([path]))
+        return _from_folder(path, pinned, match["name"] if match else uri, version)
+
+
+def _require_database(uri: str) -> None:
+    """MLflow would answer a mistyped path by creating an empty database there."""
+    if uri.startswith(SQLITE) and not Path(uri.removeprefix(SQLITE).partition("?")[0]).exists():
+        raise InputError(
+            f"cannot be looked up: there is no MLflow database at {uri}. Set mlflow.tracking_uri"
+        )
+
+
+def _resolve(match: re.Match[str]) -> str:
+    from mlflow import MlflowClient
+
+    client, name, version = MlflowClient(), match["name"], match["version"]
+    if match["alias"]:
+        return str(client.get_model_version_by_alias(name, match["alias"]).version)
+    if version.isdigit():
+        return str(client.get_model_version(name, version).version)
+    # Unity Catalog has no get_latest_versions, so `latest` and stages are found by a search.
+    quote = '"' if "'" in name else "'"
+    found = client.search_model_versions(f"name = {quote}{name}{quote}")
+    numbers = [int(v.version) for v in found if version.lower() in ("latest", str(v.current_stage).lower())]
+    if not numbers:
+        raise InputError(f"has no version {version!r}. Name a version number, or an alias as @alias")
+    return str(max(numbers))
+
+
+def _from_folder(folder: Path, uri: str, name: str, version: str | None = None) -> Source:
+    from mlflow.models import Model
+
+    card = Model.load(str(folder))
+    inputs = card.get_input_schema()
+    names = [str(name) for name in inputs.input_names()] if inputs and inputs.has_input_names() else []
+    files = sorted(path for path in folder.rglob("*") if path.is_file() and path.suffix != ".pyc")
+    return Source(libraries.load_flavour(folder, card.flavors), uri, name, version or _digest(files), names)
+
+
+def _digest(files: list[Path]) -> str:
+    total = hashlib.sha256()
+    for path in files:
+        with path.open("rb") as stream:
+            while chunk := stream.read(1 << 20):
+                total.update(chunk)
+    return f"sha256:{total.hexdigest()[:16]}"

@@ -1,0 +1,124 @@
+"""Which stages run, in what order, and what a failure leaves behind."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from mshap_spark.config import load_config
+from mshap_spark.errors import InputError, MshapError, closest, first_line
+from mshap_spark.lake import lineage
+from mshap_spark.lake.records import Record, check_run_id, find_record, new_run_id, require_record
+from mshap_spark.lake.store import Lake, open_lake
+from mshap_spark.models.sources import mlflow_at
+from mshap_spark.report.summary import print_summary
+from mshap_spark.report.terminal import note, progress
+from mshap_spark.stages.combine import combine
+from mshap_spark.stages.context import Run
+from mshap_spark.stages.parts import parts
+from mshap_spark.stages.publish import publish
+from mshap_spark.stages.start import start
+
+STAGES: dict[str, Callable[[Run], str]] = {
+    "start": start,
+    "parts": parts,
+    "combine": combine,
+    "publish": publish,
+}
+ORDER = list(STAGES)
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """Where a run stands. The rest is in its row of `runs`."""
+
+    run_id: str
+    status: str
+    n_policies: int
+    expected_value: float | None
+    mlflow_run_id: str | None
+
+
+def run(
+    config: str | PathLike[str] | Mapping[str, Any],
+    spark: SparkSession | None = None,
+    run_id: str | None = None,
+    *,
+    stages: Sequence[str] | None = None,
+) -> RunResult:
+    """Run the configured stages, or the named ones, as the `run` command does.
+
+    Raises InputError for a bad config or input, and GateError when a blocking check fails.
+    """
+    settings, wanted = load_config(config), _wanted(stages)
+    run_id = None if run_id is None else str(run_id)
+    lake = open_lake(settings, spark)
+    earlier = _earlier(lake, settings.name, run_id, starts="start" in wanted)
+    current = Run(settings, lake, earlier.run_id if earlier else run_id or new_run_id(), earlier, note)
+    with mlflow_at(lineage.stores(settings)):
+        _execute(current, _plan(wanted, earlier))
+    print_summary(current)
+    return RunResult(**current.record.model_dump(include=set(RunResult.__dataclass_fields__)))
+
+
+def _wanted(stages: Sequence[str] | None) -> list[str]:
+    if stages is None:
+        return ORDER
+    names = [name.strip() for name in (stages.split(",") if isinstance(stages, str) else stages)]
+    for name in names or [""]:
+        if name not in STAGES:
+            raise InputError(
+                f"There is no stage {name!r}.{closest(name, ORDER)} The stages are {', '.join(ORDER)}."
+            )
+    return [name for name in ORDER if name in names]
+
+
+def _earlier(lake: Lake, name: str, run_id: str | None, starts: bool) -> Record | None:
+    """Find what this run has already recorded. Later stages with no id go on with the book's newest run."""
+    if run_id is not None:
+        check_run_id(run_id)
+    if not starts:
+        return require_record(lake, name, run_id, complete=False)
+    record = None if run_id is None else find_record(lake, run_id)
+    if record and record.name != name:
+        raise InputError(f"The run id {run_id!r} is taken by the book {record.name!r}. Use another.")
+    return record
+
+
+def _plan(wanted: list[str], earlier: Record | None) -> list[str]:
+    """A stage repeated on a complete run brings the later ones with it, so that the run ends complete."""
+    if earlier and earlier.status == "complete" and wanted[0] != "start":
+        return ORDER[ORDER.index(wanted[0]) :]
+    done = [name for name in ORDER[: ORDER.index(wanted[0])] if earlier and name in earlier.state.stages]
+    if lacking := [name for name in ORDER[: ORDER.index(wanted[-1])] if name not in done + wanted]:
+        raise InputError(f"The stage {wanted[-1]} needs {' and '.join(lacking)} first. Add that to --stages.")
+    return wanted
+
+
+def _execute(current: Run, plan: list[str]) -> None:
+    note(f"Run {current.run_id} of {current.config.name}")
+    try:
+        for name in plan:
+            current.begin(name, done=ORDER[: ORDER.index(name)])
+            with progress(name) as say:
+                say(STAGES[name](current))
+            current.record.state.stages = ORDER[: ORDER.index(name) + 1]
+    except Exception as error:
+        _record_failure(current, error)
+        raise
+    if current.record.status != "complete":
+        current.end("running")
+
+
+def _record_failure(current: Run, error: Exception) -> None:
+    """Until it has written something, an attempt leaves no trace for bad input, nor on a complete run."""
+    was_complete = current.earlier is not None and current.earlier.status == "complete"
+    untouched = not current.has_written and (was_complete or isinstance(error, InputError))
+    if untouched or not hasattr(current, "record") or current.record.status == "complete":
+        return
+    with suppress(Exception):  # The first error is the one to report; the run then stays `running`.
+        current.end("failed", str(error) if isinstance(error, MshapError) else first_line(error))
+        note(f"The run {current.run_id} is recorded as failed. Earlier runs are unchanged.")

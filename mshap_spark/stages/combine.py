@@ -1,0 +1,214 @@
+"""The combine stage: from both parts' SHAP values to premium contributions, in two passes."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from mshap_spark.arrays import Vector
+from mshap_spark.errors import InputError
+from mshap_spark.lake.batches import array_column, matrix, totals, vector
+from mshap_spark.lake.records import PARTS, Record
+from mshap_spark.lake.schemas import ATTRIBUTIONS, FEATURE_IMPORTANCE, PART_SHAP
+from mshap_spark.methods.premium import Allocation, Product, Scale, signed_sums
+from mshap_spark.stages.checks import Check
+from mshap_spark.stages.context import Run
+
+ADDS_UP_TOLERANCE = 1e-6
+
+_CARRIED = [name for name in ATTRIBUTIONS.columns if name in PART_SHAP.columns and name != "run_id"]
+
+
+def combine(run: Run) -> str:
+    """The first pass gets the book's means, the second shares α. What was written is then checked."""
+    record, settings, reference = run.record, run.config.attribution, run.reference
+    names, parts = record.feature_names, run.read(PART_SHAP)
+    inherited = reference.state.shifts if reference else {}
+    shifts = exposure_shifts(parts, names, record.state.exposure_feature, settings.mean, inherited)
+    bases = {role: (record.of(role, "link"), record.of(role, "base")) for role in PARTS}
+    product = product_of(bases, names, record.state.exposure_feature, shifts)
+    means = portfolio_means(parts, product, settings.mean)
+    allocation = Allocation(product, settings.alpha, means.premium, means.raw)
+    if reference:
+        allocation = _from_reference(allocation, reference, names)
+
+    run.write(ATTRIBUTIONS, _distribute_alpha(parts, allocation))
+    audit = _audit(run.read(ATTRIBUTIONS), allocation.expected_value, settings.mean)
+    run.gate([_adds_up(audit, record.n_policies), _negative_prices(audit), *_claims_balance(means.sums)])
+    run.importance = _importance(record, means, audit)
+    run.write(FEATURE_IMPORTANCE, run.lake.small_frame(FEATURE_IMPORTANCE, run.importance))
+
+    record.mean_premium, record.mean_by = means.premium, settings.mean
+    record.expected_value, record.reference_run = (
+        allocation.expected_value,
+        reference.run_id if reference else None,
+    )
+    record.alpha, record.alpha_rule = allocation.alpha, settings.alpha
+    record.state.shifts, record.state.raw_means = (
+        shifts,
+        dict(zip(names, allocation.means.tolist(), strict=True)),
+    )
+    return f"contributions by the {settings.alpha} rule"
+
+
+@dataclass(frozen=True)
+class Means:
+    """The first pass's weighted sums."""
+
+    sums: Mapping[str, Vector]
+
+    def of(self, name: str) -> Vector:
+        return self.sums[name] / self.sums["weight"]
+
+    @property
+    def premium(self) -> float:
+        return float(self.of("premium")[0])
+
+    @property
+    def raw(self) -> Vector:
+        return self.of("raw")
+
+
+def exposure_shifts(
+    parts: DataFrame,
+    names: list[str],
+    exposure_features: Mapping[str, str],
+    mean: str,
+    known: Mapping[str, float],
+) -> dict[str, float]:
+    """Give the mean effect of exposure in each part that has it as a feature. See `Scale`."""
+    weight = F.col("exposure") if mean == "exposure" else F.lit(1.0)
+    shifts = {role: known[role] for role in exposure_features if role in known}
+    for role in exposure_features.keys() - shifts.keys():
+        effect = F.col(f"{role}_shap")[names.index(exposure_features[role])]
+        shifts[role] = parts.agg(F.try_divide(F.sum(weight * effect), F.sum(weight))).collect()[0][0] or 0.0
+    return shifts
+
+
+def product_of(
+    bases: Mapping[str, tuple[str, float]],
+    names: list[str],
+    exposure_features: Mapping[str, str],
+    shifts: Mapping[str, float],
+) -> Product:
+    """`bases` holds each part's link and base value."""
+
+    def scale(role: str) -> Scale:
+        shift = [shifts[role] if name == exposure_features.get(role) else 0.0 for name in names]
+        return Scale(*bases[role], np.array(shift))
+
+    return Product(*map(scale, PARTS))
+
+
+def portfolio_means(parts: DataFrame, product: Product, mean: str) -> Means:
+    """Make the first pass."""
+
+    def measure(batch: pa.RecordBatch) -> dict[str, Any]:
+        weights, frequency, claims = (
+            _weights(batch, mean),
+            vector(batch, "frequency"),
+            vector(batch, "claim_count"),
+        )
+        phi = {role: matrix(batch, f"{role}_shap") for role in PARTS}
+        known = ~np.isnan(claims)
+        return {
+            "weight": weights.sum(),
+            "premium": weights @ (frequency * vector(batch, "severity")),
+            "raw": weights @ product.raw(*phi.values()),
+            "claims": [claims[known].sum(), (frequency * vector(batch, "exposure"))[known].sum()],
+            **{role: signed_sums(phi[role] - getattr(product, role).shift, weights) for role in PARTS},
+        }
+
+    sums = totals(
+        parts.select("exposure", "claim_count", *PARTS, *(f"{role}_shap" for role in PARTS)), measure
+    )
+    if not sums or not sums["weight"][0]:
+        raise InputError(f"There are no policies to take a mean by {mean} over.")
+    return Means(sums)
+
+
+def _weights(batch: pa.RecordBatch, mean: str) -> Vector:
+    return vector(batch, "exposure") if mean == "exposure" else np.ones(len(batch))
+
+
+def _from_reference(allocation: Allocation, reference: Record, names: list[str]) -> Allocation:
+    """Take everything that depends on the book from the reference, so that a policy's split stays put."""
+    assert reference.expected_value is not None
+    means = np.array([reference.state.raw_means.get(name, 0.0) for name in names])
+    return replace(allocation, expected_value=reference.expected_value, means=means)
+
+
+def _distribute_alpha(parts: DataFrame, allocation: Allocation) -> DataFrame:
+    def attribute(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in filter(len, batches):
+            values = allocation.contributions(matrix(batch, "frequency_shap"), matrix(batch, "severity_shap"))
+            yield batch.select(_CARRIED).append_column("contributions", array_column(values))
+
+    types = {field.name: field.type for field in ATTRIBUTIONS.fields}
+    schema = ", ".join(f"{name} {types[name]}" for name in [*_CARRIED, "contributions"])
+    attributed = parts.select(*_CARRIED, "frequency_shap", "severity_shap").mapInArrow(attribute, schema)
+    return attributed.withColumn("premium", F.col("frequency") * F.col("severity"))
+
+
+def _audit(attributions: DataFrame, expected_value: float, mean: str) -> dict[str, Vector]:
+    """Read back every row: does it add up, and what does each feature contribute overall?"""
+
+    def measure(batch: pa.RecordBatch) -> dict[str, Any]:
+        premium, values = vector(batch, "premium"), matrix(batch, "contributions")
+        size = np.maximum(np.abs(premium), max(abs(expected_value), 1e-300))
+        gaps = np.abs(expected_value + values.sum(axis=1) - premium) / size
+        return {
+            "max_gap": gaps.max(),
+            "sound": (gaps <= ADDS_UP_TOLERANCE).sum(),
+            "negative": (premium < 0).sum(),
+            "premium": signed_sums(values, _weights(batch, mean)),
+        }
+
+    return totals(attributions.select("exposure", "premium", "contributions"), measure)
+
+
+def _adds_up(audit: Mapping[str, Vector], n_policies: int) -> Check:
+    sound, gap = int(audit["sound"][0]), float(audit["max_gap"][0])
+    message = f"The contributions add up to the premium for {sound:,} of {n_policies:,} policies; the largest relative gap is {gap:.1e}."
+    rows_lost = sound != n_policies and gap <= ADDS_UP_TOLERANCE
+    return Check("adds_up_to_premium", math.inf if rows_lost else gap, ADDS_UP_TOLERANCE, message)
+
+
+def _negative_prices(audit: Mapping[str, Vector]) -> Check:
+    count = int(audit["negative"][0])
+    return Check(
+        "negative_premiums", count, 0, f"{count:,} policies have a premium below zero.", blocking=False
+    )
+
+
+def _claims_balance(sums: Mapping[str, Vector]) -> Iterator[Check]:
+    """No gate can see a wrong `exposure_as`, since the library agrees with us. The claims can."""
+    actual, expected = sums["claims"]
+    if actual > 0 and expected > 0:
+        gap = abs(math.log(actual / expected))
+        limit = math.log(1.25) + 3 / math.sqrt(actual)  # A quarter, beyond Poisson noise.
+        message = f"The frequency model expects {expected:,.0f} claims where the book has {actual:,.0f}."
+        message += " Check frequency.exposure_as, and that exposure is in years." * (gap > limit)
+        yield Check("claims_balance", gap, limit, message, blocking=False, part="frequency")
+
+
+def _importance(record: Record, means: Means, audit: Mapping[str, Vector]) -> list[dict[str, Any]]:
+    signed = {role: (record.of(role, "link"), means.of(role)) for role in PARTS}
+    signed["premium"] = "currency", audit["premium"] / means.sums["weight"]
+    return [
+        {
+            "part": part,
+            "feature": name,
+            "scale": scale,
+            "mean_abs": up - down,
+            "mean_positive": up,
+            "mean_negative": down,
+        }
+        for part, (scale, values) in signed.items()
+        for name, up, down in zip(record.feature_names, *values.reshape(2, -1).tolist(), strict=True)
+    ]

@@ -1,0 +1,135 @@
+"""The parts stage: both models' SHAP values for every policy, in one pandas UDF pass."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from mshap_spark.arrays import Matrix, Vector
+from mshap_spark.lake.batches import matrix
+from mshap_spark.lake.schemas import PART_SHAP
+from mshap_spark.links import LINKS
+from mshap_spark.methods.mshap import widen
+from mshap_spark.models.part import Part
+from mshap_spark.stages.book import Book
+from mshap_spark.stages.checks import Check, rebuilds_prediction
+from mshap_spark.stages.context import Run
+
+GATE_ROWS = 2_000
+
+_SLICE_ROWS = 8_192  # Serverless does not let us set Arrow's batch size, so memory is bounded here.
+_FEWEST_TASK_ROWS = 1_000
+
+
+def parts(run: Run) -> str:
+    """Write part_shap, then check a sample of what was written against the libraries themselves."""
+    book, n_policies = run.book, run.record.n_policies
+    policies = book.policies(_policy_id(book, run.record.state.input.format))
+    n_tasks = run.config.portfolio.partitions or task_count(policies, n_policies)
+    run.write(PART_SHAP, explain_parts(book, policies.repartition(n_tasks)))
+    written = run.read(PART_SHAP)
+    run.gate([_has_every_policy(written.count(), n_policies)])
+    run.gate(_rebuild_sample(book, written))
+    return f"SHAP values for both models, in {n_tasks} task{'s' * (n_tasks > 1)}"
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """What a worker is sent. It needs neither MLflow nor the registry."""
+
+    parts: dict[str, Part]
+    features: list[str]
+
+    @classmethod
+    def of(cls, book: Book) -> "Scorer":
+        return cls({role: part.for_workers() for role, part in book.parts.items()}, book.features)
+
+    def score(self, batch: pd.DataFrame, role: str) -> tuple[Vector, Matrix]:
+        """Give a part's predictions, and its link-scale values under the whole run's features."""
+        part = self.parts[role]
+        phi = part.shap_values(
+            batch[[f"x{j}" for j in range(len(self.features))]].set_axis(self.features, axis=1)
+        )
+        return LINKS[part.link].to_response(part.base_value + phi.sum(axis=1)), widen(
+            phi, part.features, self.features
+        )
+
+    def __call__(self, batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        for batch in batches:
+            for start in range(0, len(batch), _SLICE_ROWS):
+                yield self._with_values(batch.iloc[start : start + _SLICE_ROWS].reset_index(drop=True))
+
+    def _with_values(self, batch: pd.DataFrame) -> pd.DataFrame:
+        pieces = [batch]
+        for role in self.parts:
+            predicted, phi = self.score(batch, role)
+            pieces += [
+                pd.Series(predicted, name=role),
+                pd.DataFrame(phi, columns=_shap_columns(role, self.features)),
+            ]
+        return pd.concat(pieces, axis=1)
+
+
+def explain_parts(book: Book, policies: DataFrame) -> DataFrame:
+    """Give part_shap's columns. Flat columns cross to Python faster, so Spark builds the arrays."""
+    added = [name for role in book.parts for name in (role, *_shap_columns(role, book.features))]
+    schema = ", ".join(
+        [*(f"{name} {kind}" for name, kind in policies.dtypes), *(f"{name} double" for name in added)]
+    )
+    scorer = Scorer.of(book)
+    return policies.mapInPandas(lambda batches: scorer(batches), schema).select(
+        "policy_id",
+        "exposure",
+        "claim_count",
+        "claim_amount",
+        *book.parts,
+        *(F.array(*_shap_columns(role, book.features)).alias(f"{role}_shap") for role in book.parts),
+        _feature_array(book, "double").alias("feature_values"),
+        _feature_array(book, "string").alias("feature_levels"),
+    )
+
+
+def task_count(frame: DataFrame, n_rows: int) -> int:
+    """Keep every core busy, whether the input is one file or thousands."""
+    setting = str(frame.sparkSession.conf.get("spark.sql.shuffle.partitions"))
+    width = int(setting) if setting.isdigit() else 200  # Databricks may say "auto".
+    return min(width, math.ceil(n_rows / _FEWEST_TASK_ROWS))
+
+
+def _policy_id(book: Book, input_format: str) -> Column:
+    if "id" not in book.roles:
+        return book.columns.row_number()
+    text = book.columns.text(book.roles["id"])
+    # An id that was a double before it was saved as CSV.
+    return F.regexp_replace(text, r"^(\d+)\.0$", "$1") if input_format == "csv" else text
+
+
+def _shap_columns(role: str, features: list[str]) -> list[str]:
+    return [f"{role}_{j}" for j in range(len(features))]
+
+
+def _feature_array(book: Book, kind: str) -> Column:
+    belongs = [(name in book.categorical) == (kind == "string") for name in book.features]
+    return F.array(*(F.col(f"x{j}") if here else F.lit(None).cast(kind) for j, here in enumerate(belongs)))
+
+
+def _has_every_policy(n_written: int, n_policies: int) -> Check:
+    message = f"part_shap has {n_written:,} rows for the {n_policies:,} policies counted at the start."
+    return Check("row_count", abs(n_written - n_policies), 0, message)
+
+
+def _rebuild_sample(book: Book, written: DataFrame) -> Iterator[Check]:
+    """Choose by a hash, so that the sample spans the book and does not depend on its partitions."""
+    sample = (
+        written.orderBy(F.xxhash64("policy_id")).limit(GATE_ROWS).toArrow().combine_chunks().to_batches()[0]
+    )
+    values, levels = matrix(sample, "feature_values"), matrix(sample, "feature_levels")
+    frame = pd.DataFrame(
+        {name: (levels if name in book.categorical else values)[:, j] for j, name in enumerate(book.features)}
+    )
+    for role, part in book.parts.items():
+        margins = part.base_value + matrix(sample, f"{role}_shap").sum(axis=1)
+        yield rebuilds_prediction(role, part, margins, part.predict(frame))

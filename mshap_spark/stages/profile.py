@@ -1,0 +1,123 @@
+"""One look at the whole portfolio before any SHAP: what is refused, and what is only worth a warning."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from mshap_spark.errors import InputError, listing, raise_all
+from mshap_spark.models.features import LARGEST, Feature
+from mshap_spark.models.levels import UNSEEN, Levels
+from mshap_spark.stages.book import Book
+from mshap_spark.stages.checks import Check
+
+
+class _Fault(NamedTuple):
+    """Rows that cannot be priced: `found` is null for a sound row, else the value to show."""
+
+    column: str
+    found: Column
+    what: str
+    way_out: str
+
+
+@dataclass(frozen=True)
+class Profile:
+    n_policies: int
+    exposure: float
+    checks: list[Check]
+
+
+def profile(book: Book) -> Profile:
+    """Refuse an empty book and unusable values, all at once, in one pass."""
+    faults = list(_faults(book))
+    watched = [book.columns.text(book.roles["id"])] if "id" in book.roles else []
+    totals = book.columns.frame.agg(
+        F.count("*").alias("rows"),
+        F.sum(book.role("exposure", 1.0)).alias("exposure"),
+        F.array(*(F.count(column) for column in [*book.feature_columns(), *watched])).alias("present"),
+        F.array(*(F.count(fault.found) for fault in faults)).alias("faulty"),
+        F.array(*(F.min(fault.found.cast("string")) for fault in faults)).alias("examples"),
+    ).collect()[0]
+    if not totals.rows:
+        raise InputError(f"{book.columns.title} has no rows. There is nothing to attribute.")
+    raise_all(
+        [
+            f"The column {fault.column!r} of {book.columns.title} {fault.what.format(repr(example[:40]))} "
+            f"in {count:,} of {totals.rows:,} rows. {fault.way_out}"
+            for fault, count, example in zip(faults, totals.faulty, totals.examples, strict=True)
+            if count
+        ]
+    )
+    return Profile(totals.rows, totals.exposure, _completeness(book, totals.rows, totals.present))
+
+
+def _faults(book: Book) -> Iterator[_Fault]:
+    columns = book.columns
+    numeric = [feature.column for feature in book.inputs if not feature.levels and not feature.is_exposure]
+    for name in dict.fromkeys([*numeric, *(column for key, column in book.roles.items() if key != "id")]):
+        if columns.is_text(name):
+            hint = " If the model was trained on level codes, list the levels under `levels`." * (
+                name in numeric
+            )
+            way_out = f"Use a decimal point, and leave a missing value empty.{hint}"
+            yield _Fault(name, columns.stray(name), "holds text that is no number, such as {},", way_out)
+        number = columns.number(name)
+        yield _Fault(
+            name, F.when(F.abs(number) > LARGEST, number), "is infinite or huge, such as {},", "Cap it."
+        )
+    for name in sorted(book.categorical | {book.roles.get("id", "")} - {""}):
+        garbled = F.when(columns.text(name).contains("\ufffd"), columns.text(name))
+        yield _Fault(name, garbled, "holds text that is not UTF-8, such as {},", "Save the file as UTF-8.")
+    if name := book.roles.get("exposure", ""):
+        years, way_out = (
+            columns.number(name),
+            "Exposure is in years, zero or more: correct or drop those rows.",
+        )
+        blank = years.isNull() & columns.stray(name).isNull() if columns.is_text(name) else years.isNull()
+        yield _Fault(name, F.when(blank, ""), "is null", way_out)
+        yield _Fault(name, F.when(years < 0, years), "is negative, such as {},", way_out)
+
+
+def _completeness(book: Book, n_rows: int, present: list[int]) -> list[Check]:
+    empty = [name for name, count in zip(book.features, present, strict=False) if not count]
+    found = f"Null for every policy: {listing(empty)}." if empty else "Every feature has values."
+    checks = [Check("empty_features", len(empty), 0, found, blocking=False)]
+    if "id" in book.roles:
+        nameless = n_rows - present[-1]
+        checks.append(Check("null_ids", nameless, 0, f"{nameless:,} policies have no id.", blocking=False))
+    return checks
+
+
+def unseen_levels(book: Book, n_policies: int, most: float) -> list[Check]:
+    """Count the policies at a level that a model never saw. A few only warn; past `most`, they block."""
+    return [
+        _unseen(book, role, feature, n_policies, most)
+        for role, part in book.parts.items()
+        for feature in part.inputs
+        if feature.levels
+    ]
+
+
+def _unseen(book: Book, role: str, feature: Feature, n_policies: int, most: float) -> Check:
+    assert isinstance(feature.levels, Levels)
+    counts = book.level_counts[feature.column]
+    found = sorted(
+        (level for level in counts if level is not None), key=lambda level: (-counts[level], level)
+    )
+    unseen = [level for level, code in zip(found, feature.levels.codes(found), strict=True) if code == UNSEEN]
+    n_unseen = sum(counts[level] for level in unseen)
+    share = n_unseen / n_policies
+    message = f"The {role} model knows every level of {feature.column!r}."
+    if unseen:
+        message = (
+            f"The {role} model never saw {listing(unseen)} in {feature.column!r}: "
+            f"{n_unseen:,} policies ({share:.2%}) are priced without a known level."
+        )
+    if share > most:
+        message += f" It knows {listing(feature.levels.names)}. Recode them, retrain, or raise gates.max_unseen_share."
+    return Check(
+        "unseen_levels", share, most if share > most else 0, message, share > most, role, feature.column
+    )
