@@ -1,0 +1,73 @@
+"""Fixtures. The tests that need a JVM share one SparkSession, one registry and one finished run."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+for variable in "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "MLFLOW_EXPERIMENT_NAME", "SPARK_REMOTE":
+    os.environ.pop(variable, None)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "spark" in item.fixturenames:
+            item.add_marker(pytest.mark.spark)
+
+
+class Registry:
+    """A real MLflow registry in SQLite."""
+
+    def __init__(self, folder):
+        import mlflow
+
+        from mshap_spark.config import MlflowConfig
+
+        self.folder, self.uri = folder, f"sqlite:///{folder}/mlflow.db"
+        self.config = MlflowConfig(tracking_uri=self.uri, registry_uri=self.uri)
+        self.client = mlflow.MlflowClient(self.uri, self.uri)
+        self.experiment = self.client.create_experiment("training", (folder / "artifacts").as_uri())
+
+    def add(self, name, model, flavour="xgboost", **options):
+        """Register a model, make it the champion and give its version."""
+        import mlflow
+
+        path = Path(tempfile.mkdtemp(dir=self.folder)) / "model"
+        getattr(mlflow, flavour).save_model(model, str(path), pip_requirements=[], **options)
+        if not self.client.search_registered_models(f"name = '{name}'"):
+            self.client.create_registered_model(name)
+        version = str(self.client.create_model_version(name, path.as_uri()).version)
+        self.client.set_registered_model_alias(name, "champion", version)
+        return version
+
+
+@pytest.fixture(scope="session")
+def registry(tmp_path_factory):
+    return Registry(tmp_path_factory.mktemp("registry"))
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    """The product's own local session, with a catalog."""
+    from mshap_spark.lake.session import get_spark
+
+    session = get_spark(tmp_path_factory.mktemp("catalog"))
+    yield session
+    session.stop()
+
+
+@pytest.fixture(scope="session")
+def motor(spark, registry, tmp_path_factory):
+    from tests.motor import Motor
+
+    return Motor(tmp_path_factory.mktemp("motor"), registry)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("MSHAP_DATA_DIR")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("MSHAP_DATA_DIR does not name a folder with the real portfolios")
+    return Path(folder)

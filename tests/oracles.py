@@ -1,0 +1,69 @@
+"""Slow, plain calculations that share no code with the product."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+
+
+def shapley(value, n_players):
+    """Shapley values by their definition, over every coalition."""
+    worth = {
+        frozenset(c): value(frozenset(c))
+        for k in range(n_players + 1)
+        for c in combinations(range(n_players), k)
+    }
+    return np.array(
+        [
+            sum(
+                (worth[c | {i}] - worth[c]) / (n_players * math.comb(n_players - 1, len(c)))
+                for c in worth
+                if i not in c
+            )
+            for i in range(n_players)
+        ]
+    )
+
+
+def goes_left(tree, node, x):
+    if np.isnan(x):
+        return tree.missing_left[node]
+    return x in tree.left_levels[node] if node in tree.left_levels else x <= tree.threshold[node]
+
+
+def tree_value(tree, row, known, node=0):
+    """Follow the row on the known features, and average by cover on the others."""
+    left, right = tree.left[node], tree.right[node]
+    if left < 0:
+        return tree.value[node]
+    if tree.feature[node] in known:
+        return tree_value(tree, row, known, left if goes_left(tree, node, row[tree.feature[node]]) else right)
+    total = tree.cover[left] + tree.cover[right]
+    share = tree.cover[left] / total if total else 0.5
+    return share * tree_value(tree, row, known, left) + (1 - share) * tree_value(tree, row, known, right)
+
+
+def brute_force_tree_shap(trees, row):
+    return shapley(lambda known: sum(tree_value(tree, row, known) for tree in trees), len(row))
+
+
+def paper_mshap(a, b, mu_f, mu_g, rule, weights=None):
+    """The paper's formulas, term by term."""
+    n, p = a.shape
+    s = np.zeros((n, p))
+    for j in range(p):
+        s[:, j] = (
+            mu_f * b[:, j] + mu_g * a[:, j] + sum(a[:, j] * b[:, k] + b[:, j] * a[:, k] for k in range(p)) / 2
+        )
+    mu_h = np.average((mu_f + a.sum(1)) * (mu_g + b.sum(1)), weights=weights)
+    if rule == "centred":
+        return s - np.average(s, axis=0, weights=weights), mu_h
+    shares = {"uniform": np.ones((n, p)), "raw": s, "absolute": abs(s), "squared": s**2}[rule]
+    return s + (mu_f * mu_g - mu_h) * shares / shares.sum(1, keepdims=True), mu_h
+
+
+def from_log_scale(contribs):
+    """Turn a library's (n, p + 1) log-scale contributions into response-scale values and a base."""
+    phi, base = contribs[:, :-1].astype(float), float(contribs[0, -1])
+    total = phi.sum(1, keepdims=True)
+    return phi * (np.exp(base + total) - np.exp(base)) / total, np.exp(base)

@@ -1,0 +1,129 @@
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from mshap_spark.trees.forest import Tree, build_forest
+from mshap_spark.trees.thresholds import float32_at_most, float32_below
+from mshap_spark.trees.treeshap import BLOCK, tree_shap
+from tests.oracles import brute_force_tree_shap, tree_value
+
+N_FEATURES, N_LEVELS = 5, 150  # The last feature is categorical, over more than two words of bits.
+
+
+def tree_of(nodes, left_levels=None):
+    """From (left, right, feature, threshold, missing_left, cover, value) by node."""
+    return Tree(*map(np.array, zip(*nodes, strict=True)), left_levels or {})
+
+
+def random_tree(rng, depth):
+    nodes, left_levels = [], {}
+
+    def grow(level):
+        node = len(nodes)
+        nodes.append(None)
+        if level == depth or rng.random() < 0.2:
+            nodes[node] = (-1, -1, 0, 0.0, False, rng.choice([0, 1, 7, 300]), rng.normal())
+            return node
+        feature = rng.integers(N_FEATURES)
+        if feature == N_FEATURES - 1:
+            left_levels[node] = list(np.flatnonzero(rng.random(rng.choice([3, 64, N_LEVELS])) < 0.5))
+        left, right = grow(level + 1), grow(level + 1)
+        cover = nodes[left][5] + nodes[right][5]
+        nodes[node] = (left, right, feature, float(rng.integers(4)), rng.random() < 0.5, cover, 0.0)
+        return node
+
+    grow(0)
+    return tree_of(nodes, left_levels)
+
+
+def random_rows(rng, n):
+    rows = rng.integers(-1, 5, (n, N_FEATURES)).astype(float)
+    rows[:, -1] = rng.choice([0, 1, 2, 63, 64, 65, 127, 128, 149, 500], n)
+    return np.where(rng.random(rows.shape) < 0.15, np.nan, rows)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_kernel_equals_brute_force_with_nulls_levels_ties_and_empty_leaves(seed):
+    rng = np.random.default_rng(seed)
+    trees, rows = [random_tree(rng, rng.integers(1, 8)) for _ in range(3)], random_rows(rng, 8)
+    forest = build_forest(trees, intercept=0.25)
+    expected = [brute_force_tree_shap(trees, row) for row in rows]
+    np.testing.assert_allclose(tree_shap(forest, rows.T), expected, atol=1e-12)
+    assert forest.expected_value == pytest.approx(0.25 + sum(tree_value(tree, None, ()) for tree in trees))
+
+
+def test_a_row_gets_the_same_bits_in_any_block():
+    rng = np.random.default_rng(0)
+    forest, rows = build_forest([random_tree(rng, 6) for _ in range(5)]), random_rows(rng, 2 * BLOCK + 3)
+    whole = tree_shap(forest, rows.T)
+    for start, end in (0, 1), (5, BLOCK + 6), (2 * BLOCK, len(rows)), (7, 7):
+        np.testing.assert_array_equal(tree_shap(forest, rows[start:end].T), whole[start:end])
+
+
+def test_a_row_in_an_empty_leaf_is_finite_and_adds_up():
+    leaf = (-1, -1, 0, 0.0, False)
+    tree = tree_of(
+        [
+            (1, 2, 0, 0.0, False, 9, 0),
+            (*leaf, 9, 1.0),
+            (3, 4, 1, 0.0, False, 0, 0),
+            (*leaf, 0, 4.0),
+            (*leaf, 0, 8.0),
+        ]
+    )
+    forest = build_forest([tree])
+    assert forest.expected_value == 1
+    np.testing.assert_allclose(tree_shap(forest, np.array([[1.0], [1.0]])), [[6, 1]])
+
+
+def test_a_path_through_120_features_is_exact():
+    """One leaf with a value, at the end of a chain. By symmetry, the definition is a sum over sizes."""
+    depth, share = 120, Fraction(63, 64)
+    nodes = []
+    for level in range(depth):
+        nodes += [(2 * level + 2, 2 * level + 1, level, 0.5, True, float(share**level), 0.0)]
+        nodes += [(-1, -1, 0, 0.0, False, float(share**level * (1 - share)), 0.0)]
+    forest = build_forest([tree_of([*nodes, (-1, -1, 0, 0.0, False, float(share**depth), 1.0)])])
+    row = np.zeros(depth)
+    row[17] = 1  # Fails one condition, so any coalition that holds it is worth nothing.
+    failing = -sum(share ** (depth - size) for size in range(depth)) / depth
+    passing = sum(
+        Fraction(math.comb(depth - 2, size), depth * math.comb(depth - 1, size))
+        * share ** (depth - size - 1)
+        * (1 - share)
+        for size in range(depth - 1)
+    )
+    np.testing.assert_allclose(
+        tree_shap(forest, row[:, None])[0], np.where(row, float(failing), float(passing)), rtol=1e-11
+    )
+
+
+def test_unreachable_nodes_and_lone_leaves_only_move_the_base():
+    stump = tree_of(
+        [(-1, -1, 0, 0.0, False, 5, 2.0), (2, 2, 99, 0.0, False, 1, 7.0), (-1, -1, 0, 0.0, False, 1, 9.0)]
+    )
+    for trees, base in ([stump, stump], 5), ([], 1):
+        forest = build_forest(trees, intercept=1)
+        assert forest.expected_value == base
+        assert not tree_shap(forest, np.ones((2, 3))).any()
+
+
+def test_too_few_columns_are_refused_not_read_out_of_bounds():
+    forest = build_forest([random_tree(np.random.default_rng(1), 6)])
+    with pytest.raises(ValueError, match="more than the 1 features"):
+        tree_shap(forest, np.zeros((1, 4)))
+
+
+def test_float64_thresholds_decide_as_float32_comparisons_do():
+    rng = np.random.default_rng(0)
+    limits = np.concatenate(
+        [rng.normal(size=500) * 10.0 ** rng.integers(-40, 30, 500), [0, 0.1, 1, -1, 2**24]]
+    )
+    narrow = limits.astype(np.float32)
+    for given, convert, compare in (limits, float32_at_most, np.less_equal), (narrow, float32_below, np.less):
+        edge = convert(given)
+        assert compare(edge.astype(np.float32), given).all()
+        assert not compare(np.nextafter(edge, np.inf).astype(np.float32), given).any()
+    assert list(float32_at_most(np.array([np.inf, -np.inf]))) == [np.inf, -np.inf]
