@@ -19,6 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # Rich's hook can hide a failure from Databricks.
 )
 
+DASHES_ALLOWED = {"ignore_unknown_options": True}  # An id may be negative, and a query may open with `--`.
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.")]
 
 
@@ -57,7 +58,7 @@ def run(
     pipeline.run(config, run_id=run_id, stages=stages)
 
 
-@app.command()
+@app.command(context_settings=DASHES_ALLOWED)
 def explain(
     config: ConfigFile,
     policy_id: Annotated[
@@ -74,7 +75,7 @@ def explain(
     explain_policy(settings, open_lake(settings), policy_id, run_id)
 
 
-@app.command()
+@app.command(context_settings=DASHES_ALLOWED)
 def sql(
     config: ConfigFile,
     query: Annotated[

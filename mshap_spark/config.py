@@ -119,7 +119,7 @@ class AttributionConfig(_Section):
 
 
 class GatesConfig(_Section):
-    max_unseen_share: float = Field(0.05, ge=0, le=1)
+    max_unseen_share: float = Field(default=0.05, ge=0, le=1)
 
 
 class Config(_Section):

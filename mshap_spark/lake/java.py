@@ -91,8 +91,10 @@ def _fetch(java: str, artifact: str, release: str, folder: Path) -> None:
                 raise
 
 
-if __name__ == "__main__":
+if __name__ == "__main__":  # For the Makefile, which runs --check before anything is installed.
     try:
-        delta_jars(find_java())
+        found_java = find_java()
+        if "--check" not in sys.argv:
+            delta_jars(found_java)
     except MshapError as failure:
         sys.exit(str(failure))

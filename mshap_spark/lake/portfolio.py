@@ -21,14 +21,6 @@ from mshap_spark.lake.store import delta_version, root_cause
 _ROW = "__mshap_row"
 _GLOB = r"[*?\[\]{}\\]"
 _CSV_SUFFIXES = (".csv", ".csv.gz", ".txt")
-# Every value is read as text, so `007` and `None` survive. Pruning would hide a row of the wrong length.
-_CSV_OPTIONS = {
-    "header": True,
-    "multiLine": True,
-    "escape": '"',
-    "enforceSchema": False,
-    "columnPruning": False,
-}
 
 
 def title(portfolio: PortfolioConfig) -> str:
@@ -77,7 +69,7 @@ def read(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> C
     """Give the pinned rows, numbered if they have no id."""
     frame = _load(spark, portfolio, pinned)
     if pinned.format == "csv":
-        frame = _tidy_csv(frame, portfolio)
+        frame = _without_empty_rows(frame)
     if portfolio.id is None:
         return Columns(_numbered(frame, pinned.format), title(portfolio), _ROW)
     return Columns(frame, title(portfolio))
@@ -124,11 +116,7 @@ def _load(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> 
     else:
         path = str(portfolio.path)
         path = re.sub(_GLOB, r"\\\g<0>", path) if Path(path).exists() else path
-        frame = (
-            reader.options(**_CSV_OPTIONS).csv(path, mode="FAILFAST")
-            if pinned.format == "csv"
-            else reader.parquet(path)
-        )
+        frame = _read_csv(spark, path, title(portfolio)) if pinned.format == "csv" else reader.parquet(path)
     if pinned.newest_file is None:
         return frame
     return frame.where(
@@ -143,22 +131,35 @@ def _pin_files(frame: DataFrame, kind: str) -> InputPin:
     return InputPin(format=kind, newest_file=newest, files_digest=digest and digest.lower())
 
 
-def _tidy_csv(frame: DataFrame, portfolio: PortfolioConfig) -> DataFrame:
-    """Drop the empty rows that spreadsheets leave, and name what makes a file unreadable."""
-    header = frame.columns
+def _read_csv(spark: SparkSession, path: str, name: str) -> DataFrame:
+    """Read every value as text, so that `007` and `None` survive. A row of the wrong length is an error."""
+    # The header is read apart: in multi-line mode, Spark cannot infer it from a name with brackets.
+    first_lines = spark.read.csv(path, header=True, escape='"')
+    _check_header(first_lines.columns, name)
+    is_one_file = len(first_lines.inputFiles()) == 1  # Several must all have the same header.
+    reader = spark.read.schema(first_lines.schema).option("columnPruning", False)
+    return reader.csv(
+        path, header=True, escape='"', multiLine=True, mode="FAILFAST", enforceSchema=is_one_file
+    )
+
+
+def _check_header(header: list[str], name: str) -> None:
     if not header:
-        raise InputError(f"{title(portfolio)} is empty. There is nothing to attribute.")
-    if any("\ufffd" in name or "\0" in name for name in header):
-        raise InputError(f"{title(portfolio)} is not UTF-8 text. Save it as CSV UTF-8, or as Parquet.")
-    if sum(not re.fullmatch(r"_c\d+", name) for name in header) == 1 or any(
-        header[0].count(c) > 1 for c in ";\t|"
-    ):
+        raise InputError(f"{name} is empty. There is nothing to attribute.")
+    if any("\ufffd" in column or "\0" in column for column in header):
+        raise InputError(f"{name} is not UTF-8 text. Save it as CSV UTF-8, or as Parquet.")
+    named = [column for column in header if not re.fullmatch(r"_c\d+", column)]
+    if len(named) < 2 or any(header[0].count(separator) > 1 for separator in ";\t|"):
         raise InputError(
-            f"{title(portfolio)} starts with {header[0]!r:.80}, which is not a comma-separated header. "
+            f"{name} starts with {header[0]!r:.80}, which is not a comma-separated header. "
             "Save it with commas and the column names on the first line, or as Parquet."
         )
+
+
+def _without_empty_rows(frame: DataFrame) -> DataFrame:
+    """Spreadsheets leave rows of bare commas, which are no policies."""
     return frame.where(
-        F.coalesce(*(F.col("`" + name.replace("`", "``") + "`") for name in header)).isNotNull()
+        F.coalesce(*(F.col("`" + name.replace("`", "``") + "`") for name in frame.columns)).isNotNull()
     )
 
 
@@ -167,12 +168,12 @@ def _numbered(frame: DataFrame, kind: str) -> DataFrame:
     if kind == "view":  # No files, so no order but that of the values.
         return frame.withColumn(_ROW, F.row_number().over(Window.orderBy(F.xxhash64("*"))))
     placed = frame.withColumn("__mshap_file", F.col("_metadata.file_path"))
-    if kind == "csv":  # One task reads a whole file, in order.
-        in_file = Window.partitionBy("__mshap_file").orderBy("__mshap_order")
-        placed = placed.withColumn("__mshap_order", F.monotonically_increasing_id())
-        placed = placed.withColumn(_ROW, F.row_number().over(in_file)).drop("__mshap_order")
-    else:
+    if kind == "parquet":
         placed = placed.withColumn(_ROW, F.col("_metadata.row_index") + 1)
+    else:  # No row index, but one task reads each block of a file in order.
+        order = F.struct("_metadata.file_block_start", F.monotonically_increasing_id())
+        position = F.row_number().over(Window.partitionBy("__mshap_file").orderBy("__mshap_order"))
+        placed = placed.withColumn("__mshap_order", order).withColumn(_ROW, position).drop("__mshap_order")
     sizes = placed.groupBy("__mshap_file").agg(F.max(_ROW).alias("size"))
     before = F.sum("size").over(Window.orderBy("__mshap_file")) - F.col("size")
     offsets = F.broadcast(sizes.select("__mshap_file", before.alias("__mshap_before")))
