@@ -35,4 +35,4 @@ $(VENV)/.local $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)
 	@$(PYTHON) -m mshap_spark.lake.java --check
 	@echo "Installing mshap-spark[$*] into $(VENV). The first time takes a few minutes."
 	@$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
-	@touch $@
+	@touch $@ $(VENV)/.local  # dev includes local.

@@ -15,12 +15,12 @@ from mshap_spark.methods.premium import Allocation
 from mshap_spark.models.loading import load_part
 from mshap_spark.models.part import Part
 from mshap_spark.report.terminal import note
-from mshap_spark.stages.book import Book, match
+from mshap_spark.stages.book import Book, match, require_small_enough
 from mshap_spark.stages.checks import enforce
 from mshap_spark.stages.combine import exposure_shifts, portfolio_means, product_of
 from mshap_spark.stages.parts import Scorer, explain_parts, task_count
 from mshap_spark.stages.profile import profile, unseen_levels
-from mshap_spark.stages.start import TRIAL_ROWS, trial
+from mshap_spark.stages.start import trial
 
 _ADDED = ("premium", "expected_value", "contributions", "feature_names")
 
@@ -46,16 +46,17 @@ def attribute(
         "frequency": _part("frequency", frequency, exposure_as, exposure),
         "severity": _part("severity", severity, "none", exposure),
     }
+    require_small_enough(parts.values())
     book = match(Columns(spark_frame, "the frame"), parts, {"exposure": exposure} if exposure else {})
     n_policies = profile(book).n_policies
-    book = book.settled()
-    checks = [*unseen_levels(book, n_policies, max_unseen_share), *trial(book, book.sample(TRIAL_ROWS))]
+    book = book.prepared()
+    checks = [*unseen_levels(book, n_policies, max_unseen_share), *trial(book, n_policies, lambda _: None)]
     enforce(checks)
     for check in checks:
         if not check.passed:
             note(check.message)
 
-    n_tasks = task_count(spark_frame, n_policies)
+    n_tasks = task_count(book, n_policies)
     allocation = _allocation(book, n_tasks, alpha, mean)
     rows = book.columns.frame.repartition(n_tasks).withColumn("priced", _price(book, allocation))
     return rows.select(

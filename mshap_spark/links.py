@@ -31,10 +31,21 @@ def _logit_slope(base: float, total: Vector) -> Vector:
     return _expit(high) * _expit(-low) * _exprel(-np.abs(total))
 
 
+def _signed_square(margin: Vector) -> Vector:
+    return margin * np.abs(margin)
+
+
+def _square_slope(base: float, total: Vector) -> Vector:
+    end = base + total
+    across_zero = base * end < 0
+    return np.divide(base**2 + end**2, np.abs(total), out=np.abs(base + end), where=across_zero)
+
+
 LINKS = {
     "identity": Link(lambda y: y, lambda m: m, lambda _, total: np.ones_like(total)),
     "log": Link(np.log, np.exp, lambda base, total: np.exp(base) * _exprel(total)),
     "logit": Link(lambda y: np.log(y) - np.log1p(-y), _expit, _logit_slope),
+    "sqrt": Link(lambda y: np.sign(y) * np.sqrt(np.abs(y)), _signed_square, _square_slope),
 }
 
 

@@ -26,6 +26,7 @@ def small_book(seed=0, n=600, nulls=True):
     risk = (book.age < 35) * 0.7 + book.area.isin(["None", "west"]) * book.power + (book.zone == 7) * 0.4
     book["claims"] = rng.poisson(book.exposure * np.exp(risk + 0.3 * book.value - 0.3))
     book["cost"] = rng.gamma(3, 300 * np.exp(risk / 2 - 0.2 * book.value))
+    book["any_claim"], book["capped"] = book.claims > 0, book.claims.clip(upper=2)
     if nulls:
         for column in "age", "area":
             book.loc[rng.random(n) < 0.1, column] = np.nan

@@ -25,6 +25,16 @@ def shapley(value, n_players):
     )
 
 
+def interventional_shap(predict, rows, background):
+    """A coalition is worth the mean prediction when the background takes its columns from the row."""
+
+    def worth(i, known):
+        taken = rows.iloc[[i] * len(background)].set_axis(background.index)
+        return predict(background.assign(**{rows.columns[j]: taken.iloc[:, j] for j in known})).mean()
+
+    return np.array([shapley(lambda known, i=i: worth(i, known), rows.shape[1]) for i in range(len(rows))])
+
+
 def goes_left(tree, node, x):
     if np.isnan(x):
         return tree.missing_left[node]

@@ -124,7 +124,8 @@ def test_one_row_that_does_not_add_up_fails_the_run_and_a_retry_mends_it(motor, 
     config = motor.config("tampered", name="other")
     succeed("run", config, "--run-id", "tampered", "--stages", "start,parts")
     spark.sql(
-        f"UPDATE delta.`{motor.output}/part_shap` SET severity = severity * 1.001 WHERE run_id = 'tampered' AND policy_id = '10000017'"
+        f"UPDATE delta.`{motor.output}/part_shap` SET severity = severity * 1.001 WHERE run_id = "
+        "'tampered' AND policy_id = '10000017'"
     )
     outcome = command("run", config, "--stages", "combine,publish")
     assert_failed(motor, outcome, "tampered", {"adds_up_to_premium"})

@@ -33,7 +33,7 @@ def test_a_model_without_names_takes_a_list_or_an_array():
     expected = UNNAMED.predict(BOOK[NUMERIC].to_numpy())
     assert_prices(load_part(UNNAMED, features=NUMERIC), BOOK, expected)
     assert_prices(load_part(UNNAMED), BOOK[NUMERIC].to_numpy(), expected)
-    with pytest.raises(InputError, match="no feature names. List its 3 columns"):
+    with pytest.raises(InputError, match=r"no feature names\. List its 3 columns"):
         load_part(UNNAMED).predict(BOOK)
 
 
@@ -96,7 +96,8 @@ def test_a_part_pickles_and_a_workers_copy_needs_no_model_library(tmp_path):
     assert_prices(pickle.loads(pickle.dumps(part)), BOOK, PRICES)
     (tmp_path / "work").write_bytes(pickle.dumps((part.for_workers(), BOOK)))
     script = (
-        "import pickle, sys; part, book = pickle.load(open(sys.argv[1], 'rb')); print(part.shap_values(book).sum());"
+        "import pickle, sys; part, book = pickle.load(open(sys.argv[1], 'rb')); "
+        "print(part.shap_values(book).sum());"
         "assert not {'xgboost', 'mlflow', 'sklearn', 'pyspark'} & set(sys.modules)"
     )
     printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "work"])

@@ -97,7 +97,12 @@ def test_bad_arguments_are_named(arguments, message):
         mshap(*arguments)
 
 
-INVERSES = {"identity": lambda m: m, "log": np.exp, "logit": lambda m: 1 / (1 + np.exp(-m))}
+INVERSES = {
+    "identity": lambda m: m,
+    "log": np.exp,
+    "sqrt": lambda m: np.sign(m) * m**2,
+    "logit": lambda m: 1 / (1 + np.exp(-m)),
+}
 
 
 @pytest.mark.parametrize("link", LINKS)

@@ -15,9 +15,7 @@ from tests.books import (
     small_book,
 )
 
-BOOK = small_book().assign(
-    any_claim=lambda book: book.claims > 0, capped=lambda book: book.claims.clip(upper=2)
-)
+BOOK = small_book()
 OBJECTIVES = [
     ("count:poisson", "claims", "log"),
     ("reg:tweedie", "claims", "log"),

@@ -27,6 +27,10 @@ class Columns:
     def row_number(self) -> Column:
         return self.text(str(self._row_number))
 
+    def dtypes(self) -> dict[str, str]:
+        """Give each name with its type, as far as a model cares: float32, or anything else."""
+        return {f.name: "float32" if isinstance(f.dataType, T.FloatType) else "" for f in self._fields}
+
     def is_text(self, name: str) -> bool:
         return isinstance(self._find(name)[1], _TEXT_TYPES)
 

@@ -77,7 +77,8 @@ def _fetch(java: str, artifact: str, release: str, folder: Path) -> None:
         reply = subprocess.run(command, capture_output=True, text=True, check=False)
         if reply.returncode:
             raise MshapError(
-                f"Could not fetch io.delta:{artifact}:{release} from Maven. Behind a mirror, name an Ivy settings "
+                f"Could not fetch io.delta:{artifact}:{release} from Maven. Behind a mirror, "
+                "name an Ivy settings "
                 f"file in MSHAP_IVY_SETTINGS; offline, copy {folder} from another machine.\n"
                 + (reply.stderr or reply.stdout).strip()[-600:]
             )

@@ -35,6 +35,7 @@ class State(BaseModel):
     settings: dict[str, Any]  # The sections of the config that part_shap depends on.
     model_uris: dict[str, str]  # By part, with aliases resolved.
     exposure_feature: dict[str, str]  # By part, for those that have one.
+    background_run: str | None = None  # Whose policies give the background, if not this run's own.
     stages: list[str] = []  # Those done, in order.
     shifts: dict[str, float] = {}
     raw_means: dict[str, float] = {}  # Of s', by feature.
@@ -134,7 +135,8 @@ def _newest(lake: Lake, condition: Column) -> Record | None:
     row = rows[0].asDict()
     if row["format_version"] > FORMAT_VERSION:
         raise InputError(
-            f"The run {row['run_id']!r} has format version {row['format_version']}, and this mshap-spark reads "
+            f"The run {row['run_id']!r} has format version {row['format_version']}, "
+            "and this mshap-spark reads "
             f"up to {FORMAT_VERSION}. Upgrade mshap-spark."
         )
     times = {key: value.astimezone(UTC) for key, value in row.items() if isinstance(value, datetime)}

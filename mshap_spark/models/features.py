@@ -9,10 +9,11 @@ import pandas as pd
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.errors import InputError, listing
-from mshap_spark.models.levels import UNSEEN, Levels, Vocabulary
+from mshap_spark.models.levels import UNSEEN, Levels, OpenLevels, Vocabulary
 
 # Most libraries compare as float32, and refuse what it cannot hold.
 LARGEST = float(np.finfo(np.float32).max)
+FILL_IT = "Fill it in, or put an imputer before the model."
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,15 @@ class Feature:
     levels: Vocabulary | None = None  # None for a number.
     marker: float | None = None  # A value that stands for missing.
     is_exposure: bool = False  # Held at one year.
+    takes_missing: bool = True
+    # How the library wants it: a NumPy dtype or "codes". None is float64, or a pandas category for levels.
+    dtype: str | None = None
+    null: Any = np.nan  # How the library spells a missing level, with the dtype "object".
+    underscored: bool = False  # The library turned the spaces in its name into underscores.
+
+    def answers_to(self, name: str | None) -> bool:
+        names = self.name, self.column
+        return name in names or (self.underscored and str(name).replace(" ", "_") in names)
 
     def settled(self, values: Sequence[Any]) -> "Feature":
         """Fix the levels, given the column's distinct values."""
@@ -33,9 +43,19 @@ class Feature:
             raise InputError(f"The feature {self.column!r} is categorical, and {error}.") from None
 
 
-def named_features(names: Iterable[str]) -> list[Feature]:
+def named_features(names: Iterable[str], **traits: Any) -> list[Feature]:
     """Give numeric features that read the columns of their own names."""
-    return [Feature(str(name), str(name)) for name in names]
+    return [Feature(str(name), str(name), **traits) for name in names]
+
+
+def probe(features: Sequence[Feature], n_rows: int = 1) -> pd.DataFrame:
+    """Give made-up rows that any model with these features can price: ones, and first levels."""
+
+    def typical(feature: Feature) -> Any:
+        levels = feature.levels.seen if isinstance(feature.levels, OpenLevels) else feature.levels
+        return 1.0 if feature.levels is None else levels.names[0] if isinstance(levels, Levels) else "0"
+
+    return pd.DataFrame({feature.column: [typical(feature)] * n_rows for feature in features})
 
 
 def positional_names(count: int) -> list[str]:
@@ -53,29 +73,54 @@ class Rows:
     def __len__(self) -> int:
         return len(self.columns[0])
 
+    def __getitem__(self, positions: slice) -> "Rows":
+        return Rows(self.features, [column[positions] for column in self.columns])
+
     def matrix(self) -> Matrix:
         """Give (p, n) numbers, with NaN for what is missing or unseen."""
         return np.array([_numbers_of(*pair) for pair in zip(self.features, self.columns, strict=True)])
 
     def frame(self) -> pd.DataFrame:
-        """Give a frame under the model's own names, with training's categories."""
+        """Give a frame under the model's own names, typed as the library wants it."""
         pairs = zip(self.features, self.columns, strict=True)
         return pd.DataFrame({feature.name: _series_of(feature, column) for feature, column in pairs})
 
 
 def _numbers_of(feature: Feature, column: Array) -> Vector:
-    return np.where(column == UNSEEN, np.nan, column) if feature.levels else column
+    return feature.levels.as_numbers(column) if isinstance(feature.levels, Levels) else column
 
 
 def _series_of(feature: Feature, column: Array) -> Any:
-    if isinstance(feature.levels, Levels):
-        return pd.Categorical.from_codes(column, list(feature.levels.names))
-    return column
+    if not isinstance(feature.levels, Levels):
+        return _cast(column, feature)
+    if feature.dtype == "codes":
+        return feature.levels.as_numbers(column)
+    if feature.dtype == "object":
+        names = pd.Series(np.array([*feature.levels.names, feature.null], object)[column], dtype=object)
+        is_text = any(isinstance(name, str) for name in feature.levels.names) or not feature.levels.names
+        return names if is_text else names.infer_objects()
+    return pd.Categorical.from_codes(column, list(feature.levels.names))
+
+
+def _cast(numbers: Vector, feature: Feature) -> Array:
+    dtype = np.dtype(feature.dtype or float) if feature.dtype != "object" else np.dtype(float)
+    cast = numbers.astype(dtype, copy=False)
+    if dtype.kind in "biu" and (cast != numbers).any():
+        raise InputError(
+            f"The model takes {feature.column!r} as {dtype}, which {numbers[cast != numbers][0]} is not."
+        )
+    return cast
 
 
 def read_rows(frame: pd.DataFrame, features: Sequence[Feature]) -> Rows:
     """Read each feature's column, whatever its dtype. A value that is no number is an error."""
     pairs = [_read(frame, feature) for feature in features]
+    for feature, column in pairs:
+        if not feature.takes_missing and (column == UNSEEN if feature.levels else np.isnan(column)).any():
+            raise InputError(
+                f"The column {feature.column!r} holds a null{' or an unseen level' * bool(feature.levels)}, "
+                f"which the model cannot price. {FILL_IT}"
+            )
     return Rows([feature for feature, _ in pairs], [column for _, column in pairs])
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mshap_spark.arrays import Array
+from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError, listing
 
 UNSEEN = -1
@@ -33,6 +33,12 @@ class Levels(Vocabulary):
     """Level names in code order."""
 
     names: tuple[Any, ...]
+    numbers: tuple[float, ...] | None = (
+        None  # What the trees test for each code, then for null. Else the codes.
+    )
+    strangers: frozenset[int] = (
+        frozenset()
+    )  # Codes that the model prices but never saw; UNSEEN stands for null.
 
     def settle(self, values: Sequence[Any]) -> "Levels":
         return self
@@ -45,6 +51,20 @@ class Levels(Vocabulary):
     def codes(self, values: Sequence[Any]) -> Array:
         """Give each value's code, or UNSEEN. 3, 3.0 and "3" are one level; "007" and "7" are two."""
         return np.array([self._code(value) for value in values], np.int64)
+
+    def as_numbers(self, codes: Array) -> Vector:
+        return np.array(self.numbers or (*range(len(self.names)), np.nan), np.float64)[codes]
+
+    def never_saw(self, value: Any) -> bool:
+        """Say whether training lacked this level, or nulls if it is None."""
+        if value is None:
+            return UNSEEN in self.strangers
+        code = self._code(value)
+        return code == UNSEEN or code in self.strangers
+
+    @property
+    def known(self) -> list[Any]:
+        return [name for code, name in enumerate(self.names) if code not in self.strangers]
 
     def _code(self, value: Any) -> int:
         if isinstance(value, str) and value in self._exact:
@@ -60,6 +80,30 @@ class Levels(Vocabulary):
     @cached_property
     def _loose(self) -> dict[str, int]:
         return {level_text(name): code for code, name in reversed(list(enumerate(self.names)))}
+
+
+@dataclass(frozen=True)
+class OpenLevels(Vocabulary):
+    """For a model with its own rule for a new level: the level reaches it as it is, and is counted."""
+
+    seen: Levels | None  # None when the model does not say, so that nothing can be counted.
+
+    def settle(self, values: Sequence[Any]) -> Levels:
+        seen = self.seen or Levels(())
+        are_numbers = bool(seen.names) and not any(isinstance(name, str) for name in seen.names)
+        texts = {
+            value if isinstance(value, str) else level_text(value)
+            for value in values
+            if seen.never_saw(value)
+        }
+        new: list[Any] = sorted(texts)
+        if are_numbers:
+            new = sorted({number for number in map(_as_number, new) if not isinstance(number, str)})
+        added = range(len(seen.names), len(seen.names) + len(new)) if self.seen else ()
+        return Levels((*seen.names, *new), strangers=seen.strangers.union(added))
+
+    def given(self, names: Sequence[Any]) -> Vocabulary:
+        return OpenLevels(Levels(tuple(names))) if self.seen is None else self
 
 
 def level_text(value: Any) -> str:

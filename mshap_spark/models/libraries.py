@@ -1,29 +1,140 @@
 """Which reader takes which object, file or MLflow flavour. A library is imported when a model needs it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from mshap_spark.config import PartOptions
-from mshap_spark.errors import InputError
-from mshap_spark.models.part import Reading
+from mshap_spark.errors import InputError, first_line
+from mshap_spark.models import blackbox
+from mshap_spark.models.part import Reading, Signature
+
+# Each has a reader of the same name in this package. scikit-learn is last: the others' wrappers extend it.
+_READERS = ("xgboost", "lightgbm", "catboost", "glum", "sklearn")
+_FLAVOURS = ("xgboost", "lightgbm", "catboost", "sklearn")
+_EXTRAS = {
+    "lightgbm": "lightgbm",
+    "catboost": "catboost",
+    "glum": "glum",
+    "tabmat": "glum",
+    "shap": "pyfunc",
+    "skops": "skops",
+}
 
 
-def read(model: Any, options: PartOptions) -> Reading:
-    """Read a fitted model of any supported library."""
-    if any(kind.__module__.startswith("xgboost.") for kind in type(model).__mro__):
-        return import_module("mshap_spark.models.xgboost").read(model, options)
-    raise InputError(f"is a {type(model).__name__}, which is not supported")
+@contextmanager
+def needing_extras() -> Iterator[None]:
+    """Turn a missing library into the command that installs it."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        package = str(error.name).partition(".")[0]
+        way_out = (
+            f"Install mshap-spark with its [{_EXTRAS[package]}] extra" if package in _EXTRAS else "Install it"
+        )
+        raise InputError(f"needs the package {package}, which is not installed. {way_out}") from None
+
+
+def library_of(model: Any) -> str | None:
+    packages = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
+    return next((name for name in _READERS if name in packages), None)
+
+
+def read(model: Any, options: PartOptions, signature: Signature) -> Reading:
+    """Read a fitted model: exactly where a reader knows its kind, else as a black box."""
+    if hasattr(model, "metadata") and hasattr(model, "get_raw_model"):  # A loaded pyfunc.
+        signature = signature_of(model.metadata)
+        model = model.get_raw_model() if set(model.metadata.flavors) & set(_FLAVOURS) else model
+    model = getattr(model, "best_estimator_", model)
+    _require_fitted(model)
+    with needing_extras():
+        try:
+            return read_exactly(model, options)
+        except blackbox.Opaque as opaque:
+            return blackbox.read(model, options, signature, opaque)
+
+
+def read_exactly(model: Any, options: PartOptions) -> Reading:
+    """Raises Opaque for a model that only permutation can explain."""
+    library = library_of(model)
+    if library is None:
+        raise blackbox.Opaque(f"is a {type(model).__name__}, whose insides are not known")
+    return import_module(f"mshap_spark.models.{library}").read(model, options)
 
 
 def load_file(path: Path) -> Any:
-    """Load a library's own model file."""
-    return import_module("mshap_spark.models.xgboost").load_file(path)
+    """Load a library's own model file, known by its content."""
+    with path.open("rb") as stream:
+        head = stream.read(64).lstrip()
+    if head.startswith(b"tree"):
+        return import_module("lightgbm").Booster(model_str=path.read_text("utf-8"))
+    if head.startswith(b"CBM1"):
+        return import_module("catboost").CatBoost().load_model(str(path))
+    if head.startswith(b"{"):
+        if b'"features_info"' in head or b'"ctr_data"' in head:
+            return import_module("catboost").CatBoost().load_model(str(path), format="json")
+        return import_module("mshap_spark.models.xgboost").load_file(path)
+    if head.startswith(b"PK"):
+        return _load_skops(path)
+    if head.startswith(b"\x80") or path.suffix in (".joblib", ".pkl", ".pickle", ".gz", ".z"):
+        return import_module("joblib").load(path)  # Which reads plain pickles too.
+    raise InputError("is not a model file of XGBoost, LightGBM, CatBoost, joblib, pickle or skops")
 
 
 def load_flavour(folder: Path, flavours: Mapping[str, Any]) -> Any:
-    """Load an MLflow model as the object that was logged."""
-    if "xgboost" not in flavours:
-        raise InputError(f"has the flavours {', '.join(flavours)}, and none is supported")
-    return import_module("mlflow.xgboost").load_model(str(folder))
+    """Load an MLflow model as the object that was logged, under MLflow's own guards."""
+    for name in _FLAVOURS:
+        if name in flavours:
+            return import_module(f"mlflow.{name}").load_model(str(folder))
+    if "python_function" not in flavours:
+        raise InputError(f"has only the flavours {', '.join(flavours)}. Log it with a pyfunc flavour")
+    return blackbox.Pyfunc.from_folder(folder)
+
+
+def signature_of(card: Any) -> Signature:
+    """Read the input columns from an MLflow model's MLmodel file."""
+    schema = card.get_input_schema()
+    if schema is None or not schema.has_input_names() or schema.is_tensor_spec():
+        return {}
+    dtypes = [str(getattr(kind, "name", kind)) for kind in schema.input_types()]
+    known = {"float": "float32", "double": "float64", "integer": "int32", "long": "int64", "boolean": "bool"}
+    return {
+        str(name): known.get(kind, "object") for name, kind in zip(schema.input_names(), dtypes, strict=True)
+    }
+
+
+def _load_skops(path: Path) -> Any:
+    """Trust the model libraries' own types, and nothing else that the file may name."""
+    skops = import_module("skops.io")
+    types = skops.get_untrusted_types(file=path)
+    ours = (
+        *(f"{package}." for package in _READERS),
+        "numpy.dtype",
+        "collections.OrderedDict",
+        "collections.defaultdict",
+    )
+    if foreign := [name for name in types if not name.startswith(ours)]:
+        raise InputError(
+            f"holds types that skops does not trust: {', '.join(foreign)}. "
+            "Log it to MLflow with skops_trusted_types"
+        )
+    return skops.load(path, trusted=types)
+
+
+def _require_fitted(model: Any) -> None:
+    if not hasattr(model, "predict"):
+        raise InputError(
+            f"is a {type(model).__name__}, which cannot predict. Give a fitted model, a file or an MLflow URI"
+        )
+    if library_of(model) == "catboost" and not model.is_fitted():
+        raise InputError("is not fitted")
+    if any(kind.__module__ == "sklearn.base" for kind in type(model).__mro__):
+        from sklearn.exceptions import NotFittedError
+        from sklearn.utils.validation import check_is_fitted
+
+        try:
+            check_is_fitted(model)
+        except NotFittedError as error:
+            raise InputError(f"is not fitted. {first_line(error).rstrip('.')}") from None

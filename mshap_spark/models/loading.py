@@ -1,19 +1,22 @@
 """From a model and what the user says of it, to a Part."""
 
+import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike, fspath
 from typing import Any
 
+import pandas as pd
 from pydantic import ValidationError
 
 from mshap_spark.config import PartOptions, describe_errors
 from mshap_spark.errors import InputError, closest, listing
 from mshap_spark.models import libraries
 from mshap_spark.models.features import Feature, positional_names
-from mshap_spark.models.levels import Vocabulary, level_text
-from mshap_spark.models.part import Part, Reading
+from mshap_spark.models.levels import Levels, Vocabulary, level_text
+from mshap_spark.models.part import Part, Reading, Signature
 from mshap_spark.models.sources import Source, fetch, registered_version
 
 
@@ -26,11 +29,13 @@ def load_part(
     link: str | None = None,
     missing: float | None = None,
     levels: Mapping[str, Sequence[Any]] | None = None,
+    background: pd.DataFrame | None = None,
 ) -> Part:
     """Make a part from a fitted model, a model file or an MLflow URI. No Spark is needed.
 
-    `exposure` names the feature that holds exposure, if there is one. The other arguments are the
-    keys of a part in the config file.
+    `exposure` names the feature that holds exposure, if there is one. `background` holds typical
+    policies, for a GLM or a model that is explained by permutation; the Spark job draws its own. The
+    other arguments are the keys of a part in the config file.
     """
     try:
         options = PartOptions.model_validate(
@@ -44,12 +49,47 @@ def load_part(
         )
     except ValidationError as error:
         raise InputError(describe_errors("The call", error, PartOptions)) from None
-    if not isinstance(model, str | PathLike):
-        return build_part(model, options, exposure, "The model")
-    title = f"The model {fspath(model)}"
-    with speaking_of(title):
-        source = fetch(fspath(model))
-    return build_part(source.model, options, exposure, title, source.signature_names)
+    title, signature = "The model", Signature()
+    if isinstance(model, str | PathLike):
+        title = f"The model {fspath(model)}"
+        with speaking_of(title):
+            source = fetch(fspath(model))
+        model, signature = source.model, source.signature
+    part = build_part(model, options, exposure, title, signature)
+    return part if background is None else _with_background(part, background)
+
+
+def _with_background(part: Part, background: pd.DataFrame) -> Part:
+    wanted = part.explainer.background_rows
+    if not wanted:
+        raise InputError(f"{part.title} is explained against its trees' own cover. Leave `background` out.")
+    if not isinstance(background, pd.DataFrame) or background.empty:
+        raise InputError("`background` must be a pandas DataFrame with at least one row.")
+    part = part.with_background(
+        background.sample(wanted, random_state=0) if len(background) > wanted else background
+    )
+    if part.explainer.slow_because:
+        warnings.warn(slow_warning(part, background, 1_000), stacklevel=3)
+    return part
+
+
+def slow_warning(part: Part, sample: pd.DataFrame, n_policies: int) -> str:
+    """Time a few rows, and say what that means for so many policies."""
+    part.shap_values(sample[:1])  # shap compiles its maskers.
+    began, rows = time.perf_counter(), sample[:5]
+    part.shap_values(rows)
+    seconds = (time.perf_counter() - began) / len(rows) * n_policies
+    amount, unit = (
+        (seconds, "seconds")
+        if seconds < 120
+        else (seconds / 60, "minutes")
+        if seconds < 7200
+        else (seconds / 3600, "hours")
+    )
+    return (
+        f"{part.title} {part.explainer.slow_because}, so its values are estimated by permutation. "
+        f"Expect about {amount:,.0f} {unit} on one core for {n_policies:,} policies."
+    )
 
 
 def load_role(role: str, location: str, options: PartOptions, exposure: str | None) -> tuple[Part, Source]:
@@ -58,7 +98,7 @@ def load_role(role: str, location: str, options: PartOptions, exposure: str | No
         source = fetch(location)
     version = f", version {source.version}" if registered_version(source.uri) else ""
     title = f"The {role} model ({source.name}{version})"
-    part = build_part(source.model, options, exposure, title, source.signature_names)
+    part = build_part(source.model, options, exposure, title, source.signature)
     return replace(part, role=role), source
 
 
@@ -72,13 +112,13 @@ def speaking_of(title: str) -> Iterator[None]:
 
 
 def build_part(
-    model: Any, options: PartOptions, exposure: str | None, title: str, signature_names: Sequence[str] = ()
+    model: Any, options: PartOptions, exposure: str | None, title: str, signature: Signature
 ) -> Part:
     """Read a fitted model, and apply the user's options to it."""
     with speaking_of(title):
-        reading = libraries.read(model, options)
+        reading = libraries.read(model, options, signature)
         link = _link(reading, options)
-        inputs = _with_columns(reading.features, options.features, signature_names)
+        inputs = _with_columns(reading.features, options.features, list(signature))
         inputs = _with_levels([replace(f, marker=options.missing) for f in inputs], options.levels)
         inputs = _with_exposure(inputs, exposure, options.exposure_as)
     on_margin = reading.predicts_margin or link != reading.link
@@ -90,11 +130,12 @@ def _link(reading: Reading, options: PartOptions) -> str:
     link = options.link or reading.link
     if link is None:
         raise InputError(f"has the objective {reading.objective}, whose link is not known. Give `link`")
-    if reading.link not in (None, "identity", link):
+    may_differ = reading.link is None or (reading.link == "identity" and not reading.link_is_certain)
+    if link != reading.link and not may_differ:
         raise InputError(
             f"has the objective {reading.objective}, whose link is {reading.link}. Leave `link` out"
         )
-    if options.exposure_as == "offset" and link == "identity":
+    if options.exposure_as == "offset" and link not in ("log", "logit"):
         raise InputError(
             f"has no log link (its objective is {reading.objective}), so log exposure cannot have been its "
             "offset. Correct `exposure_as`"
@@ -107,11 +148,9 @@ def _with_columns(
 ) -> list[Feature]:
     names = [feature.name for feature in inputs]
     if isinstance(given, dict):
-        for name in given.keys() - names:
-            raise InputError(
-                f"has no feature {name!r}, which `features` maps.{closest(name, names)} Check it"
-            )
-        columns = [given.get(name, name) for name in names]
+        columns = list(names)
+        for name, column in given.items():
+            columns[_position(inputs, name, "features")] = column
     elif given is not None:
         columns = _checked_list(given, names)
     else:
@@ -132,19 +171,25 @@ def _checked_list(columns: list[str], names: list[str]) -> list[str]:
     return columns
 
 
+def _position(inputs: list[Feature], name: str, key: str) -> int:
+    found = [j for j, f in enumerate(inputs) if f.column == name] or [
+        j for j, f in enumerate(inputs) if f.answers_to(name)
+    ]
+    if not found:
+        raise InputError(
+            f"has no feature {name!r}, "
+            f"which `{key}` names.{closest(name, (f.column for f in inputs))} Check it"
+        )
+    return found[0]
+
+
 def _with_levels(inputs: list[Feature], given: Mapping[str, list[Any]]) -> list[Feature]:
     inputs = list(inputs)
-    positions = {f.name: j for j, f in enumerate(inputs)} | {f.column: j for j, f in enumerate(inputs)}
     for key, names in given.items():
-        if key not in positions:
-            raise InputError(
-                f"has no feature {key!r}, which `levels` names.{closest(key, positions)} Check it"
-            )
         if not names or None in names or len(set(map(level_text, names))) < len(names):
             raise InputError(f"is given an empty, null or repeated level for {key!r}. Correct `levels`")
-        feature = inputs[positions[key]]
-        with _about(feature):
-            inputs[positions[key]] = replace(feature, levels=(feature.levels or Vocabulary()).given(names))
+        j = _position(inputs, key, "levels")
+        inputs[j] = _given_levels(inputs[j], names)
     if nameless := [feature.column for feature in inputs if type(feature.levels) is Vocabulary]:
         raise InputError(
             f"stores no level names for {listing(nameless, 20)}. List each one's levels under `levels`, "
@@ -153,17 +198,20 @@ def _with_levels(inputs: list[Feature], given: Mapping[str, list[Any]]) -> list[
     return inputs
 
 
-@contextmanager
-def _about(feature: Feature) -> Iterator[None]:
+def _given_levels(feature: Feature, names: list[Any]) -> Feature:
+    if feature.levels is None:  # A number that stands for a level; or, to a black box, the level itself.
+        return replace(
+            feature, levels=Levels(tuple(names)), dtype="object" if feature.dtype == "object" else "codes"
+        )
     try:
-        yield
+        return replace(feature, levels=feature.levels.given(names))
     except InputError as error:
         raise InputError(f"has the feature {feature.column!r}, and {error}") from None
 
 
 def _with_exposure(inputs: list[Feature], exposure: str | None, exposure_as: str) -> list[Feature]:
     """A price is for a year, so a feature that holds exposure is always read as 1."""
-    held = [exposure in (f.name, f.column) for f in inputs]
+    held = [f.answers_to(exposure) for f in inputs]
     if exposure_as == "feature" and exposure is None:
         held = [f.column.casefold() in ("exposure", "expo") for f in inputs]
     if exposure_as == "feature" and sum(held) != 1:

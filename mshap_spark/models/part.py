@@ -13,6 +13,8 @@ from mshap_spark.links import LINKS
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import Feature, Rows, positional_names, read_rows
 
+Signature = dict[str, str]  # An MLflow model's input columns, in order, with their NumPy dtypes.
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -24,6 +26,7 @@ class Reading:
     objective: str
     link: str | None  # None when the objective is not known here.
     predicts_margin: bool = False  # If so, `predict` stops short of the inverse link.
+    link_is_certain: bool = False  # If not, an identity link may hide a model of the log, say.
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Part:
     @property
     def base_value(self) -> float:
         """The link-scale value that contributions start from. It is not the portfolio's mean."""
-        return self.reading.explainer.base_value
+        return self.explainer.base_value
 
     def predict(self, frame: pd.DataFrame) -> Vector:
         """Give the library's own (n,) predictions, on the response scale, for a year of exposure."""
@@ -59,7 +62,7 @@ class Part:
     def shap_values(self, frame: pd.DataFrame) -> Matrix:
         """Give (n, p) link-scale values. A row plus `base_value` sums to the link of its prediction."""
         rows = self._rows(frame)
-        return self.reading.explainer.shap_values(rows) if len(rows) else np.zeros((0, len(self.inputs)))
+        return self.explainer.shap_values(rows) if len(rows) else np.zeros((0, len(self.inputs)))
 
     @property
     def inputs(self) -> list[Feature]:
@@ -67,6 +70,19 @@ class Part:
 
     def with_inputs(self, inputs: list[Feature]) -> "Part":
         return replace(self, reading=replace(self.reading, features=inputs))
+
+    def matched(self, dtypes: Mapping[str, Any]) -> "Part":
+        """Meet a source's columns: find the names that a library respelt, and keep float32 as float32."""
+        return self.with_inputs([_matched(feature, dtypes) for feature in self.inputs])
+
+    @property
+    def explainer(self) -> Explainer:
+        return self.reading.explainer
+
+    def with_background(self, frame: pd.DataFrame) -> "Part":
+        """Fix what a GLM's or a black box's values are measured against."""
+        explainer = self.explainer.with_background(self._rows(frame))
+        return replace(self, reading=replace(self.reading, explainer=explainer))
 
     def settled(self, values: Mapping[str, Sequence[Any]]) -> "Part":
         """Fix every vocabulary against the whole book's distinct values, by column."""
@@ -76,13 +92,23 @@ class Part:
         """Leave the library's model behind: `shap_values` does not need it."""
         return replace(self, reading=replace(self.reading, predict=_left_behind))
 
+    @property
+    def worker_bytes(self) -> int:
+        """Measure what a worker is sent, without copying the arrays, and add what it needs to run."""
+        import cloudpickle
+
+        arrays: list[Any] = []
+        rest = cloudpickle.dumps(self.explainer, protocol=5, buffer_callback=arrays.append)
+        return len(rest) + sum(array.raw().nbytes for array in arrays) + self.explainer.working_bytes
+
     def lacking(self, columns: Collection[str], source: str) -> list[str]:
         """Describe each column that the model needs and the source lacks."""
         key = f"{self.role}.features" if self.role else "`features`"
         absent = [f.column for f in self.inputs if f.column not in columns and not f.is_exposure]
         if absent and self.features == positional_names(len(self.inputs)):
             return [
-                f"{self.title} has no feature names. List its {len(self.inputs)} columns, in order, under {key}."
+                f"{self.title} has no feature names. List its {len(self.inputs)} columns, in order, "
+                f"under {key}."
             ]
         return [
             f"{self.title} needs the column {column!r}, which {source} lacks."
@@ -96,10 +122,22 @@ class Part:
                 raise InputError(f"Pass a pandas DataFrame, or an array with the columns {self.features}.")
             frame = pd.DataFrame(frame, columns=self.features)
         frame = frame.set_axis([str(column) for column in frame.columns], axis=1)
-        raise_all(self.lacking(frame.columns, "the frame"))
-        if repeated := set(frame.columns[frame.columns.duplicated()]) & set(self.features):
+        part = self.matched(dict(frame.dtypes.items()))
+        raise_all(part.lacking(frame.columns, "the frame"))
+        if repeated := set(frame.columns[frame.columns.duplicated()]) & set(part.features):
             raise InputError(f"The frame has two columns named {min(repeated)!r}. Drop one.")
-        return read_rows(frame, self.inputs)
+        return read_rows(frame, part.inputs)
+
+
+def _matched(feature: Feature, dtypes: Mapping[str, Any]) -> Feature:
+    if feature.underscored and feature.column not in dtypes:
+        spellings = [name for name in dtypes if name.replace(" ", "_") == feature.column]
+        feature = replace(feature, column=spellings[0]) if len(spellings) == 1 else feature
+    # A scaler's float32 arithmetic differs from float64's by enough to cross a threshold.
+    is_narrow = (
+        feature.levels is None and feature.dtype is None and str(dtypes.get(feature.column)) == "float32"
+    )
+    return replace(feature, dtype="float32") if is_narrow else feature
 
 
 def _left_behind(rows: Rows) -> Vector:

@@ -13,6 +13,7 @@ from typing import Any
 from mshap_spark.config import SQLITE, MlflowConfig, is_uri
 from mshap_spark.errors import InputError, MshapError, first_line
 from mshap_spark.models import libraries
+from mshap_spark.models.part import Signature
 
 _REGISTERED = re.compile(r"models:/(?P<name>[^/@]+)(?:@(?P<alias>[^/]+)|/(?P<version>[^/]+))/?")
 _VARIABLES = "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"
@@ -26,7 +27,7 @@ class Source:
     uri: str  # With any alias resolved.
     name: str
     version: str  # The registry's; for any other model, a digest of its files.
-    signature_names: list[str] = field(default_factory=list)
+    signature: Signature = field(default_factory=dict)
 
 
 def registered_version(uri: str) -> tuple[str, str] | None:
@@ -38,7 +39,8 @@ def registered_version(uri: str) -> tuple[str, str] | None:
 def fetch(location: str) -> Source:
     """Load a model file, an MLflow model folder or an MLflow URI."""
     try:
-        return _from_mlflow(location) if is_uri(location) else _from_disk(Path(location).expanduser())
+        with libraries.needing_extras():
+            return _from_mlflow(location) if is_uri(location) else _from_disk(Path(location).expanduser())
     except MshapError:
         raise
     except Exception as error:  # Each store and library has its own errors, and its own words are best.
@@ -119,10 +121,14 @@ def _from_folder(folder: Path, uri: str, name: str, version: str | None = None) 
     from mlflow.models import Model
 
     card = Model.load(str(folder))
-    inputs = card.get_input_schema()
-    names = [str(name) for name in inputs.input_names()] if inputs and inputs.has_input_names() else []
     files = sorted(path for path in folder.rglob("*") if path.is_file() and path.suffix != ".pyc")
-    return Source(libraries.load_flavour(folder, card.flavors), uri, name, version or _digest(files), names)
+    return Source(
+        libraries.load_flavour(folder, card.flavors),
+        uri,
+        name,
+        version or _digest(files),
+        libraries.signature_of(card),
+    )
 
 
 def _digest(files: list[Path]) -> str:

@@ -75,7 +75,14 @@ def read(model: Any, options: PartOptions) -> Reading:
         bases = np.broadcast_to(_base_scores(learner), n_classes)
         margins = [explainer(k, bases[k]) for k in range(n_classes)]
         counts = np.arange(n_classes, dtype=np.float64)
-        return Reading(features, SoftmaxExplainer(margins, counts), oracle.count, objective, "identity")
+        return Reading(
+            features,
+            SoftmaxExplainer(margins, counts),
+            oracle.count,
+            objective,
+            "identity",
+            link_is_certain=True,
+        )
     link = _LINKS.get(objective)
     # An offset replaces base_score in training, and log(one year) is zero.
     intercept = 0.0 if oracle.offset else _intercept(learner, booster)

@@ -14,14 +14,18 @@ def print_summary(run: Run) -> None:
     record = run.record
     if record.status != "complete":
         show(
-            f"Run {record.run_id} of {record.name} has done {', '.join(record.state.stages)}, and is not yet published."
+            f"Run {record.run_id} of {record.name} has done {', '.join(record.state.stages)}, "
+            "and is not yet published."
         )
         return
     assert record.mean_premium is not None
     assert record.expected_value is not None
     mean = f"{money(record.mean_premium, record.mean_premium)} a year, by {record.mean_by}"
     if record.reference_run:
-        mean += f"; contributions start from {money(record.expected_value, record.mean_premium)} ({record.reference_run})"
+        mean += (
+            f"; contributions start from {money(record.expected_value, record.mean_premium)} "
+            f"({record.reference_run})"
+        )
     show("", plain(f"Run {record.run_id} of {record.name} is complete", "bold"))
     show(
         _line("Policies", f"{record.n_policies:,}"),

@@ -1,5 +1,6 @@
 """A portfolio matched to its two models: which columns they read, as what, and whether they can."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from mshap_spark.models.features import Feature
 from mshap_spark.models.part import Part
 
 MOST_LEVELS = 200_000  # Over all features. The driver holds them, and every task is sent them.
+MOST_MODEL_BYTES = 250_000_000  # A worker holds them twice: as sent, and unpickled.
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,23 @@ class Book:
         carried = self.role("exposure", 1.0), self.role("claim_count"), self.role("claim_amount")
         return self.columns.frame.select(policy_id.alias("policy_id"), *carried, *self.feature_columns())
 
+    def feature_frame(self) -> DataFrame:
+        return self.columns.frame.select(*self.feature_columns())
+
+    def features_in_part_shap(self) -> list[Column]:
+        """Give the same as `feature_columns`, from the arrays of a run with these features."""
+        arrays = [
+            "feature_levels" if name in self.categorical else "feature_values" for name in self.features
+        ]
+        return [F.col(array)[j].alias(f"x{j}") for j, array in enumerate(arrays)]
+
     def sample(self, size: int) -> pd.DataFrame:
         """Give the features of the first rows that Spark comes to."""
-        features = self.columns.frame.select(*self.feature_columns()).limit(size)
-        return features.toArrow().to_pandas().set_axis(self.features, axis=1)
+        return self._collect(self.feature_frame().limit(size))
+
+    @property
+    def is_slow(self) -> bool:
+        return any(part.explainer.slow_because for part in self.parts.values())
 
     @cached_property
     def level_counts(self) -> dict[str, dict[Any, int]]:
@@ -79,15 +94,33 @@ class Book:
             )
         return counts
 
-    def settled(self) -> "Book":
-        """Fix each vocabulary against the whole book, so that every batch reads a level the same way."""
-        values = {
-            name: [level for level in counts if level is not None]
-            for name, counts in self.level_counts.items()
-        }
-        book = replace(self, parts={role: part.settled(values) for role, part in self.parts.items()})
+    def levels_of(self, column: str) -> list[str]:
+        return [level for level in self.level_counts.get(column, ()) if level is not None]
+
+    def prepared(self, part_shap: DataFrame | None = None) -> "Book":
+        """Fix all that could otherwise depend on a batch: each background, and each vocabulary.
+
+        The background comes from this book, or from another run's `part_shap`.
+        """
+        parts = self.parts
+        if size := max(part.explainer.background_rows for part in parts.values()):
+            source = (
+                self.feature_frame() if part_shap is None else part_shap.select(*self.features_in_part_shap())
+            )
+            drawn = self._collect(_drawn(source, size))
+            parts = {
+                role: part.with_background(drawn[:wanted])
+                if (wanted := part.explainer.background_rows)
+                else part
+                for role, part in parts.items()
+            }
+        values = {name: self.levels_of(name) for name in self.categorical}
+        book = replace(self, parts={role: part.settled(values) for role, part in parts.items()})
         book.__dict__["level_counts"] = self.level_counts
         return book
+
+    def _collect(self, features: DataFrame) -> pd.DataFrame:
+        return features.toArrow().to_pandas().set_axis(self.features, axis=1)
 
     def _feature(self, name: str) -> Column:
         if name in self.exposure_features.values():
@@ -95,10 +128,34 @@ class Book:
         return self.columns.text(name) if name in self.categorical else self.columns.number(name)
 
 
+def _drawn(features: DataFrame, size: int) -> DataFrame:
+    """Draw rows by a hash of their values, so that ids, order and partitions make no difference.
+
+    Equal rows are numbered first. Without that, they would be drawn all together or not at all.
+    """
+    copies = features.groupBy(*features.columns).count()
+    numbered = copies.select(*features.columns, F.explode(F.sequence(F.lit(1), "count")).alias("copy"))
+    return numbered.orderBy(F.xxhash64(*numbered.columns), *features.columns).limit(size).drop("copy")
+
+
+def require_small_enough(parts: Iterable[Part]) -> None:
+    """Refuse models that would take a worker past 1 GB, which is all that serverless gives a UDF."""
+    size = sum(part.worker_bytes for part in parts)
+    if size > MOST_MODEL_BYTES:
+        raise InputError(
+            f"The two models take {size / 1e6:,.0f} MB on a worker, "
+            f"and the limit is {MOST_MODEL_BYTES / 1e6:,.0f} MB: "
+            f"about {MOST_MODEL_BYTES / 41e6:.0f} million splits. Train fewer or shallower trees, "
+            "or larger leaves."
+        )
+
+
 def match(columns: Columns, parts: dict[str, Part], roles: dict[str, str]) -> Book:
     """Pair the models with the portfolio, or name every column that is lacking."""
+    parts = {role: part.matched(columns.dtypes()) for role, part in parts.items()}
     problems = [
-        f"The {key} column {name!r} is not in {columns.title}.{closest(name, columns.names)} Correct portfolio.{key}."
+        f"The {key} column {name!r} is not in {columns.title}.{closest(name, columns.names)} "
+        f"Correct portfolio.{key}."
         for key, name in roles.items()
         if name not in columns.names
     ]

@@ -56,5 +56,8 @@ def rebuilds_prediction(role: str, part: Part, margins: Vector, predicted: Vecto
     message = f"{part.title}: base plus SHAP is within {worst:.1e} ({scale}) of its own prediction"
     message += f" on {len(errors):,} policies."
     if not worst <= REBUILD_TOLERANCE:
-        message += f" The limit is {REBUILD_TOLERANCE:.0e}, so these values would explain another price than the model's."
+        message += (
+            f" The limit is {REBUILD_TOLERANCE:.0e}, "
+            "so these values would explain another price than the model's."
+        )
     return Check("rebuilds_prediction", worst, REBUILD_TOLERANCE, message, part=role)

@@ -174,7 +174,10 @@ def _audit(attributions: DataFrame, expected_value: float, mean: str) -> dict[st
 
 def _adds_up(audit: Mapping[str, Vector], n_policies: int) -> Check:
     sound, gap = int(audit["sound"][0]), float(audit["max_gap"][0])
-    message = f"The contributions add up to the premium for {sound:,} of {n_policies:,} policies; the largest relative gap is {gap:.1e}."
+    message = (
+        f"The contributions add up to the premium for {sound:,} of {n_policies:,} policies; "
+        f"the largest relative gap is {gap:.1e}."
+    )
     rows_lost = sound != n_policies and gap <= ADDS_UP_TOLERANCE
     return Check("adds_up_to_premium", math.inf if rows_lost else gap, ADDS_UP_TOLERANCE, message)
 

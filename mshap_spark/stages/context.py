@@ -9,15 +9,15 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from mshap_spark.config import Config, PartConfig
-from mshap_spark.errors import InputError
+from mshap_spark.errors import InputError, raise_all
 from mshap_spark.lake import portfolio
 from mshap_spark.lake.records import PARTS, InputPin, Record, require_record, save_record
-from mshap_spark.lake.schemas import FEATURE_IMPORTANCE, VALIDATION_LOG, Table
+from mshap_spark.lake.schemas import FEATURE_IMPORTANCE, PART_SHAP, VALIDATION_LOG, Table
 from mshap_spark.lake.store import Lake
 from mshap_spark.models.loading import load_role
 from mshap_spark.models.part import Part
 from mshap_spark.models.sources import Source
-from mshap_spark.stages.book import Book, match
+from mshap_spark.stages.book import Book, match, require_small_enough
 from mshap_spark.stages.checks import Check, enforce
 
 ROLES = ("id", "exposure", "claim_count", "claim_amount")
@@ -56,8 +56,8 @@ class Run:
                 loaded[role] = self._load(role, getattr(self.config, role))
             except InputError as error:
                 problems.append(str(error))
-        if problems:
-            raise InputError("\n".join(problems))
+        raise_all(problems)
+        require_small_enough(part for part, _ in loaded.values())
         return loaded
 
     @cached_property
@@ -65,17 +65,21 @@ class Run:
         """The pinned portfolio with its models, for a stage that runs apart from `start`."""
         if self.settings != self.record.state.settings:
             raise InputError(
-                f"The run {self.run_id!r} started with other portfolio or model settings. Run it again from the start."
+                f"The run {self.run_id!r} started with other portfolio or model settings. "
+                "Run it again from the start."
             )
         with portfolio.reading(self.config.portfolio):
             portfolio.require_unchanged(self.lake.spark, self.config.portfolio, self.record.state.input)
-            return self.open_book(self.record.state.input).settled()
+            return self.prepare(self.open_book(self.record.state.input), self.record.state.background_run)
 
     def open_book(self, pin: InputPin) -> Book:
         section = self.config.portfolio
         roles = {key: name for key in ROLES if (name := getattr(section, key))}
         parts = {role: part for role, (part, _) in self.models.items()}
         return match(portfolio.read(self.lake.spark, section, pin), parts, roles)
+
+    def prepare(self, book: Book, background_run: str | None) -> Book:
+        return book.prepared(self.lake.read(PART_SHAP, background_run) if background_run else None)
 
     @cached_property
     def reference(self) -> Record | None:
@@ -170,6 +174,7 @@ class Run:
         if (source.name, source.version) != (earlier.of(role, "model"), earlier.of(role, "version")):
             raise InputError(
                 f"The run {self.run_id!r} has the {role} model {earlier.of(role, 'model')}, version "
-                f"{earlier.of(role, 'version')}, not {source.name}, version {source.version}. Use a new run id."
+                f"{earlier.of(role, 'version')}, not {source.name}, version {source.version}. "
+                "Use a new run id."
             )
         return part, source

@@ -9,7 +9,6 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Matrix, Vector
-from mshap_spark.lake.batches import matrix
 from mshap_spark.lake.schemas import PART_SHAP
 from mshap_spark.links import LINKS
 from mshap_spark.methods.mshap import widen
@@ -28,7 +27,7 @@ def parts(run: Run) -> str:
     """Write part_shap, then check a sample of what was written against the libraries themselves."""
     book, n_policies = run.book, run.record.n_policies
     policies = book.policies(_policy_id(book, run.record.state.input.format))
-    n_tasks = run.config.portfolio.partitions or task_count(policies, n_policies)
+    n_tasks = run.config.portfolio.partitions or task_count(book, n_policies)
     run.write(PART_SHAP, explain_parts(book, policies.repartition(n_tasks)))
     written = run.read(PART_SHAP)
     run.gate([_has_every_policy(written.count(), n_policies)])
@@ -92,11 +91,11 @@ def explain_parts(book: Book, policies: DataFrame) -> DataFrame:
     )
 
 
-def task_count(frame: DataFrame, n_rows: int) -> int:
+def task_count(book: Book, n_rows: int) -> int:
     """Keep every core busy, whether the input is one file or thousands."""
-    setting = str(frame.sparkSession.conf.get("spark.sql.shuffle.partitions"))
+    setting = str(book.columns.frame.sparkSession.conf.get("spark.sql.shuffle.partitions"))
     width = int(setting) if setting.isdigit() else 200  # Databricks may say "auto".
-    return min(width, math.ceil(n_rows / _FEWEST_TASK_ROWS))
+    return min(width, math.ceil(n_rows / (20 if book.is_slow else _FEWEST_TASK_ROWS)))
 
 
 def _policy_id(book: Book, input_format: str) -> Column:
@@ -123,13 +122,10 @@ def _has_every_policy(n_written: int, n_policies: int) -> Check:
 
 def _rebuild_sample(book: Book, written: DataFrame) -> Iterator[Check]:
     """Choose by a hash, so that the sample spans the book and does not depend on its partitions."""
-    sample = (
-        written.orderBy(F.xxhash64("policy_id")).limit(GATE_ROWS).toArrow().combine_chunks().to_batches()[0]
-    )
-    values, levels = matrix(sample, "feature_values"), matrix(sample, "feature_levels")
-    frame = pd.DataFrame(
-        {name: (levels if name in book.categorical else values)[:, j] for j, name in enumerate(book.features)}
-    )
-    for role, part in book.parts.items():
-        margins = part.base_value + matrix(sample, f"{role}_shap").sum(axis=1)
+    sample = written.orderBy(F.xxhash64("policy_id")).limit(GATE_ROWS)
+    sums = (F.aggregate(f"{role}_shap", F.lit(0.0), lambda a, b: a + b).alias(role) for role in book.parts)
+    rows = sample.select(*book.features_in_part_shap(), *sums).toArrow().to_pandas()
+    frame = rows.iloc[:, : len(book.features)].set_axis(book.features, axis=1)
+    for j, (role, part) in enumerate(book.parts.items(), len(book.features)):
+        margins = part.base_value + rows.iloc[:, j].to_numpy()
         yield rebuilds_prediction(role, part, margins, part.predict(frame))

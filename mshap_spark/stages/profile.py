@@ -8,7 +8,8 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError, listing, raise_all
-from mshap_spark.models.features import LARGEST, Feature
+from mshap_spark.lake.columns import Columns
+from mshap_spark.models.features import FILL_IT, LARGEST, Feature
 from mshap_spark.models.levels import UNSEEN, Levels
 from mshap_spark.stages.book import Book
 from mshap_spark.stages.checks import Check
@@ -32,7 +33,7 @@ class Profile:
 
 def profile(book: Book) -> Profile:
     """Refuse an empty book and unusable values, all at once, in one pass."""
-    faults = list(_faults(book))
+    faults = [*_faults(book), *_missing_faults(book)]
     watched = [book.columns.text(book.roles["id"])] if "id" in book.roles else []
     totals = book.columns.frame.agg(
         F.count("*").alias("rows"),
@@ -43,14 +44,13 @@ def profile(book: Book) -> Profile:
     ).collect()[0]
     if not totals.rows:
         raise InputError(f"{book.columns.title} has no rows. There is nothing to attribute.")
-    raise_all(
-        [
-            f"The column {fault.column!r} of {book.columns.title} {fault.what.format(repr(example[:40]))} "
-            f"in {count:,} of {totals.rows:,} rows. {fault.way_out}"
-            for fault, count, example in zip(faults, totals.faulty, totals.examples, strict=True)
-            if count
-        ]
-    )
+    problems = [
+        f"The column {fault.column!r} of {book.columns.title} {fault.what.format(repr(example[:40]))} "
+        f"in {count:,} of {totals.rows:,} rows. {fault.way_out}"
+        for fault, count, example in zip(faults, totals.faulty, totals.examples, strict=True)
+        if count
+    ]
+    raise_all([*problems, *_unpriceable_levels(book)])
     return Profile(totals.rows, totals.exposure, _completeness(book, totals.rows, totals.present))
 
 
@@ -76,9 +76,49 @@ def _faults(book: Book) -> Iterator[_Fault]:
             columns.number(name),
             "Exposure is in years, zero or more: correct or drop those rows.",
         )
-        blank = years.isNull() & columns.stray(name).isNull() if columns.is_text(name) else years.isNull()
-        yield _Fault(name, F.when(blank, ""), "is null", way_out)
+        yield _Fault(name, F.when(_is_blank(columns, name), ""), "is null", way_out)
         yield _Fault(name, F.when(years < 0, years), "is negative, such as {},", way_out)
+
+
+def _missing_faults(book: Book) -> Iterator[_Fault]:
+    for role, part in book.parts.items():
+        for feature in part.inputs:
+            if not (feature.takes_missing or feature.levels or feature.is_exposure):
+                blank = _is_blank(book.columns, feature.column)
+                if feature.marker is not None:
+                    blank |= book.columns.number(feature.column).cast("float") == F.lit(feature.marker).cast(
+                        "float"
+                    )
+                yield _Fault(
+                    feature.column,
+                    F.when(blank, ""),
+                    "is missing",
+                    f"The {role} model cannot price that. {FILL_IT}",
+                )
+
+
+def _is_blank(columns: Columns, name: str) -> Column:
+    blank = columns.number(name).isNull()
+    return blank & columns.stray(name).isNull() if columns.is_text(name) else blank
+
+
+def _unpriceable_levels(book: Book) -> Iterator[str]:
+    for role, part in book.parts.items():
+        for feature in part.inputs:
+            if feature.levels and not feature.takes_missing:
+                counts, levels = (
+                    book.level_counts[feature.column],
+                    feature.settled(book.levels_of(feature.column)).levels,
+                )
+                assert isinstance(levels, Levels)
+                if found := [
+                    level for level in counts if level is None or levels.codes([level])[0] == UNSEEN
+                ]:
+                    yield (
+                        f"The {role} model cannot price {listing(found)} in {feature.column!r} "
+                        f"({sum(counts[level] for level in found):,} rows). "
+                        f"It knows {listing(levels.known)}. Recode them."
+                    )
 
 
 def _completeness(book: Book, n_rows: int, present: list[int]) -> list[Check]:
@@ -104,20 +144,18 @@ def unseen_levels(book: Book, n_policies: int, most: float) -> list[Check]:
 def _unseen(book: Book, role: str, feature: Feature, n_policies: int, most: float) -> Check:
     assert isinstance(feature.levels, Levels)
     counts = book.level_counts[feature.column]
-    found = sorted(
-        (level for level in counts if level is not None), key=lambda level: (-counts[level], level)
-    )
-    unseen = [level for level, code in zip(found, feature.levels.codes(found), strict=True) if code == UNSEEN]
+    unseen = sorted(filter(feature.levels.never_saw, counts), key=lambda level: (-counts[level], str(level)))
     n_unseen = sum(counts[level] for level in unseen)
     share = n_unseen / n_policies
-    message = f"The {role} model knows every level of {feature.column!r}."
+    message = f"No level of {feature.column!r} was found to be new to the {role} model."
     if unseen:
         message = (
             f"The {role} model never saw {listing(unseen)} in {feature.column!r}: "
             f"{n_unseen:,} policies ({share:.2%}) are priced without a known level."
         )
     if share > most:
-        message += f" It knows {listing(feature.levels.names)}. Recode them, retrain, or raise gates.max_unseen_share."
+        known = f" It knows {listing(feature.levels.known)}." if feature.levels.known else ""
+        message += f"{known} Recode them, retrain, or raise gates.max_unseen_share."
     return Check(
         "unseen_levels", share, most if share > most else 0, message, share > most, role, feature.column
     )

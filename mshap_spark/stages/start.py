@@ -1,19 +1,17 @@
 """The start stage: pin the models and the input, check them, and record the run."""
 
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any
-
-import pandas as pd
 
 from mshap_spark.errors import InputError
 from mshap_spark.lake import lineage, portfolio, views
 from mshap_spark.lake.records import InputPin, Record, State
+from mshap_spark.models.loading import slow_warning
 from mshap_spark.stages.book import Book
 from mshap_spark.stages.checks import Check, rebuilds_prediction
 from mshap_spark.stages.context import Run
 from mshap_spark.stages.profile import profile, unseen_levels
-
-TRIAL_ROWS = 200
 
 
 def start(run: Run) -> str:
@@ -25,36 +23,54 @@ def start(run: Run) -> str:
         pin = portfolio.pin(run.lake.spark, section)
         book = run.open_book(pin)
         found = profile(book)
-        run.book = book = book.settled()
-        sample = book.sample(TRIAL_ROWS)
+        background_run = _background_run(run, book)
+        run.book = book = run.prepare(book, background_run)
     if run.config.attribution.mean == "exposure" and not found.exposure:
         raise InputError(
             "Every exposure is zero, so there is no mean by exposure. Set attribution.mean to rows."
         )
-    _ = run.reference, lineage.experiment_id(run.config.mlflow)  # Faults in these must not wait for hours.
-    unseen = unseen_levels(book, found.n_policies, run.config.gates.max_unseen_share)
-    misses = [check for check in trial(book, sample) if not check.passed]
+    lineage.experiment_id(run.config.mlflow)  # A fault there must not wait for hours to show.
+    checks = [*found.checks, *unseen_levels(book, found.n_policies, run.config.gates.max_unseen_share)]
+    checks += trial(book, found.n_policies, run.note)
 
     run.lake.create_tables()
     if run.lake.schema:
         views.create_permanent_views(run.lake)
-    run.record = _record(run, pin, found.n_policies)
-    run.gate([*found.checks, *unseen, *misses])
+    run.record = _record(run, pin, found.n_policies, background_run)
+    run.gate(checks)
     run.save_record()
     return f"{found.n_policies:,} policies, {len(book.features)} features"
 
 
-def trial(book: Book, sample: pd.DataFrame) -> list[Check]:
-    """Try the gate on a few rows before the whole book. This also compiles the kernel for the workers."""
-    return [
-        rebuilds_prediction(
-            role, part, part.base_value + part.shap_values(sample).sum(axis=1), part.predict(sample)
-        )
-        for role, part in book.parts.items()
-    ]
+def trial(book: Book, n_policies: int, note: Callable[[str], None]) -> Iterator[Check]:
+    """Try the gate on a few rows before the whole book, and give what fails or is slow.
+
+    This also compiles the kernel, once, for the workers on this machine.
+    """
+    sample = book.sample(10 if book.is_slow else 200)
+    for role, part in book.parts.items():
+        margins = part.base_value + part.shap_values(sample).sum(axis=1)
+        check = rebuilds_prediction(role, part, margins, part.predict(sample))
+        if not check.passed:
+            yield check
+        if part.explainer.slow_because:
+            note(message := slow_warning(part, sample, n_policies))
+            yield Check("exact_method", 1, 0, message, blocking=False, part=role)
 
 
-def _record(run: Run, pin: InputPin, n_policies: int) -> Record:
+def _background_run(run: Run, book: Book) -> str | None:
+    """Under the same models, share the reference's background too, so that a policy's split stays put."""
+    reference = run.reference
+    if reference is None or reference.feature_names != book.features:
+        return None
+    is_same = all(
+        (reference.of(role, "model"), reference.of(role, "version")) == (source.name, source.version)
+        for role, (_, source) in run.models.items()
+    )
+    return (reference.state.background_run or reference.run_id) if is_same else None
+
+
+def _record(run: Run, pin: InputPin, n_policies: int, background_run: str | None) -> Record:
     models: dict[str, Any] = {}
     for role, (_, source) in run.models.items():
         part = run.book.parts[role]
@@ -65,6 +81,7 @@ def _record(run: Run, pin: InputPin, n_policies: int) -> Record:
         settings=run.settings,
         model_uris={role: source.uri for role, (_, source) in run.models.items()},
         exposure_feature=run.book.exposure_features,
+        background_run=background_run,
     )
     return Record(
         run_id=run.run_id,

@@ -57,7 +57,7 @@ def tree_shap(forest: Forest, columns: Matrix) -> Matrix:
     n_features, n_rows = columns.shape
     if forest.feature.max(initial=-1) >= n_features:
         raise ValueError(f"The forest splits on more than the {n_features} features given.")
-    n_points = (int(forest.widths.max(initial=1)) + 1) // 2
+    n_points = _most_points(forest)
     walk = _new_walk(n_features, forest.depth + 1, n_points)
     values = np.empty((n_rows, n_features))
     for start in range(0, n_rows, BLOCK):
@@ -66,6 +66,15 @@ def tree_shap(forest: Forest, columns: Matrix) -> Matrix:
         _explain_block(forest, walk, _quadrature(n_points))
         values[start : start + size] = walk.phi[:, :size].T
     return values
+
+
+def working_bytes(forest: Forest) -> int:
+    """Give the size of `down` and `up`, which matters for trees that are hundreds of splits deep."""
+    return 3 * (forest.depth + 1) * _most_points(forest) * BLOCK * 8
+
+
+def _most_points(forest: Forest) -> int:
+    return (int(forest.widths.max(initial=1)) + 1) // 2
 
 
 def _new_walk(n_features: int, depth: int, n_points: int) -> _Walk:

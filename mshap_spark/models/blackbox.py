@@ -1,0 +1,178 @@
+"""Any other model, through shap's permutation explainer on a fixed background."""
+
+import atexit
+import io
+import shutil
+import tempfile
+import zipfile
+import zlib
+from dataclasses import dataclass, replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.arrays import Matrix, Vector
+from mshap_spark.config import PartOptions
+from mshap_spark.errors import InputError
+from mshap_spark.links import LINKS
+from mshap_spark.models.estimators import Predictor, claim_counts, features_of
+from mshap_spark.models.explainers import Explainer
+from mshap_spark.models.features import Feature, Rows, named_features, positional_names
+from mshap_spark.models.levels import OpenLevels
+from mshap_spark.models.part import Reading, Signature
+from mshap_spark.models.shipping import Shipped
+
+BACKGROUND_ROWS = 100
+PERMUTATIONS = 4  # Each is walked both ways, which is exact up to interactions of two features.
+
+
+class Opaque(Exception):
+    """A reader's word that only permutation can explain this model, with what it did learn."""
+
+    def __init__(self, reason: str, reading: tuple[list[Feature], Predictor, str] | None = None) -> None:
+        super().__init__(reason)
+        self.reading = reading  # The features, how to predict and the link.
+
+
+@dataclass(frozen=True)
+class Pyfunc:
+    """An MLflow model that carries its own files, so that a worker needs no registry."""
+
+    files: Shipped
+
+    @classmethod
+    def from_folder(cls, folder: Path) -> "Pyfunc":
+        archive = io.BytesIO()
+        with zipfile.ZipFile(archive, "w") as packed:
+            for path in sorted(path for path in folder.rglob("*") if path.is_file()):
+                packed.writestr(zipfile.ZipInfo(path.relative_to(folder).as_posix()), path.read_bytes())
+        model = cls(Shipped(archive.getvalue(), _unpack))
+        model.files.get()  # Fail here, on the driver, if it cannot be loaded.
+        return model
+
+    def predict(self, data: Any) -> Any:
+        return self.files.get().predict(data)
+
+
+def _unpack(archive: bytes) -> Any:
+    folder = tempfile.mkdtemp(prefix="mshap-model-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)  # A model may read its artifacts late.
+    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+    return import_module("mlflow.pyfunc").load_model(folder)
+
+
+def read(model: Any, options: PartOptions, signature: Signature, opaque: Opaque) -> Reading:
+    """A black box's output is taken as the price. `link` only chooses the scale that it is split on."""
+    import_module("shap")
+    if hasattr(model, "classes_"):
+        claim_counts(model.classes_)
+        if not hasattr(model, "predict_proba"):
+            raise InputError("is a classifier that gives no probabilities, so it has no expected count")
+    if opaque.reading:
+        features, predictor, link = opaque.reading
+    else:
+        features, link = _features(model, options, signature), "identity"
+        predictor = Predictor(
+            model, hasattr(model, "feature_names_in_") or not hasattr(model, "n_features_in_")
+        )
+    link = options.link or link
+    explainer = PermutationExplainer(predictor, link, str(opaque))
+    return Reading(features, explainer, predictor, "a black box", link)
+
+
+def _features(model: Any, options: PartOptions, signature: Signature) -> list[Feature]:
+    """With no signature, a column is a number unless `levels` lists it."""
+    if hasattr(model, "n_features_in_"):
+        features = features_of(model, dtype="object")
+    elif signature or isinstance(options.features, list):
+        features = named_features(signature or options.features or (), dtype="object")
+    else:
+        raise InputError("has no signature that names its columns. List them under `features`")
+    unnamed = [feature.name for feature in features] == positional_names(len(signature))
+    dtypes = (
+        dict(zip(positional_names(len(signature)), signature.values(), strict=True)) if unnamed else signature
+    )
+    return [_typed(feature, dtypes.get(feature.name)) for feature in features]
+
+
+def _typed(feature: Feature, dtype: str | None) -> Feature:
+    if dtype is None:
+        return feature
+    if dtype == "object":
+        return replace(feature, levels=OpenLevels(None), null=None)
+    return replace(feature, dtype=dtype, takes_missing=dtype.startswith("float"))
+
+
+@dataclass(frozen=True)
+class PermutationExplainer(Explainer):
+    """Interventional values, estimated. They add up exactly."""
+
+    predictor: Predictor
+    link: str
+    reason: str
+    background: pd.DataFrame | None = None
+    mean_margin: float = np.nan
+
+    @property
+    def base_value(self) -> float:
+        self._require_background()
+        return self.mean_margin
+
+    @property
+    def background_rows(self) -> int:
+        return BACKGROUND_ROWS if self.background is None else 0
+
+    def with_background(self, rows: Rows) -> Explainer:
+        return replace(self, background=rows.frame(), mean_margin=float(self._margins(rows.frame()).mean()))
+
+    @property
+    def slow_because(self) -> str:
+        return self.reason
+
+    def shap_values(self, rows: Rows) -> Matrix:
+        background, frame = self._require_background(), rows.frame()
+        pool = pd.concat([background, frame], ignore_index=True)
+        # shap mixes positions in the pool, not values: it has no levels, and takes close numbers as equal.
+        positions = np.repeat(np.arange(len(background), dtype=np.float64)[:, None], frame.shape[1], axis=1)
+        state = np.random.get_state()  # shap draws from NumPy's global generator.
+        try:
+            return np.array([self._explain(pool, positions, len(background) + i) for i in range(len(frame))])
+        finally:
+            np.random.set_state(state)
+
+    def _explain(self, pool: pd.DataFrame, positions: Matrix, row: int) -> Vector:
+        import shap
+
+        def margins(mixed: Matrix) -> Vector:
+            picks = np.where(mixed < 0, row, mixed).astype(np.int64)
+            columns = {name: pool[name].array.take(picks[:, j]) for j, name in enumerate(pool)}
+            return self._margins(pd.DataFrame(columns).astype(pool.dtypes))
+
+        steps = 2 * pool.shape[1] + 1
+        masker = shap.maskers.Independent(positions, max_samples=len(positions))
+        explainer = shap.PermutationExplainer(margins, masker, seed=_seed(pool.iloc[row]))
+        policy = np.full((1, pool.shape[1]), -1.0)
+        return explainer(policy, max_evals=PERMUTATIONS * steps, batch_size=steps, silent=True).values[0]
+
+    def _margins(self, frame: pd.DataFrame) -> Vector:
+        with np.errstate(all="ignore"):  # What a link cannot take becomes NaN, which fails the gate.
+            return LINKS[self.link].to_margin(self.predictor.from_frame(frame))
+
+    def _require_background(self) -> pd.DataFrame:
+        if self.background is None:
+            raise InputError(
+                f"The model {self.reason}, so it needs typical policies to compare with. "
+                "Give load_part a `background`."
+            )
+        return self.background
+
+
+def _seed(policy: pd.Series) -> int:
+    """Seed by the policy's own values, so that its batch makes no difference."""
+    texts = [
+        "" if pd.isna(value) else value if isinstance(value, str) else repr(float(value)) for value in policy
+    ]
+    return zlib.crc32("\0".join(texts).encode())

@@ -1,0 +1,201 @@
+"""CatBoost: numeric and one-hot splits on our kernel; target statistics by its own ShapValues."""
+
+import json
+import pickle
+import tempfile
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import catboost
+import numpy as np
+
+from mshap_spark.arrays import Array, Matrix, Vector
+from mshap_spark.config import PartOptions
+from mshap_spark.errors import InputError
+from mshap_spark.models.catboost_levels import HashedLevels, export, table_keys
+from mshap_spark.models.estimators import claim_counts, classifier_reading
+from mshap_spark.models.explainers import Explainer, SoftmaxExplainer, TreeExplainer
+from mshap_spark.models.features import Feature, Rows, named_features, positional_names, probe, read_rows
+from mshap_spark.models.part import Reading
+from mshap_spark.models.shipping import Shipped
+from mshap_spark.trees.forest import Tree, build_forest
+from mshap_spark.trees.thresholds import float32_at_most
+
+_LINKS = {
+    **dict.fromkeys(["RMSE", "MAE", "MAPE", "Quantile", "Huber", "Expectile", "Lq", "LogCosh"], "identity"),
+    **dict.fromkeys(["Poisson", "Tweedie"], "log"),
+}
+_CLASSIFIERS = ("Logloss", "CrossEntropy", "MultiClass")
+
+Node = Mapping[str, Any]  # A leaf has `value` and `weight`; any other has `split`, `left` and `right`.
+
+
+def read(model: Any, options: PartOptions) -> Reading:
+    """A baseline comes on top of the model's bias, so with an offset the raw value is already for a year."""
+    if model.get_text_feature_indices() or model.get_embedding_feature_indices():
+        raise InputError("has text or embedding features, which cannot be explained here")
+    saved = export(model)
+    loss = saved["model_info"].get("params", {}).get("loss_function", {}).get("type", "that is not recorded")
+    features, n_outputs = _features(model, saved), len(np.atleast_1d(saved["scale_and_bias"][1]))
+    if n_outputs > 1 and loss != "MultiClass":
+        raise InputError(f"has several outputs under the loss {loss}, which is not softmax")
+    if not model._object._has_leaf_weights_in_model():
+        raise InputError("stores no leaf weights, which TreeSHAP needs. Save it again as .cbm from training")
+    uses_statistics = bool(saved["features_info"].get("ctrs"))
+    margins = (
+        _own_margins(model, saved, features)
+        if uses_statistics
+        else [_margin(saved, k) for k in range(n_outputs)]
+    )
+    if loss not in _CLASSIFIERS:
+        return Reading(features, margins[0], _Oracle(model), loss, _LINKS.get(loss), predicts_margin=True)
+    counts = claim_counts(model.classes_ if len(model.classes_) else [0, 1])
+    reading = classifier_reading(features, margins, counts, _Oracle(model, counts), loss)
+    return (
+        replace(reading, explainer=_OwnSoftmax(margins, counts))
+        if uses_statistics and n_outputs > 1
+        else reading
+    )
+
+
+def _features(model: Any, saved: Mapping[str, Any]) -> list[Feature]:
+    names = list(model.feature_names_)
+    features = named_features(
+        positional_names(len(names)) if names == list(map(str, range(len(names)))) else names
+    )
+    for info in saved["features_info"].get("categorical_features", []):
+        levels = HashedLevels(tuple(info.get("values", ())), table_keys(saved, info["feature_index"]))
+        j = info["flat_feature_index"]
+        features[j] = replace(features[j], levels=levels, dtype="object", null=levels.null)
+    return features
+
+
+def _margin(saved: Mapping[str, Any], output: int) -> Explainer:
+    scale, biases = saved["scale_and_bias"]
+    roots = saved["trees"] if "trees" in saved else map(_unfolded, saved["oblivious_trees"])
+    trees = (_tree(root, saved["features_info"], output, scale) for root in roots)
+    return TreeExplainer(build_forest(trees, np.atleast_1d(biases)[output]))
+
+
+def _unfolded(tree: Mapping[str, Any]) -> Node:
+    """Spell an oblivious tree out. Its last split is the root: the order matters to path-dependent values."""
+    weights = tree["leaf_weights"]
+    values = np.reshape(tree["leaf_values"], (len(weights), -1)).tolist()
+    nodes: list[Node] = [
+        {"value": value, "weight": weight} for value, weight in zip(values, weights, strict=True)
+    ]
+    for split in tree["splits"] or ():  # Split d is bit d of a leaf's number.
+        nodes = [_joined(split, left, right) for left, right in zip(nodes[::2], nodes[1::2], strict=True)]
+    return nodes[0]
+
+
+def _joined(split: Mapping[str, Any], left: Node, right: Node) -> Node:
+    """Most leaves can be empty, and two equal leaves are one."""
+    if "value" in left and left["value"] == right.get("value"):
+        return {"value": left["value"], "weight": left["weight"] + right["weight"]}
+    return {"split": split, "left": left, "right": right}
+
+
+def _tree(root: Node, info: Mapping[str, Any], output: int, scale: float) -> Tree:
+    nodes = list(_breadth_first(root))
+    number = {id(node): i for i, node in enumerate(nodes)}
+    left, right, feature = np.full((3, len(nodes)), -1)
+    border, cover, value = np.zeros((3, len(nodes)))
+    missing_left, left_levels = np.zeros(len(nodes), bool), {}
+    for i, node in reversed(list(enumerate(nodes))):
+        if "split" not in node:
+            cover[i], value[i] = node["weight"], np.atleast_1d(node["value"])[output] * scale
+            continue
+        split, left[i], right[i] = node["split"], number[id(node["left"])], number[id(node["right"])]
+        cover[i] = cover[left[i]] + cover[right[i]]
+        if split["split_type"] == "FloatFeature":
+            about = info["float_features"][split["float_feature_index"]]
+            border[i], missing_left[i] = split["border"], about["nan_value_treatment"] != "AsTrue"
+        else:  # CatBoost sends the level that matches to the right.
+            about = info["categorical_features"][split["cat_feature_index"]]
+            left[i], right[i], left_levels[i] = right[i], left[i], [about["values"].index(split["value"])]
+        feature[i] = about["flat_feature_index"]
+    return Tree(
+        left,
+        right,
+        feature,
+        float32_at_most(border.astype(np.float32)),
+        missing_left,
+        cover,
+        value,
+        left_levels,
+    )
+
+
+def _breadth_first(root: Node) -> Iterator[Node]:
+    level = [root]
+    while level:
+        yield from level
+        level = [node[side] for node in level if "split" in node for side in ("left", "right")]
+
+
+def _pool(rows: Rows) -> Any:
+    categorical = [j for j, feature in enumerate(rows.features) if feature.dtype == "object"]
+    names = [feature.name for feature in rows.features]
+    unnamed = names == positional_names(len(names))
+    frame = rows.frame().set_axis(list(map(str, range(len(names)))) if unnamed else names, axis=1)
+    return catboost.Pool(frame, cat_features=categorical, thread_count=1)
+
+
+def _own_values(model: Shipped, rows: Rows) -> Array:
+    """Give CatBoost's (outputs, n, p + 1) ShapValues, the base last."""
+    values = model.get().get_feature_importance(_pool(rows), type="ShapValues", thread_count=1)
+    return values.reshape(len(rows), -1, len(rows.features) + 1).transpose(1, 0, 2)
+
+
+def _from_json(data: bytes) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "model.json").write_bytes(data)
+        return catboost.CatBoost().load_model(f"{folder}/model.json", format="json")
+
+
+def _own_margins(model: Any, saved: Mapping[str, Any], features: list[Feature]) -> list[Explainer]:
+    # For Depthwise and Lossguide trees, ShapValues miss the prediction until the model is reloaded from JSON.
+    is_symmetric = "oblivious_trees" in saved
+    shipped = (
+        Shipped(pickle.dumps(model), pickle.loads)
+        if is_symmetric
+        else Shipped(json.dumps(saved).encode(), _from_json)
+    )
+    bases = _own_values(shipped, read_rows(probe(features), features))[:, 0, -1]
+    return [_OwnShap(shipped, k, float(base)) for k, base in enumerate(bases)]
+
+
+@dataclass(frozen=True)
+class _OwnShap(Explainer):
+    model: Shipped
+    output: int
+    base: float
+
+    @property
+    def base_value(self) -> float:
+        return self.base
+
+    def shap_values(self, rows: Rows) -> Matrix:
+        return _own_values(self.model, rows)[self.output, :, :-1]
+
+
+class _OwnSoftmax(SoftmaxExplainer):
+    """One call gives every class."""
+
+    def shap_values(self, rows: Rows) -> Matrix:
+        assert isinstance(self.margins[0], _OwnShap)
+        return self.combine(_own_values(self.margins[0].model, rows)[:, :, :-1])
+
+
+@dataclass(frozen=True)
+class _Oracle:
+    model: Any
+    counts: Vector | None = None
+
+    def __call__(self, rows: Rows) -> Vector:
+        kind = "RawFormulaVal" if self.counts is None else "Probability"
+        predicted = catboost.CatBoost.predict(self.model, _pool(rows), prediction_type=kind)
+        return predicted if self.counts is None else predicted @ self.counts

@@ -1,0 +1,106 @@
+"""CatBoost's levels. It keeps only a hash of each one's text, so `3` and `"3.0"` are different levels."""
+
+import json
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import catboost
+import numpy as np
+
+from mshap_spark.models.levels import UNSEEN, Levels, Vocabulary, level_text
+
+# CatBoost takes no null level, so training had text in its place: these, if pandas made it.
+_NULLS = ("nan", "<NA>")
+_NO_LEVEL = "(no level)"
+_MIXER = 0x4906BA494954CB65  # A table of target statistics keys a level by its hash, times this twice.
+
+
+def export(model: Any, pool: Any = None) -> dict[str, Any]:
+    """Give a model's JSON form."""
+    with tempfile.TemporaryDirectory() as folder:
+        model.save_model(f"{folder}/model.json", format="json", pool=pool)
+        return json.loads(Path(folder, "model.json").read_bytes())
+
+
+def hashes(texts: Iterable[str]) -> dict[str, int]:
+    """Ask CatBoost for each text's signed hash. It tells them only in an export that is given a pool."""
+    found: dict[str, int] = {}
+    wanted = set(texts)
+    while rest := sorted(wanted - found.keys()):  # Of two texts with one hash, a round gives one.
+        pool = catboost.Pool([[text] for text in rest], cat_features=[0], thread_count=1)
+        told = export(_tiny_model(), pool)["features_info"]["cat_features_hash"]
+        found |= {entry["value"]: int(np.uint32(entry["hash"]).astype(np.int32)) for entry in told}
+        if rest == sorted(wanted - found.keys()):
+            raise RuntimeError(f"CatBoost gave no hash for {rest[0]!r}.")
+    return found
+
+
+@cache
+def _tiny_model() -> Any:
+    model = catboost.CatBoostRegressor(
+        iterations=1, depth=1, thread_count=1, silent=True, allow_writing_files=False
+    )
+    return model.fit([["a"], ["b"]], [0, 1], cat_features=[0])
+
+
+def table_keys(saved: Mapping[str, Any], cat_index: int) -> frozenset[int]:
+    """Give the keys of the target statistics that are over this feature alone: one a level seen."""
+    keys: set[int] = set()
+    for identifier, table in saved.get("ctr_data", {}).items():
+        elements = json.loads(identifier)["identifier"]
+        if elements == [{"cat_feature_index": cat_index, "combination_element": "cat_feature_value"}]:
+            keys.update(map(int, table["hash_map"][:: table["hash_stride"]]))
+    return frozenset(keys)
+
+
+@dataclass(frozen=True)
+class HashedLevels(Vocabulary):
+    """Every value reaches CatBoost, in the spelling that training used if that can be told."""
+
+    one_hot: tuple[int, ...]  # The hashes that splits test: not every level seen.
+    keys: frozenset[int]
+
+    def settle(self, values: Sequence[Any]) -> Levels:
+        options = [_spellings(value) for value in values]
+        hashed = hashes([*_NULLS, _NO_LEVEL, *(text for texts in options for text in texts)])
+        names = sorted(
+            {next(filter(lambda text: self._knows(hashed[text]), texts), texts[0]) for texts in options}
+        )
+        null = self._null(hashed)
+        strangers = {code for code, name in enumerate(names) if not self._knows(hashed[name])}
+        # A level that no split tests may still have been seen, unless no level at all is recognised.
+        if not self.keys and not (self.one_hot and len(strangers) == len(names)):
+            strangers = set()
+        if null == _NO_LEVEL and (self.keys or self.one_hot):
+            strangers.add(UNSEEN)
+        position = {value: float(j) for j, value in enumerate(self.one_hot)}
+        numbers = tuple(position.get(hashed[name], np.nan) for name in (*names, null))
+        return Levels(tuple(names), numbers, frozenset(strangers))
+
+    def given(self, names: Sequence[Any]) -> Vocabulary:
+        levels = self.settle(names)
+        return replace(levels, strangers=levels.strangers & {UNSEEN})
+
+    @property
+    def null(self) -> str:
+        """The text that stands for a null."""
+        return self._null(hashes(_NULLS))
+
+    def _null(self, hashed: Mapping[str, int]) -> str:
+        return next((text for text in _NULLS if self._knows(hashed[text])), _NO_LEVEL)
+
+    def _knows(self, hashed: int) -> bool:
+        return hashed in self.one_hot or (hashed * _MIXER * _MIXER) % 2**64 in self.keys
+
+
+def _spellings(value: Any) -> list[str]:
+    """List the texts that training may have had for this value, likeliest first."""
+    plain = level_text(value)
+    texts = [value if isinstance(value, str) else plain, plain]
+    if plain in ("true", "false"):
+        return [*texts, plain.title()]
+    return [*texts, f"{plain}.0"] if plain.lstrip("-").isdigit() else texts

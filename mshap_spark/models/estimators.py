@@ -1,0 +1,97 @@
+"""What models with scikit-learn's interface share: claim counts as classes, and how they predict."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.arrays import Vector
+from mshap_spark.errors import InputError, MshapError, first_line, listing
+from mshap_spark.models.explainers import Explainer, SoftmaxExplainer
+from mshap_spark.models.features import Feature, Rows, named_features, positional_names
+from mshap_spark.models.part import Reading
+
+
+def claim_counts(classes: Iterable[Any]) -> Vector:
+    """Read a classifier's classes as numbers of claims."""
+    labels = np.asarray(list(classes)).tolist()
+    try:
+        counts = np.array(labels, np.float64)
+    except ValueError:
+        counts = np.array([np.nan])
+    if counts.ndim != 1 or not (counts >= 0).all():
+        raise InputError(
+            f"has the classes {listing(labels)}, which are not claim counts. Train it on 0, 1, 2…"
+        )
+    return counts
+
+
+def classifier_reading(
+    features: list[Feature],
+    margins: list[Explainer],
+    counts: Vector,
+    predict: Callable[[Rows], Vector],
+    objective: str,
+) -> Reading:
+    """One margin is the logit of a claim; several are a softmax, explained as the expected count."""
+    if len(margins) > 1:
+        return Reading(
+            features, SoftmaxExplainer(margins, counts), predict, objective, "identity", link_is_certain=True
+        )
+    if list(counts) != [0, 1]:
+        raise InputError(
+            f"has the two classes {counts[0]:g} and {counts[-1]:g}. "
+            "Train it on 0 for no claim and 1 for a claim"
+        )
+    return Reading(features, margins[0], predict, objective, "logit")
+
+
+def features_of(model: Any, **traits: Any) -> list[Feature]:
+    names = getattr(model, "feature_names_in_", None)
+    return named_features(positional_names(model.n_features_in_) if names is None else names, **traits)
+
+
+@contextmanager
+def asking_the_model() -> Iterator[None]:
+    """Run the user's own steps. What they accept is theirs to say, so their complaint is the best message."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # Of unknown levels, which are counted elsewhere.
+            yield
+    except (MshapError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"The model cannot price these policies: {first_line(error)}") from error
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A model's own prediction. For a classifier, that is Σ k·P(k)."""
+
+    model: Any
+    by_name: bool
+    zero_margin: bool = False  # For XGBoost trained with an offset, which replaces its base_score.
+
+    @classmethod
+    def of(cls, model: Any) -> "Predictor":
+        return cls(model, hasattr(model, "feature_names_in_"))
+
+    def __call__(self, rows: Rows) -> Vector:
+        return self.from_frame(rows.frame())
+
+    def from_frame(self, frame: pd.DataFrame) -> Vector:
+        data = frame if self.by_name else frame.to_numpy()
+        arguments = {"base_margin": np.zeros(len(frame))} if self.zero_margin else {}
+        with asking_the_model():
+            if hasattr(self.model, "predict_proba") and hasattr(self.model, "classes_"):
+                return self.model.predict_proba(data, **arguments) @ claim_counts(self.model.classes_)
+            predicted = np.asarray(self.model.predict(data, **arguments))
+        if predicted.size != len(frame) or predicted.dtype.kind not in "biuf":
+            raise InputError(
+                f"A part must predict one number a policy, not {predicted.dtype} of shape {predicted.shape}."
+            )
+        return predicted.astype(np.float64).ravel()

@@ -1,0 +1,103 @@
+"""glum's GLMs, from a frame, an array or a formula."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.arrays import Matrix
+from mshap_spark.config import PartOptions
+from mshap_spark.errors import InputError
+from mshap_spark.models.blackbox import Opaque
+from mshap_spark.models.estimators import Predictor
+from mshap_spark.models.explainers import LinearExplainer
+from mshap_spark.models.features import Feature, named_features, positional_names
+from mshap_spark.models.levels import UNSEEN, Levels
+from mshap_spark.models.part import Reading
+from mshap_spark.models.transformed import TransformedExplainer
+
+_LINKS = {"IdentityLink": "identity", "LogLink": "log", "LogitLink": "logit"}
+
+
+def read(model: Any, options: PartOptions) -> Reading:
+    """glum leaves an offset out of its prediction, so that is already for a year."""
+    link_name = type(model.link_instance).__name__
+    if link_name not in _LINKS:
+        raise InputError(f"has a {link_name}, which is not supported. Use a log, logit or identity link")
+    reader = _from_formula if hasattr(model, "X_model_spec_") else _from_columns
+    return reader(model, _LINKS[link_name])
+
+
+def _from_columns(model: Any, link: str) -> Reading:
+    """Coefficients follow the columns: one for a number, and one for each level that was not dropped."""
+    terms, levels = list(model.term_names_), _levels_of(model)
+    names = list(dict.fromkeys(terms))
+    by_name = names != [f"_col_{j}" for j in range(len(names))]
+    features = named_features(names if by_name else positional_names(len(names)), takes_missing=False)
+    slopes, tables = np.zeros(len(names)), {}
+    for j, name in enumerate(names):
+        coefficients = np.asarray(model.coef_, np.float64)[[term == name for term in terms]]
+        if name not in levels:
+            slopes[j] = coefficients[0]
+            continue
+        has_null = model.cat_missing_method == "convert" and model.has_missing_category_[name]
+        tables[j] = np.concatenate([[0.0] * model.drop_first, coefficients, [] if has_null else [0.0]])
+        strangers = frozenset([] if has_null or model.cat_missing_method == "zero" else [UNSEEN])
+        takes_missing = has_null or model.cat_missing_method != "convert"
+        features[j] = replace(
+            features[j], levels=Levels(tuple(levels[name]), strangers=strangers), takes_missing=takes_missing
+        )
+    lenient = copy.copy(model)
+    if lenient.cat_missing_method == "fail":  # So that one new level does not stop the book: it adds no term.
+        lenient.cat_missing_method = "zero"
+    explainer = LinearExplainer(float(model.intercept_), slopes, tables)
+    return Reading(features, explainer, Predictor(lenient, by_name), "of a GLM", link)
+
+
+def _levels_of(model: Any) -> dict[str, list[Any]]:
+    if hasattr(model, "categorical_levels_"):
+        return model.categorical_levels_
+    dtypes = getattr(model, "feature_dtypes_", {})
+    return {name: list(dtype.categories) for name, dtype in dtypes.items() if hasattr(dtype, "categories")}
+
+
+def _from_formula(model: Any, link: str) -> Reading:
+    spec = model.X_model_spec_
+    data = {str(variable) for variable in spec.required_variables}
+    by_term = {term: sorted(data.intersection(map(str, used))) for term, used in spec.term_variables.items()}
+    names = list(dict.fromkeys(name for used in by_term.values() for name in used))
+    features = [_formula_feature(spec, name) for name in names]
+    predictor = Predictor(model, by_name=True)
+    if any(len(used) > 1 for used in by_term.values()):
+        raise Opaque("has an interaction in its formula", (features, predictor, link))
+    origins = np.zeros(len(model.coef_), np.int64)
+    for term, columns in spec.term_indices.items():
+        origins[columns] = [names.index(by_term[term][0]) for _ in columns]
+    inner = LinearExplainer(float(model.intercept_), np.asarray(model.coef_, np.float64))
+    explainer = TransformedExplainer(
+        _Design(spec), origins, named_features(positional_names(len(origins))), inner
+    )
+    return Reading(features, explainer, predictor, "of a GLM", link)
+
+
+def _formula_feature(spec: Any, name: str) -> Feature:
+    """A column is categorical where the formula has it bare or in C(), and the data made it so."""
+    for factor, (_, state) in spec.encoder_state.items():
+        if "categories" in state and str(factor).replace("`", "").split(",")[0].rstrip(")") in (
+            name,
+            f"C({name}",
+        ):
+            return Feature(
+                name, name, Levels(tuple(state["categories"])), takes_missing=False, dtype="object"
+            )
+    return Feature(name, name, takes_missing=False)
+
+
+@dataclass(frozen=True)
+class _Design:
+    spec: Any
+
+    def __call__(self, frame: pd.DataFrame) -> Matrix:
+        return self.spec.get_model_matrix(frame).toarray()

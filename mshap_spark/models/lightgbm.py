@@ -1,0 +1,220 @@
+"""LightGBM: a Booster, or its scikit-learn wrapper. Read from the text format, which is flat and exact."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from mshap_spark.arrays import Array, Matrix, Vector
+from mshap_spark.config import PartOptions
+from mshap_spark.errors import InputError, listing
+from mshap_spark.models.estimators import claim_counts, classifier_reading
+from mshap_spark.models.explainers import Explainer, TreeExplainer
+from mshap_spark.models.features import Feature, Rows, named_features, positional_names
+from mshap_spark.models.levels import Levels, Vocabulary, level_text
+from mshap_spark.models.part import Reading
+from mshap_spark.trees.forest import Tree, build_forest
+
+_LINKS = {
+    **dict.fromkeys(["regression", "regression_l1", "huber", "fair", "quantile", "mape"], "identity"),
+    **dict.fromkeys(["poisson", "gamma", "tweedie"], "log"),
+    **dict.fromkeys(["binary", "cross_entropy"], "logit"),
+}
+_ZERO = float(np.float32(1e-35))  # LightGBM reads anything this small as zero.
+_CATEGORICAL, _DEFAULT_LEFT = 1, 2  # Bits of decision_type; the next two hold the missing type.
+_MISSING_NONE, _MISSING_ZERO = 0, 1
+
+Block = Mapping[str, str]
+
+
+def read(model: Any, options: PartOptions) -> Reading:
+    """Read the trees that `predict` would use: like it, the text stops at the best iteration."""
+    booster = getattr(model, "booster_", model)
+    text = booster.model_to_string()
+    header, *trees = map(_block, re.split(r"\n(?=Tree=\d+\n)", text.partition("\nend of trees")[0]))
+    if any(tree.get("is_linear") == "1" for tree in trees):
+        raise InputError(
+            "has linear leaves (linear_tree), which TreeSHAP cannot explain. Train it without them"
+        )
+    objective, *flags = header.get("objective", "custom").split()
+    n_classes = int(header["num_tree_per_iteration"])
+    share = n_classes / max(len(trees), 1) if "average_output" in header else 1.0  # rf's raw score is a sum.
+    sigmoid = next((float(flag[8:]) for flag in flags if flag.startswith("sigmoid:")), 1.0)
+    features = _features(header, text, booster.pandas_categorical or [], options)
+    zeros = _zero_ranges(trees, len(features))
+    margins: list[Explainer] = [
+        TreeExplainer(build_forest(_tree(tree, share * sigmoid) for tree in trees[k::n_classes]), zeros)
+        for k in range(n_classes)
+    ]
+    if n_classes > 1 and objective != "multiclass":
+        raise InputError(f"has several classes under the objective {objective}, which is not softmax")
+    if objective in ("binary", "multiclass"):
+        counts = claim_counts(getattr(model, "classes_", range(max(n_classes, 2))))
+        return classifier_reading(
+            features, margins, counts, _Oracle(booster, counts if n_classes > 1 else None), objective
+        )
+    link = "sqrt" if "sqrt" in flags else _LINKS.get(objective)
+    if link is None:
+        return Reading(
+            features, margins[0], _Oracle(booster, raw_share=share), objective, None, predicts_margin=True
+        )
+    return Reading(features, margins[0], _Oracle(booster), objective, link)
+
+
+def _block(text: str) -> Block:
+    return {key: value for key, _, value in (line.partition("=") for line in text.split("\n"))}
+
+
+def _numbers(tree: Block, key: str, dtype: type = np.int64) -> Array:
+    return np.array(tree.get(key, "").split(), dtype)
+
+
+def _tree(tree: Block, scale: float) -> Tree:
+    """LightGBM numbers splits and leaves apart, with ~i for leaf i. Here the leaves follow the splits."""
+    decision, threshold = _numbers(tree, "decision_type"), _numbers(tree, "threshold", np.float64)
+    values, n_splits = _numbers(tree, "leaf_value", np.float64), len(decision)
+    is_categorical = (decision & _CATEGORICAL) > 0
+    bounds, words = _numbers(tree, "cat_boundaries"), _numbers(tree, "cat_threshold").astype("<u4")
+    sets = {int(node): int(threshold[node]) for node in np.flatnonzero(is_categorical)}
+    nan_left = np.where(decision >> 2 == _MISSING_NONE, threshold >= 0, (decision & _DEFAULT_LEFT) > 0)
+
+    def by_node(for_splits: Array, for_leaves: float = 0) -> Array:
+        return np.concatenate([for_splits, np.full(len(values), for_leaves, for_splits.dtype)])
+
+    def children(key: str) -> Array:
+        child = _numbers(tree, key)
+        return by_node(np.where(child < 0, n_splits + ~child, child), -1)
+
+    return Tree(
+        left=children("left_child"),
+        right=children("right_child"),
+        feature=by_node(_numbers(tree, "split_feature")),
+        threshold=by_node(_around_zero(threshold)),
+        missing_left=by_node(nan_left & ~is_categorical),
+        cover=np.concatenate([_numbers(tree, "internal_count"), _numbers(tree, "leaf_count")])
+        if n_splits
+        else np.ones(1),
+        value=np.concatenate([np.zeros(n_splits), values * scale]),
+        left_levels={node: _set_bits(words[bounds[k] : bounds[k + 1]]) for node, k in sets.items()},
+    )
+
+
+def _set_bits(words: Array) -> list[int]:
+    return np.flatnonzero(np.unpackbits(words.view(np.uint8), bitorder="little")).tolist()
+
+
+def _around_zero(threshold: Vector) -> Vector:
+    """Move a threshold out of the band that counts as zero, to the side that keeps its meaning."""
+    outside = np.where(threshold < 0, np.nextafter(-_ZERO, -np.inf), _ZERO)
+    return np.where(np.abs(threshold) <= _ZERO, outside, threshold)
+
+
+def _zero_ranges(trees: Sequence[Block], n_features: int) -> Matrix | None:
+    """Find the features for which `zero_as_missing` holds."""
+    as_missing, as_number = set[int](), set[int]()
+    for tree in trees:
+        decision, feature = _numbers(tree, "decision_type"), _numbers(tree, "split_feature")
+        is_numeric, is_zero = (decision & _CATEGORICAL) == 0, decision >> 2 == _MISSING_ZERO
+        as_missing.update(feature[is_numeric & is_zero].tolist())
+        as_number.update(feature[is_numeric & ~is_zero].tolist())
+    if as_missing & as_number:
+        raise InputError(
+            "reads zero as missing in some trees and not in others. Train it with one zero_as_missing"
+        )
+    ranges = np.full((n_features, 2), np.nan)
+    ranges[list(as_missing)] = -_ZERO, _ZERO
+    return ranges if as_missing else None
+
+
+def _features(header: Block, text: str, categories: list[list[Any]], options: PartOptions) -> list[Feature]:
+    names, infos = header["feature_names"].split(" "), header["feature_infos"].split(" ")
+    if names == [f"Column_{j}" for j in range(len(names))]:
+        names = positional_names(len(names))
+    features = named_features(names, underscored=True)
+    listed = re.search(r"^\[categorical_feature: ([\d,]+)\]$", text, re.MULTILINE)
+    declared = {int(j) for j in listed[1].split(",")} if listed else set()
+    declared |= {j for j, info in enumerate(infos) if info != "none" and not info.startswith("[")}
+    for j in declared:
+        codes = sorted(code for code in _codes(infos[j]) if code >= 0)
+        features[j] = replace(features[j], levels=_Codes(tuple(codes), (*codes, np.nan)) if codes else None)
+    for j, levels in zip(_owners(categories, infos, declared, options), categories, strict=False):
+        features[j] = replace(features[j], levels=Levels(tuple(levels)))
+    return features
+
+
+def _codes(info: str) -> list[int]:
+    return [] if info == "none" else [int(code) for code in info.split(":")]
+
+
+class _Codes(Levels):
+    """A categorical feature that was trained on bare integers, which may have stood for names."""
+
+    def given(self, names: Sequence[Any]) -> Vocabulary:
+        return Levels(tuple(names))
+
+
+def _owners(
+    categories: list[list[Any]], infos: list[str], declared: set[int], options: PartOptions
+) -> Sequence[int]:
+    """Find the column of each list of pandas categories. LightGBM keeps the lists in order, without names.
+
+    An ordered category has a list but is split as a number, and an integer column may be categorical
+    with no list. So the columns are found from the codes that training saw.
+    """
+    if len(declared) == len(categories) and all(
+        map(_could_own, (infos[j] for j in sorted(declared)), categories)
+    ):
+        return sorted(declared)
+    for exactly in True, False:
+        ways = list(islice(_placings(categories, infos, declared, exactly, 0), 2))
+        if len(ways) == 1:
+            return ways[0]
+    given = [list(map(level_text, names)) for names in options.levels.values()]
+    for names in categories:
+        if list(map(level_text, names)) not in given:
+            raise InputError(
+                f"does not say which feature has the levels {listing(names)}. "
+                "List every pandas category's levels under `levels`"
+            )
+        given.remove(list(map(level_text, names)))
+    return ()
+
+
+def _placings(
+    categories: list[list[Any]], infos: list[str], declared: set[int], exactly: bool, start: int
+) -> Iterator[tuple[int, ...]]:
+    """Give each way to deal the lists to columns in order. `exactly` wants a numeric one to span its list."""
+    if not categories:
+        yield ()
+        return
+    for j in range(start, len(infos) - len(categories) + 1):
+        spans = j in declared or infos[j] == f"[0:{len(categories[0]) - 1}]"
+        if _could_own(infos[j], categories[0]) and (spans or not exactly):
+            yield from ((j, *rest) for rest in _placings(categories[1:], infos, declared, exactly, j + 1))
+        if exactly and j in declared:  # Nor may it pass a categorical column by.
+            return
+
+
+def _could_own(info: str, levels: list[Any]) -> bool:
+    if not info.startswith("["):
+        return max(_codes(info), default=0) < len(levels)
+    low, high = map(float, info.strip("[]").split(":"))
+    return low.is_integer() and high.is_integer() and low >= 0 and high < len(levels)
+
+
+@dataclass(frozen=True)
+class _Oracle:
+    """LightGBM's own prediction. It leaves init_score out, so with an offset it is already for a year."""
+
+    booster: Any
+    counts: Vector | None = None
+    raw_share: float | None = None
+
+    def __call__(self, rows: Rows) -> Vector:
+        if self.raw_share is not None:
+            return self.booster.predict(rows.matrix().T, raw_score=True) * self.raw_share
+        predicted = self.booster.predict(rows.matrix().T)
+        return predicted if self.counts is None else predicted @ self.counts

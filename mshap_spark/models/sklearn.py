@@ -1,0 +1,177 @@
+"""scikit-learn: trees, forests, both kinds of gradient boosting, and linear models."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import ensemble, linear_model, tree
+from sklearn.base import is_classifier
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+
+from mshap_spark.arrays import Array, Vector
+from mshap_spark.config import PartOptions
+from mshap_spark.errors import InputError
+from mshap_spark.models import pipelines
+from mshap_spark.models.blackbox import Opaque
+from mshap_spark.models.estimators import Predictor, claim_counts, classifier_reading, features_of
+from mshap_spark.models.explainers import Explainer, LinearExplainer, TreeExplainer
+from mshap_spark.models.features import Feature
+from mshap_spark.models.levels import Levels
+from mshap_spark.models.part import Reading
+from mshap_spark.trees.forest import Tree, build_forest
+from mshap_spark.trees.thresholds import float32_at_most
+
+_FORESTS = (
+    tree.DecisionTreeRegressor,
+    tree.DecisionTreeClassifier,
+    ensemble.RandomForestRegressor,
+    ensemble.RandomForestClassifier,
+    ensemble.ExtraTreesRegressor,
+    ensemble.ExtraTreesClassifier,
+)
+_BOOSTERS = ensemble.GradientBoostingRegressor, ensemble.GradientBoostingClassifier
+_HISTOGRAM_BOOSTERS = ensemble.HistGradientBoostingRegressor, ensemble.HistGradientBoostingClassifier
+_GLMS = linear_model.PoissonRegressor, linear_model.GammaRegressor, linear_model.TweedieRegressor
+_LINKS = {"IdentityLink": "identity", "LogLink": "log"}
+
+
+def read(model: Any, options: PartOptions) -> Reading:
+    if isinstance(model, Pipeline):
+        return pipelines.read(model, options)
+    if isinstance(model, _FORESTS):
+        return _forest(model)
+    if isinstance(model, _BOOSTERS):
+        return _booster(model)
+    if isinstance(model, _HISTOGRAM_BOOSTERS):
+        return _histogram_booster(model)
+    is_linear = type(model).__module__.startswith("sklearn.linear_model") and hasattr(model, "coef_")
+    if is_linear and (not is_classifier(model) or isinstance(model, linear_model.LogisticRegression)):
+        return _linear(model)
+    raise Opaque(f"is a {type(model).__name__}, which has no exact method here")
+
+
+def _features(model: Any) -> list[Feature]:
+    return features_of(model, takes_missing=get_tags(model).input_tags.allow_nan)
+
+
+def _reading(model: Any, features: list[Feature], margins: list[Explainer], link: str | None) -> Reading:
+    name = f"of a {type(model).__name__}"
+    if is_classifier(model):
+        return classifier_reading(features, margins, claim_counts(model.classes_), Predictor.of(model), name)
+    if link is None:
+        raise InputError(f"has a loss whose link is not known: {model.loss!r}")
+    return Reading(features, margins[0], Predictor.of(model), name, link)
+
+
+def _forest(model: Any) -> Reading:
+    """A forest averages prices or probabilities, so it has no link, even with criterion='poisson'."""
+    if model.n_outputs_ > 1:
+        raise InputError("predicts several targets. A part must predict one")
+    fitted = [estimator.tree_ for estimator in getattr(model, "estimators_", [model])]
+    counts = claim_counts(model.classes_) if is_classifier(model) else None
+
+    def leaves(values: Array) -> Vector:
+        """Σ k·P(k) is linear, so a classifier collapses to one forest."""
+        return values[:, 0] if counts is None else values @ counts / np.maximum(values.sum(axis=1), 1e-300)
+
+    forest = build_forest(_tree(one, leaves(one.value[:, 0]) / len(fitted)) for one in fitted)
+    is_certain = counts is not None or model.criterion == "poisson"
+    name = f"of a {type(model).__name__}"
+    return Reading(
+        _features(model),
+        TreeExplainer(forest),
+        Predictor.of(model),
+        name,
+        "identity",
+        link_is_certain=is_certain,
+    )
+
+
+def _tree(fitted: Any, value: Vector) -> Tree:
+    return Tree(
+        left=fitted.children_left,
+        right=fitted.children_right,
+        feature=fitted.feature,
+        threshold=float32_at_most(fitted.threshold),
+        missing_left=fitted.missing_go_to_left,
+        cover=fitted.weighted_n_node_samples,
+        value=value,
+    )
+
+
+def _booster(model: Any) -> Reading:
+    if not isinstance(model.init_, str | DummyRegressor | DummyClassifier):
+        raise Opaque(f"starts its boosting from a {type(model.init_).__name__}")
+    starts = model._raw_predict_init(np.zeros((1, model.n_features_in_), np.float32))[0]
+    to_logit = 2.0 if model.loss == "exponential" else 1.0  # That loss fits half the log-odds.
+    rate = model.learning_rate * to_logit
+    margins: list[Explainer] = [
+        TreeExplainer(
+            build_forest(
+                (_tree(one.tree_, one.tree_.value[:, 0, 0] * rate) for one in column), start * to_logit
+            )
+        )
+        for start, column in zip(starts, model.estimators_.T, strict=True)
+    ]
+    return _reading(model, _features(model), margins, "identity")
+
+
+def _histogram_booster(model: Any) -> Reading:
+    features = _features(model)
+    order = np.arange(len(features))
+    if model.is_categorical_ is not None:
+        order = np.argsort(~model.is_categorical_, kind="stable")  # Inside, categorical columns come first.
+        for j, names in zip(
+            order, model._preprocessor.named_transformers_["encoder"].categories_, strict=False
+        ):
+            features[j] = _encoded(features[j], names.tolist())
+    margins: list[Explainer] = [
+        TreeExplainer(build_forest((_histogram_tree(step[k], order) for step in model._predictors), start))
+        for k, start in enumerate(model._baseline_prediction.ravel())
+    ]
+    return _reading(model, features, margins, _LINKS.get(type(model._loss.link).__name__))
+
+
+def _encoded(feature: Feature, categories: list[Any]) -> Feature:
+    """Nulls come last among an encoder's categories. NaN is missing there, but None is a level."""
+    names = tuple(name for name in categories if not pd.isna(name))
+    if None in categories:
+        return replace(feature, levels=Levels(names, tuple(range(len(names) + 1))), dtype="object", null=None)
+    return replace(feature, levels=Levels(names), dtype="object")
+
+
+def _histogram_tree(predictor: Any, order: Array) -> Tree:
+    nodes = predictor.nodes
+    is_leaf = nodes["is_leaf"].astype(bool)
+    bits = np.unpackbits(
+        predictor.raw_left_cat_bitsets.astype("<u4").view(np.uint8), axis=1, bitorder="little"
+    )
+    categorical: Iterable[int] = np.flatnonzero(nodes["is_categorical"].astype(bool) & ~is_leaf).tolist()
+    return Tree(
+        left=np.where(is_leaf, -1, nodes["left"].astype(np.int64)),
+        right=np.where(is_leaf, -1, nodes["right"].astype(np.int64)),
+        feature=order[nodes["feature_idx"]],
+        threshold=nodes["num_threshold"],
+        missing_left=nodes["missing_go_to_left"],
+        cover=nodes["count"],  # Rows, not weights: the model keeps nothing else.
+        value=nodes["value"],
+        left_levels={node: np.flatnonzero(bits[nodes["bitset_idx"][node]]).tolist() for node in categorical},
+    )
+
+
+def _linear(model: Any) -> Reading:
+    slopes = np.atleast_2d(model.coef_).astype(np.float64)
+    if len(slopes) > 1 and not is_classifier(model):
+        raise InputError("predicts several targets. A part must predict one")
+    if len(slopes) > 1 and (getattr(model, "multi_class", "") == "ovr" or model.solver == "liblinear"):
+        raise Opaque("fits each class against the rest, which is not softmax")
+    intercepts = np.broadcast_to(model.intercept_, len(slopes))
+    margins: list[Explainer] = [
+        LinearExplainer(float(b), row) for b, row in zip(intercepts, slopes, strict=True)
+    ]
+    link = _LINKS[type(model._base_loss.link).__name__] if isinstance(model, _GLMS) else "identity"
+    return _reading(model, _features(model), margins, link)

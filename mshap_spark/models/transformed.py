@@ -1,0 +1,68 @@
+"""A model behind a transformation, explained in the user's original columns."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.arrays import Array, Matrix
+from mshap_spark.models.estimators import asking_the_model
+from mshap_spark.models.explainers import Explainer
+from mshap_spark.models.features import Feature, Rows, read_rows
+
+_CELLS_AT_ONCE = 4_000_000  # One-hot columns can number thousands.
+
+
+@dataclass(frozen=True)
+class TransformedExplainer(Explainer):
+    """Each transformed column comes from one original, which is given the sum of its columns' values."""
+
+    transform: Callable[[pd.DataFrame], Any]
+    origins: Array  # By transformed column.
+    inner_features: list[Feature]
+    inner: Explainer
+    absent_is_missing: bool = False  # XGBoost reads a sparse matrix's absent zeros so.
+
+    @property
+    def base_value(self) -> float:
+        return self.inner.base_value
+
+    def shap_values(self, rows: Rows) -> Matrix:
+        return np.concatenate([self._summed(piece) for piece in self._pieces(rows)])
+
+    @property
+    def background_rows(self) -> int:
+        return min(self.inner.background_rows, 5 * _CELLS_AT_ONCE // len(self.origins))
+
+    def with_background(self, rows: Rows) -> Explainer:
+        return replace(self, inner=self.inner.with_background(self.inner_rows(rows)))
+
+    @property
+    def working_bytes(self) -> int:
+        return self.inner.working_bytes
+
+    def inner_rows(self, rows: Rows) -> Rows:
+        with asking_the_model():
+            data = self.transform(rows.frame())
+        if hasattr(data, "toarray"):
+            data = _with_nan_for_absent(data) if self.absent_is_missing else data.toarray()
+        frame = pd.DataFrame(data).set_axis([feature.column for feature in self.inner_features], axis=1)
+        return read_rows(frame, self.inner_features)
+
+    def _pieces(self, rows: Rows) -> Iterator[Rows]:
+        size = max(_CELLS_AT_ONCE // len(self.origins), 1)
+        return (rows[start : start + size] for start in range(0, len(rows), size))
+
+    def _summed(self, rows: Rows) -> Matrix:
+        values = np.zeros((len(rows.features), len(rows)))
+        for origin, column in zip(self.origins, self.inner.shap_values(self.inner_rows(rows)).T, strict=True):
+            values[origin] += column
+        return values.T
+
+
+def _with_nan_for_absent(sparse: Any) -> Matrix:
+    stored, dense = sparse.tocoo(), np.full(sparse.shape, np.nan)
+    dense[stored.row, stored.col] = stored.data
+    return dense

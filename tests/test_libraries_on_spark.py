@@ -1,0 +1,147 @@
+"""The other libraries through the whole job, on real portfolios where they are to hand."""
+
+import json
+
+import catboost
+import joblib
+import lightgbm
+import numpy as np
+import pandas as pd
+import pytest
+import shap
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import GammaRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+from benchmarks import case_study
+from mshap_spark import run
+from tests.books import small_book
+from tests.motor import command, read_table
+from tests.oracles import from_log_scale, paper_mshap
+from tests.tariff import save_tariff, tariff
+
+
+def settings(folder, registry, frequency, severity, **portfolio):
+    return {
+        "name": "book",
+        "portfolio": {"path": folder / "policies.parquet", **portfolio},
+        "frequency": frequency,
+        "severity": severity,
+        "output": {"path": folder / "out"},
+        "mlflow": {"tracking_uri": registry.uri},
+    }
+
+
+def test_catboost_with_a_baseline_times_lightgbm_gamma_on_ausprivauto(data_dir, spark, registry, tmp_path):
+    book = pd.read_parquet(data_dir / "ausprivauto0405.parquet").rename(columns={"VehBody": "Veh body"})
+    book.to_parquet(tmp_path / "policies.parquet")
+    first, second = ["VehAge", "Veh body", "DrivAge", "VehValue"], ["Gender", "DrivAge", "Veh body"]
+    data = catboost.Pool(book[first], book.ClaimNb, cat_features=first[:3], baseline=np.log(book.Exposure))
+    frequency = catboost.CatBoostRegressor(
+        iterations=60,
+        depth=4,
+        learning_rate=0.5,
+        loss_function="Poisson",
+        silent=True,
+        allow_writing_files=False,
+    ).fit(data)
+    typed, claimed = book[second].astype("category"), book.ClaimAmount > 0
+    severity = lightgbm.LGBMRegressor(objective="gamma", n_estimators=40, num_leaves=6, verbose=-1)
+    severity.fit(
+        typed[claimed], (book.ClaimAmount / book.ClaimNb)[claimed], sample_weight=book.ClaimNb[claimed]
+    )
+    registry.add("aus_frequency", frequency, "catboost")
+    registry.add("aus_severity", severity.booster_, "lightgbm")
+    models = (
+        {"model": "models:/aus_frequency/1", "exposure_as": "offset"},
+        {"model": "models:/aus_severity/1"},
+    )
+    run(settings(tmp_path, registry, *models, exposure="Exposure", claim_count="ClaimNb"))
+
+    own = frequency.get_feature_importance(
+        catboost.Pool(book[first], cat_features=first[:3]), type="ShapValues"
+    )
+    a, mu_f = from_log_scale(np.insert(own, 4, 0, axis=1))
+    b, mu_g = from_log_scale(
+        np.insert(severity.predict(typed, pred_contrib=True)[:, [2, 1, 0, 3]], [0, 2], 0, axis=1)
+    )
+    attributions = read_table(tmp_path / "out", "attributions")
+    assert list(read_table(tmp_path / "out", "runs").feature_names[0]) == [*first, "Gender"]
+    assert list(attributions.policy_id) == [str(n) for n in range(1, 67_857)]
+    np.testing.assert_allclose(
+        attributions.premium, frequency.predict(book[first]) * severity.predict(typed), rtol=1e-8
+    )
+    np.testing.assert_allclose(
+        np.stack(attributions.contributions), paper_mshap(a, b, mu_f, mu_g, "absolute")[0], atol=1e-6
+    )
+    assert read_table(tmp_path / "out", "validation_log").passed.all()
+
+
+def test_the_papers_case_study_with_fewer_trees_on_bemtpl97(data_dir, spark, tmp_path):
+    book = pd.read_parquet(data_dir / "beMTPL97.parquet").sort_values("id", ignore_index=True)
+    frequency, severity = case_study.train(book, n_trees=(2, 2))
+    assert list(frequency.classes_) == [0, 1, 2, 3]
+    assert [model[-1].estimators_[0].get_depth() for model in (frequency, severity)] == [20, 30]
+    book = book[:10_000]  # benchmarks/case_study.py takes every tree and every policy.
+    run(case_study.write_project(tmp_path, book, frequency, severity))
+
+    rows, parts = book[case_study.FEATURES], read_table(tmp_path / "out", "part_shap")
+    premium = severity.predict(rows) * (frequency.predict_proba(rows) @ [0, 1, 2, 3])
+    np.testing.assert_allclose(
+        read_table(tmp_path / "out", "attributions").premium, premium, rtol=1e-8, atol=1e-8
+    )
+    by_class = shap.TreeExplainer(frequency[-1]).shap_values(frequency[0].transform(rows[:20]))
+    np.testing.assert_allclose(np.stack(parts.frequency_shap[:20]), by_class @ [0, 1, 2, 3], atol=1e-7)
+
+
+@pytest.fixture(scope="module")
+def glm_project(spark, registry, tmp_path_factory):
+    """A pyfunc as frequency, and a pipeline that ends in a GLM as severity."""
+    folder = tmp_path_factory.mktemp("glm")
+    book = small_book(n=120, nulls=False).astype({"area": object, "zone": "int64", "value": "float32"})
+    book.to_parquet(folder / "policies.parquet")
+    front = make_column_transformer((OneHotEncoder(), ["area"]), (StandardScaler(), ["value"]))
+    joblib.dump(
+        glm := make_pipeline(front, GammaRegressor(alpha=0.1)).fit(book[["area", "value"]], book.cost),
+        folder / "glm",
+    )
+    frequency = {"model": save_tariff(folder / "tariff", book), "exposure_as": "none"}
+    return folder, book, glm, settings(folder, registry, frequency, {"model": folder / "glm"})
+
+
+def test_a_pyfunc_times_a_glm_keeps_its_background_across_stages_and_from_a_reference(glm_project, capsys):
+    folder, book, glm, config = glm_project
+    run(config, run_id="all", stages=["start"])
+    assert "Expect about" in capsys.readouterr().err
+    run(config, run_id="all", stages=["parts", "combine", "publish"])
+    parts, log = read_table(folder / "out", "part_shap"), read_table(folder / "out", "validation_log")
+    np.testing.assert_allclose(parts.frequency * parts.severity, tariff(book) * glm.predict(book), rtol=1e-6)
+    slope = glm[-1].coef_[-1] / glm[0].named_transformers_["standardscaler"].scale_[0]
+    np.testing.assert_allclose(
+        np.stack(parts.severity_shap)[:, 4], slope * (book.value - book.value.mean()), atol=1e-6
+    )
+    assert list(log.check[~log.passed]) == ["exact_method"]
+
+    book[:15].to_parquet(folder / "few.parquet")
+    run(
+        config | {"portfolio": {"path": folder / "few.parquet"}, "attribution": {"reference_run": "all"}},
+        run_id="few",
+    )
+    few, whole = (
+        np.stack(read_table(folder / "out", "attributions", name).contributions) for name in ("few", "all")
+    )
+    np.testing.assert_allclose(few, whole[:15], rtol=1e-9, atol=1e-6)
+
+
+def test_nulls_that_a_model_cannot_price_are_refused_at_the_start(glm_project):
+    folder, book, _, config = glm_project
+    book.assign(value=book.value.mask(book.index < 3)).to_parquet(folder / "nulls.parquet")
+    text = json.dumps(config | {"portfolio": {"path": "nulls.parquet"}}, default=str)
+    (folder / "nulls.yml").write_text(text)
+    outcome = command("run", folder / "nulls.yml")
+    assert outcome.status == 2
+    assert (
+        "'value' of nulls.parquet is missing in 3 of 120 rows. The severity model cannot price that."
+        in outcome.err
+    )
