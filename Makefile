@@ -26,12 +26,13 @@ test-install: $(VENV)/.dev  ## Run the demo from a wheel and from a git URL, out
 java: $(VENV)/.local  ## Check Java, and fetch Delta's JARs
 	@$(BIN)/python -m mshap_spark.lake.java
 
-$(BIN)/python:
+$(VENV)/.made:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
 		|| { echo "mshap-spark needs Python 3.11 or later. Name one with: make PYTHON=python3.12" >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)
+	@touch $@
 
-$(VENV)/.local $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.local $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(VENV)/.made
 	@$(PYTHON) -m mshap_spark.lake.java --check
 	@echo "Installing mshap-spark[$*] into $(VENV). The first time takes a few minutes."
 	@$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$*]'

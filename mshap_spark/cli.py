@@ -5,7 +5,7 @@ import os
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -101,11 +101,19 @@ def main() -> None:
         if ended.code:
             raise
     except MshapError as error:
-        from mshap_spark.report.terminal import note
+        _fail(f"{'A gate failed' if error.exit_status == 3 else 'Error'}: {error}", error.exit_status)
+    except ModuleNotFoundError as error:
+        if error.name not in ("pyspark", "py4j"):
+            raise
+        _fail("Error: there is no Spark here. Install mshap-spark with its [local] extra.", 1)
 
-        for line in f"{'A gate failed' if error.exit_status == 3 else 'Error'}: {error}".splitlines():
-            note(line)
-        raise SystemExit(error.exit_status) from None
+
+def _fail(message: str, status: int) -> NoReturn:
+    from mshap_spark.report.terminal import note
+
+    for line in message.splitlines():
+        note(line)
+    raise SystemExit(status) from None
 
 
 def _quieten_mlflow() -> None:

@@ -1,6 +1,7 @@
 """The config file: its keys, and how it is read."""
 
 import json
+import os
 import re
 from collections.abc import Mapping
 from os import PathLike
@@ -37,7 +38,8 @@ def is_uri(location: str) -> bool:
 def _anchor(location: str, info: ValidationInfo) -> str:
     if is_uri(location) or not info.context:
         return location
-    return str((info.context["folder"] / Path(location).expanduser()).resolve())
+    # Links are not followed: `latest.csv` keeps its name wherever it points.
+    return os.path.abspath(info.context["folder"] / os.path.expanduser(location))  # noqa: PTH100, PTH111
 
 
 def _anchor_database(uri: str, info: ValidationInfo) -> str:

@@ -58,6 +58,8 @@ def run(
     lake = open_lake(settings, spark)
     earlier = _earlier(lake, settings.name, run_id, starts="start" in wanted)
     current = Run(settings, lake, earlier.run_id if earlier else run_id or new_run_id(), earlier, note)
+    if "start" not in wanted:
+        current.require_same_settings()
     with mlflow_at(lineage.stores(settings)):
         _execute(current, _plan(wanted, earlier))
     print_summary(current)

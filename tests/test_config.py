@@ -37,6 +37,11 @@ def test_text_that_yaml_would_reinterpret_stays_as_typed(tmp_path, text):
     assert read(tmp_path, f"{GOOD}attribution:\n  reference_run: {text}").attribution.reference_run == text
 
 
+def test_a_link_keeps_its_own_name(tmp_path):
+    (tmp_path / "severity.json").symlink_to("blob")
+    assert read(tmp_path, GOOD).severity.model == f"{tmp_path}/severity.json"
+
+
 def test_a_bare_section_means_its_defaults(tmp_path):
     assert read(tmp_path, f"{GOOD}attribution:\n") == read(tmp_path, GOOD)
 

@@ -1,5 +1,7 @@
 """Status 2 changes nothing. Status 3 leaves a failed run that no view shows."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -82,9 +84,10 @@ def test_a_bad_book_is_refused_even_under_a_complete_runs_id(motor, name):
         ),
         (
             {"frequency": {"exposure_as": "none"}},
-            ["--run-id", "base", "--stages", "parts"],
+            ["--run-id", "base", "--stages", "combine"],
             "other portfolio or model settings",
         ),
+        ({"mlflow": {"tracking_uri": "sqlite:///base.yml"}}, [], "not a database"),
         ({"name": "home"}, ["--run-id", "base"], "taken by the book 'motor'"),
         ({}, ["--run-id", "{{job.run_id}}"], "not filled in"),
         ({}, ["--run-id", ""], "cannot be a run id"),
@@ -116,13 +119,16 @@ def test_a_model_that_shap_cannot_rebuild_and_too_many_unseen_levels_fail_the_ru
     xgb.from_json(saved).save_model(motor.folder / "lossy.json")
     config = motor.config("lossy", severity={"model": "lossy.json"}, gates={"max_unseen_share": "0.001"})
     assert_failed(
-        motor, command("run", config, "--run-id", "lossy"), "lossy", {"rebuilds_prediction", "unseen_levels"}
+        motor, command("run", config, "--run-id", "lossy"), "lossy", {"rebuilds_prediction", "unseen_share"}
     )
 
 
 def test_one_row_that_does_not_add_up_fails_the_run_and_a_retry_mends_it(motor, spark):
     config = motor.config("tampered", name="other")
-    succeed("run", config, "--run-id", "tampered", "--stages", "start,parts")
+    succeed("run", config, "--run-id", "tampered", "--stages", "start,parts,combine")
+    with mock.patch("mshap_spark.stages.combine._audit", side_effect=KeyboardInterrupt):  # Ctrl-C.
+        assert command("run", config, "--stages", "combine").status == 130
+    assert "needs combine first" in command("run", config, "--stages", "publish").err
     spark.sql(
         f"UPDATE delta.`{motor.output}/part_shap` SET severity = severity * 1.001 WHERE run_id = "
         "'tampered' AND policy_id = '10000017'"

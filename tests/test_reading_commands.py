@@ -51,7 +51,8 @@ def test_sql_prints_a_table_and_says_when_it_is_cut(motor):
         (["sql", "SELECT * FROM atributions"], "There are runs, part_shap"),
         (["sql", "SELECT nothing FROM runs"], "`nothing` cannot be resolved"),
         (["sql", "DELETE FROM runs"], "only reads"),
-        (["sql", "WITH r AS (SELECT * FROM runs) INSERT INTO runs SELECT * FROM r"], "The query failed"),
+        (["sql", "WITH r AS (SELECT * FROM runs) INSERT INTO runs SELECT * FROM r"], "only reads"),
+        (["sql", "SELECT CAST(name AS INT) FROM runs", "--csv"], "CAST_INVALID_INPUT"),
     ],
 )
 def test_a_bad_request_gets_status_2_and_changes_nothing(motor, arguments, message):

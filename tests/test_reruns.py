@@ -67,9 +67,12 @@ def test_a_run_is_hidden_until_published_and_stages_keep_their_order(motor, stag
     _, too_soon, visible = staged
     assert too_soon.status == 2
     assert "needs parts and combine first" in too_soon.err
+    assert "attributions spans" in succeed("sql", motor.path, "SELECT count(*) FROM attributions").err
     assert "base" in visible
     assert "scheduled" not in visible
-    latest = succeed("sql", motor.path, "SELECT run_id FROM latest_runs WHERE name = 'motor'", "--csv").out
+    latest = succeed(
+        "sql", motor.path, "SELECT DISTINCT run_id FROM latest_part_shap WHERE name = 'motor'", "--csv"
+    ).out
     assert list(pd.read_csv(io.StringIO(latest)).run_id) == [RUN_ID]
 
 
@@ -137,6 +140,7 @@ def test_named_tables_with_exposure_as_a_feature_and_a_model_file(motor, spark):
     )
     values, mean = paper_mshap(a, b, mu_f, mu_g, "absolute")
     written = spark.table("pricing.latest_attributions").orderBy("policy_id").toArrow().to_pandas()
+    assert spark.table("pricing.runs").first().frequency_shift == pytest.approx(shift, abs=1e-5)
     assert shift > 0.3
     np.testing.assert_allclose(np.stack(written.contributions), values, rtol=1e-4, atol=1e-5 * mean)
     assert spark.table("pricing.attributions_long").count() == 3000 * 6

@@ -85,6 +85,8 @@ def test_the_gates_pass_and_a_few_unseen_levels_only_warn(motor):
         "rebuilds_prediction",
         "rebuilds_prediction",
         "row_count",
+        "unseen_share",
+        "unseen_share",
     ]
     assert log[log.check == "rebuilds_prediction"].value.between(1e-9, 1e-5).all()  # float32's rounding.
     warnings = log[~log.passed]

@@ -42,7 +42,8 @@ def make_project(folder: Path) -> Path:
     config = folder / "config.yml"
     _claim(folder, config)
     book = make_book()
-    book.to_parquet(folder / "policies.parquet", index=False)
+    if not (portfolio := folder / "policies.parquet").exists():  # The user may have put their own there.
+        book.to_parquet(portfolio, index=False)
     database = f"{SQLITE}{folder.resolve() / 'mlflow.db'}"
     stores = MlflowConfig(tracking_uri=database, registry_uri=database, experiment="demo-training")
     with mlflow_at(stores):

@@ -32,7 +32,7 @@ def experiment_id(config: MlflowConfig) -> str:
     """Find or create the experiment."""
     try:
         return _experiment_id(MlflowClient(), config.experiment)
-    except (MlflowException, OSError) as error:
+    except Exception as error:  # Each kind of store has its own errors.
         raise InputError(
             f"Cannot use the MLflow experiment: {first_line(error).rstrip('.')}. "
             "Check mlflow.tracking_uri and mlflow.experiment."
@@ -110,6 +110,5 @@ def tag_models(record: Record, output: str) -> None:
 
 def _params(record: Record) -> dict[str, str]:
     names = {"run_id", "name", "input", "input_version", "alpha_rule", "mean_by", "reference_run"}
-    names |= {f"{part}_{field}" for part in PARTS for field in ("model", "version", "link")}
-    params = record.model_dump(include=names, exclude_none=True)
-    return params | {f"{part}_exposure_as": record.state.settings[part]["exposure_as"] for part in PARTS}
+    names |= {f"{part}_{field}" for part in PARTS for field in ("model", "version", "link", "exposure_as")}
+    return record.model_dump(include=names, exclude_none=True)

@@ -37,7 +37,6 @@ class State(BaseModel):
     exposure_feature: dict[str, str]  # By part, for those that have one.
     background_run: str | None = None  # Whose policies give the background, if not this run's own.
     stages: list[str] = []  # Those done, in order.
-    shifts: dict[str, float] = {}
     raw_means: dict[str, float] = {}  # Of s', by feature.
 
 
@@ -52,11 +51,15 @@ class Record(BaseModel):
     frequency_model: str
     frequency_version: str
     frequency_link: str
+    frequency_exposure_as: str
     frequency_base: float
+    frequency_shift: float | None = None
     severity_model: str
     severity_version: str
     severity_link: str
+    severity_exposure_as: str
     severity_base: float
+    severity_shift: float | None = None
     feature_names: list[str]
     input: str
     input_version: str | None
@@ -75,6 +78,10 @@ class Record(BaseModel):
     def of(self, part: str, field: str) -> Any:
         """Give `frequency_link`, say, as `of("frequency", "link")`."""
         return getattr(self, f"{part}_{field}")
+
+    def model(self, part: str) -> tuple[str, str]:
+        """Give a part's name and version."""
+        return self.of(part, "model"), self.of(part, "version")
 
 
 def new_run_id() -> str:

@@ -40,7 +40,9 @@ def _model_fields(part: str) -> tuple[Field, ...]:
         Field(f"{part}_model", "string", "Registered name, or the file's name"),
         Field(f"{part}_version", "string", "Registry version, or a digest of the model's files"),
         Field(f"{part}_link", "string", f"The scale of part_shap.{part}_shap"),
+        Field(f"{part}_exposure_as", "string", "How training used exposure"),
         Field(f"{part}_base", "double", f"On the link scale, what part_shap.{part}_shap starts from"),
+        Field(f"{part}_shift", "double", "The mean effect of exposure as a feature, moved into the base"),
     )
 
 
@@ -66,7 +68,7 @@ RUNS = Table(
         ),
         Field("mean_by", "string", "How means are weighted: rows or exposure"),
         Field("reference_run", "string", "The run that gave expected_value, if another did"),
-        Field("alpha", "double", "The product of the parts' bases, less expected_value"),
+        Field("alpha", "double", "The product of the parts' shifted bases as prices, less expected_value"),
         Field("alpha_rule", "string", "How alpha was shared among the features"),
         Field("mlflow_run_id", "string", "The MLflow run that describes this one"),
         Field("error", "string", "Why the run failed"),

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-from pyspark.sql import functions as F
-
 from mshap_spark.lake import sql
 from mshap_spark.lake.schemas import ATTRIBUTIONS, RUNS, TABLES, Table
 from mshap_spark.lake.store import Lake
@@ -24,22 +22,22 @@ WHERE r.status = 'complete'
 """
 
 _LATEST = """
-SELECT * FROM {table} WHERE run_id IN (
-  SELECT max_by(run_id, struct(started_at, run_id)) FROM {runs} WHERE status = 'complete' GROUP BY name
-)
+SELECT t.*{name} FROM {table} t INNER JOIN (
+  SELECT name, max_by(run_id, struct(started_at, run_id)) AS run_id
+  FROM {runs} WHERE status = 'complete' GROUP BY name
+) latest ON t.run_id = latest.run_id
 """
 
 
 def definitions(name_of: Callable[[Table], str], prefix: str = "") -> dict[str, str]:
-    """Give each view's query, in an order in which they can be created."""
+    """Give each view's query, in an order in which they can be created. Every view names the book."""
     runs = name_of(RUNS)
     views = {"attributions_long": _LONG.format(attributions=name_of(ATTRIBUTIONS), runs=runs)}
-    sources = {table.name: name_of(table) for table in TABLES} | {
-        "attributions_long": f"{prefix}attributions_long"
-    }
-    return views | {
-        f"latest_{name}": _LATEST.format(table=source, runs=runs) for name, source in sources.items()
-    }
+    for table in TABLES:
+        name = "" if "name" in table.columns else ", latest.name"
+        views[f"latest_{table.name}"] = _LATEST.format(table=name_of(table), runs=runs, name=name)
+    views["latest_attributions_long"] = _LATEST.format(table=f"{prefix}attributions_long", runs=runs, name="")
+    return views
 
 
 def create_permanent_views(lake: Lake) -> None:
@@ -51,8 +49,6 @@ def create_permanent_views(lake: Lake) -> None:
 def create_temporary_views(lake: Lake, run_id: str | None = None) -> None:
     """Give every table and view its bare name in this session, narrowed to one run if asked."""
     for table in TABLES:
-        lake.read(table, run_id).where(F.lit(True)).createOrReplaceTempView(
-            table.name
-        )  # Filtered: read-only.
+        lake.read(table, run_id).createOrReplaceTempView(table.name)
     for name, query in definitions(lambda table: sql.identifier(table.name)).items():
         lake.spark.sql(query).createOrReplaceTempView(name)

@@ -5,44 +5,52 @@ import json
 import logging
 import re
 import sys
+from itertools import chain, islice
 from typing import Any
 
-from pyspark.errors import AnalysisException, PySparkException
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from mshap_spark.errors import InputError, first_line
+from mshap_spark.errors import InputError
 from mshap_spark.lake import views
 from mshap_spark.lake.records import find_record
 from mshap_spark.lake.schemas import RUNS, TABLES
-from mshap_spark.lake.store import Lake
+from mshap_spark.lake.store import Lake, root_cause
 from mshap_spark.report.terminal import note, show, table
 
 _MOST_ROWS = 200
-_COMMENTS = r"(?:\s|\(|--[^\n]*\n|/\*.*?\*/)*+"
-_READS = re.compile(rf"{_COMMENTS}(select|with|from|table|values|describe|desc|show|explain)\b", re.I | re.S)
+_NOT_KEYWORDS = re.compile(r"""--[^\n]*|/\*.*?\*/|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`""", re.DOTALL)
+_READS = re.compile(r"[\s(]*(select|with|from|table|values|describe|desc|show|explain)\b")
+_WRITES = re.compile(r"\b(insert|merge|update|delete)\b")
+_PER_RUN = re.compile(rf"\b({'|'.join(t.name for t in TABLES if t is not RUNS)}|attributions_long)\b")
 
 
 def run_query(lake: Lake, query: str, run_id: str | None, as_csv: bool) -> None:
     """Run a query over the tables and views by their bare names."""
-    if not _READS.match(query):
-        raise InputError("`sql` only reads. Start the query with SELECT, WITH or DESCRIBE.")
+    words = _NOT_KEYWORDS.sub(" ", query).lower()
+    if not _READS.match(words) or _WRITES.search(words):
+        raise InputError("`sql` only reads. Give it a SELECT or a DESCRIBE.")
     if not lake.exists(RUNS):
         raise InputError(f"{lake.place} has no tables yet. Use `mshap-spark run` first.")
     if run_id is not None and find_record(lake, run_id) is None:
         raise InputError(f"{lake.place} has no run {run_id!r}. See them with: SELECT run_id FROM runs")
     views.create_temporary_views(lake, run_id)
+    bare = _PER_RUN.search(words)
+    if bare and run_id is None and "run_id" not in words and lake.read(RUNS).count() > 1:
+        note(f"{bare[0]} spans several runs. For one, use latest_{bare[0]} or --run-id.")
     for name in "SQLQueryContextLogger", "DataFrameQueryContextLogger":  # They repeat the error, as JSON.
         logging.getLogger(name).disabled = True
     try:
         result = lake.spark.sql(query)
         _write_csv(result) if as_csv else _show(result)
-    except PySparkException as error:
-        raise InputError(f"The query failed: {first_line(error)}{_known_names(error)}") from None
+    except (PySparkException, Py4JJavaError) as error:
+        raise InputError(f"The query failed: {root_cause(error)}{_known_names(error)}") from None
 
 
-def _known_names(error: PySparkException) -> str:
-    if not (isinstance(error, AnalysisException) and error.getCondition() == "TABLE_OR_VIEW_NOT_FOUND"):
+def _known_names(error: Exception) -> str:
+    if "TABLE_OR_VIEW_NOT_FOUND" not in str(error):
         return ""
     return (
         f"\nThere are {', '.join(t.name for t in TABLES)} and attributions_long, each also as latest_<name>."
@@ -67,8 +75,9 @@ def _readable(value: Any) -> str:
 
 def _write_csv(result: DataFrame) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(map(_cell, result.columns))
-    writer.writerows(map(_cell, row) for row in result.toLocalIterator())
+    rows = result.toLocalIterator()
+    first = list(islice(rows, 1))  # A query that fails at once leaves no header behind.
+    writer.writerows(map(_cell, row) for row in chain([result.columns], first, rows))
 
 
 def _cell(value: Any) -> Any:

@@ -28,8 +28,9 @@ def combine(run: Run) -> str:
     """The first pass gets the book's means, the second shares α. What was written is then checked."""
     record, settings, reference = run.record, run.config.attribution, run.reference
     names, parts = record.feature_names, run.read(PART_SHAP)
-    inherited = reference.state.shifts if reference else {}
-    shifts = exposure_shifts(parts, names, record.state.exposure_feature, settings.mean, inherited)
+    shifts = exposure_shifts(
+        parts, names, record.state.exposure_feature, settings.mean, _known_shifts(record, reference)
+    )
     bases = {role: (record.of(role, "link"), record.of(role, "base")) for role in PARTS}
     product = product_of(bases, names, record.state.exposure_feature, shifts)
     means = portfolio_means(parts, product, settings.mean)
@@ -43,16 +44,7 @@ def combine(run: Run) -> str:
     run.importance = _importance(record, means, audit)
     run.write(FEATURE_IMPORTANCE, run.lake.small_frame(FEATURE_IMPORTANCE, run.importance))
 
-    record.mean_premium, record.mean_by = means.premium, settings.mean
-    record.expected_value, record.reference_run = (
-        allocation.expected_value,
-        reference.run_id if reference else None,
-    )
-    record.alpha, record.alpha_rule = allocation.alpha, settings.alpha
-    record.state.shifts, record.state.raw_means = (
-        shifts,
-        dict(zip(names, allocation.means.tolist(), strict=True)),
-    )
+    _note_results(record, allocation, means.premium, settings.mean, reference)
     return f"contributions by the {settings.alpha} rule"
 
 
@@ -134,6 +126,26 @@ def portfolio_means(parts: DataFrame, product: Product, mean: str) -> Means:
 
 def _weights(batch: pa.RecordBatch, mean: str) -> Vector:
     return vector(batch, "exposure") if mean == "exposure" else np.ones(len(batch))
+
+
+def _note_results(
+    record: Record, allocation: Allocation, mean_premium: float, mean: str, reference: Record | None
+) -> None:
+    record.mean_premium, record.mean_by = mean_premium, mean
+    record.reference_run = reference.run_id if reference else None
+    record.expected_value = allocation.expected_value
+    record.alpha, record.alpha_rule = allocation.alpha, allocation.rule
+    record.frequency_shift = float(allocation.product.frequency.shift.sum())
+    record.severity_shift = float(allocation.product.severity.shift.sum())
+    record.state.raw_means = dict(zip(record.feature_names, allocation.means.tolist(), strict=True))
+
+
+def _known_shifts(record: Record, reference: Record | None) -> dict[str, float]:
+    """A shift belongs to its model, so only the same version takes the reference's."""
+    if reference is None:
+        return {}
+    same = [role for role in reference.state.exposure_feature if reference.model(role) == record.model(role)]
+    return {role: reference.of(role, "shift") for role in same}
 
 
 def _from_reference(allocation: Allocation, reference: Record, names: list[str]) -> Allocation:

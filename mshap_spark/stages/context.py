@@ -47,6 +47,14 @@ class Run:
         sections["portfolio"].pop("partitions", None)
         return sections
 
+    def require_same_settings(self) -> None:
+        """A later stage works on what `start` pinned, and must not pass that off as this config's result."""
+        if self.settings != self.record.state.settings:
+            raise InputError(
+                f"The run {self.run_id!r} started with other portfolio or model settings. "
+                "Put them back, or run from the start."
+            )
+
     @cached_property
     def models(self) -> dict[str, tuple[Part, Source]]:
         """Both models: at the versions that this run id has pinned, if it has."""
@@ -63,11 +71,6 @@ class Run:
     @cached_property
     def book(self) -> Book:
         """The pinned portfolio with its models, for a stage that runs apart from `start`."""
-        if self.settings != self.record.state.settings:
-            raise InputError(
-                f"The run {self.run_id!r} started with other portfolio or model settings. "
-                "Run it again from the start."
-            )
         with portfolio.reading(self.config.portfolio):
             portfolio.require_unchanged(self.lake.spark, self.config.portfolio, self.record.state.input)
             return self.prepare(self.open_book(self.record.state.input), self.record.state.background_run)
@@ -107,8 +110,8 @@ class Run:
         return self.lake.read(table, self.run_id)
 
     def write(self, table: Table, frame: DataFrame) -> None:
-        """Replace this run's rows. A run is never `complete` while its tables may disagree."""
-        if not self.has_written and self.earlier and self.earlier.status != "running":
+        """Replace this run's rows. First withdraw any claim that this stage is done: it may be killed."""
+        if not self.has_written and self.record != self.earlier:
             self.save_record()
         self.has_written = True
         self.lake.replace(table, frame, self.run_id)
@@ -171,7 +174,7 @@ class Run:
         pinned = earlier.state.model_uris[role]
         is_same = section.model in (pinned, earlier.state.settings[role]["model"])
         part, source = load_role(role, pinned if is_same else section.model, section, exposure)
-        if (source.name, source.version) != (earlier.of(role, "model"), earlier.of(role, "version")):
+        if (source.name, source.version) != earlier.model(role):
             raise InputError(
                 f"The run {self.run_id!r} has the {role} model {earlier.of(role, 'model')}, version "
                 f"{earlier.of(role, 'version')}, not {source.name}, version {source.version}. "

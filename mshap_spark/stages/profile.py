@@ -131,17 +131,18 @@ def _completeness(book: Book, n_rows: int, present: list[int]) -> list[Check]:
     return checks
 
 
-def unseen_levels(book: Book, n_policies: int, most: float) -> list[Check]:
-    """Count the policies at a level that a model never saw. A few only warn; past `most`, they block."""
-    return [
-        _unseen(book, role, feature, n_policies, most)
-        for role, part in book.parts.items()
-        for feature in part.inputs
-        if feature.levels
-    ]
+def unseen_levels(book: Book, n_policies: int, most: float) -> Iterator[Check]:
+    """Count the policies at a level that a model never saw. Any is a warning; past `most`, they block."""
+    for role, part in book.parts.items():
+        categorical = [feature for feature in part.inputs if feature.levels]
+        warnings = [_unseen(book, role, feature, n_policies) for feature in categorical]
+        yield from warnings
+        if warnings:
+            worst, feature = max(zip(warnings, categorical, strict=True), key=lambda pair: pair[0].value)
+            yield _unseen_share(worst, feature, most)
 
 
-def _unseen(book: Book, role: str, feature: Feature, n_policies: int, most: float) -> Check:
+def _unseen(book: Book, role: str, feature: Feature, n_policies: int) -> Check:
     assert isinstance(feature.levels, Levels)
     counts = book.level_counts[feature.column]
     unseen = sorted(filter(feature.levels.never_saw, counts), key=lambda level: (-counts[level], str(level)))
@@ -153,9 +154,13 @@ def _unseen(book: Book, role: str, feature: Feature, n_policies: int, most: floa
             f"The {role} model never saw {listing(unseen)} in {feature.column!r}: "
             f"{n_unseen:,} policies ({share:.2%}) are priced without a known level."
         )
-    if share > most:
+    return Check("unseen_levels", share, 0, message, blocking=False, part=role, feature=feature.column)
+
+
+def _unseen_share(worst: Check, feature: Feature, most: float) -> Check:
+    assert isinstance(feature.levels, Levels)
+    message = f"In any one feature, at most {worst.value:.2%} of policies are new to the {worst.part} model."
+    if worst.value > most:
         known = f" It knows {listing(feature.levels.known)}." if feature.levels.known else ""
-        message += f"{known} Recode them, retrain, or raise gates.max_unseen_share."
-    return Check(
-        "unseen_levels", share, most if share > most else 0, message, share > most, role, feature.column
-    )
+        message = f"{worst.message}{known} Recode them, retrain, or raise gates.max_unseen_share."
+    return Check("unseen_share", worst.value, most, message, part=worst.part)

@@ -64,8 +64,7 @@ def _background_run(run: Run, book: Book) -> str | None:
     if reference is None or reference.feature_names != book.features:
         return None
     is_same = all(
-        (reference.of(role, "model"), reference.of(role, "version")) == (source.name, source.version)
-        for role, (_, source) in run.models.items()
+        reference.model(role) == (source.name, source.version) for role, (_, source) in run.models.items()
     )
     return (reference.state.background_run or reference.run_id) if is_same else None
 
@@ -75,6 +74,7 @@ def _record(run: Run, pin: InputPin, n_policies: int, background_run: str | None
     for role, (_, source) in run.models.items():
         part = run.book.parts[role]
         fields = {"model": source.name, "version": source.version, "link": part.link, "base": part.base_value}
+        fields["exposure_as"] = getattr(run.config, role).exposure_as
         models |= {f"{role}_{name}": value for name, value in fields.items()}
     state = State(
         input=pin,
