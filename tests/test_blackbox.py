@@ -1,12 +1,14 @@
 import mlflow
 import numpy as np
 import pytest
+import xgboost
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import Normalizer, OneHotEncoder
+from sklearn.preprocessing import FunctionTransformer, Normalizer, OneHotEncoder
 
 from mshap_spark import InputError, load_part
 from tests.books import NUMERIC, assert_prices, small_book
@@ -55,7 +57,7 @@ def test_it_predicts_without_a_background_but_explains_only_with_one(folder):
     np.testing.assert_allclose(part.predict(ROWS), tariff(ROWS))
     with pytest.raises(InputError, match="Give load_part a `background`"):
         part.shap_values(ROWS)
-    with pytest.raises(InputError, match=r"takes 'zone' as int64, which 2\.5 is not"):
+    with pytest.raises(InputError, match="cannot price these policies"):
         part.predict(ROWS.assign(zone=2.5))
 
 
@@ -83,3 +85,32 @@ def test_any_other_classifier_gives_its_expected_count():
     assert_prices(
         load_part(model, background=BACKGROUND), ROWS, model.predict_proba(ROWS[NUMERIC]) @ [0, 1, 2]
     )
+
+
+def test_a_function_step_gets_text_and_integers_as_the_frame_has_them():
+    frame, as_text = BOOK[["area", "zone"]], FunctionTransformer(lambda frame: frame.astype(str))
+    pipeline = make_pipeline(as_text, OneHotEncoder(handle_unknown="ignore"), Ridge()).fit(frame, BOOK.cost)
+    assert_prices(load_part(pipeline, background=BACKGROUND), ROWS, pipeline.predict(frame[:4]))
+
+
+def test_a_model_of_the_log_is_still_one_behind_a_mixing_step():
+    pipeline = make_pipeline(PCA(2), Ridge()).fit(BOOK[NUMERIC], np.log(BOOK.cost))
+    assert_prices(
+        load_part(pipeline, link="log", background=BACKGROUND), ROWS, np.exp(pipeline.predict(ROWS[NUMERIC]))
+    )
+
+
+class Cap(TransformerMixin, BaseEstimator):
+    def fit(self, frame, target=None):
+        return self
+
+    def transform(self, frame):
+        return frame.clip(upper=60)
+
+
+def test_an_offset_reaches_xgboost_behind_a_step_of_the_users_own():
+    pipeline = make_pipeline(Cap(), xgboost.XGBRegressor(objective="count:poisson", n_estimators=5))
+    pipeline.fit(BOOK[NUMERIC], BOOK.claims, xgbregressor__base_margin=np.log(BOOK.exposure))
+    part = load_part(pipeline, "offset", features=NUMERIC, background=BACKGROUND)
+    assert part.link == "log"
+    assert_prices(part, ROWS, pipeline.predict(ROWS[NUMERIC], base_margin=np.zeros(4)))

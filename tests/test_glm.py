@@ -119,3 +119,15 @@ def test_another_link_is_refused_by_name():
         load_part(
             GeneralizedLinearRegressor(family="binomial", link="cloglog").fit(BOOK[NUMERIC], BOOK.any_claim)
         )
+
+
+@pytest.mark.parametrize("method", ["zero", "convert"])
+def test_a_formula_prices_null_levels_where_glum_does(method):
+    settings = {
+        "family": "gamma",
+        "alpha": 0.01,
+        "formula": "cost ~ area + power",
+        "cat_missing_method": method,
+    }
+    model = GeneralizedLinearRegressor(**settings).fit(WITH_NULLS)
+    assert_prices(load_part(model), WITH_NULLS, model.predict(WITH_NULLS))

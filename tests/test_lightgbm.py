@@ -181,3 +181,11 @@ def test_a_custom_objective_needs_a_link():
 def test_what_cannot_be_explained_is_refused_by_name(settings, message):
     with pytest.raises(InputError, match=message):
         load_part(train(target=BOOK.capped, **settings))
+
+
+def test_a_numeric_category_is_never_given_to_another_column_on_a_guess():
+    frame = pd.DataFrame({"power": pd.Categorical(4 + BOOK.index % 6), "ncd": BOOK.capped})
+    booster = train(frame, frame.power.cat.codes, data={"categorical_feature": ["ncd"]})
+    with pytest.raises(InputError, match="does not say which feature"):
+        load_part(booster)
+    assert_prices(load_part(booster, levels={"power": range(4, 10)}), frame, booster.predict(frame))

@@ -87,7 +87,7 @@ def test_every_front_before_every_model_rebuilds_the_pipelines_prediction(front,
     rows = awkward_rows(PLAIN, {"age": range(18, 80)}, len(front))
     rows.loc[:20, "area"], rows.loc[10:30, "zone"] = "mars", 99
     part = load_part(pipeline)
-    assert (part.features, part.explainer.slow_because) == (FEATURES, None)
+    assert (part.features, part.explainer.slow_because) == (FEATURES[front == "shapes" :], None)
     assert_prices(part, rows, pipeline.predict(rows))
     np.testing.assert_allclose(part.shap_values(rows[5:6]), part.shap_values(rows)[5:6], atol=1e-12)
 
@@ -173,3 +173,25 @@ def test_a_refusal_by_the_last_step_is_passed_on():
     pipeline = make_pipeline(numbers(), lightgbm.LGBMRegressor(linear_tree=True, n_estimators=3, verbose=-1))
     with pytest.raises(InputError, match="linear leaves"):
         load_part(pipeline.fit(BOOK[NUMERIC], BOOK.cost))
+
+
+def test_columns_that_the_first_step_drops_are_not_needed():
+    frame = PLAIN.assign(id="P1", since=pd.Timestamp("2026-01-01"))[["id", "area", "since", "power", "age"]]
+    front = make_column_transformer((pre.OneHotEncoder(), [1]), ("passthrough", [3]))
+    pipeline = make_pipeline(front, PoissonRegressor(alpha=0.01)).fit(frame, BOOK.claims)
+    assert load_part(pipeline).features == ["area", "power"]
+    assert_prices(load_part(pipeline), PLAIN, pipeline.predict(frame))
+
+
+@pytest.mark.parametrize("dtype", ["int16", "bool"])
+def test_steps_see_the_frames_own_types(dtype):
+    frame = pd.DataFrame({"value": BOOK.value.astype("float32"), "doors": (BOOK.capped + 1).astype(dtype)})
+    pipeline = make_pipeline(pre.StandardScaler(), MODELS["xgboost"]()).fit(frame, BOOK.claims)
+    assert_prices(load_part(pipeline), frame, pipeline.predict(frame))
+
+
+def test_nested_pipelines_and_a_lone_model_are_read_through():
+    nested = make_pipeline(FRONTS["sparse"](), make_pipeline(MODELS["xgboost"]())).fit(PLAIN, BOOK.claims)
+    lone = make_pipeline("passthrough", MODELS["catboost"]()).fit(PLAIN[NUMERIC], BOOK.claims)
+    assert_prices(load_part(nested), PLAIN, nested.predict(PLAIN))
+    assert_prices(load_part(lone), PLAIN, lone.predict(PLAIN[NUMERIC]))

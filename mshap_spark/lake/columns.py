@@ -9,6 +9,16 @@ from mshap_spark.errors import InputError
 # Stricter than Spark's cast, which also takes `1d`, `0x1p3` and `nan`.
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _TEXT_TYPES = (T.StringType, T.VarcharType, T.CharType)
+_DTYPES = {
+    "string": "object",
+    "boolean": "bool",
+    "float": "float32",
+    "double": "float64",
+    "tinyint": "int8",
+    "smallint": "int16",
+    "int": "int32",
+    "bigint": "int64",
+}
 
 
 class Columns:
@@ -28,8 +38,10 @@ class Columns:
         return self.text(str(self._row_number))
 
     def dtypes(self) -> dict[str, str]:
-        """Give each name with its type, as far as a model cares: float32, or anything else."""
-        return {f.name: "float32" if isinstance(f.dataType, T.FloatType) else "" for f in self._fields}
+        """Give the dtype that pandas would have for each column. A CSV's columns have none."""
+        kinds = {f.name: f.dataType.simpleString() for f in self._fields if f.name != self._row_number}
+        is_untyped = set(kinds.values()) == {"string"}
+        return {name: "" if is_untyped else _DTYPES.get(kind, "") for name, kind in kinds.items()}
 
     def is_text(self, name: str) -> bool:
         return isinstance(self._find(name)[1], _TEXT_TYPES)

@@ -20,8 +20,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.links import LINKS
 from mshap_spark.models.estimators import Predictor, claim_counts, features_of
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import Feature, Rows, named_features, positional_names
-from mshap_spark.models.levels import OpenLevels
+from mshap_spark.models.features import OWN_TYPE, Feature, Rows, named_features, positional_names
 from mshap_spark.models.part import Reading, Signature
 from mshap_spark.models.shipping import Shipped
 
@@ -29,12 +28,14 @@ BACKGROUND_ROWS = 100
 PERMUTATIONS = 4  # Each is walked both ways, which is exact up to interactions of two features.
 
 
+@dataclass
 class Opaque(Exception):
     """A reader's word that only permutation can explain this model, with what it did learn."""
 
-    def __init__(self, reason: str, reading: tuple[list[Feature], Predictor, str] | None = None) -> None:
-        super().__init__(reason)
-        self.reading = reading  # The features, how to predict and the link.
+    reason: str
+    features: list[Feature] | None = None
+    predictor: Predictor | None = None
+    known: Reading | None = None  # Of the model that makes the prediction, which settles the link.
 
 
 @dataclass(frozen=True)
@@ -65,45 +66,34 @@ def _unpack(archive: bytes) -> Any:
 
 
 def read(model: Any, options: PartOptions, signature: Signature, opaque: Opaque) -> Reading:
-    """A black box's output is taken as the price. `link` only chooses the scale that it is split on."""
+    """An unknown model's output is taken as the price, and `link` only chooses the scale to split it on."""
     import_module("shap")
     if hasattr(model, "classes_"):
         claim_counts(model.classes_)
         if not hasattr(model, "predict_proba"):
             raise InputError("is a classifier that gives no probabilities, so it has no expected count")
-    if opaque.reading:
-        features, predictor, link = opaque.reading
-    else:
-        features, link = _features(model, options, signature), "identity"
-        predictor = Predictor(
-            model, hasattr(model, "feature_names_in_") or not hasattr(model, "n_features_in_")
+    features = opaque.features or _features(model, options, signature)
+    by_name = [feature.name for feature in features] != positional_names(len(features))
+    predictor, known = opaque.predictor or Predictor(model, by_name), opaque.known
+    if known is None:
+        link = options.link or "identity"
+        return Reading(
+            features, PermutationExplainer(predictor, link, opaque.reason), predictor, "unknown", link
         )
-    link = options.link or link
-    explainer = PermutationExplainer(predictor, link, str(opaque))
-    return Reading(features, explainer, predictor, "a black box", link)
+    # As for any model, another link than its own means that its output is the margin.
+    output_link = known.link if known.link and options.link in (None, known.link) else "identity"
+    explainer = PermutationExplainer(predictor, output_link, opaque.reason)
+    return replace(
+        known, features=features, explainer=explainer, predict=predictor, predicts_margin=known.link is None
+    )
 
 
 def _features(model: Any, options: PartOptions, signature: Signature) -> list[Feature]:
-    """With no signature, a column is a number unless `levels` lists it."""
     if hasattr(model, "n_features_in_"):
-        features = features_of(model, dtype="object")
-    elif signature or isinstance(options.features, list):
-        features = named_features(signature or options.features or (), dtype="object")
-    else:
+        return features_of(model, dtype=OWN_TYPE)
+    if not (signature or isinstance(options.features, list)):
         raise InputError("has no signature that names its columns. List them under `features`")
-    unnamed = [feature.name for feature in features] == positional_names(len(signature))
-    dtypes = (
-        dict(zip(positional_names(len(signature)), signature.values(), strict=True)) if unnamed else signature
-    )
-    return [_typed(feature, dtypes.get(feature.name)) for feature in features]
-
-
-def _typed(feature: Feature, dtype: str | None) -> Feature:
-    if dtype is None:
-        return feature
-    if dtype == "object":
-        return replace(feature, levels=OpenLevels(None), null=None)
-    return replace(feature, dtype=dtype, takes_missing=dtype.startswith("float"))
+    return named_features(signature or options.features or (), dtype=OWN_TYPE)
 
 
 @dataclass(frozen=True)

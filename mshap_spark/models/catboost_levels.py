@@ -11,7 +11,7 @@ from typing import Any
 import catboost
 import numpy as np
 
-from mshap_spark.models.levels import UNSEEN, Levels, Vocabulary, level_text
+from mshap_spark.models.levels import TRUTH_VALUES, UNSEEN, Levels, Vocabulary, level_text
 
 # CatBoost takes no null level, so training had text in its place: these, if pandas made it.
 _NULLS = ("nan", "<NA>")
@@ -102,5 +102,5 @@ def _spellings(value: Any) -> list[str]:
     plain = level_text(value)
     texts = [value if isinstance(value, str) else plain, plain]
     if plain in ("true", "false"):
-        return [*texts, plain.title()]
+        return [TRUTH_VALUES[plain], *texts, plain.title()]
     return [*texts, f"{plain}.0"] if plain.lstrip("-").isdigit() else texts

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mshap_spark.arrays import Vector
+from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError, MshapError, first_line, listing
 from mshap_spark.models.explainers import Explainer, SoftmaxExplainer
 from mshap_spark.models.features import Feature, Rows, named_features, positional_names
@@ -48,6 +48,11 @@ def classifier_reading(
             "Train it on 0 for no claim and 1 for a claim"
         )
     return Reading(features, margins[0], predict, objective, "logit")
+
+
+def category_list(categories: Array) -> list[Any]:
+    """Give an encoder's categories as Python values. NumPy's own list would turn dates into integers."""
+    return list(pd.DatetimeIndex(categories)) if categories.dtype.kind == "M" else categories.tolist()
 
 
 def features_of(model: Any, **traits: Any) -> list[Feature]:

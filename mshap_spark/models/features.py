@@ -1,5 +1,6 @@
 """A model's inputs, and how a frame's columns become them."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,8 @@ from mshap_spark.models.levels import UNSEEN, Levels, OpenLevels, Vocabulary
 
 # Most libraries compare as float32, and refuse what it cannot hold.
 LARGEST = float(np.finfo(np.float32).max)
+# Users' own steps can depend on a column's type, so they get the source's: a numeric one, or any at all.
+OWN_NUMBER, OWN_TYPE = "own number", "own type"
 FILL_IT = "Fill it in, or put an imputer before the model."
 
 
@@ -26,7 +29,8 @@ class Feature:
     marker: float | None = None  # A value that stands for missing.
     is_exposure: bool = False  # Held at one year.
     takes_missing: bool = True
-    # How the library wants it: a NumPy dtype or "codes". None is float64, or a pandas category for levels.
+    # How the library wants it: a NumPy dtype, "codes", or one of the two below until the source is met.
+    # None is float64, or a pandas category for levels.
     dtype: str | None = None
     null: Any = np.nan  # How the library spells a missing level, with the dtype "object".
     underscored: bool = False  # The library turned the spaces in its name into underscores.
@@ -34,6 +38,13 @@ class Feature:
     def answers_to(self, name: str | None) -> bool:
         names = self.name, self.column
         return name in names or (self.underscored and str(name).replace(" ", "_") in names)
+
+    def typed(self, dtype: str | None) -> "Feature":
+        """Take a NumPy dtype from a signature or a source, if the feature is waiting for one."""
+        if self.dtype == OWN_TYPE and dtype in ("object", "string", "str", "category"):
+            return replace(self, levels=OpenLevels(None), dtype="object")
+        is_number = re.fullmatch(r"bool|u?int\d+|float(32|64)", dtype or "")
+        return replace(self, dtype=dtype) if self.dtype in (OWN_NUMBER, OWN_TYPE) and is_number else self
 
     def settled(self, values: Sequence[Any]) -> "Feature":
         """Fix the levels, given the column's distinct values."""
@@ -103,13 +114,12 @@ def _series_of(feature: Feature, column: Array) -> Any:
 
 
 def _cast(numbers: Vector, feature: Feature) -> Array:
-    dtype = np.dtype(feature.dtype or float) if feature.dtype != "object" else np.dtype(float)
-    cast = numbers.astype(dtype, copy=False)
-    if dtype.kind in "biu" and (cast != numbers).any():
-        raise InputError(
-            f"The model takes {feature.column!r} as {dtype}, which {numbers[cast != numbers][0]} is not."
-        )
-    return cast
+    """Integers with a null or a fraction among them stay floats, as they would in pandas."""
+    if feature.dtype in (None, OWN_NUMBER, OWN_TYPE):
+        return numbers
+    with np.errstate(invalid="ignore"):
+        cast = numbers.astype(feature.dtype)
+    return cast if cast.dtype.kind == "f" or (cast == numbers).all() else numbers
 
 
 def read_rows(frame: pd.DataFrame, features: Sequence[Feature]) -> Rows:

@@ -13,7 +13,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.models.blackbox import Opaque
 from mshap_spark.models.estimators import Predictor
 from mshap_spark.models.explainers import LinearExplainer
-from mshap_spark.models.features import Feature, named_features, positional_names
+from mshap_spark.models.features import OWN_NUMBER, Feature, named_features, positional_names
 from mshap_spark.models.levels import UNSEEN, Levels
 from mshap_spark.models.part import Reading
 from mshap_spark.models.transformed import TransformedExplainer
@@ -68,31 +68,29 @@ def _from_formula(model: Any, link: str) -> Reading:
     data = {str(variable) for variable in spec.required_variables}
     by_term = {term: sorted(data.intersection(map(str, used))) for term, used in spec.term_variables.items()}
     names = list(dict.fromkeys(name for used in by_term.values() for name in used))
-    features = [_formula_feature(spec, name) for name in names]
+    features = [_formula_feature(spec, name, model.cat_missing_method) for name in names]
     predictor = Predictor(model, by_name=True)
+    terms = LinearExplainer(float(model.intercept_), np.asarray(model.coef_, np.float64))
+    design = Reading(named_features(positional_names(len(model.coef_))), terms, predictor, "of a GLM", link)
     if any(len(used) > 1 for used in by_term.values()):
-        raise Opaque("has an interaction in its formula", (features, predictor, link))
+        raise Opaque("has an interaction in its formula", features, predictor, design)
     origins = np.zeros(len(model.coef_), np.int64)
     for term, columns in spec.term_indices.items():
         origins[columns] = [names.index(by_term[term][0]) for _ in columns]
-    inner = LinearExplainer(float(model.intercept_), np.asarray(model.coef_, np.float64))
-    explainer = TransformedExplainer(
-        _Design(spec), origins, named_features(positional_names(len(origins))), inner
-    )
-    return Reading(features, explainer, predictor, "of a GLM", link)
+    explainer = TransformedExplainer(_Design(spec), origins, design.features, terms)
+    return replace(design, features=features, explainer=explainer)
 
 
-def _formula_feature(spec: Any, name: str) -> Feature:
+def _formula_feature(spec: Any, name: str, missing_method: str) -> Feature:
     """A column is categorical where the formula has it bare or in C(), and the data made it so."""
     for factor, (_, state) in spec.encoder_state.items():
-        if "categories" in state and str(factor).replace("`", "").split(",")[0].rstrip(")") in (
-            name,
-            f"C({name}",
-        ):
+        subject = str(factor).replace("`", "").split(",")[0].rstrip(")")
+        if "categories" in state and subject in (name, f"C({name}"):
+            takes_missing = missing_method == "zero" or bool(state.get("add_missing_category"))
             return Feature(
-                name, name, Levels(tuple(state["categories"])), takes_missing=False, dtype="object"
+                name, name, Levels(tuple(state["categories"])), takes_missing=takes_missing, dtype="object"
             )
-    return Feature(name, name, takes_missing=False)
+    return Feature(name, name, takes_missing=False, dtype=OWN_NUMBER)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError, listing
 
 UNSEEN = -1
+TRUTH_VALUES = {"true": "1", "false": "0", "1": "true", "0": "false"}  # Libraries keep a boolean either way.
 
 
 class Vocabulary:
@@ -71,7 +73,8 @@ class Levels(Vocabulary):
             return self._exact[value]
         if isinstance(value, str) and not self._exact:
             value = _as_number(value)
-        return self._loose.get(level_text(value), UNSEEN)
+        text = level_text(value)
+        return self._loose.get(text, self._loose.get(TRUTH_VALUES.get(text, text), UNSEEN))
 
     @cached_property
     def _exact(self) -> dict[str, int]:
@@ -110,6 +113,8 @@ def level_text(value: Any) -> str:
     """Spell a level the same way, whichever type a file or a batch gave it."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
+    if isinstance(value, date):
+        return str(value).removesuffix(" 00:00:00")
     text = str(float(value)) if isinstance(value, np.floating) else str(value)
     return text.lower() if text.lower() in ("true", "false") else re.sub(r"^(-?\d+)\.0+$", r"\1", text)
 

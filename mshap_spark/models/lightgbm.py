@@ -1,20 +1,20 @@
 """LightGBM: a Booster, or its scikit-learn wrapper. Read from the text format, which is flat and exact."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import PartOptions
-from mshap_spark.errors import InputError, listing
+from mshap_spark.errors import InputError
 from mshap_spark.models.estimators import claim_counts, classifier_reading
 from mshap_spark.models.explainers import Explainer, TreeExplainer
 from mshap_spark.models.features import Feature, Rows, named_features, positional_names
-from mshap_spark.models.levels import Levels, Vocabulary, level_text
+from mshap_spark.models.levels import Levels, Vocabulary
+from mshap_spark.models.lightgbm_levels import codes_seen, owners
 from mshap_spark.models.part import Reading
 from mshap_spark.trees.forest import Tree, build_forest
 
@@ -138,15 +138,28 @@ def _features(header: Block, text: str, categories: list[list[Any]], options: Pa
     declared = {int(j) for j in listed[1].split(",")} if listed else set()
     declared |= {j for j, info in enumerate(infos) if info != "none" and not info.startswith("[")}
     for j in declared:
-        codes = sorted(code for code in _codes(infos[j]) if code >= 0)
+        codes = sorted(code for code in codes_seen(infos[j]) if code >= 0)
         features[j] = replace(features[j], levels=_Codes(tuple(codes), (*codes, np.nan)) if codes else None)
-    for j, levels in zip(_owners(categories, infos, declared, options), categories, strict=False):
+    for j, levels in zip(
+        owners(categories, infos, declared, _given(features, options)), categories, strict=False
+    ):
         features[j] = replace(features[j], levels=Levels(tuple(levels)))
     return features
 
 
-def _codes(info: str) -> list[int]:
-    return [] if info == "none" else [int(code) for code in info.split(":")]
+def _given(features: list[Feature], options: PartOptions) -> dict[int, list[Any]]:
+    """Give the user's `levels` by position, whether they go by the model's names or by the columns."""
+    columns = options.features or {}
+    renamed = (
+        dict(zip((f.name for f in features), columns, strict=False)) if isinstance(columns, list) else columns
+    )
+    originals = {column: name for name, column in renamed.items()}
+    return {
+        j: names
+        for key, names in options.levels.items()
+        for j, feature in enumerate(features)
+        if feature.answers_to(originals.get(key, key))
+    }
 
 
 class _Codes(Levels):
@@ -154,55 +167,6 @@ class _Codes(Levels):
 
     def given(self, names: Sequence[Any]) -> Vocabulary:
         return Levels(tuple(names))
-
-
-def _owners(
-    categories: list[list[Any]], infos: list[str], declared: set[int], options: PartOptions
-) -> Sequence[int]:
-    """Find the column of each list of pandas categories. LightGBM keeps the lists in order, without names.
-
-    An ordered category has a list but is split as a number, and an integer column may be categorical
-    with no list. So the columns are found from the codes that training saw.
-    """
-    if len(declared) == len(categories) and all(
-        map(_could_own, (infos[j] for j in sorted(declared)), categories)
-    ):
-        return sorted(declared)
-    for exactly in True, False:
-        ways = list(islice(_placings(categories, infos, declared, exactly, 0), 2))
-        if len(ways) == 1:
-            return ways[0]
-    given = [list(map(level_text, names)) for names in options.levels.values()]
-    for names in categories:
-        if list(map(level_text, names)) not in given:
-            raise InputError(
-                f"does not say which feature has the levels {listing(names)}. "
-                "List every pandas category's levels under `levels`"
-            )
-        given.remove(list(map(level_text, names)))
-    return ()
-
-
-def _placings(
-    categories: list[list[Any]], infos: list[str], declared: set[int], exactly: bool, start: int
-) -> Iterator[tuple[int, ...]]:
-    """Give each way to deal the lists to columns in order. `exactly` wants a numeric one to span its list."""
-    if not categories:
-        yield ()
-        return
-    for j in range(start, len(infos) - len(categories) + 1):
-        spans = j in declared or infos[j] == f"[0:{len(categories[0]) - 1}]"
-        if _could_own(infos[j], categories[0]) and (spans or not exactly):
-            yield from ((j, *rest) for rest in _placings(categories[1:], infos, declared, exactly, j + 1))
-        if exactly and j in declared:  # Nor may it pass a categorical column by.
-            return
-
-
-def _could_own(info: str, levels: list[Any]) -> bool:
-    if not info.startswith("["):
-        return max(_codes(info), default=0) < len(levels)
-    low, high = map(float, info.strip("[]").split(":"))
-    return low.is_integer() and high.is_integer() and low >= 0 and high < len(levels)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from mshap_spark.config import PartOptions, describe_errors
 from mshap_spark.errors import InputError, closest, listing
 from mshap_spark.models import libraries
-from mshap_spark.models.features import Feature, positional_names
+from mshap_spark.models.features import OWN_TYPE, Feature, positional_names
 from mshap_spark.models.levels import Levels, Vocabulary, level_text
 from mshap_spark.models.part import Part, Reading, Signature
 from mshap_spark.models.sources import Source, fetch, registered_version
@@ -120,6 +120,7 @@ def build_part(
         link = _link(reading, options)
         inputs = _with_columns(reading.features, options.features, list(signature))
         inputs = _with_levels([replace(f, marker=options.missing) for f in inputs], options.levels)
+        inputs = [f.typed(signature.get(f.name, signature.get(f.column))) for f in inputs]
         inputs = _with_exposure(inputs, exposure, options.exposure_as)
     on_margin = reading.predicts_margin or link != reading.link
     return Part(link, replace(reading, features=inputs, predicts_margin=on_margin), title)
@@ -201,7 +202,7 @@ def _with_levels(inputs: list[Feature], given: Mapping[str, list[Any]]) -> list[
 def _given_levels(feature: Feature, names: list[Any]) -> Feature:
     if feature.levels is None:  # A number that stands for a level; or, to a black box, the level itself.
         return replace(
-            feature, levels=Levels(tuple(names)), dtype="object" if feature.dtype == "object" else "codes"
+            feature, levels=Levels(tuple(names)), dtype="object" if feature.dtype == OWN_TYPE else "codes"
         )
     try:
         return replace(feature, levels=feature.levels.given(names))

@@ -72,7 +72,7 @@ class Part:
         return replace(self, reading=replace(self.reading, features=inputs))
 
     def matched(self, dtypes: Mapping[str, Any]) -> "Part":
-        """Meet a source's columns: find the names that a library respelt, and keep float32 as float32."""
+        """Meet a source's columns: find the names that a library respelt, and take their types."""
         return self.with_inputs([_matched(feature, dtypes) for feature in self.inputs])
 
     @property
@@ -133,11 +133,7 @@ def _matched(feature: Feature, dtypes: Mapping[str, Any]) -> Feature:
     if feature.underscored and feature.column not in dtypes:
         spellings = [name for name in dtypes if name.replace(" ", "_") == feature.column]
         feature = replace(feature, column=spellings[0]) if len(spellings) == 1 else feature
-    # A scaler's float32 arithmetic differs from float64's by enough to cross a threshold.
-    is_narrow = (
-        feature.levels is None and feature.dtype is None and str(dtypes.get(feature.column)) == "float32"
-    )
-    return replace(feature, dtype="float32") if is_narrow else feature
+    return feature.typed(str(dtypes.get(feature.column)))
 
 
 def _left_behind(rows: Rows) -> Vector:

@@ -1,160 +1,88 @@
-"""A scikit-learn Pipeline: the fitted steps transform, and each of their columns is traced to its origin."""
+"""A scikit-learn Pipeline: the fitted steps transform, and the last one is explained."""
 
 import copy
-import re
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import preprocessing
 from sklearn.compose import ColumnTransformer
-from sklearn.feature_selection import SelectorMixin
-from sklearn.impute import MissingIndicator, SimpleImputer
-from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
 from mshap_spark.models import libraries
 from mshap_spark.models.blackbox import Opaque
 from mshap_spark.models.estimators import Predictor, features_of
-from mshap_spark.models.features import Feature, probe, read_rows
-from mshap_spark.models.levels import UNSEEN, Levels, OpenLevels
+from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, probe, read_rows
 from mshap_spark.models.part import Reading
+from mshap_spark.models.pipeline_trace import Column, Trace
 from mshap_spark.models.transformed import TransformedExplainer
-
-_ENCODERS = preprocessing.OneHotEncoder, preprocessing.OrdinalEncoder, preprocessing.TargetEncoder
-# Each output of these depends on one input, whose name it keeps. Normalizer keeps names too, but mixes.
-_BY_COLUMN = (
-    *_ENCODERS,
-    SimpleImputer,
-    MissingIndicator,
-    SelectorMixin,
-    preprocessing.Binarizer,
-    preprocessing.KBinsDiscretizer,
-    preprocessing.MaxAbsScaler,
-    preprocessing.MinMaxScaler,
-    preprocessing.PowerTransformer,
-    preprocessing.QuantileTransformer,
-    preprocessing.RobustScaler,
-    preprocessing.SplineTransformer,
-    preprocessing.StandardScaler,
-)
-
-
-class _Column(NamedTuple):
-    """A column somewhere along the pipeline."""
-
-    origin: int
-    is_raw: bool = True  # It still holds the user's own values, nulls apart.
-    imputer: Any = None
-
-
-@dataclass
-class _Trace:
-    """What the steps tell of the original columns."""
-
-    features: list[Feature]
-    mixers: list[str] = field(default_factory=list)
-
-    def through(self, step: Any, columns: list[_Column]) -> list[_Column]:
-        """Give the columns that come out of a step."""
-        if not columns or step == "drop":
-            return []
-        if step is None or step == "passthrough":
-            return columns
-        if isinstance(step, Pipeline):
-            for _, inner in step.steps:
-                columns = self.through(inner, columns)
-            return columns
-        if isinstance(step, ColumnTransformer):
-            picks = step._transformer_to_input_indices
-            branches = [(inner, [columns[j] for j in picks[name]]) for name, inner, _ in step.transformers_]
-            return self._joined(branches)
-        if isinstance(step, FeatureUnion):
-            return self._joined([(inner, columns) for _, inner in step.transformer_list])
-        return self._through_one(step, columns)
-
-    def _joined(self, branches: list[tuple[Any, list[_Column]]]) -> list[_Column]:
-        columns = [column for branch in branches for column in self.through(*branch)]
-        return [] if self.mixers else columns  # A lost branch leaves the others' positions unknown.
-
-    def _through_one(self, step: Any, columns: list[_Column]) -> list[_Column]:
-        if isinstance(step, preprocessing.FunctionTransformer):
-            if step.func is None:
-                return columns
-            if isinstance(step.func, np.ufunc):
-                return [column._replace(is_raw=False) for column in columns]
-        if isinstance(step, preprocessing.PolynomialFeatures) and len(columns) == 1:
-            return [columns[0]._replace(is_raw=False)] * step.n_output_features_
-        if not isinstance(step, _BY_COLUMN):
-            self.mixers.append(type(step).__name__)
-            return []  # Nothing more can be traced along this branch.
-        if isinstance(step, _ENCODERS):
-            self._note_levels(step, columns)
-        keeps_values = isinstance(step, SimpleImputer | SelectorMixin)
-        imputer = step if isinstance(step, SimpleImputer) else None
-        return [
-            _Column(
-                columns[j].origin,
-                columns[j].is_raw and keeps_values and is_plain,
-                imputer or columns[j].imputer,
-            )
-            for j, is_plain in _inputs_of_outputs(step, len(columns))
-        ]
-
-    def _note_levels(self, encoder: Any, columns: list[_Column]) -> None:
-        has_rule = getattr(encoder, "handle_unknown", None) != "error"
-        for column, categories in zip(columns, encoder.categories_, strict=True):
-            if column.is_raw:
-                self.features[column.origin] = _encoded(
-                    self.features[column.origin], categories.tolist(), column.imputer, has_rule
-                )
-        # So that one new level does not stop the book. It is priced as missing, and counted.
-        if not has_rule and isinstance(encoder, preprocessing.OneHotEncoder):
-            encoder.handle_unknown = "ignore"
-        elif not has_rule and np.dtype(encoder.dtype).kind == "f":
-            encoder.handle_unknown, encoder.unknown_value = "use_encoded_value", np.nan
 
 
 def read(model: Pipeline, options: PartOptions) -> Reading:
     """Explain the last step exactly, unless a step before it mixes the original columns."""
-    last = model.steps[-1][1]
-    steps = [(name, copy.deepcopy(step)) for name, step in model.steps[:-1]]  # Encoders are relaxed in place.
-    first = next(step for _, step in model.steps if step is not None and step != "passthrough")
-    if not hasattr(first, "n_features_in_"):
-        raise Opaque(f"starts with a {type(first).__name__}, which does not name its columns")
-    trace, front = (
-        _Trace(features_of(first)),
-        _Front([step for _, step in steps], hasattr(first, "feature_names_in_")),
-    )
-    columns = [_Column(j) for j in range(len(trace.features))]
-    for step in front.steps:
-        columns = trace.through(step, columns)
+    *steps, last = _flattened(model)
+    if not steps:
+        return libraries.read_exactly(last, options)
+    steps = copy.deepcopy(steps)  # Tracing relaxes the encoders.
+    features, columns, mixers = _traced(steps)
+    by_name = hasattr(steps[0], "feature_names_in_") or features is None
+    if by_name and isinstance(steps[0], ColumnTransformer):
+        steps.insert(
+            0, FunctionTransformer(partial(pd.DataFrame.reindex, columns=list(steps[0].feature_names_in_)))
+        )
     is_xgboost = libraries.library_of(last) == "xgboost"
-    predictor = Predictor(
-        Pipeline([*steps, model.steps[-1]]), front.by_name, is_xgboost and options.exposure_as == "offset"
-    )
+    whole = Pipeline([(f"step{i}", step) for i, step in enumerate([*steps, last])])
+    predictor = Predictor(whole, by_name, zero_margin=is_xgboost and options.exposure_as == "offset")
     try:
         inner = libraries.read_exactly(last, PartOptions(exposure_as=options.exposure_as))
     except Opaque as opaque:
-        raise Opaque(f"ends in a step that {opaque}", (trace.features, predictor, "identity")) from None
-    if inner.link is None and trace.mixers:
-        raise InputError(f"has the objective {inner.objective}, whose link is not known")
-    if trace.mixers:
-        raise Opaque(
-            f"has a {trace.mixers[0]} step, which may mix columns",
-            (trace.features, predictor, str(inner.link)),
-        )
+        raise Opaque(f"ends in a step that {opaque.reason}", features, predictor) from None
+    if mixers or features is None:
+        raise Opaque(f"has a {mixers[0]} step, which may mix columns", features, predictor, inner)
+    origins = np.array([column.origin for column in columns])
     explainer = TransformedExplainer(
-        front, np.array([c.origin for c in columns]), inner.features, inner.explainer, is_xgboost
+        _Front(steps, by_name), origins, inner.features, inner.explainer, is_xgboost
     )
-    features = _with_missing_rules(_with_inner_levels(trace.features, columns, inner.features), explainer)
+    features = _with_missing_rules(_with_inner_levels(features, columns, inner.features), explainer)
     return replace(
         inner, features=features, explainer=explainer, predict=predictor, predicts_margin=inner.link is None
     )
+
+
+def _flattened(step: Any) -> Iterator[Any]:
+    if isinstance(step, Pipeline):
+        for _, inner in step.steps:
+            yield from _flattened(inner)
+    elif step is not None and step != "passthrough":
+        yield step
+
+
+def _traced(steps: list[Any]) -> tuple[list[Feature] | None, list[Column], list[str]]:
+    """Give the originals that are used, the columns that reach the model, and any steps that hide that."""
+    if not hasattr(steps[0], "n_features_in_"):
+        return None, [], [type(steps[0]).__name__]
+    trace = Trace(features_of(steps[0], dtype=OWN_TYPE))
+    columns = [Column(j) for j in range(len(trace.features))]
+    for step in steps:
+        columns = trace.through(step, columns)
+    used = _used(steps[0])
+    features = [trace.features[j] for j in used]
+    if not trace.mixers:  # Then what met no encoder is a number.
+        features = [replace(f, dtype=OWN_NUMBER) if f.dtype == OWN_TYPE else f for f in features]
+    return features, [column._replace(origin=used.index(column.origin)) for column in columns], trace.mixers
+
+
+def _used(first: Any) -> list[int]:
+    """Training's frame often holds ids and outcomes that the first step drops. They are no features."""
+    if not (isinstance(first, ColumnTransformer) and hasattr(first, "feature_names_in_")):
+        return list(range(first.n_features_in_))
+    kept = [name for name, step, _ in first.transformers_ if step != "drop"]
+    return sorted({int(j) for name in kept for j in first._transformer_to_input_indices[name]})
 
 
 @dataclass(frozen=True)
@@ -167,39 +95,12 @@ class _Front:
     def __call__(self, frame: pd.DataFrame) -> Any:
         data = frame if self.by_name else frame.to_numpy()
         for step in self.steps:
-            data = data if step is None or step == "passthrough" else step.transform(data)
+            data = step.transform(data)
         return data
 
 
-def _inputs_of_outputs(step: Any, n_inputs: int) -> list[tuple[int, bool]]:
-    """For each output, give its input, and whether it has that input's plain name.
-
-    Names such as `a_b_c` cannot be split back, so the step is asked to name unmistakable inputs.
-    """
-    nameless = copy.deepcopy(step)
-    for holder in nameless, getattr(nameless, "indicator_", None):
-        with suppress(AttributeError):
-            delattr(holder, "feature_names_in_")
-    if isinstance(nameless, preprocessing.OneHotEncoder):
-        nameless.feature_name_combiner = "concat"
-    names = nameless.get_feature_names_out([f"\1{j}\2" for j in range(n_inputs)])
-    return [(int(re.findall("\1(\\d+)\2", name)[0]), bool(re.fullmatch("\1\\d+\2", name))) for name in names]
-
-
-def _encoded(feature: Feature, categories: list[Any], imputer: Any, has_rule: bool) -> Feature:
-    """Give a feature the levels of its encoder, and the spelling of null that the steps were fitted on."""
-    names = [name for name in categories if not pd.isna(name)]
-    saw_nulls = imputer is not None or len(names) < len(categories)
-    blank = np.nan if imputer is None else imputer.missing_values
-    if not pd.isna(blank) and blank not in names:
-        names.append(blank)
-    null = None if blank is None or None in categories else np.nan
-    levels = Levels(tuple(names), strangers=frozenset([] if saw_nulls else [UNSEEN]))
-    return replace(feature, levels=OpenLevels(levels) if has_rule else levels, dtype="object", null=null)
-
-
 def _with_inner_levels(
-    features: list[Feature], columns: list[_Column], inner: Sequence[Feature]
+    features: list[Feature], columns: list[Column], inner: Sequence[Feature]
 ) -> list[Feature]:
     """A column that is passed through to a model's own categorical feature has that feature's levels."""
     features = list(features)

@@ -17,7 +17,13 @@ from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
 from mshap_spark.models import pipelines
 from mshap_spark.models.blackbox import Opaque
-from mshap_spark.models.estimators import Predictor, claim_counts, classifier_reading, features_of
+from mshap_spark.models.estimators import (
+    Predictor,
+    category_list,
+    claim_counts,
+    classifier_reading,
+    features_of,
+)
 from mshap_spark.models.explainers import Explainer, LinearExplainer, TreeExplainer
 from mshap_spark.models.features import Feature
 from mshap_spark.models.levels import Levels
@@ -128,7 +134,7 @@ def _histogram_booster(model: Any) -> Reading:
         for j, names in zip(
             order, model._preprocessor.named_transformers_["encoder"].categories_, strict=False
         ):
-            features[j] = _encoded(features[j], names.tolist())
+            features[j] = _encoded(features[j], category_list(names))
     margins: list[Explainer] = [
         TreeExplainer(build_forest((_histogram_tree(step[k], order) for step in model._predictors), start))
         for k, start in enumerate(model._baseline_prediction.ravel())

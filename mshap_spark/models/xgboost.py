@@ -193,8 +193,10 @@ class _Oracle:
         return odds @ np.arange(odds.shape[1]) / odds.sum(axis=1)
 
     def _predict(self, rows: Rows, output_margin: bool) -> Vector:
-        # By name, XGBoost checks our codes against its own; but it cannot match names that it garbled.
-        by_name = all(str(f.levels.names).isascii() for f in rows.features if isinstance(f.levels, Levels))
+        # By name, XGBoost checks our codes against its own. It cannot match names that it garbled,
+        # nor integers of another width.
+        names = [name for f in rows.features if isinstance(f.levels, Levels) for name in f.levels.names]
+        by_name = all(isinstance(name, str) and name.isascii() for name in names)
         data = rows.frame().set_axis(range(len(rows.features)), axis=1) if by_name else rows.matrix().T
         base_margin = np.zeros(len(rows)) if self.offset else None
         if isinstance(self.model, xgboost.Booster):

@@ -1,0 +1,91 @@
+"""Which column each of LightGBM's lists of pandas categories belongs to.
+
+It keeps the lists in order, without names. An ordered category has a list but is split as a number, and
+an integer column may be categorical with no list. So columns are found from the codes that training saw.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+from mshap_spark.errors import InputError, listing
+from mshap_spark.models.levels import level_text
+
+
+def codes_seen(info: str) -> list[int]:
+    """Read one entry of feature_infos: a categorical feature's codes, or a number's lowest and highest."""
+    values = [] if info == "none" else [float(value) for value in info.strip("[]").split(":")]
+    return [int(value) for value in values if value.is_integer()]
+
+
+def owners(
+    categories: list[list[Any]], infos: list[str], declared: set[int], given: Mapping[int, list[Any]]
+) -> Sequence[int]:
+    """Give each list's column, or nothing if the user's `levels` cover them all."""
+    lists = [list(map(level_text, names)) for names in categories]
+    users = {j: list(map(level_text, names)) for j, names in given.items()}
+    guess = _guess(categories, infos, declared)
+    if guess is not None and all(j in guess for j, names in users.items() if names in lists):
+        return guess
+    unused = list(users.values())
+    for names, texts in zip(categories, lists, strict=True):
+        if texts not in unused:
+            raise InputError(
+                f"does not say which feature has the levels {listing(names)}. "
+                "List every pandas category's levels under `levels`"
+            )
+        unused.remove(texts)
+    return ()
+
+
+def _guess(categories: list[list[Any]], infos: list[str], declared: set[int]) -> Sequence[int] | None:
+    """Text in the wrong column fails loudly, so it may be guessed at. Numbers would not, so they may not."""
+
+    def is_safe(way: Sequence[int]) -> bool:
+        return all(
+            isinstance(names[0], str) or (j in declared and _spans(infos[j], names))
+            for j, names in zip(way, categories, strict=True)
+            if names
+        )
+
+    usual = sorted(declared)
+    if (
+        len(usual) == len(categories)
+        and all(map(_could_own, (infos[j] for j in usual), categories))
+        and is_safe(usual)
+    ):
+        return usual
+    for closely in False, True:
+        ways = list(islice(_placings(categories, infos, declared if closely else None, 0), 2))
+        if len(ways) == 1 and (not closely or is_safe(ways[0])):
+            return ways[0]
+    return None
+
+
+def _placings(
+    categories: list[list[Any]], infos: list[str], declared: set[int] | None, start: int
+) -> Iterator[tuple[int, ...]]:
+    """Give each way to deal the lists to columns in order.
+
+    With `declared`, no categorical column may be passed by, and a numeric one must span its list.
+    """
+    if not categories:
+        yield ()
+        return
+    for j in range(start, len(infos) - len(categories) + 1):
+        is_close = declared is None or j in declared or _spans(infos[j], categories[0])
+        if is_close and _could_own(infos[j], categories[0]):
+            yield from ((j, *rest) for rest in _placings(categories[1:], infos, declared, j + 1))
+        if declared and j in declared:
+            return
+
+
+def _spans(info: str, names: list[Any]) -> bool:
+    return max(codes_seen(info), default=-1) == len(names) - 1
+
+
+def _could_own(info: str, names: list[Any]) -> bool:
+    codes = codes_seen(info)
+    if info.startswith("[") and (len(codes) < 2 or codes[0] < 0):
+        return False
+    return max(codes, default=0) < len(names)
