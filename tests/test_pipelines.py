@@ -195,3 +195,9 @@ def test_nested_pipelines_and_a_lone_model_are_read_through():
     lone = make_pipeline("passthrough", MODELS["catboost"]()).fit(PLAIN[NUMERIC], BOOK.claims)
     assert_prices(load_part(nested), PLAIN, nested.predict(PLAIN))
     assert_prices(load_part(lone), PLAIN, lone.predict(PLAIN[NUMERIC]))
+
+
+def test_raw_logits_at_the_end_of_a_pipeline_become_probabilities():
+    model = xgboost.XGBClassifier(objective="binary:logitraw", n_estimators=5)
+    pipeline = make_pipeline(FRONTS["dense"](), model).fit(PLAIN, BOOK.any_claim)
+    assert_prices(load_part(pipeline), PLAIN, 1 / (1 + np.exp(-pipeline.predict(PLAIN, output_margin=True))))

@@ -81,11 +81,9 @@ def read(model: Any, options: PartOptions, signature: Signature, opaque: Opaque)
             features, PermutationExplainer(predictor, link, opaque.reason), predictor, "unknown", link
         )
     # As for any model, another link than its own means that its output is the margin.
-    output_link = known.link if known.link and options.link in (None, known.link) else "identity"
-    explainer = PermutationExplainer(predictor, output_link, opaque.reason)
-    return replace(
-        known, features=features, explainer=explainer, predict=predictor, predicts_margin=known.link is None
-    )
+    is_margin = known.predicts_margin or options.link not in (None, known.link)
+    explainer = PermutationExplainer(predictor, "identity" if is_margin else str(known.link), opaque.reason)
+    return replace(known, features=features, explainer=explainer, predict=predictor)
 
 
 def _features(model: Any, options: PartOptions, signature: Signature) -> list[Feature]:

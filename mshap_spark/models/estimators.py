@@ -80,6 +80,7 @@ class Predictor:
     model: Any
     by_name: bool
     zero_margin: bool = False  # For XGBoost trained with an offset, which replaces its base_score.
+    output_margin: bool = False  # For XGBoost, where its own output is neither a price nor a probability.
 
     @classmethod
     def of(cls, model: Any) -> "Predictor":
@@ -92,6 +93,8 @@ class Predictor:
         data = frame if self.by_name else frame.to_numpy()
         arguments = {"base_margin": np.zeros(len(frame))} if self.zero_margin else {}
         with asking_the_model():
+            if self.output_margin:
+                return self.model.predict(data, output_margin=True, **arguments).astype(np.float64)
             if hasattr(self.model, "predict_proba") and hasattr(self.model, "classes_"):
                 return self.model.predict_proba(data, **arguments) @ claim_counts(self.model.classes_)
             predicted = np.asarray(self.model.predict(data, **arguments))

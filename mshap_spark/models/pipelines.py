@@ -42,6 +42,8 @@ def read(model: Pipeline, options: PartOptions) -> Reading:
         inner = libraries.read_exactly(last, PartOptions(exposure_as=options.exposure_as))
     except Opaque as opaque:
         raise Opaque(f"ends in a step that {opaque.reason}", features, predictor) from None
+    predictor = replace(predictor, output_margin=is_xgboost and inner.predicts_margin)
+    inner = replace(inner, predict=predictor, predicts_margin=inner.link is None or predictor.output_margin)
     if mixers or features is None:
         raise Opaque(f"has a {mixers[0]} step, which may mix columns", features, predictor, inner)
     origins = np.array([column.origin for column in columns])
@@ -49,9 +51,7 @@ def read(model: Pipeline, options: PartOptions) -> Reading:
         _Front(steps, by_name), origins, inner.features, inner.explainer, is_xgboost
     )
     features = _with_missing_rules(_with_inner_levels(features, columns, inner.features), explainer)
-    return replace(
-        inner, features=features, explainer=explainer, predict=predictor, predicts_margin=inner.link is None
-    )
+    return replace(inner, features=features, explainer=explainer)
 
 
 def _flattened(step: Any) -> Iterator[Any]:
@@ -59,7 +59,7 @@ def _flattened(step: Any) -> Iterator[Any]:
         for _, inner in step.steps:
             yield from _flattened(inner)
     elif step is not None and step != "passthrough":
-        yield step
+        yield getattr(step, "best_estimator_", step)
 
 
 def _traced(steps: list[Any]) -> tuple[list[Feature] | None, list[Column], list[str]]:
