@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` is instant."""
 
+import io
 import logging
 import os
 import shlex
@@ -95,6 +96,10 @@ def sql(
 def main() -> None:
     """Return on success and raise on failure: a Databricks task fails even on SystemExit(0)."""
     _quieten_mlflow()
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # An ASCII log must not fail a finished run over a × or a bar.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="mshap-spark")
     except SystemExit as ended:

@@ -23,12 +23,16 @@ BAD_BOOKS = {
     "empty": (lambda p: p[:0], ["has no rows"]),
     "values": (
         lambda p: p.assign(
-            exposure=[np.nan, -0.5, -1, *p.exposure[3:]], age=["1,5", *["30"] * 2999], power=np.inf
+            exposure=[np.nan, -0.5, -1, *p.exposure[3:]],
+            age=["1,5", *["30"] * 2999],
+            power=np.inf,
+            area="priv\ufffd",
         ),
         [
             "is null in 1 of 3,000 rows",
             "is negative, such as '-0.5', in 2 of",
             "no number, such as '1,5'",
+            "is not UTF-8",
             "'power' of values.parquet is infinite",
         ],
     ),

@@ -107,6 +107,7 @@ def test_a_part_pickles_and_a_workers_copy_needs_no_model_library(tmp_path):
 def test_levels_match_across_types_but_never_across_spellings():
     assert list(Levels((3, 7)).codes([7, 7.0, "7", "7.0", np.float32(3), "x"])) == [1, 1, 1, 1, 0, UNSEEN]
     assert list(Levels(("007", "7", "3.0")).codes(["007", 7, "07", 3])) == [0, 1, UNSEEN, 2]
+    assert list(Levels(("a", "priv\u00e9")).codes(["prive\u0301"])) == [1]
     assert list(Levels((False, True)).codes(["true", np.False_, "TRUE"])) == [1, 0, 1]
     assert list(Levels((2**53, 2**53 + 1)).codes([str(2**53 + 1)])) == [1]
 

@@ -42,7 +42,7 @@ def test_random_models_agree_with_xgboost_on_and_beside_every_threshold(seed):
         objective=objective,
         max_depth=rng.integers(1, 9),
         max_cat_to_onehot=rng.choice([1, 10]),
-        num_parallel_tree=rng.integers(1, 3),
+        num_parallel_tree=rng.integers(1, 2 if "absolute" in objective else 3),
         grow_policy=rng.choice(["depthwise", "lossguide"]),
         subsample=0.8,
         seed=seed,

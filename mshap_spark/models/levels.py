@@ -1,6 +1,7 @@
 """A categorical feature's vocabulary: one, from training, so that no row depends on its batch."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -115,7 +116,7 @@ def level_text(value: Any) -> str:
         return str(int(value))
     if isinstance(value, date):
         return str(value).removesuffix(" 00:00:00")
-    text = str(float(value)) if isinstance(value, np.floating) else str(value)
+    text = str(float(value)) if isinstance(value, np.floating) else unicodedata.normalize("NFC", str(value))
     return text.lower() if text.lower() in ("true", "false") else re.sub(r"^(-?\d+)\.0+$", r"\1", text)
 
 
