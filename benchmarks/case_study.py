@@ -1,6 +1,6 @@
 """The shape of the mSHAP paper's case study on beMTPL97, with the Python workers' peak memory (Linux).
 
-    MSHAP_DATA_DIR=... python -m benchmarks.case_study [--trees 100 200] [--rows N]
+    MSHAP_DATA_DIR=... python -m benchmarks.case_study [--trees 100 200] [--rows N] [--partitions N]
 
 A forest of depth 20 over 0, 1, 2 and 3 or more claims, times a severity forest of depth 30.
 """
@@ -41,13 +41,15 @@ def train(book: pd.DataFrame, n_trees: tuple[int, int]) -> tuple[Pipeline, Pipel
     )
 
 
-def write_project(folder: Path, book: pd.DataFrame, frequency: Pipeline, severity: Pipeline) -> Path:
+def write_project(
+    folder: Path, book: pd.DataFrame, frequency: Pipeline, severity: Pipeline, partitions: int | None = None
+) -> Path:
     book.to_parquet(folder / "policies.parquet")
     joblib.dump(frequency, folder / "frequency.joblib")
     joblib.dump(severity, folder / "severity.joblib")
     config = {
         "name": "case study",
-        "portfolio": {"path": "policies.parquet", "id": "id", "exposure": "expo"},
+        "portfolio": {"path": "policies.parquet", "id": "id", "exposure": "expo", "partitions": partitions},
         "frequency": {"model": "frequency.joblib", "exposure_as": "none"},
         "severity": {"model": "severity.joblib"},
         "output": {"path": "out"},
@@ -73,6 +75,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--trees", type=int, nargs=2, default=[100, 200], help="frequency, severity")
     parser.add_argument("--rows", type=int, help="attribute only the first N policies")
+    parser.add_argument("--partitions", type=int, help="more than the cores, to see a reused worker")
     arguments = parser.parse_args()
     book = pd.read_parquet(Path(os.environ["MSHAP_DATA_DIR"]) / "beMTPL97.parquet")
     models = train(book, arguments.trees)
@@ -83,7 +86,7 @@ def main() -> None:
             "-m",
             "mshap_spark",
             "run",
-            write_project(Path(folder), book[: arguments.rows], *models),
+            write_project(Path(folder), book[: arguments.rows], *models, arguments.partitions),
         ]
         began, peak, job = time.monotonic(), 0, subprocess.Popen(command, start_new_session=True)
         try:
