@@ -1,5 +1,7 @@
 import io
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,11 @@ def query(motor, text, *options):
 
 def test_explain_walks_from_the_mean_to_the_premium(motor):
     row, mean = motor.table("attributions").iloc[2], motor.table("runs").expected_value[0]
-    out = succeed("explain", motor.path, "10000002", "--run-id", "base").out
+    # In a process of its own, which must start Spark and keep its log off the screen.
+    arguments = ["-m", "mshap_spark", "explain", motor.path, "10000002", "--run-id", "base"]
+    reply = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
+    assert (reply.returncode, reply.stderr) == (0, "")
+    out = reply.stdout
     assert re.search(rf"Portfolio mean +{mean:,.2f}\n", out)
     assert re.search(rf"Premium +{row.premium:,.2f}\n", out)
     assert re.search(rf"area +=mars +{re.escape(f'{row.contributions[1]:+,.2f}')}", out)

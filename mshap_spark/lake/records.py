@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 from typing import Any, Literal
 
 from pydantic import BaseModel
-from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError, closest
@@ -107,14 +106,13 @@ def save_record(lake: Lake, record: Record) -> None:
 
 
 def find_record(lake: Lake, run_id: str) -> Record | None:
-    return _newest(lake, F.col("run_id") == run_id)
+    return _newest(lake, run_id=run_id)
 
 
 def require_record(lake: Lake, name: str, run_id: str | None, *, complete: bool) -> Record:
     """Give the run with this id or, with none, the book's newest."""
     if run_id is None:
-        usable = F.col("status") == "complete" if complete else F.lit(True)
-        record = _newest(lake, (F.col("name") == name) & usable)
+        record = _newest(lake, name=name, status="complete") if complete else _newest(lake, name=name)
         if record is None:
             raise InputError(
                 f"{lake.place} has no{' complete' * complete} run of {name!r}. Use `mshap-spark run` first."
@@ -133,10 +131,14 @@ def require_record(lake: Lake, name: str, run_id: str | None, *, complete: bool)
     return record
 
 
-def _newest(lake: Lake, condition: Column) -> Record | None:
+def _newest(lake: Lake, **wanted: str) -> Record | None:
+    """This may be what starts Spark, and no Column can be built before that."""
     if not lake.exists(RUNS):
         return None
-    rows = lake.read(RUNS).where(condition).orderBy(F.desc("started_at"), F.desc("run_id")).limit(1).collect()
+    runs = lake.read(RUNS)
+    for column, value in wanted.items():
+        runs = runs.where(F.col(column) == value)
+    rows = runs.orderBy(F.desc("started_at"), F.desc("run_id")).limit(1).collect()
     if not rows:
         return None
     row = rows[0].asDict()

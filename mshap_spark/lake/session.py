@@ -72,8 +72,8 @@ def _local_settings() -> dict[str, str]:
 
 
 def _catalog_settings(folder: Path | None) -> dict[str, str]:
-    if folder is None:
-        return {}
+    if folder is None:  # Spark would leave an empty warehouse wherever the command was typed.
+        return {"spark.sql.warehouse.dir": str(cache_folder() / "warehouse")}
     return {
         "spark.sql.catalogImplementation": "hive",
         "spark.sql.warehouse.dir": str(folder / "spark-warehouse"),
