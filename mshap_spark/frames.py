@@ -18,7 +18,7 @@ from mshap_spark.report.terminal import note
 from mshap_spark.stages.book import Book, match, require_small_enough
 from mshap_spark.stages.checks import enforce
 from mshap_spark.stages.combine import exposure_shifts, portfolio_means, product_of
-from mshap_spark.stages.parts import Scorer, explain_parts, task_count
+from mshap_spark.stages.parts import Scorer, explain_parts, task_count, workers_complaints
 from mshap_spark.stages.profile import profile, unseen_levels
 from mshap_spark.stages.start import trial
 
@@ -57,7 +57,8 @@ def attribute(
             note(check.message)
 
     n_tasks = task_count(book, n_policies)
-    allocation = _allocation(book, n_tasks, alpha, mean)
+    with workers_complaints():
+        allocation = _allocation(book, n_tasks, alpha, mean)
     rows = book.columns.frame.repartition(n_tasks).withColumn("priced", _price(book, allocation))
     return rows.select(
         *(F.col(f"c{j}").alias(name) for j, name in enumerate(spark_frame.columns)),

@@ -5,8 +5,9 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from mshap_spark import load_part
+from mshap_spark import InputError, load_part
 from mshap_spark.stages.checks import rebuilds_prediction
+from mshap_spark.stages.parts import workers_complaints
 from tests import xgb
 from tests.books import NUMERIC, small_book
 from tests.motor import command, succeed
@@ -163,3 +164,19 @@ def test_the_gate_notices_two_parts_in_ten_thousand_and_a_nan(objective, wrong):
     for factor in wrong, np.nan:
         spoilt = np.where(predicted == predicted.max(), predicted * factor, predicted)
         assert not rebuilds_prediction("frequency", part, margins, spoilt).passed
+
+
+def test_a_value_that_a_worker_refuses_is_bad_input_not_a_stack_trace(spark, tmp_path):
+    part = load_part(xgb.train(small_book(), NUMERIC)).for_workers()
+
+    def explain(batches):
+        for batch in batches:
+            part.shap_values(batch.assign(age="old", power=1, value=1))
+            yield batch
+
+    rows = spark.range(1).mapInPandas(explain, "id long")
+    with (
+        pytest.raises(InputError, match=r"^The model takes 'age' as a number.*`levels`\.$"),
+        workers_complaints(),
+    ):
+        rows.write.format("delta").save(str(tmp_path / "out"))

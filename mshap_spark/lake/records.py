@@ -13,6 +13,7 @@ from mshap_spark.lake.schemas import FORMAT_VERSION, RUNS
 from mshap_spark.lake.store import Lake
 
 PARTS = ("frequency", "severity")
+Status = Literal["running", "complete", "failed"]
 
 # Escaped, a run id is a folder's name, and a file system allows that 255 bytes.
 _LONGEST_ID = 200
@@ -44,7 +45,7 @@ class Record(BaseModel):
 
     run_id: str
     name: str
-    status: Literal["running", "complete", "failed"] = "running"
+    status: Status = "running"
     started_at: datetime
     finished_at: datetime | None = None
     frequency_model: str

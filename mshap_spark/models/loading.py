@@ -79,17 +79,17 @@ def slow_warning(part: Part, sample: pd.DataFrame, n_policies: int) -> str:
     began, rows = time.perf_counter(), sample[:5]
     part.shap_values(rows)
     seconds = (time.perf_counter() - began) / len(rows) * n_policies
-    amount, unit = (
-        (seconds, "seconds")
-        if seconds < 120
-        else (seconds / 60, "minutes")
-        if seconds < 7200
-        else (seconds / 3600, "hours")
-    )
     return (
         f"{part.title} {part.explainer.slow_because}, so its values are estimated by permutation. "
-        f"Expect about {amount:,.0f} {unit} on one core for {n_policies:,} policies."
+        f"Expect about {_duration(seconds)} on one core for {n_policies:,} policies."
     )
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in ("hours", 3600), ("minutes", 60):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.0f} seconds"
 
 
 def load_role(role: str, location: str, options: PartOptions, exposure: str | None) -> tuple[Part, Source]:

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from mshap_spark.config import Config, PartConfig
 from mshap_spark.errors import InputError, raise_all
 from mshap_spark.lake import portfolio
-from mshap_spark.lake.records import PARTS, InputPin, Record, require_record, save_record
+from mshap_spark.lake.records import PARTS, InputPin, Record, Status, require_record, save_record
 from mshap_spark.lake.schemas import FEATURE_IMPORTANCE, PART_SHAP, VALIDATION_LOG, Table
 from mshap_spark.lake.store import Lake
 from mshap_spark.models.loading import load_role
@@ -160,7 +160,7 @@ class Run:
         self.has_written = True
         save_record(self.lake, self.record)
 
-    def end(self, status: Any, error: str | None = None) -> None:
+    def end(self, status: Status, error: str | None = None) -> None:
         """Save the checks and then the record, which is what readers go by."""
         self.record.status, self.record.error = status, error
         self.record.finished_at = None if status == "running" else datetime.now(UTC)

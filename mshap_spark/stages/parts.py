@@ -1,7 +1,9 @@
 """The parts stage: both models' SHAP values for every policy, in one pandas UDF pass."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import pandas as pd
@@ -9,6 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Matrix, Vector
+from mshap_spark.errors import InputError
 from mshap_spark.lake.schemas import PART_SHAP
 from mshap_spark.links import LINKS
 from mshap_spark.methods.mshap import widen
@@ -28,11 +31,23 @@ def parts(run: Run) -> str:
     book, n_policies = run.book, run.record.n_policies
     policies = book.policies(_policy_id(book, run.record.state.input.format))
     n_tasks = run.config.portfolio.partitions or task_count(book, n_policies)
-    run.write(PART_SHAP, explain_parts(book, policies.repartition(n_tasks)))
+    with workers_complaints():
+        run.write(PART_SHAP, explain_parts(book, policies.repartition(n_tasks)))
     written = run.read(PART_SHAP)
     run.gate([_has_every_policy(written.count(), n_policies)])
     run.gate(_rebuild_sample(book, written))
     return f"SHAP values for both models, in {n_tasks} task{'s' * (n_tasks > 1)}"
+
+
+@contextmanager
+def workers_complaints() -> Iterator[None]:
+    """A model's own steps may refuse a value only when a worker reaches it. That is still bad input."""
+    try:
+        yield
+    except Exception as error:
+        if found := re.search(rf"{InputError.__module__}\.{InputError.__name__}: (.+)", str(error)):
+            raise InputError(found[1]) from error
+        raise
 
 
 @dataclass(frozen=True)
