@@ -114,7 +114,8 @@ class PermutationExplainer(Explainer):
         return BACKGROUND_ROWS if self.background is None else 0
 
     def with_background(self, rows: Rows) -> Explainer:
-        return replace(self, background=rows.frame(), mean_margin=float(self._margins(rows.frame()).mean()))
+        frame = rows.frame()
+        return replace(self, background=frame, mean_margin=float(self._margins(frame).mean()))
 
     @property
     def slow_because(self) -> str:

@@ -59,14 +59,14 @@ def named_features(names: Iterable[str], **traits: Any) -> list[Feature]:
     return [Feature(str(name), str(name), **traits) for name in names]
 
 
-def probe(features: Sequence[Feature], n_rows: int = 1) -> pd.DataFrame:
-    """Give made-up rows that any model with these features can price: ones, and first levels."""
+def probe(features: Sequence[Feature]) -> pd.DataFrame:
+    """Give a made-up row that any model with these features can price: ones, and first levels."""
 
     def typical(feature: Feature) -> Any:
         levels = feature.levels.seen if isinstance(feature.levels, OpenLevels) else feature.levels
         return 1.0 if feature.levels is None else levels.names[0] if isinstance(levels, Levels) else "0"
 
-    return pd.DataFrame({feature.column: [typical(feature)] * n_rows for feature in features})
+    return pd.DataFrame({feature.column: [typical(feature)] for feature in features})
 
 
 def positional_names(count: int) -> list[str]:

@@ -36,12 +36,10 @@ class Levels(Vocabulary):
     """Level names in code order."""
 
     names: tuple[Any, ...]
-    numbers: tuple[float, ...] | None = (
-        None  # What the trees test for each code, then for null. Else the codes.
-    )
-    strangers: frozenset[int] = (
-        frozenset()
-    )  # Codes that the model prices but never saw; UNSEEN stands for null.
+    # What the trees test for each code, then for null. Else the codes.
+    numbers: tuple[float, ...] | None = None
+    # Codes that the model prices but never saw; UNSEEN stands for null.
+    strangers: frozenset[int] = frozenset()
 
     def settle(self, values: Sequence[Any]) -> "Levels":
         return self
