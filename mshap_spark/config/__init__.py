@@ -10,6 +10,7 @@ from mshap_spark.config.analyses import (
 from mshap_spark.config.base import MOST_BACKGROUND, SQLITE, is_uri
 from mshap_spark.config.loading import ConfigSource, describe_errors, load_config
 from mshap_spark.config.monitoring import DriftConfig, Expectation, GatesConfig
+from mshap_spark.config.portfolio import PortfolioConfig
 from mshap_spark.config.rating import EngineFactor, ExportConfig, Override, RelativitiesConfig
 from mshap_spark.config.sections import (
     AlphaRule,
@@ -20,7 +21,6 @@ from mshap_spark.config.sections import (
     OutputConfig,
     PartConfig,
     PartOptions,
-    PortfolioConfig,
 )
 from mshap_spark.config.xper import XperConfig
 

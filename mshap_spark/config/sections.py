@@ -1,8 +1,5 @@
 """The config's keys."""
 
-import codecs
-import re
-from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -19,6 +16,7 @@ from mshap_spark.config.analyses import (
 from mshap_spark.config.base import Database, Location, SampleSize, Section, Seed, Text
 from mshap_spark.config.days import today
 from mshap_spark.config.monitoring import DriftConfig, GatesConfig
+from mshap_spark.config.portfolio import PortfolioConfig
 from mshap_spark.config.rating import ExportConfig, RelativitiesConfig
 from mshap_spark.config.xper import XperConfig
 
@@ -26,40 +24,6 @@ AlphaRule = Literal["absolute", "squared", "uniform", "raw", "centred"]
 ExposureAs = Literal["offset", "weight", "feature", "none"]
 LinkName = Literal["identity", "log", "logit"]
 Mean = Literal["rows", "exposure"]
-
-
-class PortfolioConfig(Section):
-    path: Location | None = None
-    format: Literal["delta", "parquet", "csv"] | None = None
-    table: Text | None = None
-    time_travel: bool | None = None
-    id: Text | None = None
-    exposure: Text | None = None
-    claim_count: Text | None = None
-    claim_amount: Text | None = None
-    partitions: int | None = Field(None, ge=1, le=100_000)
-    encoding: Text | None = None
-    decimal: Literal[".", ","] | None = None
-    null_values: list[Text] | None = None
-
-    @field_validator("encoding")
-    @classmethod
-    def _one_byte_or_unicode(cls, name: str | None) -> str | None:
-        with suppress(LookupError):
-            known = name and codecs.lookup(name).name.removesuffix("-sig")
-            if known in (None, "utf-8", "utf-16-le", "utf-16-be") or re.fullmatch(
-                r"cp125\d|iso8859-\d+", str(known)
-            ):
-                return known
-        raise ValueError(
-            "give utf-8, a Windows code page such as cp1250, or a part of ISO 8859. UTF-16 needs no key"
-        )
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if (self.path is None) == (self.table is None):
-            raise ValueError("give either path or table")
-        return self
 
 
 class PartOptions(Section):

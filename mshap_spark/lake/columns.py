@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from mshap_spark.errors import InputError
-from mshap_spark.lake.numbers import NUMBER, plain_number
+from mshap_spark.lake.numbers import NUMBER, plain_number, trimmed
 
 _TEXT_TYPES = (T.StringType, T.VarcharType, T.CharType)
 _DTYPES = {
@@ -48,6 +48,13 @@ class Columns:
 
     def row_number(self) -> Column:
         return self.text(str(self._row_number))
+
+    def identifier(self, name: str) -> Column:
+        text = self.text(name)
+        if self.decimal is None:
+            return text
+        # In a CSV, an id may have been a double before it was saved.
+        return F.nullif(F.regexp_replace(trimmed(text), r"^(\d+)[.,]0$", "$1"), F.lit(""))
 
     def dtypes(self) -> dict[str, str]:
         """Give the dtype that pandas would have for each column. A CSV's columns have none."""

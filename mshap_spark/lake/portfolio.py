@@ -17,7 +17,7 @@ from mshap_spark.errors import InputError, closest
 from mshap_spark.lake import csv_files, sql
 from mshap_spark.lake.columns import Columns
 from mshap_spark.lake.csv_files import Wanted
-from mshap_spark.lake.records import InputPin
+from mshap_spark.lake.pin import InputPin
 from mshap_spark.lake.session import on_platform
 from mshap_spark.lake.store import delta_version, root_cause
 

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Vector
 from mshap_spark.errors import InputError, closest
-from mshap_spark.lake.dialect import Dialect
+from mshap_spark.lake.pin import InputPin
 from mshap_spark.lake.schemas import FORMAT_VERSION, RUNS, Table
 from mshap_spark.lake.store import Lake
 from mshap_spark.methods.premium import Allocation, Product, product_of
@@ -26,19 +26,6 @@ _DRAFT_DAYS = 7
 
 # Escaped, a run id is a folder's name, and a file system allows that 255 bytes.
 _LONGEST_ID = 200
-
-
-class InputPin(BaseModel):
-    """The portfolio as it was at the start."""
-
-    format: str
-    delta_version: int | None = None
-    delta_id: str | None = None  # A table that is made afresh has version 0 again.
-    newest_file: int | None = None  # Microseconds. Files added since are not read.
-    files_digest: str | None = None
-    committed: int | None = None  # Microseconds, of the Delta version.
-    dialect: Dialect | None = None  # For CSV.
-    padded: list[str] = []  # Partition columns whose folders have leading zeros, as in dept=01.
 
 
 class FeatureTraits(BaseModel):

@@ -13,7 +13,6 @@ from pyspark.sql import functions as F
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.lake.batches import drawn_by_value
 from mshap_spark.lake.columns import Columns
-from mshap_spark.lake.numbers import trimmed
 from mshap_spark.lake.records import FeatureTraits
 from mshap_spark.methods.mshap import union
 from mshap_spark.models.features import Feature
@@ -73,13 +72,7 @@ class Book:
         return column.alias(key)
 
     def policy_id(self) -> Column:
-        if "id" not in self.roles:
-            return self.columns.row_number()
-        text = self.columns.text(self.roles["id"])
-        if self.columns.decimal is None:
-            return text
-        # In a CSV, an id may have been a double before it was saved.
-        return F.nullif(F.regexp_replace(trimmed(text), r"^(\d+)[.,]0$", "$1"), F.lit(""))
+        return self.columns.identifier(self.roles["id"]) if "id" in self.roles else self.columns.row_number()
 
     def policies(self, policy_id: Column, *more: Column) -> DataFrame:
         """Give what the parts stage carries along, then the features."""

@@ -7,7 +7,7 @@ from mshap_spark.errors import InputError, raise_all
 from mshap_spark.lake import portfolio
 from mshap_spark.lake.columns import Columns
 from mshap_spark.lake.csv_files import Wanted
-from mshap_spark.lake.records import InputPin
+from mshap_spark.lake.pin import InputPin
 from mshap_spark.lake.schemas import RUNS
 from mshap_spark.lake.threads import meanwhile
 from mshap_spark.models.loading import slow_warning

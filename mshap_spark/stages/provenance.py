@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from mshap_spark.config.days import today
 from mshap_spark.errors import listing
 from mshap_spark.lake import portfolio
-from mshap_spark.lake.records import InputPin
+from mshap_spark.lake.pin import InputPin
 from mshap_spark.stages.book import Book
 from mshap_spark.stages.checks import Check
 from mshap_spark.stages.context import Run

@@ -8,7 +8,8 @@ from typing import Any
 from mshap_spark.errors import InputError
 from mshap_spark.lake import lineage, views
 from mshap_spark.lake.columns import Columns
-from mshap_spark.lake.records import InputPin, Record, State
+from mshap_spark.lake.pin import InputPin
+from mshap_spark.lake.records import Record, State
 from mshap_spark.stages.book import Book
 from mshap_spark.stages.checks import Check
 from mshap_spark.stages.context import Run

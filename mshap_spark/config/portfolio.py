@@ -1,0 +1,44 @@
+"""The `portfolio` section: where the policies are, and how their files were saved."""
+
+import codecs
+import re
+from contextlib import suppress
+from typing import Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from mshap_spark.config.base import Location, Section, Text
+
+
+class PortfolioConfig(Section):
+    path: Location | None = None
+    format: Literal["delta", "parquet", "csv"] | None = None
+    table: Text | None = None
+    time_travel: bool | None = None
+    id: Text | None = None
+    exposure: Text | None = None
+    claim_count: Text | None = None
+    claim_amount: Text | None = None
+    partitions: int | None = Field(None, ge=1, le=100_000)
+    encoding: Text | None = None
+    decimal: Literal[".", ","] | None = None
+    null_values: list[Text] | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _one_byte_or_unicode(cls, name: str | None) -> str | None:
+        with suppress(LookupError):
+            known = name and codecs.lookup(name).name.removesuffix("-sig")
+            if known in (None, "utf-8", "utf-16-le", "utf-16-be") or re.fullmatch(
+                r"cp125\d|iso8859-\d+", str(known)
+            ):
+                return known
+        raise ValueError(
+            "give utf-8, a Windows code page such as cp1250, or a part of ISO 8859. UTF-16 needs no key"
+        )
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.path is None) == (self.table is None):
+            raise ValueError("give either path or table")
+        return self
