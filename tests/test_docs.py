@@ -14,7 +14,6 @@ import typer
 import mshap_spark
 from mshap_spark.cli import app
 from mshap_spark.config import Config, load_config
-from mshap_spark.config.loading import _sections_in
 from mshap_spark.demo.book import make_book
 from mshap_spark.demo.project import train_frequency, train_severity
 from mshap_spark.lake.records import Record
@@ -22,6 +21,7 @@ from mshap_spark.lake.schemas import RUNS, TABLES
 from mshap_spark.report.page.plots import Plots
 from mshap_spark.stages.plan import ORDER
 from tests import xgb
+from tests.surface import keys_under
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path.read_text("utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
@@ -50,13 +50,6 @@ def test_the_tables_page_lists_each_check():
     source = "".join(path.read_text("utf-8") for path in ROOT.glob("mshap_spark/stages/*.py"))
     listed = {name for row in rows_under("Check", PAGES["tables"]) for name in names_in(row[0])}
     assert listed == {"expect_…", *re.findall(r'(?:Check|_warning|_warn)\(\s*"(\w+)"', source)}
-
-
-def keys_under(section, path=()):
-    for name, field in section.model_fields.items():
-        yield (own := (*path, field.alias or name)), field
-        for inner in _sections_in(field.annotation):
-            yield from keys_under(inner, own)
 
 
 def test_the_pages_have_every_key_with_its_default_and_no_other():

@@ -1,0 +1,37 @@
+"""A program written against a release keeps working."""
+
+from pathlib import Path
+
+import pytest
+
+from mshap_spark import frames
+from tests.surface import REQUIRED, surface
+
+RELEASES = sorted(Path(__file__).with_name("releases").glob("*/surface.txt"))
+
+
+def breaks(release):
+    old, new = set(release.read_text("utf-8").splitlines()), set(surface())
+    lost = {line for line in old - new if not line.endswith(REQUIRED)}
+    demanded = {line for line in new - old if line.endswith(REQUIRED) and _owner(line) in old | {"key"}}
+    return sorted(lost | demanded)
+
+
+def _owner(line):
+    """Give the function, command or section that would ask for it. A new one may ask for anything."""
+    kind, name = line.split()[:2]
+    return f"{kind} {name.rpartition('.')[0] if kind == 'key' else name.partition('(')[0]}".strip()
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.parent.name)
+def test_nothing_that_was_released_is_gone_moved_or_newly_required(release):
+    assert breaks(release) == []
+
+
+def test_a_lost_keyword_a_moved_argument_and_a_new_demand_are_noticed(monkeypatch):
+    monkeypatch.setattr(frames, "attribute", lambda spark_frame, severity, frequency, *, book: None)
+    assert {
+        "python attribute(alpha)",
+        "python attribute(frequency) is at 1",
+        "python attribute(book) is required",
+    } < set(breaks(RELEASES[0]))
