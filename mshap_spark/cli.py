@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 from mshap_spark.errors import MshapError
+from mshap_spark.lake.damage import naming_damage
 
 if TYPE_CHECKING:
     from mshap_spark.config import Config
@@ -230,7 +231,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="mshap-spark")
+        with naming_damage():
+            app(prog_name="mshap-spark")
     except SystemExit as ended:
         if ended.code:
             raise

@@ -13,14 +13,17 @@ from mshap_spark.config import ConfigSource, load_config
 from mshap_spark.config.days import read_day
 from mshap_spark.errors import GateError, InputError, MshapError, first_line
 from mshap_spark.lake import lineage
+from mshap_spark.lake.damage import naming_damage
 from mshap_spark.lake.ledger import Ledger, bring_home
+from mshap_spark.lake.migration import migrate_if_older
 from mshap_spark.lake.records import Record, check_run_id, draft_id, find_record, require_record
+from mshap_spark.lake.states import Progress
 from mshap_spark.lake.store import Lake, open_lake
 from mshap_spark.models.sources import mlflow_at
 from mshap_spark.report.summary import print_summary
 from mshap_spark.report.terminal import note, progress, show
 from mshap_spark.stages.context import Run
-from mshap_spark.stages.plan import STAGES, configured_stages, named_stages, plan, resumed, standing
+from mshap_spark.stages.plan import STAGES, configured_stages, graph_of, named_stages, plan, resumed
 from mshap_spark.stages.publish import describe_in_mlflow
 
 _CHECKPOINTS = "start", "parts"  # Saving costs two commits, so a kill may lose the later, cheaper stages.
@@ -37,6 +40,7 @@ class RunResult:
     mlflow_run_id: str | None
 
 
+@naming_damage()
 def run(
     config: ConfigSource,
     spark: SparkSession | None = None,
@@ -60,18 +64,21 @@ def run(
     lake = open_lake(settings, spark)
     saved = _saved(lake, settings.name, run_id, starts="start" in wanted)
     if saved and saved.state.held:  # A repeat was killed just after it was published.
+        migrate_if_older(lake)
         bring_home(lake, saved)
     if saved and saved.status == "complete" and skip_complete:
         show(f"Run {saved.run_id} of {saved.name} is already complete, and is left as it is.")
         return _result(saved)
-    earlier = resumed(saved, wanted, note)
+    earlier, so_far = resumed(saved, wanted[0], graph_of(settings), note)
     if earlier and day is None and earlier.as_of != settings.as_of:  # A run keeps its day.
         settings = load_config(config, variables, earlier.as_of)
     current = Run(settings, Ledger(lake, saved.run_id if saved else run_id, saved, earlier), note)
+    names = plan(current, wanted, so_far)
     if "start" not in wanted:
         current.require_same_settings()
+        migrate_if_older(lake)
     with mlflow_at(lineage.stores(settings)):
-        _execute(current, plan(wanted, earlier, current.ledger.published, settings))
+        _execute(current, names, so_far)
         if current.record.status == "complete" and settings.report.log:
             _log_report(current)
     print_summary(current)
@@ -94,15 +101,15 @@ def _saved(lake: Lake, name: str, run_id: str | None, starts: bool) -> Record | 
     return record
 
 
-def _execute(current: Run, names: list[str]) -> None:
+def _execute(current: Run, names: list[str], so_far: Progress) -> None:
     note(f"Run {current.run_id} of {current.config.name}")
-    done = current.earlier.state.stages if current.earlier else []
+    graph = graph_of(current.config)
     try:
         for name in names:
-            current.begin(name, standing(done, name, current.config))
-            with progress(name) as say:
+            current.begin(name, so_far.begun(name, graph))
+            with progress(name) as say, naming_damage():
                 say(STAGES[name].run(current))
-            current.record.state.stages = done = [*standing(done, name, current.config), name]
+            current.move_to(so_far := current.progress.passed(name))
             if name in _CHECKPOINTS and name != names[-1]:
                 current.end("running")
     except Exception as error:
@@ -132,7 +139,9 @@ def _record_failure(current: Run, error: Exception) -> None:
     if is_refusal or not current.has_record or current.record.status == "complete":
         return
     if isinstance(error, GateError):
-        current.record.state.failed_gate = current.stage
+        current.move_to(current.progress.failed([current.stage]))
+        with suppress(Exception):  # First of all, so that no kill leaves the gate's failure in the log alone.
+            current.ledger.save()
         if current.stage == "drift" and not current.ledger.published:
             with suppress(Exception):
                 lineage.finish_run(describe_in_mlflow(current), "FAILED")

@@ -62,20 +62,31 @@ def test_the_views_show_the_old_run_or_the_new_one_and_never_a_mixture(motor, mo
     assert len(motor.table("attributions", "again")) == 3000
 
 
-def test_a_failed_gate_cannot_be_skipped_and_later_stages_go_on_with_the_failed_repeat(motor):
+def test_a_failed_gate_cannot_be_skipped_and_later_stages_go_on_with_the_failed_repeat(motor, monkeypatch):
     def attempt(stages, **changes):
         config = motor.config("gate", name="gate", **changes)
         return command("run", config, "--run-id", "gate 2", "--stages", stages)
 
-    strict = {"fail_on_alert": True, "max_psi": 0.01}
+    strict, small = {"fail_on_alert": True, "max_psi": 0.01}, {"policies": 5, "background": 5}
     motor.portfolio[motor.portfolio.age < 50].to_parquet(motor.folder / "half.parquet")
     first = motor.config("half", name="gate", portfolio={"path": "half.parquet"})
     succeed("run", first, "--run-id", "gate 1", "--stages", "start,parts,combine,publish")
+    assert "skipped_stages" in set(motor.table("validation_log", "gate 1").check)
+    added = succeed("run", first, "--run-id", "gate 1", "--stages", "relativities,drift")
+    assert "published without" not in added.out
+    assert "skipped_stages" not in set(motor.table("validation_log", "gate 1").check)
 
     assert attempt("start,parts,combine,relativities,drift,publish", drift=strict).status == 3
     logged = motor.registry.client.get_run(motor.table("runs", "gate 2").mlflow_run_id[0])
     assert (logged.info.status, logged.data.metrics["drift_alerts"] > 0) == ("FAILED", True)
-    assert "needs drift first" in attempt("publish", drift=strict).err
+    with monkeypatch.context() as patch:  # A second gate fails, and then passes.
+        patch.setattr("mshap_spark.stages.fidelity.REBUILD_TOLERANCE", -1)
+        assert attempt("fidelity", drift=strict, fidelity=small).status == 3
+    assert list(motor.table("runs", "gate 2").failed_gates[0]) == ["drift", "fidelity"]
+    assert attempt("fidelity", drift=strict, fidelity=small).status == 0
+    assert "needs drift first" in attempt("publish", drift=strict, fidelity=small).err
+    holding = motor.table("validation_log", "gate 2").query("blocking and not passed")
+    assert list(holding.check) == ["drift_alerts"]
     assert attempt("drift,publish").status == 0
 
     assert attempt("combine", attribution={"alpha": "uniform"}, drift=strict).status == 3

@@ -40,7 +40,7 @@ def test_the_run_names_its_models_and_features(motor):
         "complete",
         3000,
         "absolute",
-        1,
+        2,
     )
     assert [run.frequency_model, run.frequency_version, run.severity_model, run.severity_version] == [
         "motor_frequency",

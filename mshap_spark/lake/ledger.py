@@ -11,8 +11,9 @@ from datetime import UTC, datetime
 
 from pyspark.sql import DataFrame
 
+from mshap_spark.lake.damage import DamagedError, naming_damage
 from mshap_spark.lake.records import Record, draft_id, new_run_id, save_record
-from mshap_spark.lake.schemas import RUNS, TABLES, Table
+from mshap_spark.lake.schemas import FORMAT_VERSION, RUNS, TABLES, Table
 from mshap_spark.lake.store import Lake, Rows
 
 
@@ -27,7 +28,7 @@ class Ledger:
         self.has_written = False
         if earlier:
             self.record = earlier.model_copy(deep=True)
-            self.record.state.draft = None
+            self.record.state.draft, self.record.format_version = None, FORMAT_VERSION
 
     def read(self, table: Table) -> DataFrame:
         return self.record.read(self.lake, table)
@@ -66,7 +67,6 @@ class Ledger:
             holder.error = self.record.error and f"A repeat failed, and this run stands. {self.record.error}"
             save_record(self.lake, holder)
             return
-        self.record.state.began_at = None
         save_record(self.lake, self.record)
         if self.published:
             bring_home(self.lake, self.record)
@@ -77,7 +77,11 @@ class Ledger:
         commit(table, frame, draft_id(self.run_id) if self.published else self.run_id)
 
     def _has_rows(self, table: Table) -> bool:
-        return self.lake.exists(table) and not self.read(table).isEmpty()
+        try:
+            with naming_damage():
+                return self.lake.exists(table) and not self.read(table).isEmpty()
+        except DamagedError:  # This attempt may be the repair.
+            return True
 
     def _before_writing(self) -> None:
         """Withdraw any claim that this stage is done: it may be killed."""
@@ -91,6 +95,14 @@ class Ledger:
         state.tables = sorted(name for name, has in known.items() if has)
         if self.published:
             state.held = sorted({*state.held, *(table.name for table in written)})
+
+
+def forget(lake: Lake, run_id: str) -> None:
+    """Delete a run whose record is lost, so that none of its rows is taken for the next attempt's."""
+    ids = [run_id, draft_id(run_id)]
+    lake.each(lambda table: lake.delete(table, ids), [table for table in TABLES if table is not RUNS])
+    lake.delete(RUNS, ids)
+    del lake.damaged[run_id]
 
 
 def bring_home(lake: Lake, record: Record) -> None:

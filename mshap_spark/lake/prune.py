@@ -7,7 +7,9 @@ from datetime import UTC, datetime
 from mshap_spark.config import Config
 from mshap_spark.errors import InputError
 from mshap_spark.lake import sql
+from mshap_spark.lake.damage import DamagedError, naming_damage
 from mshap_spark.lake.ledger import bring_home
+from mshap_spark.lake.migration import migrate_if_older
 from mshap_spark.lake.records import Record, all_records, draft_id, save_record
 from mshap_spark.lake.schemas import TABLES, Table
 from mshap_spark.lake.store import Lake, retrying
@@ -28,7 +30,7 @@ def verdicts(config: Config, lake: Lake, keep: int) -> list[Verdict]:
     if not records:
         raise InputError(f"{lake.place} has no run of {config.name!r}. Use `mshap-spark run` first.")
     approved = config.drift.approved_run
-    if approved is not None and approved not in {record.run_id for record in records}:
+    if approved not in {None, *lake.damaged, *(record.run_id for record in records)}:
         raise InputError(f"drift.approved_run: {config.name!r} has no run {approved!r}. Nothing was pruned.")
     newest = [record for record in records if record.status == "complete"][:keep]
     reasons = {record.run_id: f"among the newest {keep}" for record in newest}
@@ -50,6 +52,7 @@ def verdicts(config: Config, lake: Lake, keep: int) -> list[Verdict]:
 
 def prune(lake: Lake, judged: list[Verdict]) -> None:
     """Each record is marked first, so that no reader takes a run with half its rows for a whole one."""
+    migrate_if_older(lake)
     dropped = [verdict.record for verdict in judged if verdict.kept_because is None]
     for record in (each for each in dropped if each.pruned_at is None or each.state.draft):
         if record.state.held or record.state.draft:
@@ -60,18 +63,36 @@ def prune(lake: Lake, judged: list[Verdict]) -> None:
         lake.each(lambda table: lake.delete(table, run_ids), _PER_POLICY)
 
 
-def compact(lake: Lake, judged: list[Verdict]) -> None:
-    """Merge finished runs' small files, and remove those past the table's retention: 7 days by default."""
+def compact(lake: Lake, judged: list[Verdict]) -> list[DamagedError]:
+    """Merge finished runs' small files, and remove those past the table's retention: 7 days by default.
+
+    A run with a lost file is left as it is, and given back.
+    """
     settled = [v.record.run_id for v in judged if v.record.status == "complete" and v.kept_because]
 
-    def tidy(table: Table) -> None:
+    def tidy(table: Table) -> list[DamagedError]:
         if not lake.exists(table):
-            return
-        if settled:
-            retrying(lake.spark.sql, f"OPTIMIZE {lake.sql_name(table)} WHERE {sql.is_in('run_id', settled)}")
+            return []
+        damage = _merge_files(lake, table, settled)
         retrying(lake.spark.sql, f"VACUUM {lake.sql_name(table)}")
+        return damage
 
-    lake.each(tidy, _PER_POLICY)  # The others have one small file a run.
+    # The others have one small file a run.
+    return [error for errors in lake.each(tidy, _PER_POLICY) for error in errors]
+
+
+def _merge_files(lake: Lake, table: Table, run_ids: list[str]) -> list[DamagedError]:
+    try:
+        with naming_damage():
+            if run_ids:
+                retrying(
+                    lake.spark.sql, f"OPTIMIZE {lake.sql_name(table)} WHERE {sql.is_in('run_id', run_ids)}"
+                )
+    except DamagedError as error:
+        if error.run_id not in run_ids:
+            raise
+        return [error, *_merge_files(lake, table, [each for each in run_ids if each != error.run_id])]
+    return []
 
 
 def _stands_on(record: Record) -> Iterator[str]:

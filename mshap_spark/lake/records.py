@@ -4,10 +4,10 @@ import re
 import secrets
 from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
@@ -15,6 +15,7 @@ from mshap_spark.arrays import Vector
 from mshap_spark.errors import InputError, closest
 from mshap_spark.lake.pin import InputPin
 from mshap_spark.lake.schemas import FORMAT_VERSION, RUNS, Table
+from mshap_spark.lake.states import Progress, StageState
 from mshap_spark.lake.store import Lake
 from mshap_spark.methods.premium import Allocation, Product, product_of
 
@@ -71,6 +72,7 @@ class State(BaseModel):
     background_run: str | None = None  # Whose policies give the background, if not this run's own.
     features: dict[str, FeatureTraits]  # In the order of `feature_names`.
     stages: list[str] = []  # Those done.
+    stale: list[str] = []  # Those that were done, until they or one that they stand on began again.
     tables: list[str] = []  # Those that have rows of this run.
     relativities: dict[str, Any] = {}  # The section that the stage ran with, less its defaults.
     given_relativities: dict[str, Any] = {}  # The same, before a surrogate's groups were filled in.
@@ -81,7 +83,7 @@ class State(BaseModel):
     means: dict[str, float] = {}  # With exposure: the mean premium by rows and by exposure.
     against_expected: dict[str, float] = {}  # Actual claims over expected, by part.
     layout: dict[str, Layout] = {}  # By factor.
-    failed_gate: str | None = None  # The last stage whose gate failed.
+    failed_gate: str | None = Field(default=None, exclude=True)  # Format 1 kept only the last.
     approved_run: str | None = None  # What the drift stage compared with.
     # A repeat of a complete run. See `ledger`.
     draft: "Record | None" = None
@@ -127,6 +129,29 @@ class Record(BaseModel):
     pruned_at: datetime | None = None
     state: State
     format_version: int = FORMAT_VERSION
+    failed_gates: list[str] = []
+
+    @model_validator(mode="after")
+    def _from_format_1(self) -> Self:
+        """It never forgot a failed gate, even once that stage had passed, and kept no list of stale ones."""
+        state, gate = self.state, self.state.failed_gate
+        if gate and gate not in state.stages and self.status != "complete":
+            self.failed_gates = [gate]
+        state.failed_gate = None
+        if (draft := state.draft) and draft.format_version == 1 and draft.state.began_at != "start":
+            draft.state.stale = [name for name in state.stages if name not in draft.state.stages]
+        return self
+
+    @property
+    def progress(self) -> Progress:
+        lists = {StageState.STALE: self.state.stale, StageState.DONE: self.state.stages}
+        stages = {name: state for state, names in lists.items() for name in names}
+        return Progress(stages, self.state.began_at).failed(self.failed_gates)
+
+    def move_to(self, progress: Progress) -> None:
+        self.state.stages = progress.having(StageState.DONE)
+        self.state.stale, self.state.began_at = progress.having(StageState.STALE), progress.began_at
+        self.failed_gates = progress.having(StageState.FAILED)
 
     @property
     def place_in_time(self) -> tuple[date, datetime]:
@@ -202,7 +227,7 @@ def check_run_id(run_id: str) -> None:
 
 
 def save_record(lake: Lake, record: Record) -> None:
-    row = record.model_dump() | {"state": record.state.model_dump_json()}
+    row = record.model_dump() | {"state": record.state.model_dump_json(), "format_version": FORMAT_VERSION}
     lake.replace(RUNS, lake.small_frame(RUNS, [row]), record.run_id)
 
 
@@ -228,6 +253,8 @@ def require_record(lake: Lake, name: str | None, run_id: str | None, *, complete
             )
         return record
     record = find_record(lake, run_id)
+    if record is None and run_id in lake.damaged:
+        raise lake.damaged[run_id]
     if record is None:
         known = lake.read(RUNS).select("run_id").limit(1000).collect() if lake.exists(RUNS) else []
         raise InputError(f"{lake.place} has no run {run_id!r}.{closest(run_id, [row[0] for row in known])}")
@@ -272,6 +299,7 @@ def _in_order(runs: DataFrame, order: Sequence[str] = NEWEST_FIRST) -> DataFrame
 
 def _as_record(found: Row) -> Record:
     row = found.asDict()
+    row["failed_gates"] = row["failed_gates"] or []
     times = {key: value.astimezone(UTC) for key, value in row.items() if isinstance(value, datetime)}
     try:
         return Record.model_validate(row | times | {"state": State.model_validate_json(row["state"])})

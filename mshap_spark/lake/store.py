@@ -1,6 +1,7 @@
 """The output's Delta tables: creating, reading, and replacing one run's rows."""
 
 import random
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,9 @@ from pyspark.sql import functions as F
 from mshap_spark.config import Config, OutputConfig
 from mshap_spark.errors import InputError, first_line, listing
 from mshap_spark.lake import sql
+from mshap_spark.lake.damage import DamagedError, naming_damage
 from mshap_spark.lake.schemas import FORMAT_VERSION, RUNS, TABLES, Table
+from mshap_spark.lake.schemas.table import Field
 from mshap_spark.lake.session import get_spark
 
 _ATTEMPTS = 6
@@ -61,7 +64,9 @@ class Lake:
         self._path = output.path and output.path.rstrip("/")
         self.schema = output.schema_name and sql.dotted(output.schema_name)
         self.place = str(output.path or output.schema_name)
-        self._found: set[str] = set()
+        self.damaged: dict[str, DamagedError] = {}  # By id, the runs whose row of `runs` cannot be read.
+        self._lacking: dict[str, list[Field]] = {}  # By table found, the columns that it is too old for.
+        self._newest_format = 0
         sql.identifier(self.place)  # Refuse now what no statement could name later.
 
     @cached_property
@@ -81,39 +86,53 @@ class Lake:
     def sql_name(self, table: Table) -> str:
         return f"{self.schema}.{table.name}" if self.schema else sql.delta_path(self.location(table))
 
+    def source(self, table: Table) -> str:
+        """Name a table for a query, as `read` gives it. One that is absent has no rows."""
+        if not self.exists(table):
+            return f"(SELECT {', '.join(nulls(table.fields))} LIMIT 0)"
+        known = [f"`{field.name}`" for field in table.fields if field not in self._lacking[table.name]]
+        columns = ", ".join([*known, *nulls(self._lacking[table.name])]) if self._lacking[table.name] else "*"
+        return f"(SELECT {columns} FROM {self.sql_name(table)} WHERE {self._is_readable(table)})"
+
     def read(self, table: Table, run_id: str | None = None) -> DataFrame:
-        """Give a table's rows, or one run's."""
-        reader = self.spark.read
-        frame = (
-            reader.table(self.sql_name(table))
-            if self.schema
-            else reader.format("delta").load(self.location(table))
-        )
+        """Give a table's rows, or one run's. What an older format lacks is null, and nothing is written."""
+        if table.since > 1 and table.since > self.format_version and not self.exists(table):
+            return self.small_frame(table, [])
+        frame = self._load(table)
+        if table.fields[-1].since > table.since:
+            frame = frame.selectExpr("*", *nulls(_too_old_for(table, frame.columns)))
+        if table is RUNS and self.exists(RUNS) and self.damaged:
+            frame = frame.where(self._is_readable(RUNS))
         return frame if run_id is None else frame.where(F.col("run_id") == run_id)
 
     def exists(self, table: Table) -> bool:
         """Refuse, too, a table that this release cannot use."""
-        if table.name in self._found:
+        if table.name in self._lacking:
             return True
         try:
-            frame = self.read(table)
+            frame = self._load(table)
             columns = frame.columns
         except AnalysisException as error:
             if any(condition in str(error) for condition in _ABSENT):
                 return False
             raise
         if table is RUNS and "format_version" in columns:
-            self._require_format(frame.agg(F.max("format_version")).collect()[0][0] or 0)
-        if lacking := [column for column in table.columns if column not in columns]:
+            self._open_runs(frame)
+        if lacking := [f.name for f in table.fields if f.since <= table.since and f.name not in columns]:
             raise InputError(
                 f"{self.location(table)} is not a table of mshap-spark: it lacks {listing(lacking)}. "
                 "Choose another output."
             )
-        self._found.add(table.name)
+        self._lacking[table.name] = _too_old_for(table, columns)
         return True
 
+    @property
+    def format_version(self) -> int:
+        """The newest format of any run that was here when the output was opened, or 0."""
+        return self._newest_format if self.exists(RUNS) else 0
+
     def create_tables(self, wanted: Sequence[Table] = ()) -> None:
-        """Create what is absent before any write: of two racing first writes, one can be lost.
+        """Create absent tables and columns before any write: of two racing first writes, one can be lost.
 
         By default a schema gets every table, since its views and dashboards must find them all.
         """
@@ -126,9 +145,9 @@ class Lake:
                 self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self.schema}")
             self.each(self._create, absent)
         except Exception as error:
-            if all(self.each(self.exists, absent)):  # Another run has just made them.
-                return
-            raise InputError(f"Cannot create tables in {self.place}: {root_cause(error)}") from error
+            if not all(self.each(self.exists, absent)):  # Else another run has just made them.
+                raise InputError(f"Cannot create tables in {self.place}: {root_cause(error)}") from error
+        self.each(self._add_columns, wanted)
 
     def replace(self, table: Table, frame: DataFrame, run_id: str) -> None:
         """Swap a run's rows for these in one commit. Each run is a partition, so two never conflict."""
@@ -159,30 +178,78 @@ class Lake:
     def version(self, table: Table) -> int:
         return delta_version(self.spark, self.sql_name(table))
 
-    def _require_format(self, newest: int) -> None:
-        """One run in a newer format is enough: that release may have changed any table."""
-        if newest > FORMAT_VERSION:
+    def _load(self, table: Table) -> DataFrame:
+        reader = self.spark.read
+        return (
+            reader.table(self.sql_name(table))
+            if self.schema
+            else reader.format("delta").load(self.location(table))
+        )
+
+    def _is_readable(self, table: Table) -> str:
+        return f"NOT {sql.is_in('run_id', self.damaged)}" if table is RUNS and self.damaged else "true"
+
+    def _open_runs(self, runs: DataFrame) -> None:
+        """Read every file, so as to pass over the runs that have lost theirs, and find the format."""
+        try:
+            with naming_damage():  # A plain maximum may come from Delta's statistics alone.
+                formats = runs.where(self._is_readable(RUNS)).select("format_version").toArrow()[0]
+        except DamagedError as error:
+            if error.run_id in self.damaged:
+                raise
+            self.damaged[error.run_id] = error
+            print(f"Warning: {error} Until then, that run is passed over.", file=sys.stderr)
+            return self._open_runs(runs)
+        self._newest_format = max(filter(None, formats.to_pylist()), default=0)
+        if self._newest_format > FORMAT_VERSION:  # One such run is enough: any table may have changed.
             raise InputError(
-                f"{self.place} has tables of format version {newest}, and this mshap-spark knows up to "
-                f"{FORMAT_VERSION}. Upgrade mshap-spark."
+                f"{self.place} has tables of format version {self._newest_format}, and this mshap-spark "
+                f"knows up to {FORMAT_VERSION}. Upgrade mshap-spark."
             )
+        return None
 
     def _create(self, table: Table) -> None:
         """A workspace may turn deletion vectors on for new tables, which shuts out some readers."""
-        columns = ", ".join(f"`{f.name}` {f.type} COMMENT {sql.comment(f.comment)}" for f in table.fields)
         retrying(
             self.spark.sql,
-            f"CREATE TABLE IF NOT EXISTS {self.sql_name(table)} ({columns}) USING delta "
+            f"CREATE TABLE IF NOT EXISTS {self.sql_name(table)} ({_declared(table.fields)}) USING delta "
             f"PARTITIONED BY (run_id) COMMENT {sql.comment(table.comment)} "
             "TBLPROPERTIES (delta.enableDeletionVectors = false)",
         )
-        self._found.add(table.name)
+        self._lacking[table.name] = []
+
+    def _add_columns(self, table: Table) -> None:
+        if not (self.exists(table) and self._lacking[table.name]):
+            return
+        try:
+            columns = _declared(self._lacking[table.name])
+            retrying(self.spark.sql, f"ALTER TABLE {self.sql_name(table)} ADD COLUMNS ({columns})")
+        except Exception as error:
+            if _too_old_for(table, self._load(table).columns):  # Else another run has just added them.
+                raise InputError(
+                    f"Cannot add this release's columns to {self.location(table)}: {root_cause(error)}\n"
+                    "Run once as the owner of the tables."
+                ) from error
+        self._lacking[table.name] = []
 
     def _save(self, table: Table, writer: DataFrameWriter) -> None:
+        self._add_columns(table)
         if self.schema:
             writer.saveAsTable(self.sql_name(table))
         else:
             writer.save(self.location(table))
+
+
+def _too_old_for(table: Table, columns: Sequence[str]) -> list[Field]:
+    return [field for field in table.fields if field.since > table.since and field.name not in columns]
+
+
+def _declared(fields: Sequence[Field]) -> str:
+    return ", ".join(f"`{field.name}` {field.type} COMMENT {sql.comment(field.comment)}" for field in fields)
+
+
+def nulls(fields: Sequence[Field]) -> list[str]:
+    return [f"CAST(NULL AS {field.type}) AS `{field.name}`" for field in fields]
 
 
 def open_lake(config: Config, spark: SparkSession | None = None) -> Lake:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from mshap_spark.lake import sql
 from mshap_spark.lake.records import DRAFT, NEWEST_FIRST, Record
 from mshap_spark.lake.schemas import ATTRIBUTIONS, RUNS, TABLES, Table
-from mshap_spark.lake.store import Lake, retrying
+from mshap_spark.lake.store import Lake
 
 # A registry's version is a number. Any other is a digest, which says what it is.
 _MODEL = "{0}_model, IF({0}_version RLIKE '^[0-9]+$', ' v', ' '), {0}_version"
@@ -55,12 +55,13 @@ def definitions(name_of: Callable[[Table], str]) -> dict[str, str]:
         return _JOIN.format(name=table.name, draft=DRAFT, runs=runs)
 
     def rows(table: Table, runs: str) -> str:
+        """A new column goes last here too, so that `SELECT *` keeps the others in their places."""
+        first = [field.name for field in table.fields if field.since <= table.since and field.name != "state"]
+        later = [field.name for field in table.fields if field.since > table.since]
         if table is RUNS:
-            return (
-                f"SELECT {', '.join(name for name in RUNS.columns if name != 'state')}, models FROM ({runs})"
-            )
-        columns = ", ".join(f"t.`{name}`" for name in table.columns[1:])
-        return f"SELECT r.run_id, {columns}, {_OF_THE_RUN} FROM {name_of(table)} t{join(table, runs)}"
+            return f"SELECT {', '.join([*first, 'models', *later])} FROM ({runs})"
+        columns = [*(f"t.`{name}`" for name in first[1:]), _OF_THE_RUN, *(f"t.`{name}`" for name in later)]
+        return f"SELECT r.run_id, {', '.join(columns)} FROM {name_of(table)} t{join(table, runs)}"
 
     long = _LONG.format(table=name_of(ATTRIBUTIONS))
     views = {
@@ -73,17 +74,6 @@ def definitions(name_of: Callable[[Table], str]) -> dict[str, str]:
             f"latest_{table.name}": rows(table, latest),
         }
     return views
-
-
-def create_permanent_views(lake: Lake) -> None:
-    """Put the views beside the tables of a schema. Existing ones stay, and with them their grants."""
-    wanted = definitions(lake.sql_name)
-
-    def create(name: str) -> None:
-        if not lake.spark.catalog.tableExists(view := f"{lake.schema}.{name}"):
-            retrying(lake.spark.sql, f"CREATE VIEW IF NOT EXISTS {view} AS {wanted[name]}")
-
-    lake.each(create, list(wanted))
 
 
 def bare_names(lake: Lake, query: str, record: Record | None = None) -> dict[str, str]:
@@ -100,9 +90,8 @@ def bare_names(lake: Lake, query: str, record: Record | None = None) -> dict[str
         )
 
     def whole(table: Table) -> str:
-        if table.name not in query.lower() or lake.exists(table):
-            return lake.sql_name(table)
-        return f"(SELECT {', '.join(f'CAST(NULL AS {f.type}) AS `{f.name}`' for f in table.fields)} LIMIT 0)"
+        is_used = table is RUNS or table.name in query.lower()
+        return lake.source(table) if is_used else lake.sql_name(table)
 
     defined = {table.name: own(table) for table in TABLES}
     defined |= definitions(lambda table: f"({own(table)})" if table is RUNS else whole(table))

@@ -3,7 +3,7 @@
 from mshap_spark.config import Config
 from mshap_spark.lake.prune import compact, prune, verdicts
 from mshap_spark.lake.store import Lake
-from mshap_spark.report.terminal import progress, show, table
+from mshap_spark.report.terminal import note, progress, show, table
 
 
 def prune_book(config: Config, lake: Lake, keep: int, dry_run: bool) -> None:
@@ -23,7 +23,9 @@ def prune_book(config: Config, lake: Lake, keep: int, dry_run: bool) -> None:
         with progress("prune"):
             prune(lake, judged)
         with progress("compact"):
-            compact(lake, judged)
+            damage = compact(lake, judged)
+        for error in damage:
+            note(f"Warning: {error}")
     show(table(["Run", "Status", "Policies", "Per-policy rows"], rows, right=[2]))
     if not dry_run:
         show(

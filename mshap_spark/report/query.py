@@ -18,6 +18,7 @@ from pyspark.sql import types as T
 from mshap_spark.config import ConfigSource, load_config
 from mshap_spark.errors import InputError
 from mshap_spark.lake import views
+from mshap_spark.lake.damage import naming_damage
 from mshap_spark.lake.records import find_record
 from mshap_spark.lake.schemas import RUNS, TABLES
 from mshap_spark.lake.sql import value_literal
@@ -79,7 +80,8 @@ def _definitions(lake: Lake, query: str, run_id: str | None) -> dict[str, str]:
         raise InputError(f"{lake.place} has no tables yet. Use `mshap-spark run` first.")
     record = None if run_id is None else find_record(lake, run_id)
     if run_id is not None and record is None:
-        raise InputError(f"{lake.place} has no run {run_id!r}. See them with: SELECT run_id FROM runs")
+        absent = InputError(f"{lake.place} has no run {run_id!r}. See them with: SELECT run_id FROM runs")
+        raise lake.damaged.get(run_id, absent)
     bare = _PER_RUN.search(words)
     if bare and run_id is None and "run_id" not in words and lake.read(RUNS).count() > 1:
         note(f"{bare[0]} spans several runs. For one, use latest_{bare[0]} or --run-id.")
@@ -91,7 +93,8 @@ def _blaming_the_query() -> Iterator[None]:
     for name in "SQLQueryContextLogger", "DataFrameQueryContextLogger":  # They repeat the error, as JSON.
         logging.getLogger(name).disabled = True
     try:
-        yield
+        with naming_damage():
+            yield
     except (PySparkException, Py4JJavaError) as error:
         raise InputError(f"The query failed: {root_cause(error)}{_known_names(error)}") from None
 

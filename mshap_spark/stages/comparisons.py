@@ -12,6 +12,7 @@ from mshap_spark.drift import bridge, measures
 from mshap_spark.drift.measures import Measure
 from mshap_spark.drift.snapshot import Snapshot, snapshot
 from mshap_spark.errors import InputError
+from mshap_spark.lake.damage import DamagedError
 from mshap_spark.lake.records import Record
 from mshap_spark.lake.schemas import FEATURE_IMPORTANCE, PART_SHAP
 from mshap_spark.rating.policies import Policies
@@ -30,6 +31,7 @@ class Comparisons:
     def __init__(self, run: Run) -> None:
         self.run = run
         self.checks: list[Check] = []
+        self.damage: set[str] = set()  # The runs that could not be read.
         self._seen: dict[str, tuple[Snapshot | None, list[Measure]]] = {}
 
     @cached_property
@@ -70,6 +72,11 @@ class Comparisons:
             ):
                 yield replace(each, message=each.message + cause) if each.alert else each
         yield from shared
+
+    def pass_over(self, error: DamagedError) -> None:
+        if error.run_id not in self.damage:
+            self.damage.add(error.run_id)
+            self._warn("damaged_run", f"{error} Drift is not measured against it.")
 
     def _cause(self, earlier: Record) -> str:
         if earlier.background != self.run.record.background:

@@ -26,6 +26,7 @@ from mshap_spark.lake.schemas import (
     VALIDATION_LOG,
     Table,
 )
+from mshap_spark.lake.states import Progress, StageState
 from mshap_spark.models.loading import load_role
 from mshap_spark.models.part import Part
 from mshap_spark.models.sources import Source
@@ -44,7 +45,7 @@ class Run:
         self.config, self.ledger, self.note = config, ledger, note
         self.lake, self.run_id, self.earlier = ledger.lake, ledger.run_id, ledger.earlier
         self.read, self.write, self.write_rows = ledger.read, ledger.write, ledger.write_rows
-        self.stage = ""
+        self.stage, self.progress = "", self.earlier.progress if self.earlier else Progress()
         self._checks: dict[str, list[Check]] = {}
         self._is_log_saved = True
 
@@ -172,17 +173,20 @@ class Run:
 
     @property
     def has_logged(self) -> bool:
-        return bool(self._checks)
+        return any(self._checks.values())
 
-    def begin(self, stage: str, done: list[str]) -> None:
-        """Enter a stage. `done` leaves out those that stand on it, which it makes stale."""
-        self.stage = stage
+    def begin(self, stage: str, progress: Progress) -> None:
+        """Enter a stage. Its earlier checks go, and so do those of the stages that it makes stale."""
+        self._is_log_saved &= progress.stages == self.progress.stages and stage not in progress.stages
+        self.stage, self._checks[stage] = stage, []
+        self.move_to(progress)
         if self.has_record:
-            self._is_log_saved &= set(self.record.state.stages) <= {*done, "publish"}
-            self.record.state.stages = done
-            if self.ledger.published:
-                self.record.state.began_at = self.record.state.began_at or stage
             self.record.status, self.record.finished_at, self.record.error = "running", None, None
+
+    def move_to(self, progress: Progress) -> None:
+        self.progress = progress
+        if self.has_record:
+            self.record.move_to(progress)
 
     def log(self, checks: Iterable[Check]) -> None:
         self._checks.setdefault(self.stage, []).extend(checks)
@@ -211,8 +215,16 @@ class Run:
 
     @property
     def _log(self) -> list[tuple[str, Check]]:
-        standing = set(self.record.state.stages) - set(self._checks)
-        earlier = [pair for pair in self._earlier_log if pair[0] in standing] if standing else []
+        """A failed gate stays in the log for as long as it holds the run back."""
+        done, failed = (
+            set(self.progress.having(state)) - set(self._checks)
+            for state in (StageState.DONE, StageState.FAILED)
+        )
+        earlier = [
+            (stage, check)
+            for stage, check in (self._earlier_log if done or failed else [])
+            if stage in done or (stage in failed and check.blocking and not check.passed)
+        ]
         return earlier + [(stage, check) for stage, checks in self._checks.items() for check in checks]
 
     @cached_property

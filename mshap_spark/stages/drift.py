@@ -1,6 +1,6 @@
 """The drift stage: this run against its book's previous one, and against the approved one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from mshap_spark.drift.measures import Measure
 from mshap_spark.errors import InputError
+from mshap_spark.lake.damage import DamagedError, naming_damage
 from mshap_spark.lake.records import Record, previous_record, require_record
-from mshap_spark.lake.schemas import DRIFT, PART_SHAP
+from mshap_spark.lake.schemas import DRIFT, PART_SHAP, RUNS
 from mshap_spark.methods.factors import number_text
 from mshap_spark.stages.checks import Check
 from mshap_spark.stages.comparisons import Comparisons
@@ -20,29 +21,52 @@ _MOST_NAMED = 5
 
 def drift(run: Run) -> str:
     """The rows are written before the gate, so that a run which an alert fails still shows why."""
-    settings = run.config.drift
-    against = {
-        "previous": (previous_record(run.lake, run.record), settings.max_change),
-        "approved": (approved(run), settings.max_approved_change),
-    }
-    comparisons = Comparisons(run)
-    run.drift = []
-    for name, (earlier, limit) in against.items():
-        if earlier:
-            run.drift += _kept_rows(run, name, earlier) or [
-                _row(each, name, earlier) for each in comparisons.measures(earlier, limit)
-            ]
+    settings, comparisons = run.config.drift, Comparisons(run)
+    run.drift = [
+        *_against(comparisons, "previous", _earlier_runs(run), settings.max_change),
+        *_against(comparisons, "approved", filter(None, [approved(run)]), settings.max_approved_change),
+    ]
     run.write_rows({DRIFT: run.drift})
     run.record.state.approved_run = settings.approved_run
-    verdict = _verdict(run.drift, run.config.name)
-    layouts = [check for name, (other, _) in against.items() for check in _layouts(run.record, name, other)]
-    run.gate([*comparisons.checks, *layouts, _alerts(run.drift, verdict, settings.fail_on_alert)])
+    verdict = _verdict(run.drift, run.config.name, bool(comparisons.damage or run.lake.damaged))
+    run.gate([*comparisons.checks, _alerts(run.drift, verdict, settings.fail_on_alert)])
     return verdict
+
+
+def _against(
+    comparisons: Comparisons, name: str, runs: Iterable[Record], limit: float
+) -> list[dict[str, Any]]:
+    """Compare with the first of these runs that can be read."""
+    run = comparisons.run
+    for earlier in runs:
+        try:
+            with naming_damage():
+                rows = _kept_rows(run, name, earlier) or [
+                    _row(each, name, earlier) for each in comparisons.measures(earlier, limit)
+                ]
+        except DamagedError as error:
+            if error.run_id != earlier.run_id or (name == "approved" and run.config.drift.fail_on_alert):
+                raise  # Another run stands in for the previous one, but none for the approved one.
+            comparisons.pass_over(error)
+        else:
+            comparisons.checks += _layouts(run.record, name, earlier)
+            return rows
+    return []
+
+
+def _earlier_runs(run: Run) -> Iterator[Record]:
+    record = run.record
+    while earlier := previous_record(run.lake, record):
+        if earlier.run_id != run.run_id:
+            yield earlier
+        record = earlier
 
 
 def approved(run: Run) -> Record | None:
     wanted = run.config.drift.approved_run
     if wanted is None or wanted == run.run_id:  # The approved run itself may be run from the same config.
+        return None
+    if run.lake.exists(RUNS) and wanted in run.lake.damaged and not run.config.drift.fail_on_alert:
         return None
     try:
         record = require_record(run.lake, run.config.name, wanted, complete=True)
@@ -76,9 +100,9 @@ def _kept_rows(run: Run, against: str, earlier: Record) -> list[dict[str, Any]]:
     return [row for row in rows if (row["against"], row["against_run_id"]) == (against, earlier.run_id)]
 
 
-def _layouts(now: Record, against: str, earlier: Record | None) -> Iterator[Check]:
+def _layouts(now: Record, against: str, earlier: Record) -> Iterator[Check]:
     """Drift is measured on one set of levels, but people lay the two runs' own tables side by side."""
-    for name, old in earlier.state.layout.items() if earlier else ():
+    for name, old in earlier.state.layout.items():
         new, kept = now.state.layout.get(name, old), []
         if old.edges and old.edges != new.edges:
             kept.append(f"bands, [{', '.join(map(number_text, old.edges))}],")
@@ -100,7 +124,9 @@ def _row(measure: Measure, against: str, earlier: Record) -> dict[str, Any]:
     return plain | {"against": against, "against_run_id": earlier.run_id}
 
 
-def _verdict(rows: list[dict[str, Any]], book: str) -> str:
+def _verdict(rows: list[dict[str, Any]], book: str, has_damage: bool) -> str:
+    if not rows and has_damage:
+        return f"nothing to compare with: no earlier run of {book} can be read"
     if not rows:
         return f"nothing to compare with: this is the first run of {book}"
     count = sum(row["alert"] for row in rows)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from mshap_spark.config import Config, RelativitiesConfig
 from mshap_spark.errors import InputError, closest
+from mshap_spark.lake import states
 from mshap_spark.lake.records import Record
+from mshap_spark.lake.states import Graph, Progress
 from mshap_spark.stages.combine import combine
 from mshap_spark.stages.context import Run
 from mshap_spark.stages.decomposition import decomposition
@@ -61,52 +63,44 @@ def named_stages(stages: Sequence[str] | None, config: Config) -> list[str]:
     return [name for name in ORDER if name in names]
 
 
-def resumed(saved: Record | None, wanted: list[str], note: Callable[[str], None]) -> Record | None:
-    """Give what to go on from: an unfinished repeat if these stages follow its first, else the run itself."""
-    if saved is None or wanted[0] == "start":
-        return saved
-    first = saved.state.draft.state.began_at if saved.state.draft else None
-    if first and ORDER.index(wanted[0]) > ORDER.index(first):
-        if (draft := saved.live_draft) and first in draft.state.stages:
-            note(f"Going on with the repeat of {saved.run_id} that began at {first}.")
-            return draft
+def graph_of(config: Config) -> Graph:
+    return Graph({name: _needs(name, config) for name in ORDER}, configured_stages(config))
+
+
+def resumed(
+    saved: Record | None, first: str, graph: Graph, note: Callable[[str], None]
+) -> tuple[Record | None, Progress]:
+    """Give what to go on from: an unfinished repeat if the stages follow its first, else the run itself."""
+    if saved is None:
+        return None, Progress()
+    draft = saved.state.draft.progress if saved.state.draft else None
+    if draft and saved.live_draft and states.continues(draft, first, graph):
+        note(f"Going on with the repeat of {saved.run_id} that began at {draft.began_at}.")
+        return saved.live_draft, draft
+    if draft and draft.began_at and graph.is_before(draft.began_at, first):
         note(
-            f"A repeat of {saved.run_id} from {first} never finished. These stages use the run as published."
+            f"A repeat of {saved.run_id} from {draft.began_at} never finished. "
+            "These stages use the run as published."
         )
-    if saved.pruned_at:
+    if saved.pruned_at and first != "start":
         raise InputError(
             f"The run {saved.run_id!r} was pruned, so no stage of it can be repeated. Run it from the start."
         )
-    return saved
+    return saved, states.afresh(saved.progress, draft, first, graph)
 
 
-def plan(wanted: list[str], earlier: Record | None, published: Record | None, config: Config) -> list[str]:
-    """A stage repeated on a complete run brings those that it makes stale, so that the run ends complete.
-
-    A repeat from `start` does not: it may be a scheduler's, with a task for each stage.
-    """
-    done = earlier.state.stages if earlier else []
-    if earlier and published and "start" not in (wanted[0], earlier.state.began_at):
-        stale = [
-            name
-            for name in published.state.stages
-            if name not in done or any(_is_stale(name, w, config) for w in wanted)
-        ]
-        if "relativities" in (*wanted, *stale) and _has_other_levels(published, config):
-            stale += {"decomposition"} & set(published.state.stages)
-        wanted = [name for name in configured_stages(config) if name in (*wanted, *stale)]
-    which = f", in the run {earlier.run_id!r}" if earlier else ""
-    gate = earlier.state.failed_gate if earlier and wanted[0] != "start" else None
-    for name in wanted:
-        needs = _needs(name, config)
-        # A stage may be skipped, but not to get round its gate.
-        if name == "publish" and gate and config.asks_for(gate):
-            needs = tuple(dict.fromkeys([*needs, *_needs(gate, config), gate]))
-        if lacking := [need for need in needs if need not in done]:
-            names = " and ".join(filter(None, [", ".join(lacking[:-1]), lacking[-1]]))
-            raise InputError(f"The stage {name} needs {names} first{which}. Add that to --stages.")
-        done = [*standing(done, name, config), name]
-    return wanted
+def plan(run: Run, wanted: list[str], progress: Progress) -> list[str]:
+    """Give the stages to run: these, and on a complete run those that they make stale."""
+    graph, published = graph_of(run.config), run.ledger.published
+    try:
+        names = states.plan(wanted, progress, published is not None, graph)
+        has_new_levels = published and "relativities" in names and _has_other_levels(published, run.config)
+        if has_new_levels and progress.is_done("decomposition") and progress.began_at != "start":
+            return states.plan([*names, "decomposition"], progress, True, graph)
+        return names
+    except InputError as error:
+        which = f", in the run {run.run_id!r}" if run.earlier else ""
+        raise InputError(f"{error}{which}. Add that to --stages.") from None
 
 
 def _has_other_levels(published: Record, config: Config) -> bool:
@@ -121,11 +115,3 @@ def _needs(name: str, config: Config) -> tuple[str, ...]:
     needs = STAGES[name].needs
     has_levels = name in ("relativities", "drift", "decomposition")
     return (*needs, "surrogate") if has_levels and config.relativities.surrogate_groups is True else needs
-
-
-def _is_stale(name: str, repeated: str, config: Config) -> bool:
-    return name in (repeated, "publish") or repeated in _needs(name, config)
-
-
-def standing(done: list[str], repeated: str, config: Config) -> list[str]:
-    return [name for name in done if not _is_stale(name, repeated, config)]

@@ -19,7 +19,7 @@ def publish(run: Run) -> str:
     _without_skipped_analyses(run)
     mlflow_id = describe_in_mlflow(run)
     lineage.tag_models(record, run.lake.place)
-    record.state.stages.append("publish")
+    run.move_to(run.progress.passed("publish"))
     run.end("complete")
     try:  # The versions that show this run complete exist only now.
         _log_tables(run, [table for table in TABLES if table is RUNS or table.name in record.state.tables])

@@ -6,8 +6,10 @@ from functools import partial
 from typing import Any
 
 from mshap_spark.errors import InputError
-from mshap_spark.lake import lineage, views
+from mshap_spark.lake import lineage
 from mshap_spark.lake.columns import Columns
+from mshap_spark.lake.ledger import forget
+from mshap_spark.lake.migration import migrate
 from mshap_spark.lake.pin import InputPin
 from mshap_spark.lake.records import Record, State
 from mshap_spark.stages.book import Book
@@ -22,13 +24,14 @@ def start(run: Run) -> str:
     lineage.experiment_id(run.config.mlflow)
     found = examine(run, refused=partial(_record_refusal, run))
     _open(run, found.book, found.pin, found.n_policies, found.background_run)
-    run.gate(found.checks)
+    damage = [Check("damaged_run", 1, 0, str(error), blocking=False) for error in run.lake.damaged.values()]
+    run.gate([*found.checks, *damage])
     return f"{found.n_policies:,} policies, {len(found.book.features)} features"
 
 
 def _record_refusal(run: Run, columns: Columns, pin: InputPin, error: InputError) -> None:
     """What cannot be priced at all goes on the record too, unless an earlier attempt achieved something."""
-    if run.earlier and run.earlier.state.stages:
+    if (run.earlier and run.earlier.state.stages) or run.run_id in run.lake.damaged:
         return
     parts = {role: part.matched(columns.dtypes()) for role, (part, _) in run.models.items()}
     book = Book(columns, parts, run.roles)
@@ -38,10 +41,11 @@ def _record_refusal(run: Run, columns: Columns, pin: InputPin, error: InputError
 
 
 def _open(run: Run, book: Book, pin: InputPin, n_policies: int, background_run: str | None) -> None:
-    run.lake.create_tables()
-    if run.lake.schema:
-        views.create_permanent_views(run.lake)
+    migrate(run.lake)
+    if run.run_id in run.lake.damaged:
+        forget(run.lake, run.run_id)
     run.ledger.record = _record(run, book, pin, n_policies, background_run)
+    run.move_to(run.progress)
 
 
 def _record(run: Run, book: Book, pin: InputPin, n_policies: int, background_run: str | None) -> Record:
@@ -59,7 +63,6 @@ def _record(run: Run, book: Book, pin: InputPin, n_policies: int, background_run
         exposure_feature=book.exposure_features,
         background_run=background_run,
         features=book.traits,
-        began_at="start",
     )
     return Record(
         run_id=run.run_id,

@@ -70,7 +70,7 @@ __all__ = [
     "Table",
 ]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 TABLES: tuple[Table, ...] = (
     RUNS,

@@ -50,7 +50,8 @@ RUNS = Table(
         Field("error", "string", "Why the run failed or, if it is complete, why its last repeat did"),
         Field("pruned_at", "timestamp", "When its per-policy rows were dropped, if they were"),
         Field("state", "string", "Private to mshap-spark: what one stage leaves for the next"),
-        Field("format_version", "int", "The layout of this run's rows"),
+        Field("format_version", "int", "The format in which this run was last written"),
+        Field("failed_gates", "array<string>", "The stages whose gates keep it from being published", 2),
     ),
 )
 

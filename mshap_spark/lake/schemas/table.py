@@ -8,6 +8,7 @@ class Field(NamedTuple):
     name: str
     type: str
     comment: str
+    since: int = 1  # The format that added it. A new column goes last.
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Table:
     fields: tuple[Field, ...]
     analysis: str | None = None  # The stage that fills it, if a run can be complete without that stage.
     on_demand: bool = False  # Few configs fill it, so a folder gets it with its first rows.
+    since: int = 1  # The format that added it.
 
     @property
     def columns(self) -> list[str]:

@@ -1,0 +1,45 @@
+"""A copy of the output that format 1 wrote: two complete weeks, and one that drift held back."""
+
+import tarfile
+from pathlib import Path
+
+from mshap_spark.config import OutputConfig
+from mshap_spark.lake.schemas import TABLES
+from mshap_spark.lake.store import Lake
+from tests.motor import read_table
+
+ARCHIVE = Path(__file__).with_name("releases") / "format-1" / "frozen.tar.gz"
+MADE_IN = "/tmp/format-1"
+DAYS = {"week1": "2026-01-05", "week2": "2026-01-12", "week3": "2026-01-19"}
+
+
+def lake_at(spark, **output):
+    return Lake(OutputConfig.model_validate(output), lambda: spark)
+
+
+class Frozen:
+    def __init__(self, folder):
+        with tarfile.open(ARCHIVE) as archive:
+            archive.extractall(folder, filter="data")
+        self.folder, self.output, self.config = folder, folder / "out", folder / "config.yml"
+
+    def settle_in(self, spark):
+        """A run goes on only with the paths that it started with, so give its record this folder's."""
+        spark.sql(
+            f"UPDATE delta.`{self.output}/runs` SET state = replace(state, '{MADE_IN}', '{self.folder}')"
+        )
+        return self
+
+    def without_optional_stages(self):
+        self.config.write_text(self.config.read_text().partition("fidelity:")[0])
+        return self
+
+    @property
+    def tables(self):
+        return [table for table in TABLES if (self.output / table.name).exists()]
+
+    def table(self, name, run_id=None):
+        return read_table(self.output, name, run_id)
+
+    def files(self):
+        return {path: path.stat().st_mtime_ns for path in self.output.rglob("*")}
