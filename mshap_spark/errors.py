@@ -1,6 +1,8 @@
 """The errors that users meet, each with its exit status."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -47,6 +49,19 @@ def first_line(error: BaseException, most: int = 400) -> str:
     """Give another library's complaint without its stack trace or query plan."""
     lines = str(error).strip().splitlines()
     return lines[0][:most] if lines else type(error).__name__
+
+
+@contextmanager
+def asking_the_model() -> Iterator[None]:
+    """Run the user's own steps. What they accept is theirs to say, so their complaint is the best message."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # Of unknown levels, which are counted elsewhere.
+            yield
+    except (MshapError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"The model cannot price these policies: {first_line(error)}") from error
 
 
 def raise_all(problems: list[str]) -> None:

@@ -171,16 +171,9 @@ def test_a_custom_objective_needs_a_link():
     assert_prices(load_part(booster, link="log"), BOOK, np.exp(booster.predict(BOOK[FEATURES])))
 
 
-@pytest.mark.parametrize(
-    ("settings", "message"),
-    [
-        ({"linear_tree": True}, "linear leaves"),
-        ({"objective": "multiclassova", "num_class": 3}, "multiclassova"),
-    ],
-)
-def test_what_cannot_be_explained_is_refused_by_name(settings, message):
-    with pytest.raises(InputError, match=message):
-        load_part(train(target=BOOK.capped, **settings))
+def test_classes_that_are_not_a_softmax_are_refused_by_name():
+    with pytest.raises(InputError, match="multiclassova"):
+        load_part(train(target=BOOK.capped, objective="multiclassova", num_class=3))
 
 
 def test_a_numeric_category_is_never_given_to_another_column_on_a_guess():

@@ -196,8 +196,8 @@ def test_only_the_columns_without_an_imputer_refuse_nulls():
 
 
 def test_a_refusal_by_the_last_step_is_passed_on():
-    pipeline = make_pipeline(numbers(), lightgbm.LGBMRegressor(linear_tree=True, n_estimators=3, verbose=-1))
-    with pytest.raises(InputError, match="linear leaves"):
+    pipeline = make_pipeline(numbers(), xgboost.XGBRegressor(booster="gblinear", n_estimators=3))
+    with pytest.raises(InputError, match="gblinear"):
         load_part(pipeline.fit(BOOK[NUMERIC], BOOK.cost))
 
 

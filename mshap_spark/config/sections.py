@@ -33,7 +33,7 @@ class PartOptions(Section):
     features: list[Text] | dict[str, Text] | None = None
     link: LinkName | None = None
     missing: float | None = None
-    levels: dict[str, list[Any]] = Field(default={})
+    levels: dict[str, list[Any] | dict[Any, int]] = Field(default={})
 
 
 class PartConfig(PartOptions):

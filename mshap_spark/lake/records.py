@@ -36,6 +36,9 @@ class FeatureTraits(BaseModel):
     is_categorical: bool = False
     is_exposure: bool = False  # Held at one year.
     is_float32: bool = False  # In the portfolio.
+    is_date: bool = False  # Held as a year with a fraction.
+    dtype: str = ""  # As pandas would read the portfolio.
+    is_guessed: bool = False  # That dtype is from a CSV's values.
     markers: list[float] = []  # Values that a model takes for missing.
 
     def held_at(self, position: int) -> Column:

@@ -6,8 +6,10 @@ import shutil
 import tempfile
 import zipfile
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
 from mshap_spark.links import LINKS
-from mshap_spark.models.estimators import Predictor, are_binary, claim_counts, features_of
+from mshap_spark.models.estimators import FramePredictor, Predictor, are_binary, claim_counts, features_of
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import OWN_TYPE, Feature, Rows, named_features, positional_names
 from mshap_spark.models.part import Reading, Signature
@@ -36,7 +38,7 @@ class Opaque(Exception):
 
     reason: str
     features: list[Feature] | None = None
-    predictor: Predictor | None = None
+    predictor: FramePredictor | None = None
     known: Reading | None = None  # Of the model that makes the prediction, which settles the link.
 
 
@@ -67,38 +69,47 @@ def _unpack(archive: bytes) -> Any:
     return import_module("mlflow.pyfunc").load_model(folder)
 
 
-def read(model: Any, options: PartOptions, signature: Signature, opaque: Opaque) -> Reading:
+def read(
+    model: Any, options: PartOptions, signature: Signature, opaque: Opaque, columns: Sequence[str] = ()
+) -> Reading:
     """An unknown model's output is taken as the price, and `link` only chooses the scale to split it on."""
     import_module("shap")
     counts = claim_counts(model.classes_) if hasattr(model, "classes_") else None
     if counts is not None and not hasattr(model, "predict_proba"):
         raise InputError("is a classifier that gives no probabilities, so it has no expected count")
-    features = opaque.features or _features(model, options, signature)
+    features = opaque.features or _features(model, options, signature, columns)
     by_name = [feature.name for feature in features] != positional_names(len(features))
     predictor, known = opaque.predictor or Predictor(model, by_name), opaque.known
+
+    def predict(rows: Rows) -> Vector:
+        return predictor.from_frame(rows.frame())
+
     if known is None:
         link = options.link or "identity"
         explainer = PermutationExplainer(predictor, link, opaque.reason)
-        return Reading(features, explainer, predictor, "unknown", link, is_chance=are_binary(counts))
+        return Reading(features, explainer, predict, "unknown", link, is_chance=are_binary(counts))
     # As for any model, another link than its own means that its output is the margin.
     is_margin = known.predicts_margin or options.link not in (None, known.link)
     explainer = PermutationExplainer(predictor, "identity" if is_margin else str(known.link), opaque.reason)
-    return replace(known, features=features, explainer=explainer, predict=predictor)
+    return replace(known, features=features, explainer=explainer, predict=predict)
 
 
-def _features(model: Any, options: PartOptions, signature: Signature) -> list[Feature]:
+def _features(
+    model: Any, options: PartOptions, signature: Signature, columns: Sequence[str]
+) -> list[Feature]:
     if hasattr(model, "n_features_in_"):
         return features_of(model, dtype=OWN_TYPE)
-    if not (signature or isinstance(options.features, list)):
+    listed = options.features if isinstance(options.features, list) else columns
+    if not (signature or listed):
         raise InputError("has no signature that names its columns. List them under `features`")
-    return named_features(signature or options.features or (), dtype=OWN_TYPE)
+    return named_features(signature or listed, dtype=OWN_TYPE)
 
 
 @dataclass(frozen=True)
 class PermutationExplainer(Explainer):
     """Interventional values, estimated. They add up exactly."""
 
-    predictor: Predictor
+    predictor: FramePredictor
     link: str
     reason: str
     background: pd.DataFrame | None = None
@@ -131,7 +142,7 @@ class PermutationExplainer(Explainer):
 
     def shap_values(self, rows: Rows) -> Matrix:
         background, frame = self._require_background(), rows.frame()
-        pool = pd.concat([background, frame], ignore_index=True)
+        pool = pd.DataFrame({name: _joined(background[name], frame[name]) for name in frame})
         # shap mixes positions in the pool, not values: it has no levels, and takes close numbers as equal.
         positions = np.repeat(np.arange(len(background), dtype=np.float64)[:, None], frame.shape[1], axis=1)
         state = np.random.get_state()  # shap draws from NumPy's global generator.
@@ -167,9 +178,18 @@ class PermutationExplainer(Explainer):
         return self.background
 
 
+def _joined(first: pd.Series, second: pd.Series) -> pd.Series:
+    """pandas would make plain objects of two categories whose lists differ."""
+    if isinstance(first.dtype, pd.CategoricalDtype) and isinstance(second.dtype, pd.CategoricalDtype):
+        levels = first.cat.categories.union(second.cat.categories, sort=False)
+        first, second = (each.cat.set_categories(levels) for each in (first, second))
+    return pd.concat([first, second], ignore_index=True)
+
+
 def _seed(policy: pd.Series) -> int:
     """Seed by the policy's own values, so that its batch makes no difference."""
     texts = [
-        "" if pd.isna(value) else value if isinstance(value, str) else repr(float(value)) for value in policy
+        "" if pd.isna(value) else repr(float(value)) if isinstance(value, Real | np.bool_) else str(value)
+        for value in policy
     ]
     return zlib.crc32("\0".join(texts).encode())

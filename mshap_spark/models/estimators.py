@@ -1,16 +1,14 @@
 """What models with scikit-learn's interface share: claim counts as classes, and how they predict."""
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.errors import InputError, MshapError, first_line, listing
+from mshap_spark.errors import InputError, asking_the_model, listing
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import Feature, Rows, named_features, positional_names
 from mshap_spark.models.part import Reading
@@ -66,17 +64,8 @@ def features_of(model: Any, **traits: Any) -> list[Feature]:
     return named_features(positional_names(model.n_features_in_) if names is None else names, **traits)
 
 
-@contextmanager
-def asking_the_model() -> Iterator[None]:
-    """Run the user's own steps. What they accept is theirs to say, so their complaint is the best message."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # Of unknown levels, which are counted elsewhere.
-            yield
-    except (MshapError, ImportError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(f"The model cannot price these policies: {first_line(error)}") from error
+class FramePredictor(Protocol):
+    def from_frame(self, frame: pd.DataFrame) -> Vector: ...
 
 
 @dataclass(frozen=True)

@@ -93,6 +93,10 @@ class Explainer:
     def slow_because(self) -> str | None:
         return None
 
+    def splits_on(self, feature: int) -> tuple[set[int], Vector]:
+        """Give the codes that its splits on a feature list, and the thresholds of its other splits."""
+        return set(), np.zeros(0)
+
 
 @dataclass(frozen=True)
 class TreeExplainer(Explainer):
@@ -164,6 +168,21 @@ class TreeExplainer(Explainer):
     @property
     def working_bytes(self) -> int:
         return mask_bytes(self.forest, self.wanted) if self.wanted else working_bytes(self.forest)
+
+    def splits_on(self, feature: int) -> tuple[set[int], Vector]:
+        forest, sizes = self.forest, np.diff(self.forest.level_bounds)
+        codes = set[int]()
+        for split in np.flatnonzero((forest.feature == feature) & (sizes > 0)):
+            words = forest.level_bits[forest.level_bounds[split] : forest.level_bounds[split + 1]]
+            codes.update(np.flatnonzero(np.unpackbits(words.view(np.uint8), bitorder="little")).tolist())
+        cuts = forest.threshold
+        with np.errstate(
+            invalid="ignore"
+        ):  # To part nulls from the rest, XGBoost cuts just over twice the top.
+            parts_nulls = (cuts > 1e30) | (
+                ~forest.missing_left & (((cuts % 2 > 0) & (cuts % 2 < 1e-3)) | (cuts > 250))
+            )
+        return codes, cuts[(forest.feature == feature) & (sizes == 0) & ~parts_nulls]
 
     def _columns(self, rows: Rows) -> Matrix:
         x = rows.matrix()

@@ -1,6 +1,7 @@
 """glum's GLMs, from a frame, an array or a formula."""
 
 import copy
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.models.blackbox import Opaque
 from mshap_spark.models.estimators import Predictor
 from mshap_spark.models.explainers import LinearExplainer
-from mshap_spark.models.features import OWN_NUMBER, Feature, named_features, positional_names
+from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, named_features, positional_names
 from mshap_spark.models.levels import UNSEEN, Levels
 from mshap_spark.models.part import Reading
 from mshap_spark.models.transformed import TransformedExplainer
@@ -66,7 +67,10 @@ def _levels_of(model: Any) -> dict[str, list[Any]]:
 def _from_formula(model: Any, link: str) -> Reading:
     spec = model.X_model_spec_
     data = {str(variable) for variable in spec.required_variables}
-    by_term = {term: sorted(data.intersection(map(str, used))) for term, used in spec.term_variables.items()}
+    by_term = {
+        term: sorted({str(each) if str(each) in data else _root(each) for each in used} & data)
+        for term, used in spec.term_variables.items()
+    }
     names = list(dict.fromkeys(name for used in by_term.values() for name in used))
     features = [_formula_feature(spec, name, model.cat_missing_method) for name in names]
     predictor = Predictor(model, by_name=True)
@@ -90,7 +94,15 @@ def _formula_feature(spec: Any, name: str, missing_method: str) -> Feature:
             return Feature(
                 name, name, Levels(tuple(state["categories"])), takes_missing=takes_missing, dtype="object"
             )
+    uses = [str(factor) for factor, used in spec.factor_variables.items() if name in map(_root, used)]
+    if name not in uses and any(re.search(rf"""['"]|{re.escape(name)}`?\.""", use) for use in uses):
+        return Feature(name, name, dtype=OWN_TYPE)  # It is compared with text, or has a method called.
     return Feature(name, name, takes_missing=False, dtype=OWN_NUMBER)
+
+
+def _root(variable: Any) -> str:
+    """Give the column in `area.isin`."""
+    return str(getattr(variable, "root", variable))
 
 
 @dataclass(frozen=True)

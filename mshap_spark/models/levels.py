@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -91,31 +92,37 @@ class Levels(Vocabulary):
         return {level_text(name): code for code, name in reversed(list(enumerate(self.names)))}
 
 
+class BareCodes(Levels):
+    """A categorical feature that was trained on integers, which may have stood for names."""
+
+
 @dataclass(frozen=True)
 class OpenLevels(Vocabulary):
     """For a model with its own rule for a new level: the level reaches it as it is, and is counted."""
 
     seen: Levels | None  # None when the model does not say, so that nothing can be counted.
+    is_certain: bool = True  # If not, `seen` gives only the levels' types and order, and none is counted.
 
     def settle(self, values: Sequence[Any]) -> Levels:
         seen = self.seen or Levels(())
         are_numbers = bool(seen.names) and not any(isinstance(name, str) for name in seen.names)
-        texts = {
-            value if isinstance(value, str) else level_text(value)
+        found = {
+            value if isinstance(value, str) else level_text(value): value
             for value in values
             if seen.never_saw(value)
         }
-        new: list[Any] = sorted(texts)
+        new: list[Any] = sorted(found)
         if are_numbers:
-            new = sorted({number for number in map(_as_number, new) if not isinstance(number, str)})
-        added = range(len(seen.names), len(seen.names) + len(new)) if self.seen else ()
+            own = (_as_number(text) if isinstance(found[text], str | Real) else found[text] for text in new)
+            new = list(dict.fromkeys(value for value in own if not isinstance(value, str)))
+        added = range(len(seen.names), len(seen.names) + len(new)) if self.seen and self.is_certain else ()
         return Levels((*seen.names, *new), strangers=seen.strangers.union(added))
 
     def given(self, names: Sequence[Any]) -> Vocabulary:
         return OpenLevels(Levels(tuple(names))) if self.seen is None else self
 
     def spellings(self, texts: Sequence[str]) -> list[Any]:
-        return self.seen.known if self.seen else []
+        return self.seen.known if self.seen and self.is_certain else []
 
 
 def level_text(value: Any) -> str:

@@ -1,6 +1,7 @@
 """Which reader takes which object, file or MLflow flavour. A library is imported when a model needs it."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError, first_line
 from mshap_spark.models import blackbox
+from mshap_spark.models.own import is_customised
 from mshap_spark.models.part import Reading, Signature
 
 # Each has a reader of the same name in this package. scikit-learn is last: the others' wrappers extend it.
@@ -40,18 +42,29 @@ def library_of(model: Any) -> str | None:
     return next((name for name in _READERS if name in packages), None)
 
 
-def read(model: Any, options: PartOptions, signature: Signature) -> Reading:
-    """Read a fitted model: exactly where a reader knows its kind, else as a black box."""
-    if hasattr(model, "metadata") and hasattr(model, "get_raw_model"):  # A loaded pyfunc.
+def unwrapped(model: Any, signature: Signature) -> tuple[Any, Signature]:
+    """Give the object that makes the prediction, out of a loaded pyfunc or a search."""
+    if hasattr(model, "metadata") and hasattr(model, "get_raw_model"):
         signature = signature_of(model.metadata)
         model = model.get_raw_model() if set(model.metadata.flavors) & set(_FLAVOURS) else model
-    model = getattr(model, "best_estimator_", model)
+    return model if is_customised(model) else getattr(model, "best_estimator_", model), signature
+
+
+def read(model: Any, options: PartOptions, signature: Signature, columns: Sequence[str] = ()) -> Reading:
+    """Read a fitted model: exactly where a reader knows its kind, else as a black box.
+
+    `columns` stand for the features of a black box that names none.
+    """
+    model, signature = unwrapped(model, signature)
     _require_fitted(model)
     with needing_extras():
         try:
-            return read_exactly(model, options)
+            return read_exactly(getattr(model, "best_estimator_", model), options)
         except blackbox.Opaque as opaque:
-            return blackbox.read(model, options, signature, opaque)
+            from mshap_spark.models.witnesses import named_within  # Which reads the inner models with this.
+
+            opaque.features = opaque.features or named_within(model)
+            return blackbox.read(model, options, signature, opaque, columns)
 
 
 def read_exactly(model: Any, options: PartOptions) -> Reading:
@@ -65,7 +78,10 @@ def read_exactly(model: Any, options: PartOptions) -> Reading:
 def load_file(path: Path) -> Any:
     """Load a library's own model file, known by its content."""
     with path.open("rb") as stream:
-        head = stream.read(64).lstrip()
+        start = stream.read(256)
+    head = start[:64].lstrip()
+    if re.search(rb"\0{7}(gbtree|dart|gblinear)", start) and _xgboost_files().is_old_binary(start):
+        return _xgboost_files().load_file(path)
     if head.startswith(b"tree"):
         return import_module("lightgbm").Booster(model_str=path.read_text("utf-8"))
     if head.startswith(b"CBM1"):
@@ -73,19 +89,23 @@ def load_file(path: Path) -> Any:
     if head.startswith(b"{"):
         if b'"features_info"' in head or b'"ctr_data"' in head:
             return import_module("catboost").CatBoost().load_model(str(path), format="json")
-        return import_module("mshap_spark.models.xgboost").load_file(path)
+        return _xgboost_files().load_file(path)
     if head.startswith(b"PK"):
         return _load_skops(path)
     if head.startswith(b"\x80") or path.suffix in (".joblib", ".pkl", ".pickle", ".gz", ".z"):
-        return import_module("joblib").load(path)  # Which reads plain pickles too.
+        with _old_xgboost_pickles():
+            return import_module("joblib").load(path)  # Which reads plain pickles too.
     raise InputError("is not a model file of XGBoost, LightGBM, CatBoost, joblib, pickle or skops")
 
 
 def load_flavour(folder: Path, flavours: Mapping[str, Any]) -> Any:
     """Load an MLflow model as the object that was logged, under MLflow's own guards."""
+    if "xgboost" in flavours:
+        return _xgboost_files().load_logged(folder, flavours["xgboost"].get("data", "model.xgb"))
     for name in _FLAVOURS:
         if name in flavours:
-            return import_module(f"mlflow.{name}").load_model(str(folder))
+            with _old_xgboost_pickles():
+                return import_module(f"mlflow.{name}").load_model(str(folder))
     if "python_function" not in flavours:
         raise InputError(f"has only the flavours {', '.join(flavours)}. Log it with a pyfunc flavour")
     return blackbox.Pyfunc.from_folder(folder)
@@ -98,9 +118,27 @@ def signature_of(card: Any) -> Signature:
         return {}
     dtypes = [str(getattr(kind, "name", kind)) for kind in schema.input_types()]
     known = {"float": "float32", "double": "float64", "integer": "int32", "long": "int64", "boolean": "bool"}
+    known["datetime"] = "datetime64[ns]"
     return {
         str(name): known.get(kind, "object") for name, kind in zip(schema.input_names(), dtypes, strict=True)
     }
+
+
+def _xgboost_files() -> Any:
+    return import_module("mshap_spark.models.xgboost_files")
+
+
+@contextmanager
+def _old_xgboost_pickles() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if type(error).__name__ != "XGBoostError":
+            raise
+        raise InputError(
+            "holds a model that was pickled by another version of XGBoost, which this one cannot read. "
+            "Load it where that version is installed, and save it with save_model('model.json')"
+        ) from error
 
 
 def _load_skops(path: Path) -> Any:

@@ -6,15 +6,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
+from mshap_spark.models.blackbox import Opaque
 from mshap_spark.models.estimators import claim_counts, classifier_reading
 from mshap_spark.models.explainers import Explainer, TreeExplainer
 from mshap_spark.models.features import Feature, Rows, named_features, positional_names
-from mshap_spark.models.levels import Levels, Vocabulary
+from mshap_spark.models.levels import BareCodes, Levels
 from mshap_spark.models.lightgbm_levels import codes_seen, owners
+from mshap_spark.models.own import with_codes
 from mshap_spark.models.part import Reading
 from mshap_spark.trees.forest import Tree, build_forest
 
@@ -35,15 +38,21 @@ def read(model: Any, options: PartOptions) -> Reading:
     booster = getattr(model, "booster_", model)
     text = booster.model_to_string()
     header, *trees = map(_block, re.split(r"\n(?=Tree=\d+\n)", text.partition("\nend of trees")[0]))
+    reading = _reading(
+        model, header, trees, _features(header, text, booster.pandas_categorical or [], options)
+    )
     if any(tree.get("is_linear") == "1" for tree in trees):
-        raise InputError(
-            "has linear leaves (linear_tree), which TreeSHAP cannot explain. Train it without them"
-        )
+        assert isinstance(reading.predict, _Oracle)
+        raise Opaque("has linear leaves (linear_tree)", reading.features, reading.predict, reading)
+    return reading
+
+
+def _reading(model: Any, header: Block, trees: Sequence[Block], features: list[Feature]) -> Reading:
+    booster = getattr(model, "booster_", model)
     objective, *flags = header.get("objective", "custom").split()
     n_classes = int(header["num_tree_per_iteration"])
     share = n_classes / max(len(trees), 1) if "average_output" in header else 1.0  # rf's raw score is a sum.
     sigmoid = next((float(flag[8:]) for flag in flags if flag.startswith("sigmoid:")), 1.0)
-    features = _features(header, text, booster.pandas_categorical or [], options)
     zeros = _zero_ranges(trees, len(features))
     margins: list[Explainer] = [
         TreeExplainer(build_forest(_tree(tree, share * sigmoid) for tree in trees[k::n_classes]), zeros)
@@ -139,11 +148,14 @@ def _features(header: Block, text: str, categories: list[list[Any]], options: Pa
     declared |= {j for j, info in enumerate(infos) if info != "none" and not info.startswith("[")}
     for j in declared:
         codes = sorted(code for code in codes_seen(infos[j]) if code >= 0)
-        features[j] = replace(features[j], levels=_Codes(tuple(codes), (*codes, np.nan)) if codes else None)
+        if codes:
+            features[j] = replace(
+                features[j], levels=BareCodes(tuple(codes), (*codes, np.nan)), dtype="codes"
+            )
     for j, levels in zip(
         owners(categories, infos, declared, _given(features, options)), categories, strict=False
     ):
-        features[j] = replace(features[j], levels=Levels(tuple(levels)))
+        features[j] = replace(features[j], levels=Levels(tuple(levels)), dtype=None)
     return features
 
 
@@ -155,18 +167,11 @@ def _given(features: list[Feature], options: PartOptions) -> dict[int, list[Any]
     )
     originals = {column: name for name, column in renamed.items()}
     return {
-        j: names
+        j: sorted(names, key=names.__getitem__) if isinstance(names, dict) else names
         for key, names in options.levels.items()
         for j, feature in enumerate(features)
         if feature.answers_to(originals.get(key, key))
     }
-
-
-class _Codes(Levels):
-    """A categorical feature that was trained on bare integers, which may have stood for names."""
-
-    def given(self, names: Sequence[Any]) -> Vocabulary:
-        return Levels(tuple(names))
 
 
 @dataclass(frozen=True)
@@ -178,7 +183,13 @@ class _Oracle:
     raw_share: float | None = None
 
     def __call__(self, rows: Rows) -> Vector:
+        return self._predict(rows.matrix().T)
+
+    def from_frame(self, frame: pd.DataFrame) -> Vector:
+        return self._predict(with_codes(frame).to_numpy(np.float64))
+
+    def _predict(self, data: Matrix) -> Vector:
         if self.raw_share is not None:
-            return self.booster.predict(rows.matrix().T, raw_score=True) * self.raw_share
-        predicted = self.booster.predict(rows.matrix().T)
+            return self.booster.predict(data, raw_score=True) * self.raw_share
+        predicted = self.booster.predict(data)
         return predicted if self.counts is None else predicted @ self.counts

@@ -13,11 +13,17 @@ from pydantic import ValidationError
 
 from mshap_spark.config import MOST_BACKGROUND, PartOptions, describe_errors
 from mshap_spark.errors import InputError, closest, listing
-from mshap_spark.models import libraries
-from mshap_spark.models.features import OWN_TYPE, Feature, positional_names
-from mshap_spark.models.levels import Levels, Vocabulary, level_text
+from mshap_spark.models import blackbox, libraries
+from mshap_spark.models.explainers import Explainer
+from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, named_features, positional_names
+from mshap_spark.models.given_levels import Given, doubts, with_levels
+from mshap_spark.models.levels import Vocabulary
+from mshap_spark.models.overrides import follows_its_trees
+from mshap_spark.models.own import OwnPrediction, is_customised
 from mshap_spark.models.part import Part, Reading, Signature
+from mshap_spark.models.source_types import signed
 from mshap_spark.models.sources import Source, fetch, registered_version
+from mshap_spark.models.witnesses import informed
 
 
 def load_part(
@@ -28,7 +34,7 @@ def load_part(
     features: Sequence[str] | Mapping[str, str] | None = None,
     link: str | None = None,
     missing: float | None = None,
-    levels: Mapping[str, Sequence[Any]] | None = None,
+    levels: Mapping[str, Sequence[Any] | Mapping[Any, int]] | None = None,
     background: pd.DataFrame | None = None,
 ) -> Part:
     """Make a part from a fitted model, a model file or an MLflow URI. No Spark is needed.
@@ -55,8 +61,12 @@ def load_part(
         with speaking_of(title):
             source = fetch(fspath(model))
         model, signature = source.model, source.signature
-    part = build_part(model, options, exposure, title, signature)
-    return part if background is None else _with_background(part, background)
+    columns = list(map(str, background.columns)) if isinstance(background, pd.DataFrame) else []
+    part = build_part(model, options, exposure, title, signature, columns)
+    part = part if background is None else _with_background(part, background)
+    for doubt in part.doubts(background):
+        warnings.warn(doubt, stacklevel=2)
+    return part
 
 
 def _with_background(part: Part, background: pd.DataFrame) -> Part:
@@ -111,18 +121,53 @@ def speaking_of(title: str) -> Iterator[None]:
 
 
 def build_part(
-    model: Any, options: PartOptions, exposure: str | None, title: str, signature: Signature
+    model: Any,
+    options: PartOptions,
+    exposure: str | None,
+    title: str,
+    signature: Signature,
+    columns: Sequence[str] = (),
 ) -> Part:
     """Read a fitted model, and apply the user's options to it."""
-    with speaking_of(title):
-        reading = libraries.read(model, options, signature)
+    model, signature = libraries.unwrapped(model, signature)
+
+    def part_of(reading: Reading) -> Part:
         link = _link(reading, options)
-        inputs = _with_columns(reading.features, options.features, list(signature))
-        inputs = _with_levels([replace(f, marker=options.missing) for f in inputs], options.levels)
-        inputs = [f.typed(signature.get(f.name, signature.get(f.column))) for f in inputs]
+        inputs = _with_columns(informed(reading.features, model), options.features, list(signature))
+        inputs = [replace(feature, marker=options.missing) for feature in inputs]
+        inputs, cautions = _with_levels(inputs, options.levels, reading.explainer)
+        inputs = [signed(f, signature.get(f.name, signature.get(f.column))) for f in inputs]
         inputs = _with_exposure(inputs, exposure, options.exposure_as)
-    on_margin = reading.predicts_margin or link != reading.link
-    return Part(link, replace(reading, features=inputs, predicts_margin=on_margin), title)
+        on_margin = reading.predicts_margin or link != reading.link
+        reading, own = (
+            replace(reading, features=inputs, predicts_margin=on_margin),
+            _own(model, inputs, options),
+        )
+        return Part(link, reading, title, own=own, cautions=cautions)
+
+    with speaking_of(title):
+        reading = libraries.read(model, options, signature, columns)
+        if not is_customised(model):
+            return part_of(reading)
+        listed = list(signature) or (options.features if isinstance(options.features, list) else [])
+        features = [
+            replace(f, dtype=OWN_NUMBER) if not (f.levels or f.dtype) else f for f in reading.features
+        ]
+        if len(listed) not in (0, len(features)):  # Its own code makes the trees' features of other columns.
+            features = named_features(listed, dtype=OWN_TYPE)
+        elif not reading.explainer.slow_because and follows_its_trees(part := part_of(reading)):
+            return replace(part, is_overridden=True)
+        opaque = blackbox.Opaque("has a predict of its own", features, _own(model, features, options))
+        whole = options.model_copy(
+            update={"link": options.link or ("log" if reading.link == "log" else None)}
+        )
+        with libraries.needing_extras():
+            return part_of(blackbox.read(model, whole, signature, opaque))
+
+
+def _own(model: Any, features: list[Feature], options: PartOptions) -> OwnPrediction:
+    by_name = [feature.name for feature in features] != positional_names(len(features))
+    return OwnPrediction(model, by_name, has_offset=options.exposure_as == "offset")
 
 
 def _link(reading: Reading, options: PartOptions) -> str:
@@ -183,30 +228,21 @@ def _position(inputs: list[Feature], name: str, key: str) -> int:
     return found[0]
 
 
-def _with_levels(inputs: list[Feature], given: Mapping[str, list[Any]]) -> list[Feature]:
-    inputs = list(inputs)
-    for key, names in given.items():
-        if not names or None in names or len(set(map(level_text, names))) < len(names):
-            raise InputError(f"is given an empty, null or repeated level for {key!r}. Correct `levels`")
+def _with_levels(
+    inputs: list[Feature], given: Mapping[str, Given], explainer: Explainer
+) -> tuple[list[Feature], tuple[str, ...]]:
+    inputs, cautions = list(inputs), list[str]()
+    for key, levels in given.items():
         j = _position(inputs, key, "levels")
-        inputs[j] = _given_levels(inputs[j], names)
+        stated = with_levels(inputs[j], levels, explainer, j)
+        cautions += doubts(inputs[j], levels)
+        inputs[j] = stated
     if nameless := [feature.column for feature in inputs if type(feature.levels) is Vocabulary]:
         raise InputError(
             f"stores no level names for {listing(nameless, 20)}. List each one's levels under `levels`, "
             "in the order of training's codes"
         )
-    return inputs
-
-
-def _given_levels(feature: Feature, names: list[Any]) -> Feature:
-    if feature.levels is None:  # A number that stands for a level; or, to a black box, the level itself.
-        return replace(
-            feature, levels=Levels(tuple(names)), dtype="object" if feature.dtype == OWN_TYPE else "codes"
-        )
-    try:
-        return replace(feature, levels=feature.levels.given(names))
-    except InputError as error:
-        raise InputError(f"has the feature {feature.column!r}, and {error}") from None
+    return inputs, tuple(cautions)
 
 
 def _with_exposure(inputs: list[Feature], exposure: str | None, exposure_as: str) -> list[Feature]:

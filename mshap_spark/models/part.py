@@ -1,6 +1,6 @@
 """One part of the price, the same whichever library trained it."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +11,10 @@ from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.links import LINKS
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import Feature, Rows, positional_names, read_rows
+from mshap_spark.models.features import OWN_TYPE, Feature, Rows, positional_names, read_rows
+from mshap_spark.models.forms import Trial, Undecided
+from mshap_spark.models.own import TOLERANCE, OwnPrediction, as_prices, gaps
+from mshap_spark.models.source_types import SourceType, typed
 
 Signature = dict[str, str]  # An MLflow model's input columns, in order, with their NumPy dtypes.
 
@@ -22,7 +25,7 @@ class Reading:
 
     features: list[Feature]
     explainer: Explainer
-    predict: Callable[[Rows], Vector]  # By the library itself, for a year: the gate's oracle.
+    predict: Callable[[Rows], Vector]  # By the library itself, for a year.
     objective: str
     link: str | None  # None when the objective is not known here.
     predicts_margin: bool = False  # If so, `predict` stops short of the inverse link.
@@ -52,6 +55,9 @@ class Part:
     title: str = "The model"
     role: str = field(default="", repr=False)  # Its section of the config, if it came from one.
     has_background: bool = field(default=False, repr=False)
+    own: OwnPrediction | None = field(default=None, repr=False)
+    is_overridden: bool = field(default=False, repr=False)  # Then every row is held to `own`.
+    cautions: tuple[str, ...] = field(default=(), repr=False)  # What its options leave in doubt.
 
     @property
     def features(self) -> list[str]:
@@ -65,16 +71,34 @@ class Part:
 
     def predict(self, frame: pd.DataFrame) -> Vector:
         """Give the library's own (n,) predictions, on the response scale, for a year of exposure."""
-        rows = self.rows(frame)
+        rows = self._ready_for(frame).rows(frame)
         if not len(rows):
             return np.zeros(0)
         predicted = np.asarray(self.reading.predict(rows), np.float64).reshape(len(rows))
-        return LINKS[self.link].to_response(predicted) if self.reading.predicts_margin else predicted
+        prices = LINKS[self.link].to_response(predicted) if self.reading.predicts_margin else predicted
+        self._require_own(rows, lambda: LINKS[self.link].to_margin(prices))
+        return prices
 
     def shap_values(self, frame: pd.DataFrame) -> Matrix:
         """Give (n, p) link-scale values. A row plus `base_value` sums to the link of its prediction."""
-        rows = self.rows(frame)
-        return self.explainer.shap_values(rows) if len(rows) else np.zeros((0, len(self.inputs)))
+        rows = self._ready_for(frame).rows(frame)
+        if not len(rows):
+            return np.zeros((0, len(self.inputs)))
+        values = self.explainer.shap_values(rows)
+        self._require_own(rows, lambda: self.base_value + values.sum(axis=1))
+        return values
+
+    def differs_from_own(self, rows: Rows, margins: Vector) -> bool:
+        assert self.own is not None
+        prices = as_prices(self.link, margins, self.own.from_frame(rows.frame()))
+        return not (gaps(self.link, margins, prices) <= TOLERANCE).all()
+
+    def _require_own(self, rows: Rows, margins: Callable[[], Vector]) -> None:
+        if self.is_overridden and self.differs_from_own(rows, margins()):
+            raise InputError(
+                f"{self.title} has a predict of its own, which prices some policies otherwise than its "
+                "trees. Log it as an MLflow pyfunc, so that it is explained as a whole."
+            )
 
     def decompose(self, frame: pd.DataFrame) -> Decomposition:
         """Give each policy's components under marginal identification, against the part's background."""
@@ -118,9 +142,33 @@ class Part:
     def with_inputs(self, inputs: list[Feature]) -> "Part":
         return replace(self, reading=replace(self.reading, features=inputs))
 
-    def matched(self, dtypes: Mapping[str, Any]) -> "Part":
-        """Meet a source's columns: find the names that a library respelt, and take their types."""
-        return self.with_inputs([_matched(feature, dtypes) for feature in self.inputs])
+    def named_as(self, columns: Collection[str]) -> "Part":
+        """Find the columns whose names a library respelt."""
+        return self.with_inputs([_respelt(feature, columns) for feature in self.inputs])
+
+    def matched(self, types: Mapping[str, SourceType]) -> "Part":
+        """Take from a source the types that the model does not record."""
+        return self.with_inputs([typed(f, types[f.column]) if f.column in types else f for f in self.inputs])
+
+    def doubts(self, frame: pd.DataFrame | None) -> Iterator[str]:
+        """Say what had to be assumed of training, where it bears on these policies' prices."""
+        found = (
+            () if frame is None else Trial(self.reading.predict, self._as_frame(frame)).doubts(self.inputs)
+        )
+        return (f"{self.title} {doubt}." for doubt in (*self.cautions, *found))
+
+    def _ready_for(self, frame: Any) -> "Part":
+        is_open = not self.has_background and any(feature.dtype == OWN_TYPE for feature in self.inputs)
+        return self._tried_on(frame) if is_open and len(frame) else self
+
+    def _tried_on(self, frame: Any) -> "Part":
+        """Fix the type in which the user's own code gets each column."""
+        frame = self._as_frame(frame)
+        part = self._matched_to(frame)
+        try:
+            return part.with_inputs(Trial(self.reading.predict, frame).workable(part.inputs))
+        except Undecided as error:
+            raise InputError(f"{self.title} {error}.") from None
 
     @property
     def explainer(self) -> Explainer:
@@ -140,8 +188,13 @@ class Part:
 
     def with_background(self, frame: pd.DataFrame) -> "Part":
         """Fix what the values are measured against."""
-        explainer = self.explainer.with_background(self.rows(frame))
-        return replace(self, reading=replace(self.reading, explainer=explainer), has_background=True)
+        part = (
+            self._tried_on(frame)
+            if any(f.dtype == OWN_TYPE or f.basis != "model" for f in self.inputs)
+            else self
+        )
+        explainer = self.explainer.with_background(part.rows(frame))
+        return replace(part, reading=replace(part.reading, explainer=explainer), has_background=True)
 
     def settled(self, values: Mapping[str, Sequence[Any]]) -> "Part":
         """Fix every vocabulary against the whole book's distinct values, by column."""
@@ -149,7 +202,8 @@ class Part:
 
     def for_workers(self) -> "Part":
         """Leave the library's model behind: `shap_values` does not need it."""
-        return replace(self, reading=replace(self.reading, predict=_left_behind))
+        reading = replace(self.reading, predict=_left_behind)
+        return replace(self, reading=reading, own=self.own if self.is_overridden else None)
 
     @property
     def worker_bytes(self) -> int:
@@ -176,23 +230,30 @@ class Part:
         ]
 
     def rows(self, frame: Any) -> Rows:
+        frame = self._as_frame(frame)
+        return read_rows(frame, self._matched_to(frame).inputs)
+
+    def _as_frame(self, frame: Any) -> pd.DataFrame:
         if not isinstance(frame, pd.DataFrame):
             if np.ndim(frame) != 2 or np.shape(frame)[1] != len(self.inputs):
                 raise InputError(f"Pass a pandas DataFrame, or an array with the columns {self.features}.")
-            frame = pd.DataFrame(frame, columns=self.features)
-        frame = frame.set_axis([str(column) for column in frame.columns], axis=1)
-        part = self.matched(dict(frame.dtypes.items()))
+            frame = pd.DataFrame(frame, columns=self.features).infer_objects()
+        return frame.set_axis([str(column) for column in frame.columns], axis=1)
+
+    def _matched_to(self, frame: pd.DataFrame) -> "Part":
+        part = self.named_as(frame.columns)
         raise_all(part.lacking(frame.columns, "the frame"))
         if repeated := set(frame.columns[frame.columns.duplicated()]) & set(part.features):
             raise InputError(f"The frame has two columns named {min(repeated)!r}. Drop one.")
-        return read_rows(frame, part.inputs)
+        waiting = [f.column for f in part.inputs if f.awaits_source and f.column in frame]
+        return part.matched({name: SourceType.of(frame[name]) for name in waiting})
 
 
-def _matched(feature: Feature, dtypes: Mapping[str, Any]) -> Feature:
-    if feature.underscored and feature.column not in dtypes:
-        spellings = [name for name in dtypes if name.replace(" ", "_") == feature.column]
-        feature = replace(feature, column=spellings[0]) if len(spellings) == 1 else feature
-    return feature.typed(str(dtypes.get(feature.column)))
+def _respelt(feature: Feature, columns: Collection[str]) -> Feature:
+    if feature.underscored and feature.column not in columns:
+        spellings = [name for name in columns if name.replace(" ", "_") == feature.column]
+        return replace(feature, column=spellings[0]) if len(spellings) == 1 else feature
+    return feature
 
 
 def _left_behind(rows: Rows) -> Vector:

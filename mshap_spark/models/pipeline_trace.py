@@ -1,6 +1,7 @@
 """Following a Pipeline's columns from the originals to its last step."""
 
 import copy
+import inspect
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -58,6 +59,8 @@ class Trace:
             return []
         if step is None or step == "passthrough":
             return columns
+        if _is_overridden(step):
+            return self._through_one(step, columns)
         if isinstance(step, Pipeline):
             for _, inner in step.steps:
                 columns = self.through(inner, columns)
@@ -82,7 +85,7 @@ class Trace:
                 return [column._replace(is_raw=False) for column in columns]
         if isinstance(step, preprocessing.PolynomialFeatures) and len(columns) == 1:
             return [columns[0]._replace(is_raw=False)] * step.n_output_features_
-        if not isinstance(step, _BY_COLUMN):
+        if not isinstance(step, _BY_COLUMN) or _is_overridden(step):
             self.mixers.append(type(step).__name__)
             return []  # Nothing more can be traced along this branch.
         if isinstance(step, _ENCODERS):
@@ -110,6 +113,15 @@ class Trace:
             encoder.handle_unknown = "ignore"
         elif not has_rule and np.dtype(encoder.dtype).kind == "f":
             encoder.handle_unknown, encoder.unknown_value = "use_encoded_value", np.nan
+
+
+def _is_overridden(step: Any) -> bool:
+    """A subclass's own `transform` may do anything."""
+    holders = (kind for kind in type(step).__mro__ if "transform" in vars(kind))
+    methods = (inspect.unwrap(vars(kind)["transform"]) for kind in holders)
+    return not all(
+        getattr(each, "__module__", "sklearn").startswith(("sklearn", "imblearn")) for each in methods
+    )
 
 
 def _inputs_of_outputs(step: Any, n_inputs: int) -> list[tuple[int, bool]]:

@@ -18,6 +18,7 @@ from mshap_spark.models import libraries
 from mshap_spark.models.blackbox import Opaque
 from mshap_spark.models.estimators import Predictor, features_of
 from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, probe, read_rows
+from mshap_spark.models.levels import Vocabulary
 from mshap_spark.models.part import Reading
 from mshap_spark.models.pipeline_trace import Column, Trace
 from mshap_spark.models.transformed import TransformedExplainer
@@ -43,17 +44,32 @@ def read(model: Pipeline, options: PartOptions) -> Reading:
     try:
         inner = libraries.read_exactly(last, PartOptions(exposure_as=options.exposure_as))
     except Opaque as opaque:
-        raise Opaque(f"ends in a step that {opaque.reason}", features, predictor) from None
+        if features and opaque.features and not mixers:
+            features = _with_inner_levels(features, columns, opaque.features)
+        raise Opaque(f"ends in a step that {opaque.reason}", features, predictor, opaque.known) from None
     predictor = replace(predictor, output_margin=is_xgboost and inner.predicts_margin)
     inner = replace(inner, predict=predictor, predicts_margin=inner.link is None or predictor.output_margin)
     if mixers or features is None:
         raise Opaque(f"has a {mixers[0]} step, which may mix columns", features, predictor, inner)
+    inner = replace(inner, features=list(map(_reading_codes, inner.features, columns)))
     origins = np.array([column.origin for column in columns])
     explainer = TransformedExplainer(
         _Front(steps, by_name), origins, inner.features, inner.explainer, is_xgboost
     )
     features = _with_missing_rules(_with_inner_levels(features, columns, inner.features), explainer)
     return replace(inner, features=features, explainer=explainer)
+
+
+def features_read_by(step: Any) -> list[Feature]:
+    """Give the columns that a fitted transformer reads, with any levels that it records."""
+    return _traced([copy.deepcopy(step)])[0] or []
+
+
+def _reading_codes(feature: Feature, column: Column) -> Feature:
+    """A categorical feature with no names of its own takes an encoder's codes just as they come."""
+    return (
+        replace(feature, levels=None) if type(feature.levels) is Vocabulary and not column.is_raw else feature
+    )
 
 
 def _by_column(data: Any) -> Any:
@@ -65,7 +81,7 @@ def _flattened(step: Any) -> Iterator[Any]:
     if isinstance(step, Pipeline):
         for _, inner in step.steps:
             yield from _flattened(inner)
-    elif step is not None and step != "passthrough":
+    elif step is not None and step != "passthrough" and not hasattr(step, "fit_resample"):  # It only trains.
         yield getattr(step, "best_estimator_", step)
 
 

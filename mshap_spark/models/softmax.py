@@ -36,6 +36,10 @@ class SoftmaxExplainer(Explainer):
     def predict_margins(self, rows: Rows) -> Vector:
         return self._count([margin.predict_margins(rows) for margin in self.margins])
 
+    def splits_on(self, feature: int) -> tuple[set[int], Vector]:
+        codes, cuts = zip(*(margin.splits_on(feature) for margin in self.margins), strict=True)
+        return set().union(*codes), np.concatenate(cuts)
+
     def coalition_margins(self, pool: Rows, players: Array, n_players: int) -> Matrix:
         return self._count([margin.coalition_margins(pool, players, n_players) for margin in self.margins])
 

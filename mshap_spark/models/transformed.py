@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.models.estimators import asking_the_model
+from mshap_spark.errors import asking_the_model
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import Feature, Rows, read_rows
 from mshap_spark.trees.components import Components

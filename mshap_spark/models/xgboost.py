@@ -4,7 +4,6 @@ import copy
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,15 @@ import xgboost
 
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.config import PartOptions
-from mshap_spark.errors import InputError
+from mshap_spark.errors import InputError, listing
 from mshap_spark.links import LINKS
+from mshap_spark.models.estimators import claim_counts
 from mshap_spark.models.explainers import Explainer, TreeExplainer
 from mshap_spark.models.features import Feature, Rows, named_features, positional_names
 from mshap_spark.models.levels import Levels
 from mshap_spark.models.part import Reading
 from mshap_spark.models.softmax import SoftmaxExplainer
+from mshap_spark.models.xgboost_files import saved_classes, saved_missing
 from mshap_spark.models.xgboost_levels import read_levels
 from mshap_spark.trees.forest import Tree, build_forest
 from mshap_spark.trees.thresholds import float32_at_most, float32_below
@@ -39,18 +40,6 @@ _LINKS = {
 _SOFTMAX = ("multi:softprob", "multi:softmax")
 
 
-def load_file(path: Path) -> Any:
-    """Give back the kind of object that was saved, since a wrapper stops at its best iteration."""
-    data = bytearray(path.read_bytes())  # From bytes, the content sets the format, not the file's name.
-    booster = xgboost.Booster(model_file=data)
-    saved_as = booster.attr("scikit_learn")
-    if saved_as is None:
-        return booster
-    wrapper = xgboost.XGBClassifier() if "classifier" in saved_as else xgboost.XGBRegressor()
-    wrapper.load_model(data)
-    return wrapper
-
-
 def read(model: Any, options: PartOptions) -> Reading:
     """Read the trees that the object's own `predict` would use."""
     is_wrapper = isinstance(model, xgboost.XGBModel)
@@ -63,7 +52,9 @@ def read(model: Any, options: PartOptions) -> Reading:
     )
     features = _features(learner, ensemble, garbles=saved["version"] < [3, 4])
     missing = options.missing if options.missing is not None else getattr(model, "missing", None)
-    oracle = _Oracle(model, np.nan if missing is None else missing, options.exposure_as == "offset")
+    missing = saved_missing(booster) if missing is None or np.isnan(missing) else missing
+    oracle = _Oracle(model, missing, options.exposure_as == "offset")
+    _require_plain_classes(saved_classes(booster))
     n_classes = int(learner["learner_model_param"]["num_class"])
 
     def explainer(group: int, intercept: float) -> Explainer:
@@ -93,6 +84,11 @@ def read(model: Any, options: PartOptions) -> Reading:
             features, explainer(0, intercept), oracle.margin, objective, link, predicts_margin=True
         )
     return Reading(features, explainer(0, intercept), oracle.response, objective, link)
+
+
+def _require_plain_classes(classes: list[Any] | None) -> None:
+    if classes and list(claim_counts(classes)) != list(range(len(classes))):
+        raise InputError(f"was trained on the classes {listing(classes)}. Train it on 0, 1, 2…")
 
 
 def _ensemble(learner: Mapping[str, Any], stop_early: bool) -> dict[str, Any]:
@@ -198,6 +194,7 @@ class _Oracle:
         # nor integers of another width.
         names = [name for f in rows.features if isinstance(f.levels, Levels) for name in f.levels.names]
         by_name = all(isinstance(name, str) and name.isascii() for name in names)
+        by_name &= all(feature.dtype != "codes" for feature in rows.features)
         data = rows.frame().set_axis(range(len(rows.features)), axis=1) if by_name else rows.matrix().T
         base_margin = np.zeros(len(rows)) if self.offset else None
         if isinstance(self.model, xgboost.Booster):

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Row
@@ -12,10 +13,11 @@ from rich.text import Text
 
 from mshap_spark.config import Config
 from mshap_spark.errors import InputError
-from mshap_spark.lake.records import Record, require_record
+from mshap_spark.lake.records import FeatureTraits, Record, require_record
 from mshap_spark.lake.schemas import ATTRIBUTIONS, FAIR_PRICES, SURROGATE_FACTORS
 from mshap_spark.lake.store import Lake
 from mshap_spark.methods.factors import MISSING
+from mshap_spark.models import dates
 from mshap_spark.report.summary import models_line
 from mshap_spark.report.terminal import bar, money, plain, show, table
 from mshap_spark.surrogate.tariff import base_rate_in, factors_of, surrogate_rows
@@ -70,14 +72,15 @@ def shown_values(record: Record, policy: Row | Mapping[str, Any]) -> list[str]:
     triples = zip(
         record.state.features.values(), policy["feature_values"], policy["feature_levels"], strict=True
     )
-    return [
-        level
-        if level is not None
-        else MISSING
-        if value is None
-        else f"{value:.{7 if traits.is_float32 else 10}g}"
-        for traits, value, level in triples
-    ]
+    return [level if level is not None else _shown_number(traits, value) for traits, value, level in triples]
+
+
+def _shown_number(traits: FeatureTraits, value: float | None) -> str:
+    if value is None:
+        return MISSING
+    if traits.is_date:
+        return str(dates.from_numbers(np.array([value]), dates.DATE_TEXT)[0])
+    return f"{value:.{7 if traits.is_float32 else 10}g}"
 
 
 def _show_price(record: Record, row: Row) -> None:

@@ -1,8 +1,8 @@
 """A portfolio matched to its two models: which columns they read, as what, and whether they can."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,8 @@ from mshap_spark.lake.records import FeatureTraits
 from mshap_spark.methods.mshap import union
 from mshap_spark.models.features import Feature
 from mshap_spark.models.part import Part
+from mshap_spark.models.source_types import SourceType
+from mshap_spark.stages.column_types import column_types, time_as_number
 
 MOST_FEATURES = 1_000  # In both models together.
 MOST_LEVELS = 200_000  # Over all features. The driver holds them, and every task is sent them.
@@ -30,6 +32,7 @@ class Book:
     columns: Columns
     parts: dict[str, Part]
     roles: dict[str, str]
+    types: Mapping[str, SourceType] = field(default_factory=dict)
 
     @cached_property
     def features(self) -> list[str]:
@@ -39,6 +42,11 @@ class Book:
     def categorical(self) -> set[str]:
         """The features that travel as text: those that either part takes as levels."""
         return {feature.column for feature in self.inputs if feature.levels}
+
+    @cached_property
+    def times(self) -> set[str]:
+        """The dates and lengths of time that travel as numbers."""
+        return {feature.column for feature in self.inputs if feature.is_time} - self.categorical
 
     @property
     def inputs(self) -> list[Feature]:
@@ -58,6 +66,9 @@ class Book:
                 is_categorical=name in self.categorical,
                 is_exposure=name in self.exposure_features.values(),
                 is_float32=dtypes.get(name) == "float32",
+                is_date=name in self.times and any(f.is_date for f in self.inputs if f.column == name),
+                dtype=self.types[name].dtype if name in self.types else "",
+                is_guessed=name in self.types and self.types[name].is_guess,
                 markers=[] if name in self.categorical else self._markers(name),
             )
             for name in self.features
@@ -101,10 +112,6 @@ class Book:
             ).alias(array)
             for array, kind in (("feature_values", "double"), ("feature_levels", "string"))
         ]
-
-    def sample(self, size: int) -> pd.DataFrame:
-        """Give the features of the first rows that Spark comes to."""
-        return self._collect(self.feature_frame().limit(size))
 
     @property
     def is_slow(self) -> bool:
@@ -168,6 +175,8 @@ class Book:
     def _feature(self, name: str) -> Column:
         if name in self.exposure_features.values():
             return F.lit(1.0)
+        if name in self.times:
+            return time_as_number(self.columns, name)
         return self.columns.text(name) if name in self.categorical else self.columns.number(name)
 
 
@@ -189,16 +198,35 @@ def require_small_enough(parts: Iterable[Part]) -> None:
         )
 
 
-def match(columns: Columns, parts: dict[str, Part], roles: dict[str, str]) -> Book:
+def paired(
+    columns: Columns,
+    parts: dict[str, Part],
+    roles: dict[str, str],
+    known: Mapping[str, SourceType] | None = None,
+) -> Book:
+    """Give the models the portfolio's names and types. `known` has any types that the columns have lost."""
+    parts = {role: part.named_as(columns.names) for role, part in parts.items()}
+    inputs = [
+        feature for part in parts.values() for feature in part.inputs if feature.column not in (known or ())
+    ]
+    types = column_types(columns, inputs) | dict(known or {})
+    return Book(columns, {role: part.matched(types) for role, part in parts.items()}, roles, types)
+
+
+def match(
+    columns: Columns,
+    parts: dict[str, Part],
+    roles: dict[str, str],
+    known: Mapping[str, SourceType] | None = None,
+) -> Book:
     """Pair the models with the portfolio, or name every column that is lacking."""
-    parts = {role: part.matched(columns.dtypes()) for role, part in parts.items()}
+    book = paired(columns, parts, roles, known)
     problems = [
         f"The {key} column {name!r} is not in {columns.title}.{closest(name, columns.names)} "
         f"Correct portfolio.{key}."
         for key, name in roles.items()
         if name not in columns.names
     ]
-    raise_all(
-        problems + [line for part in parts.values() for line in part.lacking(columns.names, columns.title)]
-    )
-    return Book(columns, parts, roles)
+    lacking = [line for part in book.parts.values() for line in part.lacking(columns.names, columns.title)]
+    raise_all(problems + lacking)
+    return book

@@ -3,17 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
-
 from mshap_spark.arrays import Vector
 from mshap_spark.errors import GateError
-from mshap_spark.links import LINKS
+from mshap_spark.models.own import TOLERANCE, gaps
 from mshap_spark.models.part import Part
 
-REBUILD_TOLERANCE = 1e-4
-
-# Two float32 steps: near a probability of 1, a library's own rounding is large on the logit scale.
-_FLOAT32_ROUNDING = 2.4e-7
+REBUILD_TOLERANCE = TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -46,14 +41,7 @@ def enforce(checks: Iterable[Check]) -> None:
 
 def rebuilds_prediction(role: str, part: Part, margins: Vector, predicted: Vector) -> Check:
     """Compare base plus SHAP with the library's own prediction, never with the trees as we parsed them."""
-    link = LINKS[part.link]
-    with np.errstate(all="ignore"):
-        errors = np.abs(margins - link.to_margin(predicted))
-        if part.link == "identity":  # A prediction near zero is judged by the size of the others.
-            errors /= np.maximum(np.abs(predicted), max(np.abs(predicted).mean(), 1e-300))
-        if part.link == "logit":
-            rounding = np.abs(link.to_response(margins) - predicted) <= _FLOAT32_ROUNDING * predicted
-            errors[rounding & ~(errors <= REBUILD_TOLERANCE)] = 0
+    errors = gaps(part.link, margins, predicted)
     worst = float(errors.max())
     scale = "relative" if part.link == "identity" else f"on the {part.link} scale"
     message = f"{part.title}: base plus SHAP is within {worst:.1e} ({scale}) of its own prediction"

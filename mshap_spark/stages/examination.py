@@ -13,6 +13,7 @@ from mshap_spark.lake.threads import meanwhile
 from mshap_spark.models.loading import slow_warning
 from mshap_spark.models.part import Part
 from mshap_spark.rating.settings import early_problems
+from mshap_spark.stages import own_prices
 from mshap_spark.stages.book import Book
 from mshap_spark.stages.checks import Check, rebuilds_prediction
 from mshap_spark.stages.context import Run
@@ -119,19 +120,22 @@ def _require_usable_sections(run: Run, book: Book) -> None:
 
 
 def trial(book: Book, n_policies: int, note: Callable[[str], None]) -> Iterator[Check]:
-    """Try the gate on a few rows before the whole book, and give what fails or is slow.
+    """Try the gates on a sample before the whole book, and say what is slow or in doubt.
 
     This also compiles the kernel, once, for the workers on this machine.
     """
-    sample = book.sample(10 if book.is_slow else 200)
+    sample = own_prices.draw(book, n_policies)
     for role, part in book.parts.items():
-        margins = part.base_value + part.shap_values(sample).sum(axis=1)
-        check = rebuilds_prediction(role, part, margins, part.predict(sample))
-        if not check.passed:
-            yield check
+        rows = sample.travelling[: 10 if part.explainer.slow_because else None]
+        margins = part.base_value + part.shap_values(rows).sum(axis=1)
+        check = rebuilds_prediction(role, part, margins, part.predict(rows))
         if part.explainer.slow_because:
-            note(message := slow_warning(part, sample, n_policies))
+            note(message := slow_warning(part, rows, n_policies))
             yield Check("exact_method", 1, 0, message, blocking=False, part=role)
+            margins = part.explainer.predict_margins(part.rows(sample.travelling))
+        yield from own_prices.own_prediction(book, role, sample, margins) if check.passed else [check]
+        for doubt in part.doubts(sample.travelling):
+            yield Check("training_known", 1, 0, doubt, blocking=False, part=role)
 
 
 def _cut_backgrounds(run: Run) -> Iterator[Check]:

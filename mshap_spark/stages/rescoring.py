@@ -14,6 +14,7 @@ from mshap_spark.models.loading import load_role
 from mshap_spark.models.part import Part
 from mshap_spark.rating.policies import Policies
 from mshap_spark.stages.book import Book, match
+from mshap_spark.stages.column_types import source_type
 from mshap_spark.stages.context import Run
 from mshap_spark.stages.parts import explain_parts, task_count
 from mshap_spark.stages.profile import profile, unseen_levels
@@ -69,7 +70,9 @@ def _from_portfolio(run: Run) -> tuple[Columns, str | None]:
 def _rescored(run: Run, models: Record, book: Record, source: tuple[Columns, str | None]) -> Policies:
     columns, exposure = source
     parts = {role: _part(models, role) for role in PARTS}
-    matched = respelt(match(columns, parts, {"exposure": exposure} if exposure else {}))
+    held = book.state.features.items() if exposure == _YEARS else ()  # part_shap has only text and doubles.
+    types = {name: source_type(each.dtype, each.is_guessed) for name, each in held if each.dtype}
+    matched = respelt(match(columns, parts, {"exposure": exposure} if exposure else {}, types))
     if matched.features != models.feature_names:
         raise InputError(f"{columns.title} spells the features otherwise.")
     profile(matched)

@@ -12,7 +12,7 @@ from mshap_spark.lake.ledger import forget
 from mshap_spark.lake.migration import migrate
 from mshap_spark.lake.pin import InputPin
 from mshap_spark.lake.records import Record, State
-from mshap_spark.stages.book import Book
+from mshap_spark.stages.book import Book, paired
 from mshap_spark.stages.checks import Check
 from mshap_spark.stages.context import Run
 from mshap_spark.stages.examination import examine, expectations, require_usable_settings
@@ -33,8 +33,7 @@ def _record_refusal(run: Run, columns: Columns, pin: InputPin, error: InputError
     """What cannot be priced at all goes on the record too, unless an earlier attempt achieved something."""
     if (run.earlier and run.earlier.state.stages) or run.run_id in run.lake.damaged:
         return
-    parts = {role: part.matched(columns.dtypes()) for role, (part, _) in run.models.items()}
-    book = Book(columns, parts, run.roles)
+    book = paired(columns, {role: part for role, (part, _) in run.models.items()}, run.roles)
     checks = expectations(run, book)
     _open(run, book, pin, columns.frame.count(), None)
     run.log([*checks, Check("usable_input", 1, 0, str(error))])

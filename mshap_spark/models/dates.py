@@ -1,0 +1,41 @@
+"""Dates and lengths of time as numbers, for a model that reads them itself.
+
+A date travels as a year with a fraction, so that it is banded and compared like any other number.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.arrays import Vector
+
+FIRST_YEAR, SECONDS_A_DAY, DAYS_A_YEAR = 1970, 86_400, 365.2425
+DATE_OBJECTS, DATE_TEXT = "date", "date text"  # The other dtypes for a date are pandas' own.
+
+
+def to_numbers(series: pd.Series) -> Vector:
+    """Give years for dates, and days for lengths of time. Raises ValueError for text that is not ISO 8601."""
+    if series.dtype.kind == "m":
+        return (series.dt.total_seconds() / SECONDS_A_DAY).to_numpy(np.float64)
+    moments = pd.to_datetime(series.astype(object), format="ISO8601", utc=True)
+    days = (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds() / SECONDS_A_DAY
+    return (FIRST_YEAR + days / DAYS_A_YEAR).to_numpy(np.float64)
+
+
+def from_numbers(numbers: Vector, dtype: str) -> Any:
+    """Go back, to the millisecond: a double holds no more of a year."""
+    is_length = dtype.startswith("timedelta")
+    days = numbers if is_length else (numbers - FIRST_YEAR) * DAYS_A_YEAR
+    lengths = pd.Series(np.round(days * SECONDS_A_DAY * 1000).astype("timedelta64[ms]"))
+    if is_length:
+        return lengths.astype("timedelta64[ns]")
+    moments = pd.Series(np.datetime64(0, "ms") + lengths.to_numpy())
+    if dtype in (DATE_OBJECTS, DATE_TEXT):
+        shown = moments.dt.date if dtype == DATE_OBJECTS else moments.map(as_text)
+        return shown.astype(object).where(moments.notna(), None)
+    return (moments.dt.tz_localize("UTC") if "," in dtype else moments).astype(dtype)
+
+
+def as_text(moment: pd.Timestamp) -> str:
+    return str(moment).removesuffix(" 00:00:00")

@@ -1,0 +1,139 @@
+"""Asking a model which form of a column it was trained on, where nothing that it saved can say."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.arrays import Vector
+from mshap_spark.errors import InputError
+from mshap_spark.models.dates import DATE_TEXT
+from mshap_spark.models.features import DIGITS, PARSED_DATE, PARSED_NUMBER, Feature, Rows, read_rows
+from mshap_spark.models.levels import Levels, OpenLevels
+
+_MOST_ROWS = 200
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
+
+
+class Undecided(Exception):
+    """Only the user can say. The words follow the model's title."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A model's own prediction, and some policies to try it on."""
+
+    predict: Callable[[Rows], Vector]
+    frame: pd.DataFrame
+
+    def workable(self, features: list[Feature]) -> list[Feature]:
+        """Keep the source's own types if the model takes them. Else find the nearest that it does take."""
+        if all(feature.basis == "model" for feature in features):
+            return features
+        trial = replace(self, frame=self.frame[:_MOST_ROWS])
+        features = next(
+            (each for each in trial._forms(features) if trial._prices(each) is not None), features
+        )
+        features = list(features)
+        for j in range(len(features)):
+            features[j] = trial._as_the_model_hears_it(features, j)
+            trial._require_order_known(features, j)
+        return features
+
+    def doubts(self, features: list[Feature]) -> Iterator[str]:
+        """Name the columns whose nulls would be priced otherwise in the other spelling."""
+        for j, feature in enumerate(features):
+            if feature.null_from != "source" or feature.dtype != "object":
+                continue
+            trial = replace(self, frame=self.frame[self.frame[feature.column].isna()][:_MOST_ROWS])
+            other = _with(features, j, null=np.nan if feature.null is None else None)
+            if len(trial.frame) and _differ(trial._prices(features), trial._prices(other)):
+                spelling = "None" if feature.null is None else "NaN"
+                yield (
+                    f"prices a missing {feature.column!r} in one way as None and in another as NaN, and does "
+                    f"not record which training had. It is given {spelling}, "
+                    "as pandas reads this source. To be sure, give the nulls a level of their own, in "
+                    "training too"
+                )
+
+    def _forms(self, features: list[Feature]) -> Iterator[list[Feature]]:
+        """Give each mix of forms, the source's own first. Columns of one kind change together."""
+        tried = set()
+        choices = product([None, PARSED_NUMBER], [None, PARSED_DATE], [None, "datetime64[ns]", DATE_TEXT])
+        for (digits, iso, date), container in product(choices, ["as it is", None, "object"]):
+            found = [self._form(feature, container, digits, iso, date) for feature in features]
+            if (dtypes := tuple(feature.dtype for feature in found)) not in tried:
+                tried.add(dtypes)
+                yield found
+        for j, feature in enumerate(features):
+            if feature.basis == "guess" and feature.dtype == "int64":
+                yield _with(features, j, dtype=DIGITS)
+
+    def _form(
+        self, feature: Feature, container: str | None, digits: str | None, iso: str | None, date: str | None
+    ) -> Feature:
+        if feature.basis == "model" or not (feature.levels or feature.is_date):
+            return feature
+        if feature.is_date:
+            return replace(feature, dtype=date or feature.dtype)
+        if iso and self._holds(feature, _ISO_DATE):
+            return replace(feature, dtype=iso)
+        if digits and feature.basis == "guess" and self._holds(feature, r"\d+"):
+            return replace(feature, dtype=digits)
+        return feature if container == "as it is" else replace(feature, dtype=container)
+
+    def _as_the_model_hears_it(self, features: list[Feature], j: int) -> Feature:
+        """In a CSV, digits may be a number or a code. In the wrong form, most models ignore the column."""
+        feature = features[j]
+        is_code = feature.dtype == "object" and feature.basis == "guess" and self._holds(feature, r"\d+")
+        if not (is_code or (feature.basis == "guess" and feature.dtype == "int64")):
+            return feature
+        other = _with(features, j, dtype=PARSED_NUMBER if is_code else DIGITS)
+        if not (_differ(self._prices(features), self._prices(other)) and self._matters(other, j)):
+            return feature
+        if not self._matters(features, j):
+            return other[j]
+        if is_code:
+            raise Undecided(
+                f"prices {feature.column!r} in one way as text, such as '01', and in another as numbers, and "
+                "does not record which training had. List the levels under `levels`, as they were in training"
+            )
+        return feature
+
+    def _require_order_known(self, features: list[Feature], j: int) -> None:
+        feature = features[j]
+        if feature.is_category and isinstance(feature.levels, OpenLevels) and feature.levels.seen is None:
+            backwards = Levels(
+                feature.levels.settle(self.frame[feature.column].dropna().unique()).names[::-1]
+            )
+            if _differ(self._prices(features), self._prices(_with(features, j, levels=backwards))):
+                raise Undecided(
+                    f"reads the codes of the category {feature.column!r}, and does not record "
+                    "training's order. List its levels under `levels`, in the order of the codes"
+                )
+
+    def _holds(self, feature: Feature, pattern: str | re.Pattern[str]) -> bool:
+        values = self.frame[feature.column].dropna()
+        return len(values) > 0 and all(isinstance(v, str) and re.fullmatch(pattern, v) for v in values)
+
+    def _matters(self, features: list[Feature], j: int) -> bool:
+        column = features[j].column
+        moved = replace(self, frame=self.frame.assign(**{column: np.roll(self.frame[column], 1)}))
+        return _differ(self._prices(features), moved._prices(features))
+
+    def _prices(self, features: list[Feature]) -> Vector | None:
+        try:
+            return self.predict(read_rows(self.frame, features))
+        except InputError:
+            return None
+
+
+def _with(features: list[Feature], j: int, **changes: object) -> list[Feature]:
+    return [*features[:j], replace(features[j], **changes), *features[j + 1 :]]  # type: ignore[arg-type]
+
+
+def _differ(one: Vector | None, other: Vector | None) -> bool:
+    return one is not None and other is not None and not np.allclose(one, other, 1e-9, 0, equal_nan=True)

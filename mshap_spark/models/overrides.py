@@ -1,0 +1,32 @@
+"""A model with a `predict` of its own. Its trees explain it only where they give the same answer."""
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.errors import InputError
+from mshap_spark.models.features import Feature, known_levels
+from mshap_spark.models.part import Part
+
+_N_PROBES = 3_000
+
+
+def follows_its_trees(part: Part) -> bool:
+    """Try made-up policies that reach far wider than any book, so that a cap or a loading shows."""
+    rng = np.random.default_rng(0)
+    try:
+        rows = part.rows(pd.DataFrame({f.column: _probes(f, rng) for f in part.inputs}))
+        return not part.differs_from_own(rows, part.explainer.predict_margins(rows))
+    except InputError:
+        return False
+
+
+def _probes(feature: Feature, rng: np.random.Generator) -> pd.Series:
+    if feature.levels:
+        values = pd.Series(known_levels(feature) or ["0"], dtype=object).sample(
+            _N_PROBES, replace=True, random_state=rng, ignore_index=True
+        )
+        is_null_known = feature.is_category
+    else:
+        sizes = 10 ** rng.uniform(-1, rng.choice([2, 6], _N_PROBES))
+        values, is_null_known = pd.Series(np.where(rng.random(_N_PROBES) < 0.8, sizes.round(), sizes)), True
+    return values.mask(rng.random(_N_PROBES) < 0.02) if feature.takes_missing and is_null_known else values

@@ -1,0 +1,118 @@
+"""The user's own object and its own `predict`, called as the user would call it. The gate's oracle."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from mshap_spark.arrays import Array, Vector
+from mshap_spark.errors import asking_the_model
+from mshap_spark.links import LINKS
+
+TOLERANCE = 1e-4
+_LIBRARIES = ("xgboost", "lightgbm", "catboost", "glum", "sklearn", "imblearn")
+# Two float32 steps: near a probability of 1, a library's own rounding is large on the logit scale.
+_FLOAT32_ROUNDING = 2.4e-7
+
+
+@dataclass(frozen=True)
+class OwnPrediction:
+    """It takes a frame under the model's own names, and converts no value."""
+
+    model: Any
+    by_name: bool
+    has_offset: bool
+
+    def from_frame(self, frame: pd.DataFrame) -> Vector:
+        """Give the prediction for a year. For a classifier, that is Σ k·P(k)."""
+        with asking_the_model():
+            try:
+                output = np.asarray(self._call(frame), np.float64)
+            except Exception:
+                if not _is_from(self.model, "xgboost") or frame.select_dtypes("category").columns.empty:
+                    raise
+                # It cannot match names that it garbled, nor integers of another width.
+                output = np.asarray(self._call(with_codes(frame)), np.float64)
+            if output.size == len(frame):
+                return output.ravel()
+            chances = output if np.allclose(output.sum(axis=1), 1) else softmax(output, axis=1)
+            return chances @ np.array(getattr(self.model, "classes_", range(output.shape[1])), np.float64)
+
+    def _call(self, frame: pd.DataFrame) -> Any:
+        model, offset = self.model, np.zeros(len(frame)) if self.has_offset else None
+        if _is_from(model, "xgboost") and hasattr(model, "inplace_predict"):
+            from mshap_spark.models.xgboost_files import booster_output
+
+            return booster_output(model, self._data(frame), offset)
+        is_classifier = hasattr(model, "predict_proba") and hasattr(model, "classes_")
+        method = model.predict_proba if is_classifier else model.predict
+        last = _chain(model)[-1]
+        if offset is not None and _is_from(last, "xgboost") and _takes(method, "base_margin"):
+            return method(self._data(frame), base_margin=offset)
+        return method(self._data(frame))
+
+    def _data(self, frame: pd.DataFrame) -> Any:
+        if self.by_name:  # A Pipeline may ask for the columns that it drops.
+            trained_on = list(getattr(self.model, "feature_names_in_", frame.columns))
+            return frame.reindex(columns=trained_on) if set(trained_on) > set(frame.columns) else frame
+        if _is_from(self.model, "catboost"):
+            return frame.to_numpy(object)
+        return (with_codes(frame) if _is_from(self.model, "xgboost", "lightgbm") else frame).to_numpy()
+
+
+def with_codes(frame: pd.DataFrame) -> pd.DataFrame:
+    categories = frame.select_dtypes("category")
+    return frame.assign(**{name: each.cat.codes.where(each.notna()) for name, each in categories.items()})
+
+
+def is_customised(model: Any) -> bool:
+    """Say whether the user's code stands in for a library's `predict`, as a subclass with its own does."""
+    return any(map(_overrides, _chain(model)))
+
+
+def _overrides(model: Any) -> bool:
+    kinds = type(model).__mro__
+    theirs = [kind for kind in kinds if kind.__module__.partition(".")[0] in _LIBRARIES]
+    if not (hasattr(model, "best_estimator_") or any("predict" in vars(kind) for kind in theirs)):
+        return False
+    names = [name for name, value in getattr(model, "__dict__", {}).items() if inspect.isroutine(value)]
+    names += [name for kind in kinds if kind not in theirs for name in vars(kind)]
+    return any("predict" in name or "decision" in name for name in names)
+
+
+def gaps(link: str, margins: Vector, predicted: Vector) -> Vector:
+    """Measure margins against predictions: on the link scale, or relatively for an identity link."""
+    with np.errstate(all="ignore"):
+        errors = np.abs(margins - LINKS[link].to_margin(predicted))
+        if link == "identity":  # A prediction near zero is judged by the size of the others.
+            errors /= np.maximum(np.abs(predicted), max(np.abs(predicted).mean(), 1e-300))
+        if link == "logit":
+            rounding = np.abs(LINKS[link].to_response(margins) - predicted) <= _FLOAT32_ROUNDING * predicted
+            errors[rounding & ~(errors <= TOLERANCE)] = 0
+    return errors
+
+
+def as_prices(link: str, margins: Vector, output: Array) -> Vector:
+    """Some objects predict the margin, such as a model of the log. Take whichever of the two it is."""
+    with np.errstate(all="ignore"):
+        readings = [output, LINKS[link].to_response(output)]
+    return min(readings, key=lambda prices: np.median(np.nan_to_num(gaps(link, margins, prices), nan=np.inf)))
+
+
+def _chain(model: Any) -> list[Any]:
+    """Give the object, and each that it hands its prediction on to."""
+    inner = model.steps[-1][1] if _is_from(model, "sklearn") and hasattr(model, "steps") else None
+    inner = getattr(model, "best_estimator_", inner)
+    return [model] if inner is None else [model, *_chain(inner)]
+
+
+def _is_from(model: Any, *packages: str) -> bool:
+    return any(kind.__module__.partition(".")[0] in packages for kind in type(model).__mro__)
+
+
+def _takes(method: Any, keyword: str) -> bool:
+    parameters = inspect.signature(method).parameters.values()
+    return any(each.name == keyword or each.kind is each.VAR_KEYWORD for each in parameters)

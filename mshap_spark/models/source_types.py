@@ -1,0 +1,114 @@
+"""The type in which the user's own code gets a column: the one that the model records, else the source's."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.models.dates import DATE_OBJECTS
+from mshap_spark.models.features import ORDERED, OWN_NUMBER, OWN_TYPE, Feature, Witness
+from mshap_spark.models.levels import Levels, OpenLevels, level_text
+
+_NUMPY_NUMBER = re.compile(r"bool|u?int\d+|float(32|64)")
+_OTHER_NUMBER = re.compile(r"boolean|(U?Int|Float)\d+|date.*|timedelta64.*")
+
+
+@dataclass(frozen=True)
+class SourceType:
+    """A column as pandas would have it."""
+
+    dtype: str  # Empty if it is not known.
+    values: tuple[Any, ...] = ()  # A category's own list, or the objects that it holds if they are not text.
+    nulls: tuple[Any, ...] = ()  # None or NaN, once the source has shown which.
+    is_guess: bool = False  # A CSV has no types, so this one is from its values.
+
+    @classmethod
+    def of(cls, series: pd.Series) -> "SourceType":
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            return cls(ORDERED if series.cat.ordered else "category", tuple(series.cat.categories), (np.nan,))
+        if series.dtype.kind != "O":
+            return cls(str(series.dtype))
+        nulls = tuple(None if null is None else np.nan for null in series[series.isna()][:1])
+        kind = pd.api.types.infer_dtype(series)
+        if kind in ("string", "empty"):
+            return cls("object", (), nulls)
+        if kind in ("boolean", "date", "datetime"):
+            return cls({"boolean": "bool", "date": DATE_OBJECTS}.get(kind, "datetime64[ns]"), (), nulls)
+        return cls("object", tuple(sorted(series.dropna().unique(), key=level_text)), nulls)
+
+    @property
+    def holds_levels(self) -> bool:
+        return self.dtype in ("object", "category", ORDERED)
+
+    @property
+    def holds_text(self) -> bool:
+        return self.holds_levels and (not self.values or _has_text(self.values))
+
+
+def typed(feature: Feature, source: SourceType) -> Feature:
+    """Settle whatever a feature still leaves to its source."""
+    if feature.dtype == OWN_NUMBER and _NUMPY_NUMBER.fullmatch(source.dtype):
+        feature = replace(feature, dtype=source.dtype)
+    if feature.dtype == OWN_TYPE and source.dtype:
+        is_told = feature.witness is not None and _applies(feature.witness, source)
+        feature = _as_witnessed(feature, source) if is_told else _as_in_source(feature, source)
+    if feature.null_from is None and source.nulls:
+        feature = replace(feature, null=source.nulls[0], null_from="source")
+    return feature
+
+
+def signed(feature: Feature, dtype: str | None) -> Feature:
+    """Take the type that an MLflow signature records."""
+    found = typed(feature, SourceType(dtype or ""))
+    return replace(found, basis="hint") if found.basis == "source" else found
+
+
+def _as_in_source(feature: Feature, source: SourceType) -> Feature:
+    feature = replace(feature, basis="guess" if source.is_guess else "source", null_from=None)
+    if source.holds_levels:
+        levels = OpenLevels(Levels(source.values) if source.values else None, is_certain=False)
+        return replace(feature, levels=levels, dtype=_container(source))
+    if _NUMPY_NUMBER.fullmatch(source.dtype) or _OTHER_NUMBER.fullmatch(source.dtype):
+        return replace(feature, dtype=source.dtype, null=None)
+    return feature
+
+
+def _applies(witness: Witness, source: SourceType) -> bool:
+    inner, seen = witness.feature, witness.seen
+    has_text = seen is None or _has_text(seen.names)
+    if not (source.holds_levels or has_text or inner.is_category or inner.null is None):
+        return False  # An encoder of numbers is given numbers.
+    # The user's own code may have made text of numbers, or numbers of text, on the way to the witness.
+    is_alike = has_text == source.holds_text and not source.dtype.startswith(("date", "time"))
+    return witness.is_certain or (is_alike and (seen is not None or inner.is_category))
+
+
+def _as_witnessed(feature: Feature, source: SourceType) -> Feature:
+    assert feature.witness is not None
+    inner, seen = feature.witness.feature, feature.witness.seen
+    if feature.witness.is_certain:  # A new level reaches an encoder as it is, and meets that one's own rule.
+        levels = OpenLevels(seen) if seen else inner.levels
+        return replace(feature, levels=levels, dtype=inner.dtype, null=inner.null)
+    if source.values:
+        seen = Levels(source.values) if source.dtype != "object" or seen is None else seen
+    # A booster refuses text where it wants a category, but XGBoost would take bare numbers for codes.
+    dtype = None if inner.is_category and not source.holds_levels else _container(source)
+    saw_nulls = seen is not None and not inner.is_category and not feature.witness.seen_no_null
+    return replace(
+        feature,
+        levels=OpenLevels(seen and Levels(seen.names), is_certain=False),
+        dtype=dtype,
+        basis="hint",
+        null=inner.null,
+        null_from="model" if saw_nulls else None,
+    )
+
+
+def _container(source: SourceType) -> str | None:
+    return {"category": None, ORDERED: ORDERED}.get(source.dtype, "object")
+
+
+def _has_text(values: tuple[Any, ...]) -> bool:
+    return any(isinstance(value, str) for value in values)
