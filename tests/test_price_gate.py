@@ -39,7 +39,7 @@ def opened(spark, path, model, rows, options):
     section, part = PortfolioConfig(path=str(path)), load_part(model, **options)
     columns = portfolio.read(spark, section, portfolio.pin(spark, section, Wanted(part.features)))
     part = part.interventional(5 if part.explainer.background_rows else None)
-    book = respelt(match(columns, {"severity": part}, {}))
+    book = respelt(match(columns, {"frequency": part, "severity": part}, {}))
     profile(book)
     return book.prepared()
 
@@ -91,7 +91,7 @@ def test_the_gate_sees_levels_that_we_swapped_and_numbers_that_we_rounded(spark,
         replace(f, levels=replace(f.levels, names=f.levels.names[::-1])) if f.levels else f
         for f in part.inputs
     ]
-    assert verdicts(replace(book, parts={"severity": part.with_inputs(swapped)})) == {"own_prediction": False}
+    assert verdicts(replace(book, parts=dict.fromkeys(book.parts, part.with_inputs(swapped)))) == {"own_prediction": False}
 
     model, rows, *_ = cases.fitted(Ridge(), cases.NUMBERS / 7)
     monkeypatch.setattr(features, "_read_numbers", lambda series, _: series.to_numpy().round(1))
@@ -99,7 +99,7 @@ def test_the_gate_sees_levels_that_we_swapped_and_numbers_that_we_rounded(spark,
 
 
 def test_the_sample_has_a_rare_level_and_a_rare_null(spark, tmp_path):
-    model, rows, *_ = cases.fitted(cases.light(), cases.CATEGORIES)
+    model = cases.light().fit(cases.CATEGORIES, cases.COST)
     areas = ["west"] * 19_998 + ["east", None]
     large = pd.DataFrame({"age": np.arange(20_000), "power": 4, "area": areas})
     book = opened(spark, tmp_path / "large.parquet", model, large, {})
