@@ -3,9 +3,12 @@
 import csv
 import gzip
 import io
+from collections import Counter
+from functools import reduce
 
 import pandas as pd
 import pytest
+from pyspark.sql import functions as F
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -13,11 +16,13 @@ from sklearn.tree import DecisionTreeRegressor
 
 from mshap_spark import InputError, load_part
 from mshap_spark.config import PortfolioConfig
-from mshap_spark.lake import portfolio
+from mshap_spark.lake import csv_rows, portfolio
 from mshap_spark.lake.csv_files import Wanted
+from mshap_spark.lake.dialect import sniff, wide_encoding
+from mshap_spark.lake.listing import list_files
 from mshap_spark.stages.book import match
 from mshap_spark.stages.profile import profile
-from mshap_spark.stages.spelling import respellings, respelt
+from mshap_spark.stages.spelling import missing_levels, respellings, respelt
 
 HEADER = ["id", "exposure", "Région", "car value"]
 ROWS = [
@@ -78,6 +83,9 @@ FORMS = {
     "spaces after separators": text(quoting=csv.QUOTE_ALL).replace(",", ", ").encode(),
     "mixed line ends": text().replace("5\n", "5\r\n").encode(),
     "a separator after each row": text(rows=[[*row, ""] for row in ROWS]).encode(),
+    "amounts and a row of totals": text(
+        rows=[*with_values("$1,234.50 ", "$12,000 ", "($3.25)", ""), ["", "2.75", "", "$13,231.25"]]
+    ).encode(),
 }
 
 
@@ -105,6 +113,24 @@ def test_each_form_gives_the_clean_files_policies(spark, part, tmp_path, form):
     assert read(spark, part, tmp_path / "p.csv") == CLEAN
 
 
+def test_the_driver_parses_every_form_as_spark_does(spark, tmp_path):
+    def rows(path, dialect):
+        return csv_rows.raw_rows(spark, list_files(spark, str(path)), dialect)
+
+    frames = []
+    for j, content in enumerate(FORMS.values()):
+        encoding = wide_encoding(content) or ("cp1252" if b"\x9c" in content else "utf-8")
+        dialect = sniff(content.decode(encoding), HEADER, "p.csv", encoding)
+        for name in f"{j}.csv", f"_{j}.csv":
+            (tmp_path / name).write_bytes(content)
+            policies = csv_rows.policies(rows(tmp_path / name, dialect), dialect)
+            frames.append(policies.select(F.lit(name), *csv_rows.positions(dialect)[:4]))
+    found = reduce(lambda one, other: one.union(other), frames).collect()
+    by_spark = Counter(tuple(row) for row in found if row[0][0] != "_")
+    assert by_spark == Counter((row[0][1:], *row[1:]) for row in found if row[0][0] == "_")
+    assert by_spark.total() == len(FORMS) * len(ROWS) + 1
+
+
 def test_the_config_settles_what_a_file_leaves_open(spark, part, tmp_path):
     rows = [["1", "1", "None", "1.250"], ["2", "1", "NA", "NA"]]
     (tmp_path / "p.csv.gz").write_bytes(gzip.compress(text(rows=rows, delimiter=";").encode("iso8859-15")))
@@ -124,12 +150,10 @@ REFUSED = {
     .encode(),
     "a title among its policies": f"{text()}Second region,,,\n".encode(),
     "more or fewer values than its header: '10,1,NA,1,5'": f"{text()}10,1,NA,1,5\n".encode(),
-    "a row of totals": f"{text()}Subtotal,2.75,,1\nTotal général,2.75,,1\n".encode(),
-    "which is no policy: 'North Total": f"{text()}North Total,2.75,,1\n".encode(),
-    "which is no policy: 'Zwischensumme": f"{text()}Zwischensumme aller Verträge,2.75,,1\n".encode(),
+    "which is no policy: 'North Total": f"{text()}North Total,2.5,,1\n".encode(),
     "a row like a policy's above its header": f"10,1,NA,1\n{text()}".encode(),
     "either could be 'exposure'": text([*HEADER[:3], "Exposure"]).replace("exposure", "EXPOSURE").encode(),
-    "is a workbook": b"PK\x03\x04\x14\x00",
+    "is damaged or cut short": b"PK\x03\x04\x14\x00",
     "is empty": b"",
 }
 
@@ -160,6 +184,16 @@ def test_a_level_that_the_model_knows_as_it_stands_is_never_respelt():
     }
     with pytest.raises(InputError, match="'AB' of 'x' could be any of 'Ab', 'ab'"):
         respellings("x", ["AB"], ["ab", "Ab"])
+
+
+def test_a_level_may_be_an_amount_or_stand_for_missing():
+    assert respellings("x", ["$1,000", "10%", "$250.00"], [0.1, 250, 1000]) == {
+        "$1,000": "1000",
+        "10%": "0.1",
+        "$250.00": "250",
+    }
+    assert missing_levels(["NA", " na", "EU", "."], ["EU", 7], ["na", "."]) == ["NA", " na", "."]
+    assert missing_levels(["NA", "EU", "."], ["EU", "NA"], ["na", "."]) == ["."]
 
 
 @pytest.mark.parametrize("one_hot", [2, 10])

@@ -1,5 +1,6 @@
 """Great Expectations on the input, with its known gaps."""
 
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -71,7 +72,9 @@ def test_the_users_own_expectations_keep_their_order_and_their_columns_meaning(c
         (False, None),
         (False, 1),
         (False, 4),
-        (False, 4),  # Dates are compared as text.
+        (True, 0),  # Both columns hold dates.
+        (True, 0),
+        (False, 4),  # Text is compared as dates.
         (False, 2),  # Text that is no number fails a rule of its own.
         (True, 0),
         (True, 0.75),
@@ -80,6 +83,36 @@ def test_the_users_own_expectations_keep_their_order_and_their_columns_meaning(c
     assert [check.blocking for check in checks[:2]] == [False, True]
     assert "1 of 4 rows break it, such as 200.0" in checks[0].message
     assert "has no column 'Zone'. The closest is 'zone'" in checks[3].message
+
+
+def test_a_date_expectation_counts_the_same_rows_however_the_dates_were_saved(spark):
+    days = pd.to_datetime(
+        ["2019-12-31 23:00", "2020-01-01 00:00", "2020-12-31 14:30", "2021-02-03 00:00", None]
+    )
+    forms = [
+        "%Y-%m-%d",
+        "%Y-%m-%dT%H:%M:%S",
+        "%d.%m.%Y",
+        "%m/%d/%Y %I:%M %p",
+        "%d%b%Y",
+        "%B %d, %Y",
+        "%Y%m%d",
+    ]
+    data = {f"text{j}": days.strftime(form) for j, form in enumerate(forms)}
+    data |= {"time": days, "day": days.date, "open": ["01/02/2020", "03/04/2020", "soon", None, None]}
+    table = pa.Table.from_pandas(pd.DataFrame(data))
+    columns = Columns(spark.createDataFrame(table), "the book")
+    own = [
+        Expectation(type=BETWEEN, column=name, min_value="2020-01-01", max_value="2020-12-31")
+        for name in data
+    ]
+    own += [Expectation(type="expect_column_min_to_be_between", column="text2", min_value="2019-12-31")]
+    own += [Expectation(type=BETWEEN, column="time", max_value="2020-12-31 12:00:00")]
+    checks = validate(columns, Wanted(), None, own)
+    found = [(check.feature, check.value) for check in checks if not check.passed]
+    assert found == [*((name, 2) for name in list(data)[:-1]), ("open", 1), ("time", 2)], checks
+    assert "'open' holds dates" in "".join(check.message for check in checks if not check.passed)
+    assert [check.passed for check in checks if "with its dates read" in check.message] == [True, True]
 
 
 def test_an_expectation_that_cannot_run_fails_alone(columns):

@@ -159,4 +159,4 @@ def test_a_folder_that_spark_passes_over_is_named(spark, tmp_path):
         pd.DataFrame({"n": [name]}).to_parquet(tmp_path / f"{name}.parquet")
     section = PortfolioConfig(path=str(tmp_path))
     assert read(spark, tmp_path, id="n") == [("a",)]
-    assert portfolio.unread_folders(section, portfolio.pin(spark, section, Wanted())) == ["broker"]
+    assert portfolio.pin(spark, section, Wanted()).unread == ["_tmp/", "broker/"]

@@ -20,6 +20,7 @@ class PortfolioConfig(Section):
     claim_count: Text | None = None
     claim_amount: Text | None = None
     partitions: int | None = Field(None, ge=1, le=100_000)
+    sheet: Text | None = None
     encoding: Text | None = None
     decimal: Literal[".", ","] | None = None
     null_values: list[Text] | None = None

@@ -1,7 +1,7 @@
 """A user's frame, with its columns cast in Spark to the two types that the models take."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
@@ -9,7 +9,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from mshap_spark.errors import InputError
-from mshap_spark.lake.numbers import NUMBER, plain_number, trimmed
+from mshap_spark.lake.numbers import NUMBER, is_dash, plain_number, trimmed
+
+WHOLE_DOUBLE = r"^(\d+)[.,]0$"
 
 _TEXT_TYPES = (T.StringType, T.VarcharType, T.CharType)
 _DTYPES = {
@@ -21,7 +23,31 @@ _DTYPES = {
     "smallint": "int16",
     "int": "int32",
     "bigint": "int64",
+    "date": "date",
+    "timestamp_ntz": "datetime64[us]",
+    "timestamp": "datetime64[us, UTC]",
 }
+_TIMES = {  # By the start of a dtype: what it holds, and how to make a number of it.
+    "timedelta": "lengths of time. Save it as the number that is meant, such as days (in pandas, .dt.days)",
+    "date": "dates. Save it as the number that is meant, such as a year or an age",
+    "period": "periods. Save it as the number that is meant, such as a year",
+}
+
+
+def as_text(column: Column, kind: T.DataType) -> Column:
+    """Give strings, in which a whole number is `17`, never `17.0` or `1.7E1`."""
+    if not isinstance(kind, T.FractionalType):
+        return column.cast("string")
+    whole = F.when(column % 1 == 0, column.try_cast("decimal(38,0)"))
+    return F.coalesce(whole.cast("string"), _as_double(column).cast("string"))
+
+
+def _as_double(column: Column) -> Column:
+    return F.nanvl(column.cast("double"), F.lit(None).cast("double"))
+
+
+def _dtype(kind: T.DataType) -> str:
+    return "timedelta64" if isinstance(kind, T.DayTimeIntervalType) else _DTYPES.get(kind.simpleString(), "")
 
 
 class Columns:
@@ -37,10 +63,20 @@ class Columns:
         row_number: str | None = None,
         decimal: str | None = None,
         null_values: Sequence[str] = (),
+        *,
+        mark: str | None = None,
+        dtypes: Mapping[str, str] | None = None,
+        zero_dashes: Collection[str] = (),
+        ids_as_written: bool = False,
     ) -> None:
-        """`decimal` is a CSV's mark. `null_values` are the texts that stand for a missing number."""
-        self.title, self.decimal = title, decimal
-        self._nulls = ["", *(text.strip().lower() for text in null_values)]
+        """`decimal` is a CSV's mark, and `mark` that of another source's text, if the user gave one.
+
+        `null_values` are the texts that stand for a missing value. `dtypes` are those that the files state.
+        """
+        self.title, self.decimal, self.mark = title, decimal, decimal or mark
+        self.null_values = [text.strip().lower() for text in null_values]
+        self._stated, self._zero_dashes, self._ids_as_written = dtypes or {}, zero_dashes, ids_as_written
+        self._number_texts: dict[str, Column] = {}  # Each takes some fifty calls to the JVM to build.
         self._fields = frame.schema.fields
         self._row_number = row_number
         self.names = [field.name for field in self._fields if field.name != row_number]
@@ -53,14 +89,20 @@ class Columns:
         text = self.text(name)
         if self.decimal is None:
             return text
-        # In a CSV, an id may have been a double before it was saved.
-        return F.nullif(F.regexp_replace(trimmed(text), r"^(\d+)[.,]0$", "$1"), F.lit(""))
+        text = F.when(self.is_filled(name), trimmed(text))
+        # In a CSV, the ids may have been doubles before they were saved.
+        return text if self._ids_as_written else F.regexp_replace(text, WHOLE_DOUBLE, "$1")
+
+    def is_filled(self, name: str) -> Column:
+        """Say whether a text is neither blank nor one of `null_values`. A null gives null."""
+        return ~plain_number(self.raw(name), None).isin("", *self.null_values)
 
     def dtypes(self) -> dict[str, str]:
         """Give the dtype that pandas would have for each column. A CSV's columns have none."""
-        kinds = {f.name: f.dataType.simpleString() for f in self._fields if f.name != self._row_number}
-        is_untyped = set(kinds.values()) == {"string"}
-        return {name: "" if is_untyped else _DTYPES.get(kind, "") for name, kind in kinds.items()}
+        found = {f.name: _dtype(f.dataType) for f in self._fields if f.name != self._row_number}
+        if self.decimal or set(found.values()) == {"object"}:
+            found = {name: "" if dtype == "object" else dtype for name, dtype in found.items()}
+        return {name: self._stated.get(name, dtype) for name, dtype in found.items()}
 
     def is_text(self, name: str) -> bool:
         return isinstance(self._find(name)[1], _TEXT_TYPES)
@@ -76,18 +118,28 @@ class Columns:
                 .when(text == "false", 0.0)
             )
         if not self.can_be_number(name):
-            raise InputError(
-                f"The column {name!r} of {self.title} is a {kind.simpleString()}. Make it a number."
-            )
-        return F.nanvl(column.cast("double"), F.lit(None).cast("double"))
+            raise InputError(self.not_numbers(name))
+        return _as_double(column)
 
     def can_be_number(self, name: str) -> bool:
-        return isinstance(self._find(name)[1], (*_TEXT_TYPES, T.NumericType, T.BooleanType, T.NullType))
+        kinds = (*_TEXT_TYPES, T.NumericType, T.BooleanType, T.NullType)
+        return isinstance(self._find(name)[1], kinds) and not self._time_in(name)
+
+    def not_numbers(self, name: str) -> str:
+        """Say why a column cannot be read as numbers, and what to do."""
+        if time := self._time_in(name):
+            return f"The column {name!r} of {self.title} is read as a number, but holds {time}."
+        kind = self._find(name)[1].simpleString()
+        return f"The column {name!r} of {self.title} is a {kind}. Make it a number."
 
     def number_text(self, name: str) -> Column:
         """Give a text column as plain numbers would be written, with null for a blank."""
-        column = self.raw(name)
-        return F.when(~plain_number(column, None).isin(self._nulls), plain_number(column, self.decimal))
+        if name not in self._number_texts:
+            plain = plain_number(self.raw(name), self.mark)
+            if name in self._zero_dashes:
+                plain = F.when(is_dash(self.raw(name)), "0").otherwise(plain)
+            self._number_texts[name] = F.when(self.is_filled(name), plain)
+        return self._number_texts[name]
 
     def stray(self, name: str) -> Column:
         """Give the text that is neither blank nor a number, and null for the rest."""
@@ -120,14 +172,17 @@ class Columns:
         return columns
 
     def text(self, name: str) -> Column:
-        """Give strings, in which a whole number is `17`, never `17.0` or `1.7E1`."""
+        """Give strings: text as it is written, and a whole number as `17`."""
         column, kind = self._find(name)
-        if isinstance(kind, T.FractionalType):
-            whole = F.when(column % 1 == 0, column.try_cast("decimal(38,0)"))
-            return F.coalesce(whole.cast("string"), self.number(name).cast("string"))
         if isinstance(kind, T.ArrayType | T.MapType | T.StructType):
             raise InputError(f"The column {name!r} of {self.title} is a {kind.simpleString()}. Make it text.")
-        return column.cast("string")
+        return as_text(column, kind)
+
+    def _time_in(self, name: str) -> str | None:
+        dtypes = self._stated.get(name, ""), _dtype(self._find(name)[1])
+        return next(
+            (time for start, time in _TIMES.items() for each in dtypes if each.startswith(start)), None
+        )
 
     def _find(self, name: str) -> tuple[Column, T.DataType]:
         positions = [j for j, field in enumerate(self._fields) if field.name == name]

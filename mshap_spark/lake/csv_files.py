@@ -1,28 +1,31 @@
 """CSV files as people save them. Every value is read as text, so that `007` and `None` survive."""
 
-from collections.abc import Collection
+import csv
+import io
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
+from urllib.parse import unquote
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.errors import InputError, listing
-from mshap_spark.lake.dialect import IGNORED, MOST_TITLE_ROWS, Dialect, sniff, wide_encoding
+from mshap_spark.lake import csv_rows, csv_survey, workbooks
+from mshap_spark.lake.dialect import MOST_TITLE_ROWS, Dialect, sniff, wide_encoding
+from mshap_spark.lake.files import FILE, DataFile
 from mshap_spark.lake.numbers import decimal_evidence, decimal_mark, trimmed
 
-_BROKEN = "broken"
-_SPARKS_OWN = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
-_TOTAL = r"(?i)^(grand|sub|sous)?(tota+l|summe|gesamt|sum$)"
-_TOTAL_WORD = r"(?i)(?<!\p{L})((sub|sous)?tota+l|\p{L}*summe|gesamt\p{L}*)(?!\p{L})"
-_LONGEST_LABEL = 15
+_HEAD_LINES, _HEAD_BYTES = 3 * MOST_TITLE_ROWS, 1_000_000
+_NO_MARK = "·"  # A sheet's own numbers say nothing of the mark in those that were typed as text.
 _FAULTS = {
     "swallowed": "has a value that runs over other rows, so a quote before it is not closed: {}. "
     "Remove or close it.",
     "broken": "has a row with more or fewer values than its header: {}. "
     "Quote any value that holds the separator, and end every line alike.",
     "title": "has a title among its policies: {}. Drop it.",
-    "total": "has a row of totals, which is no policy: {}. Drop it.",
 }
 
 
@@ -35,113 +38,105 @@ class Wanted:
     watched: Collection[str] = ()  # By the user's expectations, or as protected.
 
 
-def inspect(spark: SparkSession, path: str, name: str, section: PortfolioConfig, wanted: Wanted) -> Dialect:
+def inspect(
+    spark: SparkSession, files: Sequence[DataFile], name: str, section: PortfolioConfig, wanted: Wanted
+) -> Dialect:
     """Work out how the files were saved, and refuse any that would be misread."""
-    lines = spark.read.text(path)
-    head = _head(lines)
-    if wide := wide_encoding(head, name):  # There, a byte of č would pass for a carriage return.
-        head = _head(spark.read.text(path, lineSep="\n"))
-    encoding = wide or section.encoding or _narrow_encoding(lines, name)
-    dialect = sniff(head.decode(encoding, "replace"), [*wanted.needed, *wanted.watched], name, encoding)
-    dialect.encoding_is_guess = encoding == "cp1252" and not section.encoding
-    spellings = ({column, column.replace(" ", "_")} for column in dialect.names)  # The second is LightGBM's.
-    numbers = [F.col(f"c{j}") for j, each in enumerate(spellings) if not each.isdisjoint(wanted.numbers)]
-    examples = _scan(raw_rows(spark, path, dialect), dialect, numbers, name)
+    csv_rows.require_driver_can_hold(files)
+    dialect = _sniffed(spark, files, name, section, [*wanted.needed, *wanted.watched])
+    needed, numbers = (_among(dialect.names, each) for each in (wanted.needed, wanted.numbers))
+    rows = csv_rows.raw_rows(spark, files, dialect, _NO_MARK)
+    examples = _scan(rows, dialect, [F.col(f"c{dialect.names.index(each)}") for each in numbers], name)
     dialect.decimal = section.decimal or decimal_mark(examples, dialect.separator, name)
+    if needed:
+        rows = csv_rows.raw_rows(spark, files, dialect) if dialect.sheets else rows
+        csv_survey.survey(csv_rows.policies(rows, dialect), dialect, section, needed, numbers, name)
     return dialect
 
 
-def raw_rows(spark: SparkSession, path: str, dialect: Dialect) -> DataFrame:
-    """Give every row as c0, c1…, the header included. A row of the wrong length is also in `broken`."""
-    schema = ", ".join(f"{name} string" for name in [*_positions(dialect), _BROKEN])
-    reader = spark.read.schema(schema).options(columnPruning=False, columnNameOfCorruptRecord=_BROKEN)
-    return reader.csv(
-        path,
-        sep=dialect.separator,
-        encoding=_SPARKS_OWN.get(dialect.encoding, "ISO-8859-1"),
-        escape='"',
-        multiLine=True,
-        ignoreLeadingWhiteSpace=dialect.is_padded,
-    )
+def _among(names: Sequence[str], wanted: Collection[str]) -> list[str]:
+    """The second spelling is LightGBM's."""
+    return [name for name in names if not {name, name.replace(" ", "_")}.isdisjoint(wanted)]
 
 
-def policies(rows: DataFrame, dialect: Dialect) -> DataFrame:
-    """Drop the titles, the header and the empty rows."""
-    return rows.where(~_signature(dialect).isin("", dialect.header, *dialect.titles))
+def _sniffed(
+    spark: SparkSession, files: Sequence[DataFile], name: str, section: PortfolioConfig, wanted: list[str]
+) -> Dialect:
+    sheets = {f.name: workbooks.choose_sheet(f, wanted, section.sheet) for f in files if f.kind == "workbook"}
+    if texts := [file for file in files if file.kind != "workbook"]:
+        head = _head(spark, max(texts, key=lambda file: file.size), name)
+        encoding = wide_encoding(head) or section.encoding or _narrow_encoding(spark, texts, name)
+        dialect = sniff(head.decode(encoding, "replace"), wanted, name, encoding)
+        dialect.encoding_is_guess = encoding == "cp1252" and not section.encoding
+    else:
+        dialect = sniff(_sheet_head(files[0], sheets[files[0].name]), wanted, name, "utf-8", "\t")
+    dialect.sheets = sheets
+    return dialect
 
 
-def decoded(rows: DataFrame, dialect: Dialect) -> DataFrame:
-    """Give the columns their names and their text. Any that were added after them stay."""
-    added = rows.columns[len(dialect.names) + 1 :]
-    return rows.select(*_cells(dialect), *added).toDF(*dialect.names, *added)
+def _head(spark: SparkSession, file: DataFile, name: str) -> bytes:
+    if file.obstacle or not file.is_remote:
+        return b"\n".join(file.head(_HEAD_BYTES).split(b"\n")[:_HEAD_LINES])
+    head = _first_lines(spark.read.text(file.spark_path))
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
+        raise InputError(f"{name} is a workbook, an archive or Parquet, not a CSV. Correct its name.")
+    # In UTF-16, a byte of č would pass for a carriage return.
+    return _first_lines(spark.read.text(file.spark_path, lineSep="\n")) if wide_encoding(head) else head
 
 
-def _head(lines: DataFrame) -> bytes:
-    first = lines.where(F.col("_metadata.file_block_start") == 0).limit(3 * MOST_TITLE_ROWS)
+def _first_lines(lines: DataFrame) -> bytes:
+    first = lines.where(F.col("_metadata.file_block_start") == 0).limit(_HEAD_LINES)
     return b"\n".join(bytes(row[0]) for row in first.select(F.col("value").cast("binary")).collect())
 
 
-def _positions(dialect: Dialect) -> list[str]:
-    return [f"c{j}" for j in range(len(dialect.names))]
+def _sheet_head(file: DataFile, sheet: str) -> str:
+    rows, text = list(islice(workbooks.rows(file, sheet, "."), _HEAD_LINES)), io.StringIO()
+    width = max(map(len, rows), default=0)
+    csv.writer(text, delimiter="\t").writerows(row + [""] * (width - len(row)) for row in rows)
+    return text.getvalue()
 
 
-def _cells(dialect: Dialect) -> list[Column]:
-    cells = [_in_code_page(F.col(name), dialect.encoding) for name in _positions(dialect)]
-    # Where line ends are mixed, Spark goes by the first, and leaves the other's carriage return.
-    return [*cells[:-1], F.nullif(F.regexp_replace(cells[-1], r"\r\z", ""), F.lit(""))]
-
-
-def _in_code_page(column: Column, encoding: str) -> Column:
-    """Spark reads no Windows code page. As Latin-1 each byte survives, to be mapped to its character."""
-    if encoding in _SPARKS_OWN:
-        return column
-    pairs = {chr(byte): bytes([byte]).decode(encoding, "replace") for byte in range(128, 256)}
-    changed = {latin: own for latin, own in pairs.items() if latin != own}
-    return F.translate(column, "".join(changed), "".join(changed.values()))
-
-
-def _signature(dialect: Dialect) -> Column:
-    """As `dialect.signature` gives it."""
-    joined = _in_code_page(F.concat_ws("", *_positions(dialect)), dialect.encoding)
-    return F.lower(F.translate(joined, IGNORED, ""))
-
-
-def _narrow_encoding(lines: DataFrame, name: str) -> str:
+def _narrow_encoding(spark: SparkSession, files: Sequence[DataFile], name: str) -> str:
     """Every line counts: the first accent may be a million rows down."""
-    is_valid = F.is_valid_utf8("value")
-    is_accented = is_valid & (F.octet_length("value") > F.length("value"))
-    invalid, accented = lines.agg(
-        F.min(F.when(~is_valid, F.make_valid_utf8("value"))), F.count_if(is_accented)
-    ).collect()[0]
-    if invalid and accented:
+    found = [_accents(file.content()) for file in files if file.obstacle]
+    if paths := [file.spark_path for file in files if not file.obstacle]:
+        is_valid = F.is_valid_utf8("value")
+        is_accented = is_valid & (F.octet_length("value") > F.length("value"))
+        sums = F.min(F.when(~is_valid, F.make_valid_utf8("value"))), F.count_if(is_accented) > 0
+        found += [(row[0], row[1]) for row in spark.read.text(paths).agg(*sums).collect()]
+    invalid = next((line for line, _ in found if line), None)
+    if invalid and any(is_accented for _, is_accented in found):
         raise InputError(
             f"{name} is partly UTF-8 and partly not, as in {invalid!r:.80}. Save all of it as CSV UTF-8."
         )
     return "cp1252" if invalid else "utf-8"
 
 
+def _accents(content: bytes) -> tuple[str | None, bool]:
+    """Give a line that is not UTF-8, and say whether another has an accent that is."""
+    with suppress(UnicodeDecodeError):
+        return None, not content.decode().isascii()
+    lines = [line.decode(errors="replace") for line in content.splitlines() if not line.isascii()]
+    return next(line for line in lines if "\ufffd" in line), any("\ufffd" not in line for line in lines)
+
+
 def _scan(rows: DataFrame, dialect: Dialect, numbers: list[Column], name: str) -> dict[str, str | None]:
     """Make one pass. Give an example of each kind of evidence for the decimal mark."""
-    signature, found = _signature(dialect), _suspects(dialect) | decimal_evidence(numbers)
-    is_policy = ~signature.isin("", dialect.header, *dialect.titles)
-    files = rows.groupBy(F.col("_metadata.file_name").alias("file"), "_metadata.file_path").agg(
-        (F.bool_or(is_policy) & ~F.bool_or(signature == dialect.header)).alias("headless"),
-        F.count("*").alias("n_rows"),
-        F.count(F.when(is_policy, found["total"])).alias("n_totals"),
+    found, is_policy = _suspects(dialect) | decimal_evidence(numbers), csv_rows.is_filled_row(dialect)
+    files = rows.groupBy(FILE).agg(
+        (F.bool_or(is_policy) & ~F.bool_or(csv_rows.signature(dialect) == dialect.header)).alias("headless"),
         *(F.min(F.when(is_policy, column)).alias(f"e{j}") for j, column in enumerate(found.values())),
     )
-    overall = F.min(F.when(F.col("headless"), F.col("file"))), F.sum("n_rows"), F.sum("n_totals")
-    headless, n_rows, n_totals, *values = files.agg(
-        *overall, *(F.min(f"e{j}") for j in range(len(found)))
+    headless, *values = files.agg(
+        F.min(F.when(F.col("headless"), F.col(FILE))), *(F.min(f"e{j}") for j in range(len(found)))
     ).collect()[0]
     if headless:
         raise InputError(
-            f"{headless} lacks the header that {name} starts with: {listing(dialect.names)}. "
-            "Give every file the same columns, in the same order and encoding."
+            f"{unquote(headless.rpartition('/')[2])} lacks the header that {name} starts with: "
+            f"{listing(dialect.names)}. Give every file the same columns, in the same order and encoding, "
+            "or move it away if it holds no policies."
         )
     examples = dict(zip(found, values, strict=True))
-    if n_totals > max(3, n_rows / 20):  # So many make it a level.
-        examples["total"] = None
     for kind, fault in _FAULTS.items():
         if examples[kind]:
             raise InputError(f"{name} {fault.format(repr(examples[kind].strip()[:100]))}")
@@ -150,15 +145,9 @@ def _scan(rows: DataFrame, dialect: Dialect, numbers: list[Column], name: str) -
 
 def _suspects(dialect: Dialect) -> dict[str, Column]:
     """For each of _FAULTS, give text that shows it, or null."""
-    cells = [F.nullif(trimmed(F.col(name)), F.lit("")) for name in _positions(dialect)]
+    cells = [F.nullif(trimmed(F.col(name)), F.lit("")) for name in csv_rows.positions(dialect)]
     row, width = F.concat_ws(dialect.separator, *cells), len(cells)
     n_filled = F.array_size(F.array_compact(F.array(*cells)))
-    word = F.regexp_replace(F.concat_ws("", *cells), r"[\d.,+\-\s%]", "")
-    is_label, has_gaps = F.length(word) <= _LONGEST_LABEL, n_filled < width
-    # A policy whose cover is Total has an id first, and no gaps.
-    is_total = word.rlike(_TOTAL) & is_label & (has_gaps | cells[0].rlike(r"\p{L}"))
-    first = F.coalesce(*cells)  # A longer label, such as North Total, must come first and be the only text.
-    is_total |= has_gaps & first.rlike(_TOTAL_WORD) & ~F.substr(row, F.length(first) + 1).rlike(r"\p{L}")
 
     def swallowed(cell: Column) -> Column:
         n_separators = F.length(cell) - F.length(F.translate(cell, dialect.separator, ""))
@@ -169,7 +158,6 @@ def _suspects(dialect: Dialect) -> dict[str, Column]:
 
     return {
         "swallowed": F.coalesce(*map(swallowed, cells)),
-        "broken": F.col(_BROKEN),
+        "broken": F.col(csv_rows.BROKEN),
         "title": F.when(F.lit(width > 2) & (n_filled == 1) & row.rlike(r"\p{L}.* "), row),
-        "total": F.when(is_total, row),
     }

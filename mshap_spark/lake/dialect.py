@@ -28,6 +28,10 @@ class Dialect(BaseModel):
     names: list[str]  # The header's, tidied, and spelt as the models and the config have them.
     header: str  # As `signature` gives it.
     titles: list[str]  # Likewise: the rows above the header.
+    sheets: dict[str, str] = {}  # By workbook.
+    totals: list[list[str | None]] = []  # The rows that add up the others, cell by cell.
+    zero_dashes: list[str] = []  # The columns in which a dash is 0.
+    ids_as_written: bool = False  # Else 100.0 is the id 100.
 
 
 class _Header(NamedTuple):
@@ -51,12 +55,8 @@ def signature(cells: Sequence[str]) -> str:
     return "".join(cells).translate(dict.fromkeys(map(ord, IGNORED))).lower()
 
 
-def wide_encoding(head: bytes, name: str) -> str | None:
-    """Recognise UTF-16 by its mark or its zero bytes, and refuse what is no text at all."""
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
-        raise InputError(
-            f"{name} is a workbook, an archive or Parquet, not a CSV. Correct its name or save it as CSV."
-        )
+def wide_encoding(head: bytes) -> str | None:
+    """Recognise UTF-16 by its mark or its zero bytes."""
     start = head[:200]
     if head.startswith(codecs.BOM_UTF16_LE) or start[1::2].count(0) > len(start) / 4:
         return "utf-16-le"
@@ -65,9 +65,13 @@ def wide_encoding(head: bytes, name: str) -> str | None:
     return None
 
 
-def sniff(head: str, wanted: Collection[str], name: str, encoding: str) -> Dialect:
+def sniff(
+    head: str, wanted: Collection[str], name: str, encoding: str, separators: str = SEPARATORS
+) -> Dialect:
     """The header is the first row with most of the wanted names, under the separator that finds most."""
-    best = max(_headers(head.lstrip("\ufeff"), wanted), key=lambda header: header[:2], default=None)
+    best = max(
+        _headers(head.lstrip("\ufeff"), wanted, separators), key=lambda header: header[:2], default=None
+    )
     if best is None:
         raise InputError(f"{name} is empty. There is nothing to attribute.")
     cells, below = (
@@ -95,9 +99,9 @@ def sniff(head: str, wanted: Collection[str], name: str, encoding: str) -> Diale
     )
 
 
-def _headers(head: str, wanted: Collection[str]) -> Iterator[_Header]:
+def _headers(head: str, wanted: Collection[str], separators: str) -> Iterator[_Header]:
     folded = set(map(fold, wanted))
-    for separator in SEPARATORS:
+    for separator in separators:
         rows: list[list[str]] = []
         with suppress(csv.Error):  # The head may end inside a quotation.
             rows.extend(csv.reader(re.split(r"(?<=\n)|(?<=\r)(?!\n)", head), delimiter=separator))

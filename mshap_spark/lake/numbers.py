@@ -1,4 +1,7 @@
-"""Numbers that were saved as text: decimal commas, thousands separators and stray spaces."""
+"""Numbers that were saved as text: decimal commas, thousands marks, currency signs, brackets and percentages.
+
+Each pattern means the same to Python and to Java, so that the driver reads a cell as Spark does.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -11,10 +14,25 @@ from mshap_spark.errors import InputError
 
 # Stricter than Spark's cast, which also takes `1d`, `0x1p3` and `nan`.
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?$"
+DASH = "[-–—−]"
+CURRENCY = (  # In lower case.
+    r"(?:(?:us|ca?|au?|nz|hk|s|r|mx|nt)?\$|[£¥￥€₹₩₪₺₽₴₦₱฿₫]|s?fr\.?|kr\.?|zł|kč|lei|rs\.?"
+    r"|eur|usd|gbp|chf|cad|aud|nzd|jpy|cny|hkd|sgd|inr|sek|nok|dkk|pln|czk|huf|ron|zar|brl|mxn|aed)"
+)
 
 _SPACES = " \t\r\n\xa0\u202f"
 _GROUPERS = " \xa0\u202f'’"
 _OTHER = {".": ",", ",": "."}
+_GAP = "[ \xa0\u202f]*"
+_DIGITS = f"[0-9.,][0-9.,{_GROUPERS}]*"
+_BARE = "^[0-9.,-]*$"  # Most cells: none of the steps below would change them.
+_UNDRESSING = [
+    (f"^(?:{CURRENCY}{_GAP}{DASH}|{DASH}{_GAP}{CURRENCY})$", "0"),  # An accountant's zero.
+    (f"^([-+−(]?){_GAP}{CURRENCY}{_GAP}(?=[-−(]?{_GAP}[0-9.,])", r"\1"),
+    (rf"(?<=[0-9)-]){_GAP}{CURRENCY}(\)?)$", r"\1"),
+    (rf"^\({_GAP}({_DIGITS}?){_GAP}(%?)\)$", r"-\1\2"),
+    (f"(?<=[0-9]){_GAP}%$", "e-2"),  # Exact, where a division by 100 would not be.
+]
 
 
 def trimmed(column: Column) -> Column:
@@ -23,29 +41,54 @@ def trimmed(column: Column) -> Column:
 
 def plain_number(column: Column, decimal: str | None) -> Column:
     """Respell a number as NUMBER has it. `decimal` is the file's mark; with None, nothing is guessed."""
-    text = F.lower(trimmed(column))
     if decimal is None:
-        return text
+        return F.lower(trimmed(column))
     groupers, grouped = _grouping(decimal)
-    digits = F.when(text.rlike(grouped), F.translate(text, groupers, "")).otherwise(text)
+    # If the whole is grouped, drop each separator in turn. A `when` would repeat the steps above.
+    digits = F.regexp_replace(
+        _undressed(column), rf"(?:(?={grouped})|\G(?!^))([^{groupers}]*)[{groupers}]", "$1"
+    )
     return F.translate(digits, f"−{decimal}{_OTHER[decimal]}", "-.,")  # The wrong mark stays wrong.
 
 
-def ungrouped(text: str, decimal: str) -> str:
-    """Drop a number's thousands separators, as `plain_number` does."""
+def plain_text(cell: str, decimal: str) -> str | None:
+    """Do as `plain_number` does, on the driver. Give None for what is no number."""
+    text = cell.strip(_SPACES).lower()
+    for pattern, replacement in _UNDRESSING:
+        text = re.sub(pattern, replacement, text)
     groupers, grouped = _grouping(decimal)
-    return re.sub(f"[{groupers}]", "", text) if re.match(grouped, text) else text
+    digits = re.sub(f"[{groupers}]", "", text) if re.match(grouped, text) else text
+    plain = digits.translate(str.maketrans(f"−{decimal}{_OTHER[decimal]}", "-.,"))
+    return plain if re.match(NUMBER, plain) else None
+
+
+def is_dash(column: Column) -> Column:
+    return trimmed(column).rlike(f"^{DASH}$")
+
+
+def unit(column: Column) -> Column:
+    """Give a number's currency or percent sign, or null."""
+    sign = F.regexp_extract(F.lower(column), f"%|{CURRENCY}", 0)
+    return F.when(~column.rlike(_BARE), F.nullif(sign, F.lit("")))
+
+
+def _undressed(column: Column) -> Column:
+    text = F.lower(trimmed(column))
+    for pattern, replacement in _UNDRESSING:
+        text = F.regexp_replace(text, pattern, replacement.replace("\\", "$"))
+    return F.when(column.rlike(_BARE), column).otherwise(text)
 
 
 def _grouping(decimal: str) -> tuple[str, str]:
-    """Give the thousands separators, and the pattern of a number that has them."""
+    """Give the thousands separators, and the pattern of a number that has them. India's has pairs too."""
     groupers = _OTHER[decimal] + _GROUPERS
-    return groupers, rf"^[+−-]?[1-9][0-9]{{0,2}}([{groupers}][0-9]{{3}})+([{decimal}][0-9]*)?$"
+    whole = f"(?:[1-9][0-9]{{0,2}}(?:[{groupers}][0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}})"
+    return groupers, f"^[+−-]?{whole}(?:[{decimal}][0-9]*)?(?:e-2)?$"
 
 
 def decimal_evidence(numbers: Sequence[Column]) -> dict[str, Column]:
     """For each mark, give a row's first number that proves it (`sure.`), or reads both ways (`open.`)."""
-    joined = F.concat_ws(";", F.lit(""), *map(trimmed, numbers), F.lit(""))
+    joined = F.concat_ws(";", F.lit(""), *map(_undressed, numbers), F.lit(""))
     found = {}
     for mark, other in _OTHER.items():
         either = rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}"
@@ -54,6 +97,11 @@ def decimal_evidence(numbers: Sequence[Column]) -> dict[str, Column]:
         sure = rf"{with_decimals}|[1-9]\d{{0,2}}(?:[{other}]\d{{3}}){{2,}}"
         for kind, pattern in ("sure", sure), ("open", either):
             found[kind + mark] = F.nullif(F.regexp_extract(joined, rf";([+−-]?(?:{pattern}));", 1), F.lit(""))
+    for kind, pattern in (
+        ("money.", r"[$£¥]\s*\(?[1-9]\d{0,2},\d{3}\b"),
+        ("money,", r"\b[1-9]\d{0,2}\.\d{3}\h*€"),
+    ):
+        found[kind] = F.nullif(F.regexp_extract(F.concat_ws(";", *numbers), pattern, 0), F.lit(""))
     return found
 
 
@@ -67,6 +115,8 @@ def decimal_mark(examples: Mapping[str, str | None], separator: str, name: str) 
             f"{name} has numbers with a decimal point, such as {point!r}, and with a decimal comma, "
             f"such as {comma!r}. Use one mark throughout."
         )
+    if not (point or comma) and bool(examples["money."]) != bool(examples["money,"]):
+        return "." if examples["money."] else ","  # Money has no three decimals.
     doubtful = examples["open,"] or (examples["open."] if separator != "," else None)
     if doubtful and not (point or comma):
         raise InputError(

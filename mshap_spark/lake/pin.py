@@ -15,4 +15,7 @@ class InputPin(BaseModel):
     files_digest: str | None = None
     committed: int | None = None  # Microseconds, of the Delta version.
     dialect: Dialect | None = None  # For CSV.
-    padded: list[str] = []  # Partition columns whose folders have leading zeros, as in dept=01.
+    delta_table: str | None = None  # Its folder, if the path is that of a partition.
+    partition: dict[str, str | None] = {}  # What that path selects.
+    left_out: list[str] = []  # Parquet columns that Spark could not read, and nothing needs.
+    unread: list[str] = []  # The first of the files and folders that are not part of the book.

@@ -67,10 +67,16 @@ def find_roles(columns: Sequence[str], features: Collection[str]) -> dict[str, s
 
 
 def draft(
-    request: Request, roles: Mapping[str, str], models: Mapping[str, Model], columns: Sequence[str]
+    request: Request,
+    roles: Mapping[str, str],
+    models: Mapping[str, Model],
+    columns: Sequence[str],
+    sheets: Sequence[str] = (),
 ) -> Iterator[Line]:
     yield Line("# Relative paths start at this file's folder.")
     yield from _book(request, roles)
+    if sheets:
+        yield Line("  sheet:", f"Name the sheet that holds the book: {listing(sheets, 10)}.", True)
     for role, model in models.items():
         yield Line(f"{role}:")
         yield Line(f"  model: {_text(_relative(request.path, request.models[role]))}")

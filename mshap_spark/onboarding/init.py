@@ -11,6 +11,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.lake import portfolio
 from mshap_spark.lake.csv_files import Wanted
 from mshap_spark.lake.session import get_spark, on_platform
+from mshap_spark.lake.workbooks import SeveralSheetsError
 from mshap_spark.models import libraries
 from mshap_spark.models.features import positional_names
 from mshap_spark.models.levels import Vocabulary
@@ -35,9 +36,9 @@ def init(request: Request) -> list[str]:
         models = {role: _model(role, location) for role, location in request.models.items()}
     features = {name for model in models.values() for name in model.names}
     with progress("portfolio"):
-        columns = _columns(section, features, request.path)
+        columns, sheets = _columns(section, features, request.path)
     roles = find_roles(columns, features)
-    lines = list(draft(request, roles, models, columns))
+    lines = list(draft(request, roles, models, columns, sheets))
     write_whole(request.path, "".join(f"{line}\n" for line in lines).encode())
     for key in ROLES:
         show_line(key, roles.get(key, "(not found: if the book has one, name it in the config)"))
@@ -80,7 +81,15 @@ def _model(role: str, location: str) -> Model:
     return Model(names, nameless, lacks)
 
 
-def _columns(section: PortfolioConfig, features: Collection[str], config: Path) -> list[str]:
+def _columns(
+    section: PortfolioConfig, features: Collection[str], config: Path
+) -> tuple[list[str], list[str]]:
+    """Give the portfolio's columns, and the sheets to choose from if several could be the book."""
     spark = get_spark(config.resolve().parent if section.table else None)
     with portfolio.reading(section):
-        return portfolio.read(spark, section, portfolio.pin(spark, section, Wanted(features))).names
+        try:
+            pin, sheets = portfolio.pin(spark, section, Wanted(features)), []
+        except SeveralSheetsError as error:
+            section, sheets = section.model_copy(update={"sheet": error.sheets[0]}), error.sheets
+            pin = portfolio.pin(spark, section, Wanted(features))
+        return [*portfolio.read(spark, section, pin).names, *pin.left_out], sheets

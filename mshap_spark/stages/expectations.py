@@ -2,22 +2,26 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from datetime import date, datetime
+from itertools import product
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.config import Expectation
+from mshap_spark.lake import dates
 from mshap_spark.lake.columns import Columns
 from mshap_spark.lake.csv_files import Wanted
 from mshap_spark.lake.numbers import NUMBER
+from mshap_spark.lake.totals import MOST_YEARS
 from mshap_spark.methods.factors import as_number, number_text
 from mshap_spark.models.features import LARGEST
 from mshap_spark.stages.checks import Check
 from mshap_spark.stages.validator import Rule, check_rules
 
-_MOST_YEARS = 5
 _NUMERIC = ["ByteType", "ShortType", "IntegerType", "LongType", "FloatType", "DoubleType", "DecimalType"]
 _NUMERIC += ["BooleanType", "NullType"]
 _NAMES_ONE, _NAMES_MANY = ("column", "column_A", "column_B"), ("column_list", "column_set")
@@ -84,8 +88,8 @@ def _derived(frame: _Frame, wanted: Wanted, exposure: str | None) -> Iterator[Ru
         yield Rule(
             between, years | {"min_value": 0, "max_value": LARGEST}, "Exposure is zero or more", exposure
         )
-        about = f"Exposure is in years, so at most {_MOST_YEARS}"
-        yield Rule(between, years | {"max_value": _MOST_YEARS}, about, exposure, blocking=False)
+        about = f"Exposure is in years, so at most {MOST_YEARS}"
+        yield Rule(between, years | {"max_value": MOST_YEARS}, about, exposure, blocking=False)
 
 
 def _holds_numbers(frame: _Frame, name: str) -> Rule:
@@ -98,7 +102,7 @@ def _holds_numbers(frame: _Frame, name: str) -> Rule:
 
 
 def _text_as_numbers(frame: _Frame, expectation: Expectation) -> list[str]:
-    """Give the text columns that a rule must read as numbers: as text, 9 is above 10. Dates stay text."""
+    """Give the text columns that a rule must read as numbers: as text, 9 is above 10."""
     columns, arguments = frame.source, expectation.arguments
     texts = [
         n for n in expectation.columns if n in frame.names and n not in frame.numbers and columns.is_text(n)
@@ -113,6 +117,9 @@ def _text_as_numbers(frame: _Frame, expectation: Expectation) -> list[str]:
 def _users(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
     kwargs, named, names = dict(expectation.arguments), expectation.columns, dict(frame.names)
     about = f"{expectation.type}({', '.join(f'{key}={value!r:.60}' for key, value in kwargs.items())})"
+    if of_dates := list(_of_dates(frame, expectation, about)):
+        yield from of_dates
+        return
     for name in (converted := _text_as_numbers(frame, expectation)):
         names[name] = frame.add(frame.source.number(name))
         # Else text that is no number would pass as null.
@@ -127,6 +134,51 @@ def _users(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
             kwargs, frame.source.checked_kind(named[0], named[0] in {*frame.numbers, *converted})
         )
     yield Rule(expectation.type, kwargs, about, named[0] if named else None, expectation.blocking)
+
+
+def _of_dates(frame: _Frame, expectation: Expectation, about: str) -> Iterator[Rule]:
+    """Give the rules for an expectation that compares dates, if it does: one for each way to read them."""
+    columns, kwargs, named = frame.source, expectation.arguments, expectation.columns
+    stated = {
+        key: kwargs[key] for key in ("min_value", "max_value", "value_set") if kwargs.get(key) is not None
+    }
+    times = [
+        _as_time(each)
+        for value in stated.values()
+        for each in (value if isinstance(value, list) else [value])
+    ]
+    compares = _ORDERS_VALUES.search(expectation.type) or "value_set" in stated
+    if not (compares and named and None not in times and set(named) <= set(frame.names) - frame.numbers):
+        return
+    typed = [name for name in named if not columns.is_text(name)]
+    if not times and (typed == named or any(map(columns.can_be_number, typed))):
+        return
+    found = [dates.readings(columns, name) for name in named]
+    if not all(found):
+        return
+    for name, ways in zip(named, found, strict=True):
+        if columns.is_text(name):  # Else text that is no date would pass as null.
+            stray = F.when(columns.is_filled(name) & next(iter(ways.values())).isNull(), columns.raw(name))
+            rule = "expect_column_values_to_be_null", {"column": frame.add(stray)}, f"{name!r} holds dates"
+            yield Rule(*rule, name, expectation.blocking)
+    # A bound with no time of day takes in the whole of its day.
+    kind = "date" if times and not any(isinstance(each, datetime) for each in times) else "timestamp_ntz"
+    spelt = {key: list(map(_as_time, v)) if isinstance(v, list) else _as_time(v) for key, v in stated.items()}
+    for orders in product(*found):
+        if len(chosen := set(orders) - {""}) < 2:
+            added = {n: frame.add(w[o].cast(kind)) for n, w, o in zip(named, found, orders, strict=True)}
+            own = {key: added[str(kwargs[key])] for key in _NAMES_ONE if key in kwargs}
+            how = f", with its dates read {chosen.pop()}" if chosen else ""
+            yield Rule(expectation.type, kwargs | spelt | own, about + how, named[0], expectation.blocking)
+
+
+def _as_time(value: Any) -> date | None:
+    if isinstance(value, date):
+        return value
+    if isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\d", value):
+        with suppress(ValueError):
+            return datetime.fromisoformat(value) if len(value) > 10 else date.fromisoformat(value)
+    return None
 
 
 def _typed(kwargs: Mapping[str, Any], kind: str) -> dict[str, Any]:

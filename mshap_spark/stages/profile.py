@@ -9,10 +9,14 @@ from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError, listing, raise_all
 from mshap_spark.lake.columns import Columns
+from mshap_spark.lake.numbers import is_dash
 from mshap_spark.models.features import FILL_IT, LARGEST, Feature
 from mshap_spark.models.levels import UNSEEN, Levels
+from mshap_spark.stages import sums
 from mshap_spark.stages.book import Book
 from mshap_spark.stages.checks import Check
+
+_USUAL_NULLS = "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", ".", "-"
 
 
 class _Fault(NamedTuple):
@@ -33,6 +37,8 @@ class Profile:
 
 def profile(book: Book) -> Profile:
     """Refuse an empty book and unusable values, all at once."""
+    numbers = _numbers(book)
+    raise_all([book.columns.not_numbers(name) for name in numbers if not book.columns.can_be_number(name)])
     faults = [*_faults(book), *_missing_faults(book)]
     watched = [book.policy_id()] if "id" in book.roles else []
     totals = book.columns.frame.agg(
@@ -40,6 +46,7 @@ def profile(book: Book) -> Profile:
         F.sum(book.role("exposure", 1.0)).alias("exposure"),
         F.array(*(F.count(column) for column in [*book.feature_columns(), *watched])).alias("present"),
         F.array(*(F.count(fault.found) for fault in faults)).alias("faulty"),
+        F.array(*(sums.of(book.columns, name) for name in numbers)).alias("sums"),
     ).collect()[0]
     if not totals.rows:
         raise InputError(f"{book.columns.title} has no rows. There is nothing to attribute.")
@@ -49,8 +56,33 @@ def profile(book: Book) -> Profile:
         f"in {count:,} of {totals.rows:,} rows. {fault.way_out}"
         for (fault, count), example in zip(found, _examples(book, [f for f, _ in found]), strict=True)
     ]
+    by_column = dict(zip(numbers, totals.sums, strict=True))
+    problems += sums.problems(book.columns, by_column, book.roles.get("exposure"))
     raise_all([*problems, *_unpriceable_levels(book)])
-    return Profile(totals.rows, totals.exposure, _completeness(book, totals.rows, totals.present))
+    checks = [*_completeness(book, totals.rows, totals.present), *sums.percentages(by_column, book.features)]
+    return Profile(totals.rows, totals.exposure, checks)
+
+
+def _numbers(book: Book) -> list[str]:
+    """Give the columns that are read as numbers."""
+    numeric = [feature.column for feature in book.inputs if not feature.levels and not feature.is_exposure]
+    return list(dict.fromkeys([*numeric, *(column for key, column in book.roles.items() if key != "id")]))
+
+
+def _stray_faults(book: Book, name: str) -> Iterator[_Fault]:
+    columns = book.columns
+    stray, is_dashed = columns.stray(name), is_dash(columns.raw(name))
+    way_out = (
+        f"Use a decimal {'comma' if columns.mark == ',' else 'point'}, "
+        "and leave a missing value empty or list it in portfolio.null_values."
+    )
+    if columns.mark is None:
+        way_out += " For amounts such as $1,204.50, set portfolio.decimal."
+    if name in book.features:
+        way_out += " If the model was trained on level codes, list the levels under `levels`."
+    yield _Fault(name, F.when(~is_dashed, stray), "holds text that is no number, such as {},", way_out)
+    way_out = "If it means missing, list it in portfolio.null_values. Else write 0."
+    yield _Fault(name, F.when(is_dashed, stray), "holds {}, which could be zero or missing,", way_out)
 
 
 def _examples(book: Book, faults: list[_Fault]) -> Sequence[str]:
@@ -61,18 +93,9 @@ def _examples(book: Book, faults: list[_Fault]) -> Sequence[str]:
 
 def _faults(book: Book) -> Iterator[_Fault]:
     columns = book.columns
-    numeric = [feature.column for feature in book.inputs if not feature.levels and not feature.is_exposure]
-    for name in dict.fromkeys([*numeric, *(column for key, column in book.roles.items() if key != "id")]):
+    for name in _numbers(book):
         if columns.is_text(name):
-            hint = " If the model was trained on level codes, list the levels under `levels`." * (
-                name in numeric
-            )
-            mark = "comma" if columns.decimal == "," else "point"
-            way_out = (
-                f"Use a decimal {mark}, "
-                f"and leave a missing value empty or list it in portfolio.null_values.{hint}"
-            )
-            yield _Fault(name, columns.stray(name), "holds text that is no number, such as {},", way_out)
+            yield from _stray_faults(book, name)
         number = columns.number(name)
         yield _Fault(
             name, F.when(F.abs(number) > LARGEST, number), "is infinite or huge, such as {},", "Cap it."
@@ -179,6 +202,8 @@ def _unseen(book: Book, role: str, feature: Feature, n_policies: int) -> Check:
             f"The {role} model never saw {listing(unseen)} in {feature.column!r}: "
             f"{n_unseen:,} policies ({share:.2%}) are priced without a known level."
         )
+    if marker := next((level for level in unseen if str(level).lower() in _USUAL_NULLS), None):
+        message += f" If {marker!r} means missing, list it in portfolio.null_values."
     return Check("unseen_levels", share, 0, message, blocking=False, part=role, feature=feature.column)
 
 

@@ -6,29 +6,18 @@ from datetime import UTC, datetime
 from mshap_spark.config.days import today
 from mshap_spark.errors import listing
 from mshap_spark.lake import portfolio
+from mshap_spark.lake.dialect import Dialect
 from mshap_spark.lake.pin import InputPin
+from mshap_spark.lake.totals import shown
 from mshap_spark.stages.book import Book
 from mshap_spark.stages.checks import Check
 from mshap_spark.stages.context import Run
 
 
 def file_checks(run: Run, pin: InputPin, book: Book) -> Iterator[Check]:
-    if dialect := pin.dialect:
-        message = (
-            f"The CSV was read as {dialect.encoding}, with {dialect.separator!r} between values "
-            f"and {dialect.decimal!r} before decimals."
-        )
-        if dialect.titles:
-            message += f" Rows of titles above its header, skipped: {len(dialect.titles)}."
-        if dialect.encoding_is_guess:
-            message += " It is not UTF-8, so the code page is a guess: set portfolio.encoding."
-        yield Check("csv_format", int(dialect.encoding_is_guess), 0, message, blocking=False)
-    if folders := portfolio.unread_folders(run.config.portfolio, pin):
-        message = (
-            f"The files in {listing(folders)} were not read. If they hold policies, move them up a folder, "
-            "or give portfolio.path a pattern that matches them all."
-        )
-        yield Check("unread_folders", len(folders), 0, message, blocking=False)
+    if pin.dialect:
+        yield from _csv_checks(pin.dialect)
+    yield from _unread(pin.unread)
     names = [
         name for name in dict.fromkeys([*book.features, *book.roles.values()]) if name in book.columns.names
     ]
@@ -37,6 +26,41 @@ def file_checks(run: Run, pin: InputPin, book: Book) -> Iterator[Check]:
             f"{name!r} is null throughout {file}, though other files have it. Does that one lack the column?"
         )
         yield Check("blank_in_a_file", 1, 0, message, blocking=False, feature=name)
+
+
+def _csv_checks(dialect: Dialect) -> Iterator[Check]:
+    message = (
+        f"The CSV was read as {dialect.encoding}, with {dialect.separator!r} between values "
+        f"and {dialect.decimal!r} before decimals."
+    )
+    if dialect.sheets:
+        message = f"The workbook's sheet {listing(dict.fromkeys(dialect.sheets.values()))} was read."
+    if dialect.titles:
+        message += f" Rows of titles above its header, skipped: {len(dialect.titles)}."
+    if dialect.zero_dashes:
+        message += f" A dash was read as 0 in {listing(dialect.zero_dashes)}."
+    if dialect.encoding_is_guess:
+        message += " It is not UTF-8, so the code page is a guess: set portfolio.encoding."
+    yield Check("csv_format", int(dialect.encoding_is_guess), 0, message, blocking=False)
+    if dialect.totals:
+        rows = listing(map(shown, dialect.totals), 2)
+        message = f"Rows of totals were left out, as the policies add up to them: {rows}."
+        yield Check("totals_rows", len(dialect.totals), 0, message, blocking=False)
+
+
+def _unread(names: list[str]) -> Iterator[Check]:
+    if folders := [name.removesuffix("/") for name in names if name.endswith("/")]:
+        message = (
+            f"The files in {listing(folders, 20)} were not read. If they hold policies, "
+            "move them up a folder, or give portfolio.path a pattern that matches them all."
+        )
+        yield Check("unread_folders", len(folders), 0, message, blocking=False)
+    if files := [name for name in names if not name.endswith("/")]:
+        message = (
+            f"Not read, as they are hidden, empty or in another format: {listing(files, 20)}. "
+            "If they hold policies, save them like the others. Else move them away."
+        )
+        yield Check("unread_files", len(files), 0, message, blocking=False)
 
 
 def day_checks(run: Run, pin: InputPin) -> Iterator[Check]:

@@ -1,34 +1,43 @@
-"""A CSV's levels, respelt as the models know them: other letter case and stray spaces make no new level."""
+"""A CSV's levels, respelt as the models know them: other letter case and stray spaces make no new level.
+
+In any source, a level under portfolio.null_values is missing, unless a model knows it.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from mshap_spark.errors import InputError, listing
 from mshap_spark.lake.dialect import fold, tidy
-from mshap_spark.lake.numbers import ungrouped
-from mshap_spark.methods.factors import as_number
-from mshap_spark.models.levels import OpenLevels, level_text
+from mshap_spark.lake.numbers import plain_text
+from mshap_spark.models.levels import TRUTH_VALUES, OpenLevels, level_text
 from mshap_spark.stages.book import Book
 
 
 def respelt(book: Book) -> Book:
     """Recode in Spark, so that the tables have the clean spelling too."""
     columns = book.columns
-    if columns.decimal is None:
+    if columns.decimal is None and not columns.null_values:
         return book
-    for name in sorted(book.categorical):
+    for name in filter(columns.is_text, sorted(book.categorical)):
         found = book.levels_of(name)
         vocabularies = [f.levels for f in book.inputs if f.column == name and f.levels]
         known = [
             level for each in vocabularies for level in each.spellings(sorted({*found, *map(tidy, found)}))
         ]
-        if changes := respellings(name, found, known, columns.decimal):
+        changes = respellings(name, found, known, columns.decimal) if columns.decimal else {}
+        if changes := changes | dict.fromkeys(missing_levels(found, known, columns.null_values)):
             if not known and OpenLevels(None) in vocabularies:
                 _require_only_blanks(name, changes)
             columns = columns.recoded(name, changes)
     return book if columns is book.columns else replace(book, columns=columns)
+
+
+def missing_levels(found: Iterable[str], known: Iterable[Any], null_values: Collection[str]) -> list[str]:
+    """To a model that was trained on NA, it may well be North America."""
+    missing = set(map(fold, null_values)) - {fold(level) for level in known if isinstance(level, str)}
+    return [level for level in found if fold(level) in missing]
 
 
 def _require_only_blanks(name: str, changes: Mapping[str, str | None]) -> None:
@@ -61,8 +70,13 @@ def respellings(
             )
         if near:
             return near[0]
-        plain = ungrouped(tidy(level), decimal).replace(decimal, ".")
-        return level_text(plain) if has_numbers and as_number(plain) is not None else tidy(level) or None
+        if not has_numbers or (plain := plain_text(tidy(level), decimal)) is None:
+            return (
+                level_text(tidy(level))
+                if has_numbers and fold(level) in TRUTH_VALUES
+                else tidy(level) or None
+            )
+        return level_text(float(plain) if "e" in plain else plain)
 
     cleaned = {level: clean(level) for level in found if level not in texts}
     return {level: text for level, text in cleaned.items() if text != level}
