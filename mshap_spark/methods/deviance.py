@@ -5,6 +5,8 @@ from scipy.special import xlogy
 
 from mshap_spark.arrays import Vector
 
+NO_DEVIANCE = 1e-11  # A mean deviance, or a gap between two, that is this small is rounding.
+
 _ROUNDING = 1e-13  # Of the dearest price. A forest's zero, summed from its SHAP values, is no nearer.
 _LEAST_PRICE = 0.01  # Of the mean.
 

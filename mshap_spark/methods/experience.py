@@ -6,42 +6,45 @@ from typing import NamedTuple
 import numpy as np
 
 from mshap_spark.arrays import Vector
+from mshap_spark.methods.outcomes import NUMPY, outcome_of
 
 # The columns that `experience_sums` takes.
 OUTCOMES = "exposure", "frequency", "severity", "claim_count", "claim_amount"
 
 
 class Experience(NamedTuple):
-    """Sums over the policies whose outcome is known. All are zero if there are none."""
+    """Sums over the policies whose outcome is known, then counts of policies. All zero if none is known."""
 
     actual: float
     expected: float
     variance: float  # Of the actual.
+    n_claimants: float = 0
+    n_claim_free: float = 0
+    n_estimated: float = 0  # Of the claimants.
+    n_unknown: float = 0
+    n_unknown_paid: float = 0  # Those of them that have a positive amount.
 
     @classmethod
     def of(cls, sums: Vector) -> "Experience":
         """Take a part's `experience_sums`, added up over the book."""
-        return cls(*(sums[:3] * (sums[3] > 0)).tolist())
+        return cls(*(sums[:-1] * (sums[-1] > 0)).tolist())
 
 
 def experience_sums(
     exposure: Vector, frequency: Vector, severity: Vector, count: Vector, amount: Vector
 ) -> dict[str, Vector]:
-    """Give each part's, named to go among a pass's other sums. NaN is an outcome that is not known.
-
-    A claim with no amount costs what the model says: to leave it out would keep only the claim-free.
-    """
-    claims, has_amount = exposure * frequency, ~np.isnan(amount)
-    cost = np.where(has_amount, amount, count * severity)
-    terms = {
-        "frequency": (count, claims, count, np.ones(len(count)), ~np.isnan(count)),
-        "severity": (amount, count * severity, amount**2, has_amount, (count > 0) & (amount > 0)),
-        "premium": (cost, claims * severity, cost**2, has_amount, ~np.isnan(cost)),
-    }
-    return {
-        f"claims {part}": np.array([term[known].sum() for term in each], float)
-        for part, (*each, known) in terms.items()
-    }
+    """Give each part's, named to go among a pass's other sums. NaN is a count or amount that is not known."""
+    sums = {}
+    for part, price in ("frequency", frequency), ("severity", severity), ("premium", frequency * severity):
+        known, total, weight, estimated = outcome_of(part, exposure, count, amount, severity, NUMPY)
+        variance, recorded = (total, count) if part == "frequency" else (total**2, amount)
+        terms = total, weight * price, variance, total > 0, total == 0, estimated
+        unknown = (~known).sum(), (~known & (amount > 0)).sum()
+        n_recorded = (known & ~np.isnan(recorded)).sum()
+        sums[f"claims {part}"] = np.array(
+            [*(each[known].sum() for each in terms), *unknown, n_recorded], float
+        )
+    return sums
 
 
 def experience_in(sums: Mapping[str, Vector]) -> dict[str, Experience]:

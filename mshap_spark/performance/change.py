@@ -1,25 +1,39 @@
 """Which features account for a metric's change since an earlier run."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from mshap_spark.config import Config
+from mshap_spark.config import Config, XperConfig
 from mshap_spark.errors import InputError
 from mshap_spark.lake.records import Record, all_records, require_record
 from mshap_spark.lake.schemas import XPER
 from mshap_spark.lake.store import Lake
 
+_ESTIMATED = "n_estimated"
 _NAMELESS = "<lambda>", "partial"  # Any function may have these names.
 
 
-def changes(lake: Lake, config: Config, record: Record, now: pd.DataFrame) -> pd.DataFrame:
-    """Give the rows of xper_change, from this run's rows of xper."""
+def as_recorded(settings: XperConfig, n_estimated: int) -> dict[str, Any]:
+    """Give a record's `state.xper`."""
+    return settings.identity | ({_ESTIMATED: n_estimated} if settings.part == "premium" else {})
+
+
+def kept_fewer_claims(earlier: Record, record: Record) -> bool:
+    """A record with no count of them is of a release that left out the claims with no amount."""
+    return bool(record.state.xper.get(_ESTIMATED)) and _ESTIMATED not in earlier.state.xper
+
+
+def earlier_runs(lake: Lake, config: Config, record: Record) -> dict[str, Record]:
+    """Give the previous, approved and compared runs that measured the same thing."""
     alike = [
         each
         for each in all_records(lake)
         if (each.name, each.status) == (record.name, "complete")
         and each.run_id != record.run_id
-        and _measured(each) == record.state.xper
+        and _measured(each) == _identity(record)
     ]
     if record.state.xper["metric"] in _NAMELESS:
         alike = []
@@ -28,12 +42,16 @@ def changes(lake: Lake, config: Config, record: Record, now: pd.DataFrame) -> pd
         "approved": next((each for each in alike if each.run_id == config.drift.approved_run), None),
         "compared": compared_run(lake, config, record.run_id),
     }
+    return {name: each for name, each in earlier.items() if each}
+
+
+def changes(lake: Lake, earlier: Mapping[str, Record], now: pd.DataFrame) -> pd.DataFrame:
+    """Give the rows of xper_change, from this run's rows of xper."""
     found = [
         _between(each.read(lake, XPER).toArrow().to_pandas(), now).assign(
             against=name, against_run_id=each.run_id
         )
         for name, each in earlier.items()
-        if each
     ]
     return pd.concat(found or [pd.DataFrame()], ignore_index=True)
 
@@ -51,7 +69,7 @@ def compared_run(lake: Lake, config: Config, run_id: str) -> Record | None:
     except InputError as error:
         raise InputError(f"xper.compare_run: {error}") from None
     if (theirs := _measured(record)) != config.xper.identity:
-        has = ", ".join(f"{key}: {value}" for key, value in theirs.items()) or "no xper stage"
+        has = ", ".join(f"{key}: {value}" for key, value in theirs.items()) or "no XPER values"
         raise InputError(
             f"xper.compare_run: the run {record.run_id!r} has {has}. "
             "Give it the same metric with --stages xper, or name another."
@@ -60,7 +78,11 @@ def compared_run(lake: Lake, config: Config, run_id: str) -> Record | None:
 
 
 def _measured(record: Record) -> dict[str, object]:
-    return record.state.xper if "xper" in record.state.stages else {}
+    return _identity(record) if "xper" in record.state.stages else {}
+
+
+def _identity(record: Record) -> dict[str, object]:
+    return {key: value for key, value in record.state.xper.items() if key != _ESTIMATED}
 
 
 def _between(before: pd.DataFrame, now: pd.DataFrame) -> pd.DataFrame:

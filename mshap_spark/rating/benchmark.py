@@ -7,8 +7,10 @@ import numpy as np
 
 from mshap_spark.arrays import Vector
 from mshap_spark.config import observed_parts
+from mshap_spark.errors import first_line
 from mshap_spark.lake.records import PARTS
-from mshap_spark.rating.cells import add_up, experience
+from mshap_spark.rating.advisory import NoFit
+from mshap_spark.rating.cells import USABLE_CLAIMS, add_up, experience
 from mshap_spark.rating.glm import FAMILIES, Cells, LevelGlm, fit_levels
 from mshap_spark.rating.policies import Policies
 from mshap_spark.rating.tariff import FactorTable
@@ -25,6 +27,7 @@ class PartGlm:
     cells: Cells | None = None
     sizes: list[int] = field(default_factory=list)  # Each feature's levels.
     glm: LevelGlm | None = None
+    failure: str | None = None  # Why there is none.
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,14 @@ class Benchmark:
     parts: dict[str, PartGlm]  # Those whose claims are configured.
 
     def solve(self) -> None:
-        """Fit the GLMs, which is work for the driver alone."""
+        """Fit the GLMs, which is work for the driver alone. They only advise, so no fault is raised."""
         for role, part in self.parts.items():
-            if part.cells and part.policies:
-                part.glm = fit_levels(part.cells, part.sizes, FAMILIES[role])
+            try:
+                part.glm = _fitted(role, part.cells, part.sizes) if part.cells else None
+            except NoFit as cause:
+                part.failure = str(cause)
+            except Exception as error:
+                part.failure = f"Its fit failed: {first_line(error).rstrip('.')}."
 
     def relativities(self, table: FactorTable, roles: Iterable[str]) -> tuple[Vector, Vector]:
         """Give the relativities and the errors of their logs. `roles` are the models with this feature."""
@@ -53,6 +60,14 @@ class Benchmark:
         if part is None or part.glm is None or feature not in part.features:
             return np.full(len(anchor), np.nan), np.full(len(anchor), np.nan)
         return part.glm.contrast(part.features.index(feature), anchor)
+
+
+def _fitted(role: str, cells: Cells, sizes: list[int]) -> LevelGlm:
+    if not cells.totals.any():
+        raise NoFit(f"There are no claims {USABLE_CLAIMS[role]}.")
+    if (glm := fit_levels(cells, sizes, FAMILIES[role])) is None:
+        raise NoFit("Its fit does not converge. Merge the levels that have few claims, or cap outlying ones.")
+    return glm
 
 
 def gather(policies: Policies, tables: list[FactorTable], max_cells: int) -> Benchmark:

@@ -1,7 +1,6 @@
 """The book's own claims, added up by Spark over the policies that share every level."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,31 +8,25 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Array
+from mshap_spark.methods.outcomes import Engine, Outcome, outcome_of
 from mshap_spark.rating.glm import Cells
 
+USABLE_CLAIMS = {"frequency": "on policies with exposure", "severity": "with a positive amount"}
 
-class Outcome(NamedTuple):
-    """What a part is judged on, in part_shap's columns: a price stands for total / weight."""
-
-    is_known: Column
-    total: Column
-    weight: Column
+_SPARK = Engine(lambda column: column.isNotNull(), lambda test, yes, no: F.when(test, yes).otherwise(no))
 
 
 def outcome(part: str) -> Outcome:
-    count, amount, years = F.col("claim_count"), F.col("claim_amount"), F.col("exposure")
-    if part == "frequency":
-        return Outcome(count.isNotNull() & (years > 0), count, years)
-    if part == "premium":  # A join of claims to policies leaves a null amount where there were none.
-        cost = F.coalesce(amount, F.when(count == 0, 0.0))
-        return Outcome(cost.isNotNull() & (years > 0), cost, years)
-    return Outcome((count > 0) & (amount > 0), amount, count)
+    """Give `outcome_of` in part_shap's columns."""
+    years, count, amount, severity = map(F.col, ("exposure", "claim_count", "claim_amount", "severity"))
+    return outcome_of(part, years, count, amount, severity, _SPARK)
 
 
 def experience(part_shap: DataFrame, part: str, *more: Column) -> DataFrame:
-    """Give `total`, `weight` and more, for the policies whose outcome is known."""
-    is_known, total, weight = outcome(part)
-    return part_shap.where(is_known).select(total.alias("total"), weight.alias("weight"), *more)
+    """Give `total`, `weight` and more, for the policies that have a rate."""
+    found = outcome(part)
+    rows = part_shap.where(found.has_rate)
+    return rows.select(found.total.alias("total"), found.weight.alias("weight"), *more)
 
 
 def add_up(

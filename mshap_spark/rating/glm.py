@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ Family = Literal["poisson", "gamma"]
 FAMILIES: dict[str, Family] = {"frequency": "poisson", "severity": "gamma"}
 
 _MOST_ITERATIONS = 50
+_ALIKE = 1e-12  # Rates this close are one rate, summed in another order.
 ALIASED = 1e-9  # The share of a column's variation that the others must leave unexplained.
 
 
@@ -29,6 +30,15 @@ class LevelGlm:
     # Each level's column in terms of those that had to be dropped. The data can tell a sum of
     # coefficients only if these rows, so summed, cancel.
     aliases: Matrix
+
+    @property
+    def tells_levels_apart(self) -> bool:
+        """Say whether the claims give any level a relativity against another."""
+        for start, end in pairwise(self.starts):
+            aliases = self.aliases[start:end][~np.isnan(self.coefficients[start:end])]
+            if len(np.unique(aliases.round(6) + 0.0, axis=0)) < len(aliases):
+                return True
+        return False
 
     def contrast(self, factor: int, anchor: Vector) -> tuple[Vector, Vector]:
         """Give each level's log relativity and its variance, against a weighted mean of the factor's levels.
@@ -90,7 +100,7 @@ def dispersion(cells: Cells, usable: Array, fitted: Vector, n_coefficients: int)
     """Give a gamma fit's: Pearson's, over the policies, since a few cells would tell it poorly."""
     pearson = cells.squares[usable] / fitted**2 - 2 * cells.totals[usable] / fitted + cells.weights[usable]
     freedom = cells.policies[usable].sum() - n_coefficients
-    return pearson.sum() / freedom if freedom > 0 else np.nan
+    return max(pearson.sum(), 0) / freedom if freedom > 0 else np.nan  # An exact fit may round below zero.
 
 
 def centred_gram(columns: Sequence[Array], weights: Vector, size: int) -> Matrix:
@@ -135,8 +145,8 @@ def solve(
     tolerance: float = 1e-9,
 ) -> Vector | None:
     """Give the intercept, then the kept levels' coefficients. Dropped levels join glum's first category."""
-    if not len(kept):
-        return np.log([np.average(rates, weights=weights)])
+    if not len(kept) or np.ptp(rates) <= _ALIKE * rates.max():  # glum refuses a rate that never varies.
+        return np.append(np.log(np.average(rates, weights=weights)), np.zeros(len(kept)))
     from glum import GeneralizedLinearRegressor
 
     frame = {}
@@ -158,6 +168,7 @@ def solve(
         warnings.simplefilter("ignore")  # Convergence is judged below.
         try:
             model.fit(pd.DataFrame(frame), rates, sample_weight=weights)
-        except np.linalg.LinAlgError:
+        except (ValueError, ArithmeticError):  # A singular matrix, or a step that overflows.
             return None
-    return None if model.n_iter_ >= _MOST_ITERATIONS else np.append(model.intercept_, model.coef_)
+    solved = np.append(model.intercept_, model.coef_)
+    return solved if model.n_iter_ < _MOST_ITERATIONS and np.isfinite(solved).all() else None

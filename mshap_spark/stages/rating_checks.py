@@ -107,8 +107,12 @@ def of_benchmark(benchmark: Benchmark) -> Iterator[Check]:
 
 
 def _glm_faults(part: PartGlm) -> Iterator[str]:
-    if part.glm is None and part.features:
-        yield "The book has too few usable claims for these levels."
+    if part.failure:
+        yield part.failure
+    if part.glm and max(part.sizes) > 1 and not part.glm.tells_levels_apart:
+        yield "Its claims are too few to compare any two levels of a factor, so it gives no relativities."
+    elif part.glm and np.isnan(part.glm.covariance).any():
+        yield "They are no more than its coefficients, so it matches each exactly and has no intervals."
     if part.too_wide:
         yield f"It can hold {MOST_LEVELS:,} levels, so it leaves out {listing(part.too_wide)}."
     if part.is_sample:

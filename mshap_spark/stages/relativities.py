@@ -14,6 +14,7 @@ from mshap_spark.lake.schemas import (
     RELATIVITIES,
     RELATIVITY_CURVES,
     RELATIVITY_SPREAD,
+    SURROGATE_FACTORS,
     SURROGATE_GROUPS,
     Table,
 )
@@ -123,11 +124,13 @@ def lender(run: Run) -> Record | None:
         record = require_record(run.lake, None, wanted, complete=True)
     except InputError as error:
         raise InputError(f"relativities.surrogate_groups: {error}") from None
-    return _with_surrogate(record)
+    return _with_surrogate(record, is_lent=True)
 
 
-def _with_surrogate(record: Record) -> Record:
-    if "surrogate" not in record.state.stages:
+def _with_surrogate(record: Record, is_lent: bool = False) -> Record:
+    """A run's own stage has warned if it fitted nothing. Another run's must have groups to lend."""
+    has_fit = SURROGATE_FACTORS.name in record.state.tables
+    if "surrogate" not in record.state.stages or (is_lent and not has_fit):
         raise InputError(
             f"relativities.surrogate_groups: the run {record.run_id!r} has no surrogate. "
             "Run its surrogate stage first, or name another."

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from mshap_spark.config import Config, SurrogateConfig
+from mshap_spark.config import SurrogateConfig
 from mshap_spark.errors import closest, listing, raise_all
 from mshap_spark.lake.batches import vector
 from mshap_spark.lake.schemas import (
@@ -20,10 +20,12 @@ from mshap_spark.lake.schemas import (
     SURROGATE_MEASURES,
     SURROGATE_PRICES,
     SURROGATE_TUNING,
+    TABLES,
     Table,
 )
 from mshap_spark.methods.factors import Spellings
-from mshap_spark.rating.cells import outcome
+from mshap_spark.rating.advisory import advisory
+from mshap_spark.rating.cells import USABLE_CLAIMS, outcome
 from mshap_spark.rating.policies import Policies
 from mshap_spark.stages.book import Book
 from mshap_spark.stages.checks import Check
@@ -43,27 +45,19 @@ _LEAST_R2 = 0.5
 
 
 def surrogate(run: Run) -> str:
-    settings, book = run.config.surrogate, run.book
+    """A part that the claims allow no GLM is left out with a warning: the prices do not depend on it."""
+    settings = run.config.surrogate
     assert settings is not None
-    require_surrogate(book, run.config)
-    policies = Policies(run.record, run.read(PART_SHAP))
-    drawn = sample(policies, settings.seed)
-    wanted = {part: _features(book, part, settings) for part in run.config.surrogate_parts}
-    values = survey(
-        policies, [n for n in book.features if any(n in each for each in wanted.values())], drawn, settings
-    )
-    run.log(_rare_levels(values))
-    run.log([*unlike_claims(book, policies.part_shap, wanted), *unfitted_claims(policies.part_shap, wanted)])
-    with workers_complaints():
-        found = {
-            part: _fit(run, policies, part, [values[n] for n in names], drawn)
-            for part, names in wanted.items()
-        }
-    factors = {part: each[SURROGATE_FACTORS] for part, each in found.items()}
-    run.write(
-        SURROGATE_PRICES,
-        priced(policies, {part: Tariff.of(each, run.record) for part, each in factors.items()}),
-    )
+    policies, unfit = Policies(run.record, run.read(PART_SHAP)), _short_of_claims(run, settings)
+    run.log(_no_surrogate(run, part, cause) for part, cause in unfit.items())
+    parts = [part for part in run.config.surrogate_parts if part not in unfit]
+    found = _fit_parts(run, policies, parts, settings) if parts else {}
+    run.record.state.surrogate = settings.model_dump(mode="json", exclude_defaults=True)
+    if not found:
+        run.write_rows({table: [] for table in TABLES if table.analysis == "surrogate"})
+        return "no GLM: see the warnings"
+    tariffs = {part: Tariff.of(each[SURROGATE_FACTORS], run.record) for part, each in found.items()}
+    run.write(SURROGATE_PRICES, priced(policies, tariffs))
     run.gate([_has_every_price(run, list(found))])
     run.write_rows(
         {
@@ -71,15 +65,50 @@ def surrogate(run: Run) -> str:
             for table in next(iter(found.values()))
         }
     )
-    run.record.state.surrogate = settings.model_dump(mode="json", exclude_defaults=True)
     return f"a GLM for {' and '.join(found)}"
 
 
-def require_surrogate(book: Book, config: Config) -> None:
-    """Name every setting that does not fit the book, and each part that has too few claims."""
-    settings = config.surrogate
-    assert settings is not None
-    raise_all([*_feature_problems(book, settings), *_claim_problems(book, config.surrogate_parts, settings)])
+def require_surrogate(run: Run) -> None:
+    """Name every setting that does not fit the book, and say early which parts have too few claims."""
+    assert run.config.surrogate is not None
+    for part, cause in _short_of_claims(run, run.config.surrogate).items():
+        run.note(_no_surrogate(run, part, cause).message)
+
+
+def _short_of_claims(run: Run, settings: SurrogateConfig) -> dict[str, str]:
+    raise_all(list(_feature_problems(run.book, settings)))
+    parts, fewest = run.config.surrogate_parts, max(settings.min_claims, settings.folds)
+    counts = (F.sum(F.when(outcome(part).has_rate, F.col("claim_count"))) for part in parts)
+    return {
+        part: f"It needs {fewest:,} claims {USABLE_CLAIMS[part]}, and the book has {count or 0:,.0f}. "
+        "Use a book with more experience, or take the part out of surrogate.parts."
+        for part, count in zip(parts, run.book.policies(F.lit("")).agg(*counts).collect()[0], strict=True)
+        if (count or 0) < fewest
+    }
+
+
+def _no_surrogate(run: Run, part: str, cause: str) -> Check:
+    message = f"There is no {part} surrogate. {cause}"
+    if run.config.relativities.surrogate_groups is True:
+        message += " The factor tables are made without its groups."
+    return Check("surrogate_fitted", 1, 0, message, blocking=False, part=part)
+
+
+def _fit_parts(
+    run: Run, policies: Policies, parts: list[str], settings: SurrogateConfig
+) -> dict[str, dict[Table, pd.DataFrame]]:
+    book, drawn, found = run.book, sample(policies, settings.seed), {}
+    wanted = {part: _features(book, part, settings) for part in parts}
+    values = survey(
+        policies, [n for n in book.features if any(n in each for each in wanted.values())], drawn, settings
+    )
+    run.log(_rare_levels(values))
+    run.log([*unlike_claims(book, policies.part_shap, wanted), *unfitted_claims(policies.part_shap, wanted)])
+    for part, names in wanted.items():
+        with advisory() as causes, workers_complaints():
+            found[part] = _fit(run, policies, part, [values[n] for n in names], drawn)
+        run.log(_no_surrogate(run, part, cause) for cause in causes)
+    return found
 
 
 def _feature_problems(book: Book, settings: SurrogateConfig) -> Iterator[str]:
@@ -94,17 +123,6 @@ def _feature_problems(book: Book, settings: SurrogateConfig) -> Iterator[str]:
             yield f"surrogate.ordered: {name!r} is numeric, so it has its order. Leave it out."
         elif lacking := sorted(set(levels) - set(map(Spellings(levels).find, listed))):
             yield f"surrogate.ordered: the book has {name!r} at {listing(lacking)}. List every level."
-
-
-def _claim_problems(book: Book, parts: list[str], settings: SurrogateConfig) -> Iterator[str]:
-    counts = (F.sum(F.when(outcome(part).is_known, F.col("claim_count"))) for part in parts)
-    for part, count in zip(parts, book.policies(F.lit("")).agg(*counts).collect()[0], strict=True):
-        if (count or 0) < (fewest := max(settings.min_claims, settings.folds)):
-            kind = "with an amount" if part == "severity" else "on policies with exposure"
-            yield (
-                f"The {part} surrogate needs {fewest:,} claims {kind}, and the book has {count or 0:,.0f}. "
-                "Use a book with more experience, or take the part out of surrogate.parts."
-            )
 
 
 def _features(book: Book, part: str, settings: SurrogateConfig) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.errors import GateError
+from mshap_spark.rating.advisory import NoFit
 from mshap_spark.rating.glm import ALIASED, Cells, Family, centred_gram, dispersion, inverse, solve
 
 _TUNING_TOLERANCE = 1e-7
@@ -107,9 +107,7 @@ def fit(cells: Cells, terms: Sequence[Term], family: Family) -> Estimates:
     kept = design.estimable(ranked, totals)
     coefficients = design.fit(kept, totals, weights, family)
     if coefficients is None:
-        raise GateError(
-            f"The {family} surrogate does not converge. Cap outlying claims, or raise surrogate.min_claims."
-        )
+        raise NoFit("Its fit does not converge. Cap outlying claims, or raise surrogate.min_claims.")
     prices, errors = design.prices(coefficients), np.full(len(coefficients), np.nan)
     variances = _variances(design, kept, weights * prices if family == "poisson" else weights)
     if family == "gamma":
@@ -148,7 +146,7 @@ def _misfit(totals: Vector, weights: Vector, prices: Vector, family: Family) -> 
 
 def _deviance(cells: Cells, misfit: float) -> float:
     assert cells.saturated is not None
-    return float((misfit + cells.saturated.sum()) / cells.policies.sum())
+    return max(float((misfit + cells.saturated.sum()) / cells.policies.sum()), 0.0)
 
 
 def _independent(gram: Matrix, candidates: Array) -> Array:

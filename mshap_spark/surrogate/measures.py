@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from mshap_spark.arrays import Vector
 from mshap_spark.lake.batches import totals, vector
 from mshap_spark.lake.records import PARTS
-from mshap_spark.methods.deviance import unit_deviance
+from mshap_spark.methods.deviance import NO_DEVIANCE, unit_deviance
 from mshap_spark.rating.cells import outcome
 from mshap_spark.rating.policies import Policies
 from mshap_spark.surrogate.rivals import Rivals
@@ -30,8 +30,8 @@ class Contest:
     rivals: Rivals
 
     def rows(self, policies: Policies, sample: pa.RecordBatch) -> list[dict[str, Any]]:
-        is_known, total, weight = outcome(self.part)
-        actual = F.when(is_known, total / weight).alias("actual"), weight.alias("weight")
+        own = outcome(self.part)
+        actual = F.when(own.has_rate, own.total / own.weight).alias("actual"), own.weight.alias("weight")
         sums = totals(
             policies.part_shap.select("exposure", self.part, *actual, *_features(policies)), self._sums
         )
@@ -41,6 +41,7 @@ class Contest:
         for model, deviance in deviances.items():
             with np.errstate(all="ignore"):
                 loss, spearman = deviance / deviances["black_box"] - 1, ranks[model].corr(ranks["black_box"])
+            loss = loss if deviances["black_box"] > NO_DEVIANCE else np.nan  # A ratio of rounding errors.
             (r2, pearson), (per_year, _) = (
                 _agreement(sums[f"{model} {how}"]) for how in ("expected", "price")
             )

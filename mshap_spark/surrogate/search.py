@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import SurrogateConfig
-from mshap_spark.errors import GateError
 from mshap_spark.lake.batches import lot
-from mshap_spark.methods.deviance import positive
+from mshap_spark.methods.deviance import NO_DEVIANCE, positive
 from mshap_spark.methods.grouping import Groupings, Items, group_freely
+from mshap_spark.rating.advisory import NoFit
 from mshap_spark.rating.cells import add_up, experience
 from mshap_spark.rating.glm import FAMILIES, Cells
 from mshap_spark.rating.policies import Policies
@@ -47,7 +47,7 @@ class Tuning(NamedTuple):
     def best(self) -> Trial:
         """Of fits that are alike but for rounding, the simplest."""
         least = min(trial.deviance for trial in self.trials)
-        return next(trial for trial in self.trials if trial.deviance <= least + 1e-8 * abs(least))
+        return next(trial for trial in self.trials if trial.deviance <= least * (1 + 1e-8) + NO_DEVIANCE)
 
 
 @dataclass
@@ -96,9 +96,7 @@ class Search:
         cells, is_sample = add_up(rows, coders, self.part, self.settings.max_cells)
         self.is_sample |= is_sample
         if not cells.totals.any():
-            raise GateError(
-                f"No claim is in the cells drawn for the {self.part} surrogate. Raise surrogate.max_cells."
-            )
+            raise NoFit("No claim is in the cells drawn for it. Raise surrogate.max_cells.")
         return cells
 
     def _effects(self, features: Sequence[Values]) -> dict[str, Effect]:
@@ -206,9 +204,9 @@ class Search:
                 deviance = cross_validate(cells, cells.codes[-1], tried, FAMILIES[self.part])
             trials.append(Trial(penalty, tuple(term.size for term in grouped), deviance))
         if not any(np.isfinite(trial.deviance) for trial in trials):
-            raise GateError(
-                f"The {self.part} surrogate cannot be cross-validated: without one of its folds, "
-                "there are no claims or no fit. A fold takes whole ids, so check portfolio.id."
+            raise NoFit(
+                "It cannot be cross-validated: without one of its folds, there are no claims or no fit. "
+                "A fold takes whole ids, so check portfolio.id."
             )
         return Tuning(trials)
 

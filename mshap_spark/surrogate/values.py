@@ -86,7 +86,7 @@ def survey(
         return pa.concat_tables(_by_value(batch, j, bins.get(j)) for j in traits)
 
     claims = (
-        F.when(outcome(part).is_known, F.col("claim_count")).otherwise(0.0).alias(part) for part in PARTS
+        F.when(outcome(part).has_rate, F.col("claim_count")).otherwise(0.0).alias(part) for part in PARTS
     )
     rows = policies.part_shap.select(*claims, *(raw(policies, name) for name in names))
     sums = dict(
