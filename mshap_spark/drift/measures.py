@@ -175,7 +175,7 @@ def rankings(before: Importances, now: Importances, least: float) -> Iterator[Me
 def actual_against_expected(before: Snapshot, now: Snapshot, settings: DriftConfig) -> Iterator[Measure]:
     """The threshold is the furthest that the ratio may go from the earlier one, on the side it went."""
     for part in RATED_PARTS:
-        actual, expected, variance = np.transpose([before.claims(part), now.claims(part)])
+        actual, expected, variance = np.transpose([before.claims(part), now.claims(part)])[:3]
         if expected[1] <= 0:
             continue
         ratio = actual[1] / expected[1]

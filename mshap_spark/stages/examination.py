@@ -25,7 +25,7 @@ from mshap_spark.stages.provenance import day_checks, file_checks
 from mshap_spark.stages.relativities import compared, lender
 from mshap_spark.stages.surrogate import require_surrogate
 from mshap_spark.stages.validator import import_validator
-from mshap_spark.stages.xper import xper_task
+from mshap_spark.stages.xper import require_xper
 
 Refused = Callable[[Columns, InputPin, InputError], None]
 
@@ -113,9 +113,9 @@ def _require_usable_sections(run: Run, book: Book) -> None:
     if run.config.fairness:
         protected_groups(book, run.config.fairness)
     if run.config.surrogate:
-        require_surrogate(book, run.config)
+        require_surrogate(run)
     if run.config.xper:
-        xper_task(run)
+        require_xper(run)
 
 
 def trial(book: Book, n_policies: int, note: Callable[[str], None]) -> Iterator[Check]:
