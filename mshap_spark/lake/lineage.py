@@ -2,7 +2,8 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import mlflow
@@ -12,9 +13,10 @@ from mlflow.exceptions import MlflowException
 from mlflow.utils.time import get_current_time_millis
 
 from mshap_spark.config import SQLITE, Config, MlflowConfig
-from mshap_spark.errors import InputError, first_line
+from mshap_spark.errors import InputError
 from mshap_spark.lake.records import PARTS, Record
 from mshap_spark.lake.session import on_platform
+from mshap_spark.models.server import ServerDown, complaint
 from mshap_spark.models.sources import open_client, registered_version
 
 # Unity Catalog's limit on a tag's value. The local registry does not enforce it.
@@ -31,13 +33,21 @@ def stores(config: Config) -> MlflowConfig:
 
 def experiment_id(config: MlflowConfig) -> str:
     """Find or create the experiment."""
+    with _client("use the MLflow experiment", "Check mlflow.tracking_uri and mlflow.experiment.") as client:
+        return _experiment_id(client, config.experiment)
+
+
+@contextmanager
+def _client(
+    purpose: str, way_out: str = "Check that this job may write there.", of_registry: bool = False
+) -> Iterator[MlflowClient]:
+    """Whatever the store's fault, raise an InputError that says what could not be done."""
     try:
-        return _experiment_id(open_client(), config.experiment)
+        yield open_client(purpose, of_registry)
+    except ServerDown as error:
+        raise InputError(f"Cannot {purpose}. {error}") from None
     except Exception as error:  # Each kind of store has its own errors.
-        raise InputError(
-            f"Cannot use the MLflow experiment: {first_line(error).rstrip('.')}. "
-            "Check mlflow.tracking_uri and mlflow.experiment."
-        ) from error
+        raise InputError(f"Cannot {purpose}: {complaint(error)}. {way_out}") from error
 
 
 def _experiment_id(client: MlflowClient, name: str | None) -> str:
@@ -66,11 +76,23 @@ def log_run(
     experiment: str, record: Record, output: str, metrics: Mapping[str, float], tags: Mapping[str, str]
 ) -> str:
     """Describe the run in MLflow, reusing what an earlier attempt left. Give MLflow's id."""
-    client, params = MlflowClient(), _params(record)
+    tags = {"mshap_run_id": record.run_id, "mshap_output": output, **tags}
+    with _client("log the run in MLflow") as client:
+        mlflow_id, now = _own_run(client, experiment, record, output), get_current_time_millis()
+        client.log_batch(
+            mlflow_id,
+            [Metric(name, value, now, 0) for name, value in metrics.items()],
+            [Param(name, value) for name, value in _params(record).items()],
+            [RunTag(key, value[:_LONGEST_RUN_TAG]) for key, value in tags.items()],
+        )
+    return mlflow_id
+
+
+def _own_run(client: MlflowClient, experiment: str, record: Record, output: str) -> str:
     key = hashlib.sha256(f"{output}\n{record.run_id}".encode()).hexdigest()[:32]
     earlier = client.search_runs([experiment], f"tags.mshap_key = '{key}'")
     # Parameters cannot change, so another α rule, say, gets a new MLflow run.
-    mlflow_id = next((run.info.run_id for run in earlier if run.data.params == params), None)
+    mlflow_id = next((run.info.run_id for run in earlier if run.data.params == _params(record)), None)
     if mlflow_id is None:
         made = client.create_run(
             experiment, tags={"mshap_key": key}, run_name=f"{record.name} {record.run_id}"
@@ -78,35 +100,27 @@ def log_run(
         mlflow_id = made.info.run_id
     for run in earlier:
         client.set_tag(run.info.run_id, "mshap_superseded", str(run.info.run_id != mlflow_id).lower())
-    now = get_current_time_millis()
-    client.log_batch(
-        mlflow_id,
-        [Metric(name, value, now, 0) for name, value in metrics.items()],
-        [Param(name, value) for name, value in params.items()],
-        [
-            RunTag(key, value[:_LONGEST_RUN_TAG])
-            for key, value in {"mshap_run_id": record.run_id, "mshap_output": output, **tags}.items()
-        ],
-    )
     return str(mlflow_id)
 
 
 def log_table(mlflow_id: str, name: str, location: str, version: int) -> None:
     tags = [RunTag(f"mshap_table_{name}", location), RunTag(f"mshap_table_{name}_version", str(version))]
-    MlflowClient().log_batch(mlflow_id, tags=tags)
+    with _client("link the tables in MLflow") as client:
+        client.log_batch(mlflow_id, tags=tags)
 
 
 def log_report(mlflow_id: str, html: str) -> None:
-    MlflowClient().log_text(mlflow_id, html, "report.html")
+    with _client("log the report in MLflow") as client:
+        client.log_text(mlflow_id, html, "report.html")
 
 
 def finish_run(mlflow_id: str, status: str = "FINISHED") -> None:
-    MlflowClient().set_terminated(mlflow_id, status)
+    with _client("close the MLflow run") as client:
+        client.set_terminated(mlflow_id, status)
 
 
 def tag_models(record: Record, output: str) -> None:
     """Point each registered version at its last published run. The same three tags, however many runs."""
-    client = MlflowClient()
     tags = {
         "mshap_run_id": record.run_id,
         "mshap_mlflow_run_id": record.mlflow_run_id,
@@ -114,8 +128,9 @@ def tag_models(record: Record, output: str) -> None:
     }
     for part in PARTS:
         if registered := registered_version(record.state.model_uris[part]):
-            for key, value in tags.items():
-                client.set_model_version_tag(*registered, key, str(value)[-_LONGEST_TAG:])
+            with _client(f"tag the {part} model in MLflow", of_registry=True) as client:
+                for key, value in tags.items():
+                    client.set_model_version_tag(*registered, key, str(value)[-_LONGEST_TAG:])
 
 
 def _params(record: Record) -> dict[str, str]:

@@ -7,14 +7,16 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 from unittest import mock
 
 from mshap_spark.config import SQLITE, MlflowConfig, is_uri
-from mshap_spark.errors import InputError, MshapError, first_line
+from mshap_spark.errors import InputError, MshapError
 from mshap_spark.models import libraries
 from mshap_spark.models.part import Signature
+from mshap_spark.models.server import ServerDown, ask, complaint, giving_up_once, redacted
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -46,10 +48,12 @@ def fetch(location: str) -> Source:
     try:
         with libraries.needing_extras():
             return _from_mlflow(location) if is_uri(location) else _from_disk(Path(location).expanduser())
+    except ServerDown as error:
+        raise InputError(f"cannot be loaded. {str(error).rstrip('.')}") from None
     except MshapError:
         raise
     except Exception as error:  # Each store and library has its own errors, and its own words are best.
-        raise InputError(f"cannot be loaded. {first_line(error, 1000).rstrip('.')}") from error
+        raise InputError(f"cannot be loaded. {complaint(error, 1000)}") from error
 
 
 @contextmanager
@@ -65,7 +69,7 @@ def mlflow_at(config: MlflowConfig) -> Iterator[None]:
     os.environ.setdefault(_PROGRESS_BAR, "false")
     try:
         # MLflow 3.0 resets the whole process's logging as it opens a database, and turns on Spark's traces.
-        with mock.patch("logging.config.fileConfig"):
+        with mock.patch("logging.config.fileConfig"), giving_up_once():
             yield
     finally:
         for setter, _ in changed:
@@ -75,7 +79,27 @@ def mlflow_at(config: MlflowConfig) -> Iterator[None]:
             os.environ.update({name: value} if value else {})
 
 
-def open_client() -> "MlflowClient":
+def open_client(purpose: str, of_registry: bool = False) -> "MlflowClient":
+    """Give a client whose every request is made by `ask`, of the tracking server or of the registry."""
+    import mlflow
+
+    client = ask(mlflow.get_tracking_uri(), purpose, _new_client)
+    uri = mlflow.get_registry_uri() if of_registry else mlflow.get_tracking_uri()
+    return cast("MlflowClient", _Asking(client, uri, purpose))
+
+
+@dataclass(frozen=True)
+class _Asking:
+    client: "MlflowClient"
+    uri: str
+    purpose: str
+
+    def __getattr__(self, name: str) -> Any:
+        method = getattr(self.client, name)
+        return lambda *args, **keywords: ask(self.uri, self.purpose, partial(method, *args, **keywords))
+
+
+def _new_client() -> "MlflowClient":
     """A client sets up its tracking database, and two processes that do so at once break each other."""
     import mlflow
 
@@ -104,15 +128,24 @@ def _from_mlflow(uri: str) -> Source:
     import mlflow
 
     match = _REGISTERED.fullmatch(uri)
-    if uri.startswith(("models:", "runs:")):
-        _require_database(mlflow.get_registry_uri() if match else mlflow.get_tracking_uri())
+    store = uri if uri.startswith("http") else ""  # A cloud's own client has its own limits.
+    if uri.startswith(("models:", "runs:", "mlflow-artifacts:")):
+        _require_database(store := mlflow.get_registry_uri() if match else mlflow.get_tracking_uri())
     version = _resolve(match) if match else None
     pinned = f"models:/{match['name']}/{version}" if match else uri
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(mlflow.artifacts.download_artifacts(pinned, dst_path=scratch))
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        download = partial(mlflow.artifacts.download_artifacts, pinned, dst_path=scratch)
+        path = Path(ask(store, f"download {redacted(pinned)}", download, partial(_written, Path(scratch))))
         if path.is_file():
             return Source(libraries.load_file(path), uri, uri, _digest([path]))
         return _from_folder(path, pinned, match["name"] if match else uri, version)
+
+
+def _written(folder: Path) -> object:
+    """A large model may take minutes, so a download is given up only when its files stop changing."""
+    with suppress(OSError):  # A file was renamed meanwhile.
+        return sorted((path.stat().st_mtime_ns, path.stat().st_size) for path in folder.rglob("*"))
+    return None
 
 
 def _require_database(uri: str) -> None:
@@ -124,7 +157,8 @@ def _require_database(uri: str) -> None:
 
 
 def _resolve(match: re.Match[str]) -> str:
-    client, name, version = open_client(), match["name"], match["version"]
+    client = open_client(f"look up {match[0]}", of_registry=True)
+    name, version = match["name"], match["version"]
     if match["alias"]:
         return str(client.get_model_version_by_alias(name, match["alias"]).version)
     if version.isdigit():
