@@ -2,9 +2,7 @@
 
 import re
 
-from mlflow.exceptions import MlflowException
-
-from mshap_spark.errors import first_line
+from mshap_spark.errors import MshapError, first_line
 from mshap_spark.lake import lineage
 from mshap_spark.lake.schemas import FAIR_CALIBRATION, RUNS, SURROGATE_MEASURES, TABLES, XPER, Table
 from mshap_spark.stages.checks import Check
@@ -24,7 +22,7 @@ def publish(run: Run) -> str:
     try:  # The versions that show this run complete exist only now.
         _log_tables(run, [table for table in TABLES if table is RUNS or table.name in record.state.tables])
         lineage.finish_run(mlflow_id)
-    except MlflowException as error:
+    except MshapError as error:
         run.note(f"The run is complete, but its MLflow run is still open: {first_line(error)}")
     return f"MLflow run {mlflow_id}"
 
