@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mshap_spark.errors import GateError, InputError, MshapError
 
 if TYPE_CHECKING:
-    from mshap_spark.frames import attribute
+    from mshap_spark.frames.attribution import attribute
     from mshap_spark.methods.mshap import mshap
     from mshap_spark.models.loading import load_part
     from mshap_spark.pipeline import run
@@ -30,7 +30,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "attribute": "frames",
+    "attribute": "frames.attribution",
     "load_part": "models.loading",
     "load_report": "report.page.document",
     "mshap": "methods.mshap",

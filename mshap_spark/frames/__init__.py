@@ -1,0 +1,1 @@
+"""`attribute`: mSHAP on a Spark DataFrame, which writes no tables."""
