@@ -248,3 +248,14 @@ def test_the_workbook_has_a_sheet_for_each_factor_and_no_formula(motor, agreed):
 def test_sheet_names_are_ones_that_excel_takes():
     names = sheet_names(["history", "Age", "age", "a/b[1]'", "x" * 40, "x" * 41])
     assert list(names.values()) == ["history (2)", "Age", "age (2)", "a_b_1__", "x" * 31, "x" * 27 + " (2)"]
+
+
+@pytest.mark.parametrize("file", ["protected.csv", "protected.xlsx"])
+def test_export_warns_of_a_protected_factor_and_of_no_other_protected_column(motor, file):
+    config = motor.config("protected", fairness={"protected": ["area", "cost"]})
+    said = succeed("export", config, motor.folder / file, "--run-id", "base").err
+    assert "Warning: The rating table has a factor for 'area', which fairness.protected lists" in said
+    if file.endswith("xlsx"):
+        sheets = openpyxl.load_workbook(motor.folder / file)
+        warned = [each.title for each in sheets if any("for 'area'" in str(cell.value) for cell in each["A"])]
+        assert warned == ["Summary", "area"]

@@ -9,13 +9,14 @@ import mlflow
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import mean_poisson_deviance
 
 from mshap_spark import InputError, load_report
 from mshap_spark.lake import lineage
 from mshap_spark.lake.schemas import RELATIVITIES
-from mshap_spark.report.analyses import bridge_steps
+from mshap_spark.report.analyses import bridge_steps, surrogate_lines, xper_lines
 from mshap_spark.report.page.plots import Plots
-from mshap_spark.report.page.sections.surrogate import _merged
+from mshap_spark.report.page.sections.surrogate import _measures, _merged
 from tests.browser import layout_faults, opened
 from tests.motor import AWKWARD, command, read_table, succeed
 from tests.rating import given, rated
@@ -202,7 +203,12 @@ def test_every_section_shows_users_text_as_text_and_a_pruned_run_still_has_a_rep
         assert text in sections[name]
     assert "$<b>$ a year" in sections["drivers"]
     assert "never saw '=mars'" in sections["relativities"]
-    assert "never saw '=mars'" in succeed("export", config, motor.folder / "marked.csv").err
+    assert "has a factor for 'area', which fairness.protected lists" in sections["relativities"]
+    unprotected = motor.config(
+        "unprotected", relativities=settings["relativities"], name=MARKUP, output=shared["output"]
+    )
+    said = succeed("export", unprotected, motor.folder / "marked.csv").err
+    assert ("never saw '=mars'" in said, "has a factor for 'area'" in said) == (True, True)
 
     report, out = load_report(config), motor.folder / "pages"
     for row in read_table(out, "surrogate_factors").query("kind == 'main' and n_policies > 0").itertuples():
@@ -212,6 +218,7 @@ def test_every_section_shows_users_text_as_text_and_a_pruned_run_still_has_a_rep
         means[["first", "<i>second"]].to_numpy()
     )
     metric = read_table(out, "xper", "<i>second").metric_value[0]
+    assert f"{metric:.5f}" in sections["surrogate"]  # One model has one deviance per year.
     assert report.xper().axes[0].lines[0].get_xdata()[-1] == pytest.approx(metric)
     cells = read_table(out, "decomposition_effects").query(
         "part == 'premium' and feature == 'area' and other_feature == 'power'"
@@ -260,3 +267,43 @@ def test_only_a_bridge_that_parts_mix_from_model_speaks_of_the_base_rate():
         for name in ("bridge_model", "bridge_both")
     ]
     assert [name for name, _ in bridge_steps(rows, "x")] == ["base rate", "the models' base values"]
+
+
+def test_the_surrogates_table_gives_a_deviance_per_policy_and_per_year_and_says_which_is_which():
+    claims, years, prices = np.array([0, 1, 2, 0]), np.array([0.2, 0.5, 1, 0.7]), np.array([0.5, 1, 1.5, 0.8])
+    per_policy = mean_poisson_deviance(claims, prices * years)
+    per_year = mean_poisson_deviance(claims / years, prices, sample_weight=years)
+    rows = [
+        {"model": model, "n_known": 4, "deviance": per_policy, "deviance_loss": 0, "r2": 1}
+        for model in ("black_box", "surrogate", "tree")
+    ]
+    base = pd.DataFrame({"kind": ["base"], "n_policies": 4, "weight": years.sum()})
+    grid = _measures("frequency", rows, base)
+    shown = {column.head: [column.of(row) for row in grid.rows] for column in grid.columns}
+    assert shown["Deviance per policy"][0] == f"{per_policy:.5f}"
+    assert shown["Deviance per year of exposure"][0] == f"{per_year:.5f}"
+    assert shown["Fitted to"] == ["Its own training data", "These claims", "The model's prices"]
+    sampled = _measures("frequency", rows, base.assign(n_policies=3))
+    assert not [column for column in sampled.columns if "year" in column.head]
+
+
+@pytest.mark.parametrize(
+    ("part", "metric", "unit"),
+    [
+        ("premium", "tweedie_deviance", "per year of exposure"),
+        ("severity", "gamma_deviance", "per claim"),
+        ("frequency", "brier", "per policy"),
+        ("frequency", "gini", "weighted by exposure"),
+    ],
+)
+def test_an_xper_metric_says_what_it_is_per(part, metric, unit):
+    row = {"part": part, "metric": metric, "feature": None, "metric_value": 0.5, "value": 0.6}
+    assert f"{metric}, {unit}, is 0.5" in next(xper_lines([row], [], []))
+
+
+def test_a_surrogate_that_beats_the_model_says_that_it_was_fitted_to_these_claims():
+    measures = [{"model": "surrogate", "part": "frequency", "deviance_loss": -0.0012, "r2": 0.9}]
+    tuning = [{"part": "frequency", "kind": "main", "n_terms": 2, "is_chosen": True}]
+    line, caveat = surrogate_lines(measures, tuning)
+    assert line.endswith("0.12% lower than the model's, on the claims that the GLM was fitted to")
+    assert "does not show that the GLM is better" in caveat

@@ -130,6 +130,7 @@ def test_the_planted_groups_and_interaction_are_found(planted):
     is_clear = abs(value - 1.2) > 0.06
     np.testing.assert_allclose(severity[is_clear], 1000 * np.exp(0.6 * (value[is_clear] > 1.2)), rtol=0.1)
     assert "Frequency: 3 features and 1 pair" in planted.said
+    assert planted.said.count("than the model's, on the claims that the GLM was fitted to") == 2
     for _, trials in planted.table("surrogate_tuning").groupby(["part", "kind"]):
         assert trials.deviance[trials.is_chosen].item() == pytest.approx(trials.deviance.min(), rel=1e-8)
         assert trials.sort_values("penalty").n_terms.iloc[-1] == 0
@@ -265,15 +266,22 @@ def test_the_workbook_has_the_surrogate_too(planted):
     factors = [row[3] for row in book["GLM frequency"].iter_rows(min_row=7, values_only=True)]
     assert sorted(factors) == pytest.approx(sorted(planted.table("surrogate_factors", "frequency").factor))
     assert not [cell for sheet in book for row in sheet.iter_rows() for cell in row if cell.data_type == "f"]
+    config = planted.config(fairness={"protected": "make"})
+    for file in "glm.csv", "glm.xlsx":
+        said = succeed("export", config, planted.folder / file, "--surrogate").err
+        assert "Warning: The GLM surrogate has a factor for 'make'" in said
+    sheets = openpyxl.load_workbook(planted.folder / "glm.xlsx")
+    warned = [sheet.title for sheet in sheets if any("for 'make'" in str(cell.value) for cell in sheet["A"])]
+    assert warned == ["GLM frequency", "GLM frequency prices"]
     refused = command("export", planted.config(surrogate={"max_groups": 3}), path, "--surrogate")
     assert (refused.status, "surrogate.max_groups" in refused.err) == (2, True)
 
 
 def test_settings_that_do_not_fit_are_refused_before_any_shap(planted):
-    settings = {"exclude": ["Age"], "ordered": {"age": [1], "cover": ["full"]}, "min_claims": 10**6}
+    settings = {"exclude": ["Age"], "ordered": {"age": [1], "cover": ["full"]}}
     refused = command("run", planted.config(surrogate=settings), "--run-id", "refused")
     assert (refused.status, len(planted.table("part_shap", run_id="refused"))) == (2, 0)
-    for said in "The closest is 'age'", "'age' is numeric", "at 'basic', 'middle'", "needs 1,000,000 claims":
+    for said in "The closest is 'age'", "'age' is numeric", "at 'basic', 'middle'":
         assert said in refused.err
 
 
@@ -336,3 +344,9 @@ def test_claims_that_a_glm_cannot_take_and_a_chance_held_to_counts_warn_in_each_
     assert planted.table("xper", run_id="odd").value.sum() == pytest.approx(
         brier_score_loss(known.claims > 0, within), rel=1e-5
     )
+
+    config.write_text(config.read_text().replace("interaction_share: 0", "min_claims: 1000000"))
+    succeed("run", config, "--run-id", "odd", "--stages", "surrogate")
+    log = planted.table("validation_log", run_id="odd").query("check == 'surrogate_fitted'")
+    assert (log.message.str.contains("needs 1,000,000 claims") & ~log.blocking).tolist() == [True, True]
+    assert planted.table("surrogate_prices", run_id="odd").empty

@@ -48,6 +48,7 @@ class Planted:
             model.save_model(folder / f"{name}.json")
         book.loc[:9, ["claims", "cost"]], book.loc[10:19, "exposure"] = np.nan, 0
         book.loc[book.claims == 0, "cost"] = np.nan
+        book.loc[(book.id % 2 == 0) & (book.power > 0.9), "cost"] = np.nan  # Some of these have claims.
         self.book, self.known = book, book[20:]
         book.to_parquet(folder / "policies.parquet")
         (folder / "shuffled").mkdir()
@@ -135,7 +136,7 @@ def test_the_books_values_are_within_their_errors_and_add_up_to_scikit_learns_de
     assert (found.share.sum(), *set(found.n_policies), *set(found.n_permutations)) == pytest.approx(
         (1, N - 20, 16)
     )
-    assert f"poisson_deviance is {deviance:.5g}, from a benchmark" in planted.said
+    assert f"poisson_deviance, per year of exposure, is {deviance:.5g}, from a benchmark" in planted.said
     assert f"leaves out {10 + (planted.book.claims[10:20] > 0).sum()} policies" in planted.said
     logged = planted.registry.client.get_run(planted.table("runs").mlflow_run_id.item()).data.metrics
     assert logged["xper_frequency_poisson_deviance_benchmark"] == pytest.approx(found.value[""])
@@ -241,7 +242,7 @@ def test_the_premiums_auc_is_scikit_learns_with_few_prices_ranked_exactly(plante
 
 
 def test_severity_has_exact_values_weighted_by_claims(planted):
-    found, paid = planted.again(part="severity", method="exact", segments=1), planted.book.query("claims > 0")
+    found, paid = planted.again(part="severity", method="exact", segments=1), planted.book.query("cost > 0")
     exact = planted.exact("severity", paid, paid.cost / paid.claims, paid.claims, 2)
     np.testing.assert_allclose(found.value, np.average(exact, axis=0, weights=paid.claims), atol=1e-6)
     np.testing.assert_allclose(
@@ -262,13 +263,24 @@ def test_a_function_from_python_and_the_gate(planted, monkeypatch):
     settings = planted.settings(shuffled=True, part="premium", metric=profit, segments=1, permutations=2)
     run(settings, run_id="open", stages=["xper"])
     found, known = planted.values("open"), planted.known
-    each = profit(known.cost.fillna(0) / known.exposure, planted.predict("premium", known))
+    cost = known.cost.fillna(known.claims * planted.predict("severity", known))
+    each = profit(cost / known.exposure, planted.predict("premium", known))
+    log = planted.table("validation_log", "open").set_index("check").message
+    count = (known.cost.isna() & (known.claims > 0)).sum()
+    assert f"keeps {count} policies that have claims but no amount" in log["xper_amounts"]
     assert found.metric[""] == "profit"
     assert found.value.sum() == pytest.approx(np.average(each, weights=known.exposure), rel=1e-5)
 
     nameless = planted.settings(shuffled=True, metric=lambda actual, price: price, compare_run="first")
     with pytest.raises(InputError, match="a function with no name"):
         run(nameless, run_id="open", stages=["xper"])
+
+    endless = planted.settings(shuffled=True, metric=lambda actual, price: price / actual)
+    run(endless, run_id="open", stages=["xper"])
+    log = planted.table("validation_log", "open").set_index("check").message
+    assert "has no value where the frequency is 0" in log["xper_measured"]
+    assert planted.table("xper", "open").empty
+    assert planted.table("xper_policies", "open").empty
 
     class Dearer(values.Solver):
         def values(self, frame, actual, *rest):
@@ -279,21 +291,10 @@ def test_a_function_from_python_and_the_gate(planted, monkeypatch):
         run(settings, run_id="open", stages=["xper"])
 
 
-@pytest.mark.parametrize(
-    ("column", "xper", "said"),
-    [
-        ({}, {"metric": "mse", "compare_run": "first"}, "has part: frequency, metric: poisson_deviance"),
-        ({"cost": -1.0}, {"part": "premium"}, "no value for a negative amount"),
-        ({"claims": 0.0}, {"metric": "auc"}, "outcomes are all alike"),
-        ({"claims": 0.0}, {"part": "severity"}, "the book has 0"),
-    ],
-)
-def test_what_cannot_be_measured_is_refused_before_any_shap(planted, column, xper, said):
-    planted.book[:200].assign(**column).to_parquet(planted.folder / "bad.parquet")
-    portfolio = planted.settings()["portfolio"] | {"path": "bad.parquet"}
-    refused = command("run", planted.config({"portfolio": portfolio}, **xper), "--run-id", "refused")
+def test_a_run_of_another_metric_is_refused_before_any_shap(planted):
+    refused = command("run", planted.config(metric="mse", compare_run="first"), "--run-id", "refused")
     assert (refused.status, len(planted.table("part_shap", "refused"))) == (2, 0)
-    assert said in refused.err
+    assert "has part: frequency, metric: poisson_deviance" in refused.err
 
 
 def test_the_brier_score_counts_policies_while_its_segments_rates_go_by_exposure(planted):

@@ -1,8 +1,10 @@
 """What the summary and the report say of the bridge and of each optional stage, from their rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
+from mshap_spark.config.xper import AT_A_THRESHOLD
+from mshap_spark.errors import listing
 from mshap_spark.report.terminal import money
 
 Rows = list[dict[str, Any]]
@@ -10,6 +12,7 @@ Rows = list[dict[str, Any]]
 _MOST_PAIRS = 3
 _MOST_GROUPS = 4
 _MOST_STEPS = 4
+_UNITLESS = "r2", "gini", "auc", *AT_A_THRESHOLD
 _CAUSES = {"bridge_mix": "{} mix", "bridge_model": "{} rates", "bridge_both": "{}"}
 _BASES = {"bridge_model": "base rate", "bridge_both": "the models' base values"}
 
@@ -17,6 +20,16 @@ _BASES = {"bridge_model": "base rate", "bridge_both": "the models' base values"}
 def against_expected(ratios: Mapping[str, float]) -> Iterator[str]:
     if ratios:
         yield f"Actual over expected: {', '.join(f'{part} {ratio:,.3f}' for part, ratio in ratios.items())}"
+
+
+def protected_warnings(protected: Collection[str], rated: Iterable[str], stage: str) -> Iterator[str]:
+    """Warn once if any of the features that this stage gave a factor is protected."""
+    if names := [name for name in dict.fromkeys(rated) if name in protected]:
+        yield (
+            f"The {'GLM surrogate' if stage == 'surrogate' else 'rating table'} has a factor for "
+            f"{listing(names, 20)}, which fairness.protected lists, so it does not give the fair prices. "
+            f"To rate without that, add it to {stage}.exclude and repeat the {stage} stage."
+        )
 
 
 def unseen_levels(log: Rows) -> dict[str, list[str]]:
@@ -107,8 +120,9 @@ def fairness_lines(calibration: Rows, impact: Rows) -> Iterator[str]:
 
 
 def surrogate_lines(measures: Rows, tuning: Rows) -> Iterator[str]:
-    """Give each part's size, and how close it comes to the model."""
-    for row in sorted((row for row in measures if row["model"] == "surrogate"), key=lambda row: row["part"]):
+    """Give each part's size and how close it comes to the model, then why that is no contest."""
+    rows = sorted((row for row in measures if row["model"] == "surrogate"), key=lambda row: row["part"])
+    for row in rows:
         terms = {
             each["kind"]: each["n_terms"]
             for each in tuning
@@ -116,18 +130,34 @@ def surrogate_lines(measures: Rows, tuning: Rows) -> Iterator[str]:
         }
         n_main, n_pairs = terms["main"], terms.get("pair", 0)
         facts = [f"{n_main} feature{'s' * (n_main != 1)} and {n_pairs} pair{'s' * (n_pairs != 1)}"]
-        facts += (
-            [] if row["deviance_loss"] is None else [f"deviance {row['deviance_loss']:+z.2%} on the model's"]
-        )
-        facts += [] if row["r2"] is None else [f"R² {row['r2']:z.3f}"]
+        facts += [] if row["r2"] is None else [f"R² {row['r2']:z.3f} against the model"]
+        if (loss := row["deviance_loss"]) is not None:
+            facts.append(
+                f"its deviance is {abs(loss):.2%} {'lower' if loss < 0 else 'higher'} than the model's, "
+                "on the claims that the GLM was fitted to"
+            )
         yield f"{row['part'].capitalize()}: {'; '.join(facts)}"
+    if any((row["deviance_loss"] or 0) < 0 for row in rows):
+        yield "That does not show that the GLM is better: only it was fitted here, to these same claims"
+
+
+def metric_unit(row: Mapping[str, Any]) -> str:
+    """Say what an XPER metric is a mean over. A share or a rank, such as an AUC, is only weighted."""
+    unit = "claim" if row["part"] == "severity" else "year of exposure"
+    if row["metric"] in _UNITLESS:
+        return f"weighted by {'claims' if row['part'] == 'severity' else 'exposure'}"
+    return f"per {'policy' if row['metric'] == 'brier' else unit}"
+
+
+def metric_title(row: Mapping[str, Any]) -> str:
+    return f"{row['metric']} of the {row['part']}, {metric_unit(row)}"
 
 
 def xper_lines(values: Rows, changes: Rows, contests: Rows) -> Iterator[str]:
     """Give the metric, what earns it, what moved it, and whether segments would better it."""
     for row in (row for row in values if row["feature"] is None):
         yield (
-            f"The {row['part']}'s {row['metric']} is {row['metric_value']:z,.5g}, "
+            f"The {row['part']}'s {row['metric']}, {metric_unit(row)}, is {row['metric_value']:z,.5g}, "
             f"from a benchmark of {row['value']:z,.5g}"
         )
         yield _largest([each for each in values if each is not row], "value")
@@ -135,13 +165,18 @@ def xper_lines(values: Rows, changes: Rows, contests: Rows) -> Iterator[str]:
         own = [row for row in changes if row["against"] == against]
         total = sum(row["change"] for row in own)
         yield f"{total:+z,.3g} on the {against} run: {_largest(own, 'change')}"
-    for row in sorted((row for row in contests if row["segment"] is None), key=lambda row: row["against"]):
-        if row["change"] is not None:
-            verdict = {True: ", a gain", False: ", no clear gain", None: ""}[row["is_gain"]]
-            yield (
-                f"A model per segment: {row['change']:+z,.3g} ± {row['std_error']:,.2g} "
-                f"on the {row['against']} model{verdict}"
-            )
+    overall = [row for row in contests if row["segment"] is None and row["change"] is not None]
+    for row in sorted(overall, key=lambda row: row["against"]):
+        verdict = {True: ", a gain", False: ", no clear gain", None: ""}[row["is_gain"]]
+        yield (
+            f"A model per segment: {row['change']:+z,.3g} ± {row['std_error']:,.2g} "
+            f"on the {row['against']} model{verdict}"
+        )
+    if overall:
+        yield (
+            f"Those are changes in the {metric_title(overall[0])}, on held-out policies. All but the "
+            "pooled model, which is yours as it stands, were fitted to this book's other claims"
+        )
 
 
 def _largest(rows: Rows, column: str) -> str:

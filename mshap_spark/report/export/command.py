@@ -1,6 +1,7 @@
 """Which factors are exported, from which run, and what is said of them."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from mshap_spark.errors import InputError, closest, listing
 from mshap_spark.lake.records import Record, require_record
 from mshap_spark.lake.schemas import (
     BASE_RATES,
+    FAIR_CALIBRATION,
     RELATIVITIES,
     RELATIVITY_SPREAD,
     SURROGATE_DECISIONS,
@@ -21,7 +23,7 @@ from mshap_spark.lake.schemas import (
 )
 from mshap_spark.lake.store import Lake
 from mshap_spark.rating.policies import RATED_PARTS
-from mshap_spark.report.analyses import unseen_levels
+from mshap_spark.report.analyses import protected_warnings, unseen_levels
 from mshap_spark.report.export import filing
 from mshap_spark.report.export.radar import radar_csv
 from mshap_spark.report.export.sheets import workbook
@@ -52,16 +54,19 @@ def _export_relativities(
     levels = _rows(lake, RELATIVITIES, record, parts)
     rates = {row.part: row.asDict() for row in record.read(lake, BASE_RATES).collect()}
     glms = {} if is_csv else surrogate_rows(lake, record, SURROGATE_FACTORS, part)
+    protected = _protected(config, lake, record)
     if is_csv:
         content = radar_csv(levels, record, rates[parts[0]], config.export, note)
     else:
         has_spread = RELATIVITY_SPREAD.name in record.state.tables
         spread = _rows(lake, RELATIVITY_SPREAD, record, parts) if has_spread else None
         content = workbook(
-            lambda book: add_sheets(book, levels, record, [rates[name] for name in parts], spread),
-            lambda book: _add_surrogate(book, lake, record, glms),
+            lambda book: add_sheets(book, levels, record, [rates[name] for name in parts], spread, protected),
+            lambda book: _add_surrogate(book, lake, record, glms, protected),
         )
     write_whole(path, content)
+    _warn_of_protected(protected, [levels], "relativities")
+    _warn_of_protected(protected, glms.values(), "surrogate")
     if "premium" not in parts:
         _note_premium_overrides(record)
     unseen = unseen_levels(record.read(lake, VALIDATION_LOG).toArrow().to_pylist())
@@ -80,12 +85,19 @@ def _export_surrogate(
     config: Config, lake: Lake, record: Record, path: Path, part: str | None, is_csv: bool
 ) -> None:
     glms = surrogate_rows(lake, record, SURROGATE_FACTORS, part)
+    if SURROGATE_FACTORS.name not in record.state.tables:
+        raise InputError(
+            f"The run {record.run_id!r} could fit no surrogate. The check surrogate_fitted, in its report "
+            "and in validation_log, says why."
+        )
+    protected = _protected(config, lake, record)
     if part and len(glms) < (2 if part == "premium" else 1):
         raise InputError(f"The run {record.run_id!r} has no surrogate of the {part}. Leave out --part.")
     if is_csv:
         write_whole(path, filing.surrogate_csv(glms, record, config.export, note))
     else:
-        write_whole(path, workbook(lambda book: _add_surrogate(book, lake, record, glms)))
+        write_whole(path, workbook(lambda book: _add_surrogate(book, lake, record, glms, protected)))
+    _warn_of_protected(protected, glms.values(), "surrogate")
     show(f"{path} has the GLM surrogate of {' and '.join(glms)} in run {record.run_id}. It is for risk only.")
     if is_csv:
         show(
@@ -93,8 +105,23 @@ def _export_surrogate(
         )
 
 
-def _add_surrogate(book: Any, lake: Lake, record: Record, glms: dict[str, pd.DataFrame]) -> None:
-    filing.add_sheets(book, record, glms, surrogate_rows(lake, record, SURROGATE_DECISIONS))
+def _add_surrogate(
+    book: Any, lake: Lake, record: Record, glms: dict[str, pd.DataFrame], protected: list[str]
+) -> None:
+    filing.add_sheets(book, record, glms, surrogate_rows(lake, record, SURROGATE_DECISIONS), protected)
+
+
+def _protected(config: Config, lake: Lake, record: Record) -> list[str]:
+    """The config's count though the stage never ran, and the run's though the key is gone."""
+    names = list(config.fairness.protected) if config.fairness else []
+    if FAIR_CALIBRATION.name in record.state.tables:
+        names += [name for row in record.read(lake, FAIR_CALIBRATION).collect() for name in row.protected]
+    return names
+
+
+def _warn_of_protected(protected: list[str], tables: Iterable[pd.DataFrame], key: str) -> None:
+    for warning in protected_warnings(protected, [name for rows in tables for name in rows["feature"]], key):
+        note(f"Warning: {warning}")
 
 
 def _note_premium_overrides(record: Record) -> None:

@@ -1,7 +1,7 @@
 """The surrogate's factors for a rating engine, and as sheets of a workbook."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -10,12 +10,16 @@ import pandas as pd
 from mshap_spark.config import ExportConfig
 from mshap_spark.errors import InputError, listing, raise_all
 from mshap_spark.lake.records import Record
+from mshap_spark.report.analyses import protected_warnings
 from mshap_spark.report.export.radar import Line, as_csv, unknown_factors
 from mshap_spark.report.export.sheets import Column, Sheet
 from mshap_spark.report.summary import models_line
 from mshap_spark.surrogate.tariff import base_rate_in, terms_in
 
 _MOST_LINES = 1_000_000  # A spreadsheet opens little more.
+_FITTED = (
+    "Fitted to this book's claims, for risk only. The intervals take the groups as given; a base is bold."
+)
 _UNITS = {"frequency": "claims a year", "severity": "a claim"}
 _SIZES = {"frequency": ("Exposure, years", "Claims"), "severity": ("Claims", "Their cost")}
 
@@ -63,21 +67,27 @@ def _lines(rows: pd.DataFrame, record: Record, names: Mapping[str, str]) -> Iter
 
 
 def add_sheets(
-    book: Any, record: Record, factors: Mapping[str, pd.DataFrame], decisions: Mapping[str, pd.DataFrame]
+    book: Any,
+    record: Record,
+    factors: Mapping[str, pd.DataFrame],
+    decisions: Mapping[str, pd.DataFrame],
+    protected: Collection[str],
 ) -> None:
     for part, rows in factors.items():
-        _factors(Sheet(book, f"GLM {part}"), part, rows, record)
+        warnings = list(protected_warnings(protected, rows["feature"], "surrogate"))
+        _factors(Sheet(book, f"GLM {part}"), part, rows, record, warnings)
         if part in decisions:
-            _decisions(Sheet(book, f"GLM {part} prices"), part, decisions[part])
+            _decisions(Sheet(book, f"GLM {part} prices"), part, decisions[part], warnings)
 
 
-def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record) -> None:
+def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnings: list[str]) -> None:
     sheet.line(f"GLM surrogate of the {part} for {record.name}", bold=True, font_size=14)
     sheet.line(f"Run {record.run_id}: {models_line(record)}")
     sheet.line(
         f"A price is {base_rate_in(rows):.8g} {_UNITS[part]}, times the policy's factor in every term."
     )
-    sheet.line("For risk only. The intervals take the groups as given; a base group is bold.", italic=True)
+    sheet.line(_FITTED, italic=True)
+    sheet.warn(warnings)
     sheet.line()
     sheet.freeze(2)
     rows = pd.concat(
@@ -107,9 +117,10 @@ def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record) -> Non
     sheet.table(columns, rows, styles)
 
 
-def _decisions(sheet: Sheet, part: str, rows: pd.DataFrame) -> None:
+def _decisions(sheet: Sheet, part: str, rows: pd.DataFrame, warnings: list[str]) -> None:
     sheet.line(f"Decision table of the {part} surrogate", bold=True, font_size=14)
     sheet.line("Every combination of the levels that the book has. For risk only.", italic=True)
+    sheet.warn(warnings)
     sheet.line()
     sheet.freeze(0)
     rows, names = rows.sort_values("row_order"), rows["features"].iloc[0]

@@ -1,11 +1,14 @@
 """Writing a workbook's sheets."""
 
 import io
-from collections.abc import Callable, Sequence
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 import xlsxwriter
+
+_LINE_WIDTH = 120
 
 
 def workbook(*writers: Callable[[Any], None]) -> bytes:
@@ -42,6 +45,12 @@ class Sheet:
         if text:
             self.sheet.write_string(self.row, 0, text, self.format(**style))
         self.row += 1
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        """On several lines, since a long one would run off the page."""
+        for warning in warnings:
+            for sentence in textwrap.wrap(f"Warning: {warning}", _LINE_WIDTH):
+                self.line(sentence, bold=True, font_color="#B42318")
 
     def link(self, text: str, sheet: str) -> None:
         self.sheet.write_url(self.row, 0, f"internal:'{sheet}'!A1")

@@ -1,20 +1,21 @@
 """The committee's workbook: a summary, then a sheet for each factor."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import count
 from typing import Any
 
 import pandas as pd
 
 from mshap_spark.lake.records import PARTS, Record
+from mshap_spark.report.analyses import protected_warnings
 from mshap_spark.report.export.sheets import Column, Sheet
 from mshap_spark.report.summary import models_line
 
 _LONGEST_NAME = 31  # Excel's, for a sheet.
 _RISK_ONLY = "Risk relativities only: no expenses, profit or reinsurance."
 _DATA_ONLY = "Data intervals show how well this book measures the model's effect, not how sure the model is."
-
+_GLM = "Only the benchmark GLM was fitted here, to this book's claims. The extracted values are the model's."
 
 _RATES = (
     Column("part", "Part", 16),
@@ -52,15 +53,16 @@ def add_sheets(
     record: Record,
     rates: Sequence[Mapping[str, Any]],
     spread: pd.DataFrame | None,
+    protected: Collection[str],
 ) -> None:
     keys = ["part", "feature", "level"]
     if spread is not None:
         levels = levels.merge(spread[[*keys, "lowest", "highest"]], how="left", on=keys)
     levels = levels.assign(note=[_note(row) for row in levels.itertuples()])
     sheets = sheet_names(levels["feature"].unique())
-    _summary(Sheet(book, "Summary"), record, rates, sheets)
+    _summary(Sheet(book, "Summary"), record, rates, sheets, protected)
     for feature, rows in levels.groupby("feature", sort=False):
-        _factor(Sheet(book, sheets[feature]), feature, rows)
+        _factor(Sheet(book, sheets[feature]), feature, rows, protected)
 
 
 def sheet_names(features: Iterable[str]) -> dict[str, str]:
@@ -76,7 +78,13 @@ def sheet_names(features: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def _summary(sheet: Sheet, record: Record, rates: Sequence[Mapping[str, Any]], names: dict[str, str]) -> None:
+def _summary(
+    sheet: Sheet,
+    record: Record,
+    rates: Sequence[Mapping[str, Any]],
+    names: dict[str, str],
+    protected: Collection[str],
+) -> None:
     sheet.line(f"Rating factors for {record.name}", bold=True, font_size=14)
     sheet.line(f"Run {record.run_id}, {record.n_policies:,} policies: {models_line(record)}")
     sheet.line(
@@ -84,6 +92,7 @@ def _summary(sheet: Sheet, record: Record, rates: Sequence[Mapping[str, Any]], n
     )
     sheet.line("Each part has its own weights and balance, so frequency × severity is only near the premium.")
     sheet.line(_RISK_ONLY, italic=True)
+    sheet.warn(protected_warnings(protected, names, "relativities"))
     sheet.line()
     rows = pd.DataFrame(rates).assign(absorbed=[", ".join(row["absorbed_features"]) for row in rates])
     sheet.table(_RATES, rows, [{}] * len(rows))
@@ -93,10 +102,11 @@ def _summary(sheet: Sheet, record: Record, rates: Sequence[Mapping[str, Any]], n
         sheet.link(feature, name)
 
 
-def _factor(sheet: Sheet, feature: str, rows: pd.DataFrame) -> None:
+def _factor(sheet: Sheet, feature: str, rows: pd.DataFrame, protected: Collection[str]) -> None:
     sheet.line(feature, bold=True, font_size=14)
     sheet.line(f"{_RISK_ONLY} {_DATA_ONLY}", italic=True)
-    sheet.line()
+    sheet.warn(protected_warnings(protected, [feature], "relativities"))
+    sheet.line(_GLM if rows["glm_relativity"].notna().any() else "", italic=True)
     sheet.freeze(2)
     interval = rows["interval_kind"].iloc[0]
     columns = [

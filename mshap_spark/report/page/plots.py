@@ -17,7 +17,7 @@ from mshap_spark.lake.schemas import (
     XPER,
 )
 from mshap_spark.rating.policies import RATED_PARTS
-from mshap_spark.report.analyses import Rows, bridge_steps
+from mshap_spark.report.analyses import Rows, bridge_steps, metric_title
 from mshap_spark.report.charts import bars, factors
 from mshap_spark.report.charts.canvas import Chart
 from mshap_spark.report.charts.swarm import beeswarm
@@ -116,7 +116,7 @@ class Plots:
         rows = self._results.frame(XPER)
         benchmark, features = rows[rows["feature"].isna()].iloc[0], rows.dropna(subset="feature")
         steps = bars.largest(list(zip(features["feature"], features["value"], strict=True)), MOST_STEPS)
-        unit, typical = f"{benchmark['metric']} of the {benchmark['part']}", features["value"].abs().max()
+        unit, typical = metric_title(benchmark), features["value"].abs().max()
         return bars.waterfall(("Benchmark", benchmark["value"]), steps, "The model", unit, typical)
 
 

@@ -33,6 +33,15 @@ class Results:
     def row(self, table: Table, position: int = 0) -> dict[str, Any]:
         return self._tables[table].slice(position, 1).to_pylist()[0]
 
+    @property
+    def protected(self) -> list[str]:
+        return [name for row in self.rows(t.FAIR_CALIBRATION) for name in row["protected"]]
+
+    def warnings(self, stage: str) -> list[str]:
+        """Give them for the stage's own section, since they qualify its figures."""
+        log = self.rows(t.VALIDATION_LOG)
+        return sorted(row["message"] for row in log if row["stage"] == stage and not row["passed"])
+
     def unit(self, part: str) -> str:
         return (
             "claims a year"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from mshap_spark.lake.schemas import BASE_RATES, RELATIVITIES, RELATIVITY_CURVES, VALIDATION_LOG
-from mshap_spark.report.analyses import unseen_levels
+from mshap_spark.report.analyses import protected_warnings, unseen_levels
 from mshap_spark.report.page import blocks as b
 from mshap_spark.report.page.plots import MOST_CURVES, MOST_LEVELS, PARTS, Plots, ranked
 from mshap_spark.report.page.results import Results
@@ -68,9 +68,12 @@ def _base_rates(results: Results) -> b.Grid:
 def _levels(results: Results, rows: pd.DataFrame) -> Iterator[b.Block]:
     by_feature = dict(list(rows.groupby("feature")))
     unseen = unseen_levels(results.rows(VALIDATION_LOG))
+    log = results.rows(VALIDATION_LOG)
+    yield from (b.Caveat(r["message"]) for r in log if r["check"] == "benchmark_glm" and not r["passed"])
     if rows["glm_relativity"].notna().any() and "severity" not in results.record.state.against_expected:
         yield b.Words("The benchmark GLM is of the frequency alone: the rest needs the claims' amounts.")
     names = [name for name in ranked(results)["feature"] if name in by_feature]
+    yield from map(b.Caveat, protected_warnings(results.protected, names, "relativities"))
     for name in names[:_MOST_FACTORS]:
         reading = " ".join([_reading(by_feature[name]), *unseen.get(name, [])])
         yield b.Picture(name, Plots(results).relativities(name), reading)
@@ -89,7 +92,7 @@ def _reading(rows: pd.DataFrame) -> str:
     lacks_glm = rows["glm_relativity"][rows["part"].isin(fitted) & (rows["exposure"] > 0)].isna().any()
     return (
         f"Each level against {base}, with its {levels['interval_kind'].iloc[0]}."
-        + " The GLM is fitted to the claims themselves." * bool(len(fitted))
+        + " Only the GLM was fitted here, to this book's claims." * bool(len(fitted))
         + " It is blank where they cannot tell a level apart." * bool(lacks_glm)
         + " The figures include the overrides." * bool(levels["override_reason"].notna().any())
         + " † marks a level with few policies." * bool(levels["is_sparse"].any())

@@ -6,7 +6,7 @@ import pandas as pd
 
 from mshap_spark.lake.schemas import SURROGATE_FACTORS, SURROGATE_MEASURES, SURROGATE_TUNING
 from mshap_spark.methods.factors import banded
-from mshap_spark.report.analyses import surrogate_lines
+from mshap_spark.report.analyses import protected_warnings, surrogate_lines
 from mshap_spark.report.page import blocks as b
 from mshap_spark.report.page.plots import MOST_LEVELS
 from mshap_spark.report.page.results import Results
@@ -19,12 +19,23 @@ _MODELS = {
     "linear": "Linear model",
     "tree": "Tree of depth 4",
 }
+_FITTED_TO = {"black_box": "Its own training data", "surrogate": "These claims"}
 _MEASURES = (
-    b.Column("Part", "part"),
     b.Column("Model", lambda row: _MODELS[row["model"]]),
-    b.Column("Deviance", "deviance", ",.5f"),
-    b.Column("On the model's", "deviance_loss", "+z.2%"),
+    b.Column("Fitted to", lambda row: _FITTED_TO.get(row["model"], "The model's prices")),
+    b.Column("Deviance per {policy}", "deviance", ",.5f"),
+    b.Column("Deviance per {weight}", "by_weight", ",.5f"),
+    b.Column("Against the model's", "deviance_loss", "+z.2%"),
     b.Column("R² against the model", "r2", "z,.3f"),
+)
+_UNITS = {
+    "frequency": {"family": "Poisson", "policy": "policy", "weight": "year of exposure"},
+    "severity": {"family": "gamma", "policy": "policy with paid claims", "weight": "claim"},
+}
+_READING = (
+    "A lower {family} deviance fits these claims better, and an R² near 1 follows the model closely. The GLM "
+    "is scored on the claims that it was fitted to, which flatters it. So is the model only if it was "
+    "trained on this book."
 )
 _TERMS = b.Column("Term", "term"), b.Column("Factors", "factors")
 
@@ -36,9 +47,10 @@ def surrogate(results: Results) -> Iterator[b.Block]:
         "This is a GLM on groups that the model suggests, fitted to the claims, to file in its place."
     )
     yield b.sentences(surrogate_lines(measures, results.rows(SURROGATE_TUNING)))
-    reading = "A lower deviance fits the claims better, and an R² near 1 follows the model closely."
-    yield b.Grid("How close it comes, beside two benchmarks", _MEASURES, measures, reading)
+    yield from map(b.Caveat, results.warnings("surrogate"))
     for part, rows in results.frame(SURROGATE_FACTORS).groupby("part"):
+        yield _measures(part, [row for row in measures if row["part"] == part], rows)
+        yield from map(b.Caveat, protected_warnings(results.protected, rows["feature"], "surrogate"))
         base, terms = base_rate_in(rows), terms_in(rows, results.record.feature_names)
         listed: list[b.Row] = [
             {"term": "Base rate", "factors": f"{money(base, base / 10)} {results.unit(part)}"}
@@ -50,6 +62,19 @@ def surrogate(results: Results) -> Iterator[b.Block]:
         )
         yield b.Grid(f"The {part} GLM", _TERMS, listed, reading).cut_short("surrogate_factors")
     yield b.Caveat(b.RISK_ONLY)
+
+
+def _measures(part: str, measures: list[b.Row], factors: pd.DataFrame) -> b.Grid:
+    """XPER's deviance is by weight and the paper's by policy, so give both where the weight is known."""
+    fitted, units = factors[factors["kind"] == "base"].iloc[0], _UNITS[part]
+    columns = [column._replace(head=column.head.format(**units)) for column in _MEASURES]
+    if fitted["n_policies"] != measures[0]["n_known"]:  # The fit took a sample.
+        columns = [column for column in columns if column.cell != "by_weight"]
+    ratio = fitted["n_policies"] / fitted["weight"]
+    rows = [{**row, "by_weight": row["deviance"] and row["deviance"] * ratio} for row in measures]
+    return b.Grid(
+        f"The {part} GLM, beside the model and two benchmarks", columns, rows, _READING.format(**units)
+    )
 
 
 def _factors(term: pd.DataFrame) -> str | list[str]:

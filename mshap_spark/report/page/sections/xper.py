@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mshap_spark.lake.schemas import XPER, XPER_CHANGE, XPER_SEGMENTS, XPER_TWO_STEP
-from mshap_spark.report.analyses import xper_lines
+from mshap_spark.report.analyses import metric_title, metric_unit, xper_lines
 from mshap_spark.report.charts.bars import largest, waterfall
 from mshap_spark.report.page import blocks as b
 from mshap_spark.report.page.plots import MOST_STEPS, Plots
@@ -23,6 +23,7 @@ def xper(results: Results) -> Iterator[b.Block]:
         "XPER shares the gap among the features."
     )
     yield b.Caveat("On the policies that a model was trained on, noise that it learned counts as accuracy.")
+    yield from map(b.Caveat, results.warnings("xper"))
     yield b.Picture("What earns the accuracy", Plots(results).xper(), _VALUES)
     for against in sorted({row["against"] for row in changes}, reverse=True):
         yield _change([row for row in changes if row["against"] == against])
@@ -36,7 +37,7 @@ def _change(rows: list[b.Row]) -> b.Picture:
     run, typical = f"{rows[0]['against']} run", max(abs(row["value_now"]) for row in rows if row["feature"])
     steps = largest([(row["feature"] or "The benchmark", row["change"]) for row in rows], MOST_STEPS)
     start = f"The {run}", sum(row["value_before"] for row in rows)
-    chart = waterfall(start, steps, "This run", f"{rows[0]['metric']} of the {rows[0]['part']}", typical)
+    chart = waterfall(start, steps, "This run", metric_title(rows[0]), typical)
     reading = (
         "A step is the change in what a feature earns. The benchmark moves with the book and its claims."
     )
@@ -50,9 +51,10 @@ def _segments(results: Results) -> b.Grid:
         b.Column("Share", "share", ".1%"),
         b.Column("Actual", lambda row: money(row["actual"], row["predicted"]), ""),
         b.Column("Predicted", lambda row: money(row["predicted"], row["predicted"]), ""),
-        b.Column(rows[0]["metric"], "metric_value", "z,.4g"),
+        b.Column(f"{rows[0]['metric']}, {metric_unit(rows[0])}", "metric_value", "z,.4g"),
     )
     reading = (
-        f"In each, the features earn alike. Actual and predicted are in {results.unit(rows[0]['part'])}."
+        "Within a segment, the same features explain the accuracy. "
+        f"Actual and predicted are in {results.unit(rows[0]['part'])}."
     )
     return b.Grid("Segments", columns, rows, reading)
