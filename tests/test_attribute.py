@@ -99,9 +99,9 @@ def test_a_quote_with_no_reference_warns_that_it_is_its_own_mean(frame, parts):
 
 def test_a_reference_of_other_models_or_settings_is_refused(motor, frame, parts):
     quote, run = frame.where(F.col("id") == 1e7 + 17), {"reference": motor.path, "run_id": "base"}
-    refit = load_part(motor.frequency[:29], "offset", levels=xgb.levels_for(FREQUENCY))
+    refit = xgb.train(motor.book, FREQUENCY, offset=True, rounds=29)
     for arguments, said in (
-        ({"frequency": refit, "severity": parts[1], **run}, "frequency model.*other SHAP values"),
+        ({"frequency": refit, "severity": motor.severity, **run}, "frequency model.*other SHAP values"),
         ({"frequency": parts[1], "severity": parts[0], **run}, "only one of them reads"),
         ({"mean": "exposure", **run}, "has mean='rows'"),
         ({"reference": "base"}, "A run's id is run_id"),

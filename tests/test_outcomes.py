@@ -72,8 +72,8 @@ def test_fremtpl2s_claims_with_no_amount_bias_no_features_value(data_dir):
     is_blank = (count > 0) & ~book.IDpol.isin(paid.IDpol).to_numpy()
     assert (is_blank.sum(), (count > 0).sum()) == (9_116, 34_060)
     rows = pd.DataFrame({"new": (book.VehAge == 0) + 0.0, "bonus": np.log(book.BonusMalus / 50)})
-    fit = PoissonRegressor(alpha=0, solver="newton-cholesky").fit
-    models = fit(rows, count / years, years), fit(rows, 1_500 * np.exp(0.3 * rows.bonus))
+    targets = count / years, 1_500 * np.exp(0.3 * rows.bonus)
+    models = [PoissonRegressor(alpha=0, solver="newton-cholesky").fit(rows, y, years) for y in targets]
     frequency, severity = (model.predict(rows) for model in models)
     amount = np.random.default_rng(0).gamma(2 * count, severity / 2)
     ours = outcome_of("premium", years, count, np.where(is_blank, NAN, amount), severity, NUMPY)

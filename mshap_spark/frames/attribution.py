@@ -139,8 +139,9 @@ def _parts_of(
         elif isinstance(model, Part):
             part = _part(role, model, exposure_as, exposure)
         else:
-            way = exposure_as or run.record.frequency_exposure_as
-            part = _part(role, model, way, exposure or run.exposure)
+            way = {"exposure_as": exposure_as} if exposure_as and role == "frequency" else {}
+            part = load_part(model, exposure=exposure or run.exposure, **run.options(role) | way)
+            part = _part(role, part, None, None)
         parts[role] = part if part.has_background else part.interventional(run.record.background)
     return parts
 

@@ -56,10 +56,13 @@ class Reference:
                     f"Leave `{name}` out, or make a run with that setting."
                 )
 
+    def options(self, role: str) -> dict[str, Any]:
+        return {key: value for key, value in self.record.state.settings[role].items() if key != "model"}
+
     def part(self, role: str) -> Part:
         """Load the version that the run had, with the options that it had."""
         state = self.record.state
-        options = PartOptions.model_validate({k: v for k, v in state.settings[role].items() if k != "model"})
+        options = PartOptions.model_validate(self.options(role))
         with mlflow_at(lineage.stores(self.config)):
             part, source = load_role(role, state.model_uris[role], options, self.exposure)
         if (source.name, source.version) != self.record.model(role):
