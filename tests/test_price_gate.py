@@ -91,7 +91,9 @@ def test_the_gate_sees_levels_that_we_swapped_and_numbers_that_we_rounded(spark,
         replace(f, levels=replace(f.levels, names=f.levels.names[::-1])) if f.levels else f
         for f in part.inputs
     ]
-    assert verdicts(replace(book, parts=dict.fromkeys(book.parts, part.with_inputs(swapped)))) == {"own_prediction": False}
+    assert verdicts(replace(book, parts=dict.fromkeys(book.parts, part.with_inputs(swapped)))) == {
+        "own_prediction": False
+    }
 
     model, rows, *_ = cases.fitted(Ridge(), cases.NUMBERS / 7)
     monkeypatch.setattr(features, "_read_numbers", lambda series, _: series.to_numpy().round(1))

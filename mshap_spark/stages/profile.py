@@ -15,6 +15,7 @@ from mshap_spark.models.levels import UNSEEN, Levels
 from mshap_spark.stages import sums
 from mshap_spark.stages.book import Book
 from mshap_spark.stages.checks import Check
+from mshap_spark.stages.column_types import time_as_number
 
 _USUAL_NULLS = "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", ".", "-"
 
@@ -65,7 +66,7 @@ def profile(book: Book) -> Profile:
 
 def _numbers(book: Book) -> list[str]:
     """Give the columns that are read as numbers."""
-    numeric = [feature.column for feature in book.inputs if not feature.levels and not feature.is_exposure]
+    numeric = [f.column for f in book.inputs if not (f.levels or f.is_exposure or f.is_time)]
     return list(dict.fromkeys([*numeric, *(column for key, column in book.roles.items() if key != "id")]))
 
 
@@ -100,6 +101,9 @@ def _faults(book: Book) -> Iterator[_Fault]:
         yield _Fault(
             name, F.when(F.abs(number) > LARGEST, number), "is infinite or huge, such as {},", "Cap it."
         )
+    for name in filter(columns.is_text, sorted(book.times)):
+        stray = F.when(columns.is_filled(name) & time_as_number(columns, name).isNull(), columns.raw(name))
+        yield _Fault(name, stray, "holds text that is no date, such as {},", "Write dates as 2026-01-31.")
     for name in sorted(book.categorical | {book.roles.get("id", "")} - {""}):
         garbled = F.when(columns.text(name).contains("\ufffd"), columns.text(name))
         yield _Fault(name, garbled, "holds text that is not UTF-8, such as {},", "Save the file as UTF-8.")
@@ -119,7 +123,7 @@ def _faults(book: Book) -> Iterator[_Fault]:
 def _missing_faults(book: Book) -> Iterator[_Fault]:
     for role, part in book.parts.items():
         for feature in part.inputs:
-            if not (feature.takes_missing or feature.levels or feature.is_exposure):
+            if not (feature.takes_missing or feature.levels or feature.is_exposure or feature.is_time):
                 blank = _is_blank(book.columns, feature.column)
                 if feature.marker is not None:
                     blank |= book.columns.number(feature.column).cast("float") == F.lit(feature.marker).cast(

@@ -28,7 +28,7 @@ def respelt(book: Book) -> Book:
         ]
         changes = respellings(name, found, known, columns.decimal) if columns.decimal else {}
         if changes := changes | dict.fromkeys(missing_levels(found, known, columns.null_values)):
-            if not known and OpenLevels(None) in vocabularies:
+            if not known and any(isinstance(each, OpenLevels) for each in vocabularies):
                 _require_only_blanks(name, changes)
             columns = columns.recoded(name, changes)
     return book if columns is book.columns else replace(book, columns=columns)
