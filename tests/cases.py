@@ -244,6 +244,15 @@ def own_step_before_categories():
     return fitted(make_pipeline(step, boost()), CATEGORIES, **XGB_LEVELS)
 
 
+def own_step_that_changes_its_frame():
+    def in_decades(frame):
+        frame["age"] = frame.age / 10
+        return frame
+
+    model = make_pipeline(FunctionTransformer(in_decades), Ridge()).fit(NUMBERS.copy(), COST)
+    return Case(model, NUMBERS, model.predict(NUMBERS.copy()), {})
+
+
 def own_step_that_makes_categories():
     class Tidy(TransformerMixin, BaseEstimator):
         def fit(self, frame, target=None):
@@ -342,6 +351,7 @@ CASES = [
     vote,
     stack,
     own_step_before_categories,
+    own_step_that_changes_its_frame,
     own_step_that_makes_categories,
     pyfunc_round_a_booster,
     ordinal_encoder_before_categorical_xgboost,

@@ -1,10 +1,11 @@
 """The config's keys."""
 
+from collections.abc import Callable
 from datetime import date
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationError, WrapValidator, field_validator, model_validator
 
 from mshap_spark.config.analyses import (
     DecompositionConfig,
@@ -26,6 +27,13 @@ LinkName = Literal["identity", "log", "logit"]
 Mean = Literal["rows", "exposure"]
 
 
+def _names_or_codes(value: Any, read: Callable[[Any], Any]) -> Any:
+    try:
+        return read(value)
+    except ValidationError:
+        raise ValueError("give a list such as [A, B], or each level's code as in {A: 1, B: 2}") from None
+
+
 class PartOptions(Section):
     """What a model cannot say for itself."""
 
@@ -33,7 +41,9 @@ class PartOptions(Section):
     features: list[Text] | dict[str, Text] | None = None
     link: LinkName | None = None
     missing: float | None = None
-    levels: dict[str, list[Any] | dict[Any, int]] = Field(default={})
+    levels: dict[str, Annotated[list[Any] | dict[Any, int], WrapValidator(_names_or_codes)]] = Field(
+        default={}
+    )
 
 
 class PartConfig(PartOptions):

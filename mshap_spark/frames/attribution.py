@@ -139,7 +139,7 @@ def _parts_of(
         elif isinstance(model, Part):
             part = _part(role, model, exposure_as, exposure)
         else:
-            way = {"exposure_as": exposure_as} if exposure_as and role == "frequency" else {}
+            way: dict[str, Any] = {"exposure_as": exposure_as} if exposure_as and role == "frequency" else {}
             part = load_part(model, exposure=exposure or run.exposure, **run.options(role) | way)
             part = _part(role, part, None, None)
         parts[role] = part if part.has_background else part.interventional(run.record.background)

@@ -133,8 +133,8 @@ class PermutationExplainer(Explainer):
         return self.wanted if self.background is None else 0
 
     def with_background(self, rows: Rows) -> Explainer:
-        frame = rows.frame()
-        return replace(self, background=frame, mean_margin=float(self._margins(frame).mean()))
+        """Each gets its own frame, since the user's code may change the one that it is given."""
+        return replace(self, background=rows.frame(), mean_margin=float(self.predict_margins(rows).mean()))
 
     @property
     def slow_because(self) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mshap_spark.config import Config, XperConfig
 from mshap_spark.errors import InputError
+from mshap_spark.lake.damage import DamagedError, naming_damage
 from mshap_spark.lake.records import Record, all_records, require_record
 from mshap_spark.lake.schemas import XPER
 from mshap_spark.lake.store import Lake
@@ -45,15 +46,20 @@ def earlier_runs(lake: Lake, config: Config, record: Record) -> dict[str, Record
     return {name: each for name, each in earlier.items() if each}
 
 
-def changes(lake: Lake, earlier: Mapping[str, Record], now: pd.DataFrame) -> pd.DataFrame:
-    """Give the rows of xper_change, from this run's rows of xper."""
-    found = [
-        _between(each.read(lake, XPER).toArrow().to_pandas(), now).assign(
-            against=name, against_run_id=each.run_id
-        )
-        for name, each in earlier.items()
-    ]
-    return pd.concat(found or [pd.DataFrame()], ignore_index=True)
+def changes(
+    lake: Lake, earlier: Mapping[str, Record], now: pd.DataFrame
+) -> tuple[pd.DataFrame, list[DamagedError]]:
+    """Give the rows of xper_change, from this run's rows of xper, and the runs that could not be read."""
+    found, damage = [], []
+    for name, each in earlier.items():
+        try:
+            with naming_damage():
+                before = each.read(lake, XPER).toArrow().to_pandas()
+        except DamagedError as error:
+            damage.append(error)
+        else:
+            found.append(_between(before, now).assign(against=name, against_run_id=each.run_id))
+    return pd.concat(found or [pd.DataFrame()], ignore_index=True), damage
 
 
 def compared_run(lake: Lake, config: Config, run_id: str) -> Record | None:

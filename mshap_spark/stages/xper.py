@@ -116,7 +116,11 @@ def _write_summaries(run: Run, task: Task, edges: Vector) -> None:
     earlier = earlier_runs(run.lake, run.config, run.record)
     run.log(_of_baselines(run.record, earlier.values()))
     found = tables.book_rows(book, names, task.n_permutations)
-    rows = {XPER: found, XPER_CHANGE: changes(run.lake, earlier, found), XPER_TWO_STEP: contests}
+    changed, damage = changes(run.lake, earlier, found)
+    run.log(
+        Check("damaged_run", 1, 0, f"{each} XPER is not compared with it.", blocking=False) for each in damage
+    )
+    rows = {XPER: found, XPER_CHANGE: changed, XPER_TWO_STEP: contests}
     rows |= dict.fromkeys([XPER_SEGMENTS, XPER_SEGMENT_FEATURES], pd.DataFrame())
     if segments:
         rows[XPER_SEGMENTS] = tables.segment_rows(by_segment, segments.rules)
