@@ -45,7 +45,7 @@ def chosen(folder, contents, path="", stated=None):
         ("late.parquet year=2025/a.parquet", ""),
         ("_late.csv a.csv b.CSV c.txt d.dat e", ""),
         ("a=1/_late.parquet a=1/b=2/c.parquet", "a=1/old/x.parquet"),
-        ("2025/a.csv 2026/01/a.csv", "_drafts/a.csv"),
+        ("2025/a.csv 2026/01/a.csv", "_drafts/a.csv README.txt"),
         ("a.csv", ".late.csv README.txt a.csv.bak schema.json old/a.csv"),
         ("a.parquet", "notes.txt about.txt b.parquet.tmp"),
     ],

@@ -16,7 +16,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from mshap_spark import InputError, load_part
 from mshap_spark.config import PortfolioConfig
-from mshap_spark.lake import listing, logged_tables, portfolio
+from mshap_spark.lake import dates, listing, logged_tables, portfolio
 from mshap_spark.lake.csv_files import Wanted
 from mshap_spark.lake.pin import InputPin
 from mshap_spark.stages.book import match
@@ -123,9 +123,11 @@ def test_times_keep_their_types_and_are_never_numbers(spark, tmp_path, codec):
     spark.conf.set("spark.sql.session.timeZone", "Europe/Paris")  # There, 02:30 on that day never was.
     try:
         columns, _ = opened(spark, tmp_path / "p.parquet", id="level")
+        days = rows(columns, dates.readings(columns, "zoned")[""])
         found = columns.frame.toArrow().rename_columns(columns.names)
     finally:
         spark.conf.unset("spark.sql.session.timeZone")
+    assert [day for (day,) in days] == list(moments)
     for name in saved.columns.drop("month"):
         assert found[name].to_pylist() == list(saved[name]), name
     assert list(columns.dtypes().values()) == [

@@ -76,7 +76,7 @@ class Columns:
         self.title, self.decimal, self.mark = title, decimal, decimal or mark
         self.null_values = [text.strip().lower() for text in null_values]
         self._stated, self._zero_dashes, self._ids_as_written = dtypes or {}, zero_dashes, ids_as_written
-        self._number_texts: dict[str, Column] = {}  # Each takes some fifty calls to the JVM to build.
+        self._numbers: dict[str, Column] = {}  # From text, each takes some fifty calls to the JVM to build.
         self._fields = frame.schema.fields
         self._row_number = row_number
         self.names = [field.name for field in self._fields if field.name != row_number]
@@ -104,6 +104,10 @@ class Columns:
             found = {name: "" if dtype == "object" else dtype for name, dtype in found.items()}
         return {name: self._stated.get(name, dtype) for name, dtype in found.items()}
 
+    def time_zone(self, name: str) -> str | None:
+        """Give the zone that a column was saved in, if its file says."""
+        return self._stated.get(name, "").partition(", ")[2].removesuffix("]") or None
+
     def is_text(self, name: str) -> bool:
         return isinstance(self._find(name)[1], _TEXT_TYPES)
 
@@ -111,15 +115,22 @@ class Columns:
         """Give doubles, with null for NaN. Text that is no number is null too: see `stray`."""
         column, kind = self._find(name)
         if isinstance(kind, _TEXT_TYPES):
-            text = self.number_text(name)
-            return (  # Spark 4.0 may evaluate a branch's cast before its condition.
-                F.when(text.rlike(NUMBER), text.try_cast("double"))
-                .when(text == "true", 1.0)
-                .when(text == "false", 0.0)
-            )
+            if name not in self._numbers:
+                self._numbers[name] = self._parsed(name)
+            return self._numbers[name]
         if not self.can_be_number(name):
             raise InputError(self.not_numbers(name))
         return _as_double(column)
+
+    def with_numbers(self, names: Collection[str]) -> "Columns":
+        """Parse these columns once, for a query that uses each many times. The frame gains a column each."""
+        texts = {f"n{j}": name for j, name in enumerate(names) if self.is_text(name)}
+        if not texts:
+            return self
+        columns = copy.copy(self)
+        columns.frame = self.frame.withColumns({added: self.number(name) for added, name in texts.items()})
+        columns._numbers = {name: F.col(added) for added, name in texts.items()}
+        return columns
 
     def can_be_number(self, name: str) -> bool:
         kinds = (*_TEXT_TYPES, T.NumericType, T.BooleanType, T.NullType)
@@ -134,16 +145,14 @@ class Columns:
 
     def number_text(self, name: str) -> Column:
         """Give a text column as plain numbers would be written, with null for a blank."""
-        if name not in self._number_texts:
-            plain = plain_number(self.raw(name), self.mark)
-            if name in self._zero_dashes:
-                plain = F.when(is_dash(self.raw(name)), "0").otherwise(plain)
-            self._number_texts[name] = F.when(self.is_filled(name), plain)
-        return self._number_texts[name]
+        plain = plain_number(self.raw(name), self.mark)
+        if name in self._zero_dashes:
+            plain = F.when(is_dash(self.raw(name)), "0").otherwise(plain)
+        return F.when(self.is_filled(name), plain)
 
     def stray(self, name: str) -> Column:
         """Give the text that is neither blank nor a number, and null for the rest."""
-        return F.when(self.number(name).isNull() & self.number_text(name).isNotNull(), self.raw(name))
+        return F.when(self.number(name).isNull() & self.is_filled(name), self.raw(name))
 
     def raw(self, name: str) -> Column:
         return self._find(name)[0]
@@ -177,6 +186,16 @@ class Columns:
         if isinstance(kind, T.ArrayType | T.MapType | T.StructType):
             raise InputError(f"The column {name!r} of {self.title} is a {kind.simpleString()}. Make it text.")
         return as_text(column, kind)
+
+    def _parsed(self, name: str) -> Column:
+        column, mark = self.raw(name), self.mark or "."
+        is_simple = column.rlike(rf"^-?[0-9]+([{mark}][0-9]+)?\z")  # Most are, and the rest is slow.
+        if self.null_values:
+            is_simple &= ~column.isin(self.null_values)
+        simple = column if mark == "." else F.translate(column, mark, ".")
+        text = F.regexp_extract(self.number_text(name), f"{NUMBER}|^true$|^false$", 0)
+        other = F.replace(F.replace(text, F.lit("true"), F.lit("1")), F.lit("false"), F.lit("0"))
+        return F.when(is_simple, simple).otherwise(other).try_cast("double")
 
     def _time_in(self, name: str) -> str | None:
         dtypes = self._stated.get(name, ""), _dtype(self._find(name)[1])

@@ -15,8 +15,8 @@ from mshap_spark.config import PortfolioConfig
 from mshap_spark.errors import InputError, listing
 from mshap_spark.lake import csv_rows, csv_survey, workbooks
 from mshap_spark.lake.dialect import MOST_TITLE_ROWS, Dialect, sniff, wide_encoding
-from mshap_spark.lake.files import FILE, DataFile
-from mshap_spark.lake.numbers import decimal_evidence, decimal_mark, trimmed
+from mshap_spark.lake.files import FILE, OLD_OFFICE, DataFile
+from mshap_spark.lake.numbers import decimal_evidence, decimal_mark, number_lists, trimmed
 
 _HEAD_LINES, _HEAD_BYTES = 3 * MOST_TITLE_ROWS, 1_000_000
 _NO_MARK = "·"  # A sheet's own numbers say nothing of the mark in those that were typed as text.
@@ -48,7 +48,7 @@ def inspect(
     rows = csv_rows.raw_rows(spark, files, dialect, _NO_MARK)
     examples = _scan(rows, dialect, [F.col(f"c{dialect.names.index(each)}") for each in numbers], name)
     dialect.decimal = section.decimal or decimal_mark(examples, dialect.separator, name)
-    if needed:
+    if numbers or section.id in needed:
         rows = csv_rows.raw_rows(spark, files, dialect) if dialect.sheets else rows
         csv_survey.survey(csv_rows.policies(rows, dialect), dialect, section, needed, numbers, name)
     return dialect
@@ -78,7 +78,7 @@ def _head(spark: SparkSession, file: DataFile, name: str) -> bytes:
     if file.obstacle or not file.is_remote:
         return b"\n".join(file.head(_HEAD_BYTES).split(b"\n")[:_HEAD_LINES])
     head = _first_lines(spark.read.text(file.spark_path))
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
+    if head.startswith((b"PK\x03\x04", OLD_OFFICE, b"PAR1")):
         raise InputError(f"{name} is a workbook, an archive or Parquet, not a CSV. Correct its name.")
     # In UTF-16, a byte of č would pass for a carriage return.
     return _first_lines(spark.read.text(file.spark_path, lineSep="\n")) if wide_encoding(head) else head
@@ -122,9 +122,12 @@ def _accents(content: bytes) -> tuple[str | None, bool]:
 
 def _scan(rows: DataFrame, dialect: Dialect, numbers: list[Column], name: str) -> dict[str, str | None]:
     """Make one pass. Give an example of each kind of evidence for the decimal mark."""
-    found, is_policy = _suspects(dialect) | decimal_evidence(numbers), csv_rows.is_filled_row(dialect)
+    # Each of these is used several times, and would be worked out as often.
+    rows = rows.withColumns({"signature": csv_rows.signature(dialect)} | number_lists(numbers))
+    found = _suspects(dialect) | decimal_evidence()
+    is_policy = ~F.col("signature").isin("", dialect.header, *dialect.titles)
     files = rows.groupBy(FILE).agg(
-        (F.bool_or(is_policy) & ~F.bool_or(csv_rows.signature(dialect) == dialect.header)).alias("headless"),
+        (F.bool_or(is_policy) & ~F.bool_or(F.col("signature") == dialect.header)).alias("headless"),
         *(F.min(F.when(is_policy, column)).alias(f"e{j}") for j, column in enumerate(found.values())),
     )
     headless, *values = files.agg(

@@ -46,16 +46,12 @@ def raw_rows(
 
 def policies(rows: DataFrame, dialect: Dialect) -> DataFrame:
     """Drop the titles, the header, the empty rows and the totals."""
-    rows = rows.where(is_filled_row(dialect))
+    rows = rows.where(~signature(dialect).isin("", dialect.header, *dialect.titles))
     if dialect.totals:
         totals = ["\0".join(cell or "" for cell in row) for row in dialect.totals]
         joined = F.concat_ws("\0", *(F.coalesce(name, F.lit("")) for name in positions(dialect)))
         rows = rows.where(~joined.isin(totals))
     return rows.drop(BROKEN)
-
-
-def is_filled_row(dialect: Dialect) -> Column:
-    return ~signature(dialect).isin("", dialect.header, *dialect.titles)
 
 
 def signature(dialect: Dialect) -> Column:

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from functools import reduce
+from operator import or_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -11,7 +13,7 @@ from mshap_spark.lake.columns import WHOLE_DOUBLE, Columns
 from mshap_spark.lake.csv_rows import positions
 from mshap_spark.lake.dialect import Dialect, tidy
 from mshap_spark.lake.numbers import DASH, is_dash, trimmed, unit
-from mshap_spark.lake.totals import LABEL, Cells, Sheet, find_totals
+from mshap_spark.lake.totals import LABEL, STEMS, Cells, Sheet, find_totals
 
 _MOST_SUSPECTS = 1_000
 
@@ -34,9 +36,7 @@ def survey(
     found = _counted(columns, numbers, key, _is_suspect(columns, [n for n in needed if n not in measures]))
     dialect.zero_dashes = [name for name in numbers if _dash_is_zero(found, name, name in measures)]
     at = dialect.names.index
-    summed = [
-        name for name in numbers if 2 * found["count", name] > found["filled", name] - found["dash", name]
-    ]
+    summed = [name for name in numbers if found["count", name] > found["stray", name] - found["dash", name]]
     if summed and found["suspects", ""]:
         sheet = Sheet(
             int(found["rows", ""]),
@@ -63,24 +63,25 @@ def _counted(
     columns: Columns, numbers: Sequence[str], key: str | None, is_suspect: Column
 ) -> dict[tuple[str, str], float]:
     sums = {("rows", ""): F.count("*"), ("suspects", ""): F.count_if(is_suspect)}
-    values = {f"n{j}": columns.number(name) for j, name in enumerate(numbers)}
-    for name, value in zip(numbers, map(F.col, values), strict=True):
-        cell, is_filled = columns.raw(name), columns.is_filled(name)
+    columns = columns.with_numbers(numbers)
+    for name in numbers:
+        cell, value = columns.raw(name), columns.number(name)
+        is_stray = value.isNull() & columns.is_filled(name)
         sums |= {
-            ("filled", name): F.count_if(is_filled),
+            ("stray", name): F.count_if(is_stray),
             ("count", name): F.count(value),
             ("sum", name): F.sum(value),
             ("zero", name): F.count_if(value.eqNullSafe(0) & ~cell.rlike(DASH)),
-            ("dash", name): F.count_if(value.isNull() & is_filled & is_dash(cell)),
+            ("dash", name): F.count_if(is_stray & is_dash(cell)),
             ("padded", name): F.count_if(value.isNull() & cell.rlike(rf"{DASH}\h{{2}}")),  # As Excel does.
             ("money", name): F.count_if(value.isNotNull() & (unit(cell).isNotNull() | cell.contains("("))),
         }
     if key:
         sums["ids", key] = F.count_if(columns.is_filled(key))
         sums["whole", key] = F.count_if(trimmed(columns.raw(key)).rlike(WHOLE_DOUBLE))
-    frame = columns.frame.withColumns(values) if values else columns.frame
     return {
-        name: value or 0 for name, value in zip(sums, frame.agg(*sums.values()).collect()[0], strict=True)
+        name: value or 0
+        for name, value in zip(sums, columns.frame.agg(*sums.values()).collect()[0], strict=True)
     }
 
 
@@ -94,8 +95,8 @@ def _dash_is_zero(found: dict[tuple[str, str], float], name: str, is_measure: bo
 
 def _is_suspect(columns: Columns, described: Sequence[str]) -> Column:
     text = F.lower(F.concat_ws(";", *columns.frame.columns))
-    gaps = (~columns.is_filled(name).eqNullSafe(True) for name in described)
-    return F.array_contains(F.array(text.rlike(LABEL), *gaps), True)
+    gaps = [~columns.is_filled(name).eqNullSafe(True) for name in described]
+    return F.array_contains(F.array(reduce(or_, map(text.contains, STEMS)) & text.rlike(LABEL), *gaps), True)
 
 
 def _suspects(columns: Columns, described: Sequence[str], largest: str) -> list[Cells]:

@@ -18,7 +18,9 @@ _ORDERS = {  # Each with its pattern, and the same day as ISO 8601 has it.
 def readings(columns: Columns, name: str) -> dict[str, Column]:
     """Give a column as times with no zone, in each order that reads most of it. 01/02/2026 fits two."""
     if columns.dtypes()[name].startswith("date"):
-        return {"": columns.raw(name).cast("timestamp_ntz")}
+        times, zone = columns.raw(name), columns.time_zone(name)
+        local = times.cast("timestamp_ntz")  # In the session's zone.
+        return {"": F.convert_timezone(None, F.lit(zone), local) if zone else local}
     text = _in_figures(F.lower(trimmed(columns.text(name))))
     found = {order: _parsed(text, *forms) for order, forms in _ORDERS.items()}
     counts = columns.frame.agg(*map(F.count, found.values())).collect()[0]

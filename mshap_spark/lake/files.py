@@ -25,6 +25,7 @@ from mshap_spark.lake.dialect import wide_encoding
 Kind = Literal["parquet", "csv", "workbook", "zip", "other"]
 
 MOST_DRIVER_BYTES = 100_000_000  # Unpacked. A Spark Connect message holds 128 MiB.
+OLD_OFFICE = b"\xd0\xcf\x11\xe0"  # The start of an .xls, and of any workbook with a password.
 GLOB = r"[*?\[\]{}\\]"
 # Where each row comes from: its file's URI, size and time, and its place in that file.
 FILE, SIZE, MODIFIED, ORDER = ORIGIN = "__mshap_file", "__mshap_size", "__mshap_modified", "__mshap_order"
@@ -42,7 +43,7 @@ _SUFFIXES: dict[Kind, str] = {
     "workbook": "xlsx xlsm",
     "zip": "zip",
     "other": "json jsonl ndjson xml html htm md rst yml yaml toml ini cfg log py ipynb r sql sas sh pdf png "
-    "jpg docx pptx xls xlsb ods orc avro feather arrow pkl rds sas7bdat db tar bak old tmp part md5 sha256",
+    "jpg docx pptx xls xlsb ods orc avro feather arrow pkl rds sas7bdat db tar tgz bak old tmp part md5",
 }
 _KINDS = {f".{suffix}": kind for kind, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
 _DAMAGE = EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException
@@ -87,7 +88,8 @@ class DataFile:
             return named if named == "other" else "parquet"
         if start.startswith(b"PK\x03\x04"):
             return self._zipped_kind()
-        if wide_encoding(start) is None and re.search(rb"[\x00-\x08]", start):
+        is_binary = re.search("[\x01-\x08]", start.decode(wide_encoding(start) or "latin-1", "replace"))
+        if start.startswith(OLD_OFFICE) or (is_binary and named != "csv"):
             return "parquet" if named == "parquet" else "other"
         return "other" if named == "other" else "csv"
 
@@ -123,6 +125,12 @@ class DataFile:
     def head(self, size: int) -> bytes:
         with self.opened() as stream:
             return stream.read(size)
+
+    def tail(self, spark: SparkSession, size: int) -> bytes:
+        """Have Spark fetch the end of a file. One of its tasks holds the whole."""
+        whole = spark.read.format("binaryFile").load(self.spark_path)
+        start = F.greatest(F.length("content") - size + 1, F.lit(1))
+        return bytes(whole.select(F.substr("content", start)).collect()[0][0])
 
     def content(self) -> bytes:
         data = self.head(MOST_DRIVER_BYTES + 1)
@@ -180,7 +188,7 @@ class DataFile:
     def _fetched(self, spark: SparkSession) -> IO[bytes]:
         if self.is_remote and self.size > MOST_DRIVER_BYTES:
             raise _too_large(self, "Unpack it, or save it as CSV")
-        return io.BytesIO(spark.read.format("binaryFile").load(self.spark_path).collect()[0]["content"])
+        return io.BytesIO(self.tail(spark, 2**31 - 1))
 
 
 def damaged(name: str, detail: str = "") -> InputError:

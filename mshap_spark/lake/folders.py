@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mshap_spark.errors import InputError, listing
 from mshap_spark.lake.dialect import SEPARATORS
-from mshap_spark.lake.files import DataFile
+from mshap_spark.lake.files import OLD_OFFICE, DataFile
 from mshap_spark.lake.listing import is_clutter
 
 _FORMATS = "A portfolio is a Delta table, Parquet, CSV or an .xlsx workbook"
@@ -24,11 +24,10 @@ class Chosen(NamedTuple):
 def choose(found: Sequence[DataFile], title: str, stated: str | None = None) -> Chosen:
     """Take the folder's own files and its partitions'. Other folders count only if there are none."""
     own = [file for file in found if _other_folder(file.parts[:-1]) is None]
+    if not _data(own, len(found) == 1):
+        own = [file for file in found if not _is_hidden(file.parts[:-1])]
     near, unread = _unzipped(own)
-    if not (data := _data(near)):
-        near, unread = _unzipped([file for file in found if not _is_hidden(file.parts[:-1])])
-        own, data = [file for file in found if not _is_hidden(file.parts[:-1])], _data(near)
-    if not data:
+    if not (data := _data(near, len(found) == len(near) == 1)):
         raise InputError(_nothing_to_read(near, title))
     kind = _format(data, title, stated)
     files = [file for file in data if _format_of(file, stated) == kind]
@@ -64,10 +63,10 @@ def _unzipped(files: Sequence[DataFile]) -> tuple[list[DataFile], list[str]]:
     return kept, list(unread)
 
 
-def _data(files: Sequence[DataFile]) -> list[DataFile]:
+def _data(files: Sequence[DataFile], is_alone: bool = False) -> list[DataFile]:
     """A file on its own is taken at its word. Among others, one that is hidden or holds notes is not."""
     tables = [file for file in files if file.size and file.kind != "other"]
-    if len(files) == 1:
+    if is_alone:
         return tables
     tables = [file for file in tables if not file.parts[-1].startswith(".")]
     sure = [file for file in tables if file.kind == "parquet" or file.suffix in _SURELY_TABLES]
@@ -127,7 +126,7 @@ def _nothing_to_read(files: Sequence[DataFile], title: str) -> str:
         return f"{title} holds no policies, only {listing(file.name for file in files)}. {_FORMATS}."
     file = files[0]
     is_sheet = file.suffix in (".xls", ".xlsb", ".ods", ".xlsx", ".xlsm")
-    if is_sheet or (not file.is_remote and file.head(4) == b"\xd0\xcf\x11\xe0"):
+    if is_sheet or (not file.is_remote and file.head(4) == OLD_OFFICE):
         return (
             f"{file.name} is a workbook in another format than .xlsx, or has a password. "
             "Save it as .xlsx with no password, or as CSV."

@@ -4,12 +4,17 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyspark.sql import SparkSession
 
 from mshap_spark.lake.files import DataFile, damaged
 
+MOST_FETCHED_BYTES = 500_000_000
+
+_TAIL_BYTES = 16_000_000
 _SPARKS_CODECS = {"UNCOMPRESSED", "SNAPPY", "GZIP", "ZSTD", "LZ4", "LZ4_RAW", "UNKNOWN"}
 
 
@@ -39,7 +44,22 @@ def opened(file: DataFile) -> Iterator[pq.ParquetFile]:
 
 def read_footer(file: DataFile) -> Footer:
     with opened(file) as parquet:
-        schema, metadata = parquet.schema_arrow, parquet.metadata
+        return _footer(parquet)
+
+
+@lru_cache(maxsize=4)
+def fetch_footer(spark: SparkSession, file: DataFile) -> Footer | None:
+    """Give a remote file's footer, unless the file or the footer is too large."""
+    if file.size > MOST_FETCHED_BYTES:
+        return None
+    try:
+        return _footer(pq.ParquetFile(io.BytesIO(file.tail(spark, _TAIL_BYTES))))
+    except (pa.ArrowException, OSError):
+        return None  # If it is damaged, Spark will say so.
+
+
+def _footer(parquet: pq.ParquetFile) -> Footer:
+    schema, metadata = parquet.schema_arrow, parquet.metadata
     leaves = [metadata.schema.column(j) for j in range(metadata.num_columns)]
     spark_written = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
     in_pandas = {

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from pyspark.errors import PySparkException
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -92,6 +92,6 @@ def _above_partitions(path: str) -> tuple[str, dict[str, str | None]]:
 def _is_delta(spark: SparkSession, path: str) -> bool:
     try:
         delta_version(spark, sql.delta_path(path))
-    except PySparkException:
+    except AnalysisException:
         return False
     return True

@@ -15,8 +15,8 @@ from mshap_spark.errors import InputError
 # Stricter than Spark's cast, which also takes `1d`, `0x1p3` and `nan`.
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?$"
 DASH = "[-–—−]"
-CURRENCY = (  # In lower case.
-    r"(?:(?:us|ca?|au?|nz|hk|s|r|mx|nt)?\$|[£¥￥€₹₩₪₺₽₴₦₱฿₫]|s?fr\.?|kr\.?|zł|kč|lei|rs\.?"
+CURRENCY = (  # In lower case. FR10 is a region.
+    r"(?:(?:us|ca?|au?|nz|hk|s|r|mx|nt)?\$|[£¥￥€₹₩₪₺₽₴₦₱฿₫]|(?:s?fr|kr|rs)(?:\.|(?![0-9]))|zł|kč|lei"
     r"|eur|usd|gbp|chf|cad|aud|nzd|jpy|cny|hkd|sgd|inr|sek|nok|dkk|pln|czk|huf|ron|zar|brl|mxn|aed)"
 )
 
@@ -86,9 +86,14 @@ def _grouping(decimal: str) -> tuple[str, str]:
     return groupers, f"^[+−-]?{whole}(?:[{decimal}][0-9]*)?(?:e-2)?$"
 
 
-def decimal_evidence(numbers: Sequence[Column]) -> dict[str, Column]:
+def number_lists(numbers: Sequence[Column]) -> dict[str, Column]:
+    """Give the columns that `decimal_evidence` reads: a row's numbers as written, and without their signs."""
+    lists = {"written": numbers, "bare": list(map(_undressed, numbers))}
+    return {name: F.concat_ws(";", F.lit(""), *cells, F.lit("")) for name, cells in lists.items()}
+
+
+def decimal_evidence() -> dict[str, Column]:
     """For each mark, give a row's first number that proves it (`sure.`), or reads both ways (`open.`)."""
-    joined = F.concat_ws(";", F.lit(""), *map(_undressed, numbers), F.lit(""))
     found = {}
     for mark, other in _OTHER.items():
         either = rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}"
@@ -96,12 +101,12 @@ def decimal_evidence(numbers: Sequence[Column]) -> dict[str, Column]:
         with_decimals = rf"(?!{either};)(?:\d*|{grouped})[{mark}]\d+(?:[eE][+-]?\d+)?"
         sure = rf"{with_decimals}|[1-9]\d{{0,2}}(?:[{other}]\d{{3}}){{2,}}"
         for kind, pattern in ("sure", sure), ("open", either):
-            found[kind + mark] = F.nullif(F.regexp_extract(joined, rf";([+−-]?(?:{pattern}));", 1), F.lit(""))
+            found[kind + mark] = F.nullif(F.regexp_extract("bare", rf";([+−-]?(?:{pattern}));", 1), F.lit(""))
     for kind, pattern in (
         ("money.", r"[$£¥]\s*\(?[1-9]\d{0,2},\d{3}\b"),
         ("money,", r"\b[1-9]\d{0,2}\.\d{3}\h*€"),
     ):
-        found[kind] = F.nullif(F.regexp_extract(F.concat_ws(";", *numbers), pattern, 0), F.lit(""))
+        found[kind] = F.nullif(F.regexp_extract("written", pattern, 0), F.lit(""))
     return found
 
 

@@ -16,7 +16,7 @@ from pyspark.sql.pandas.types import from_arrow_type
 from mshap_spark.errors import InputError
 from mshap_spark.lake import footers
 from mshap_spark.lake.columns import as_text
-from mshap_spark.lake.files import MOST_DRIVER_BYTES, ORIGIN, DataFile, from_driver, origin, require_small
+from mshap_spark.lake.files import ORIGIN, DataFile, from_driver, origin, require_small
 from mshap_spark.lake.footers import Footer
 
 _UNSIGNED = {8: pa.int16(), 16: pa.int32(), 32: pa.int64(), 64: pa.decimal128(20, 0)}
@@ -79,9 +79,8 @@ def _grouped(files: Sequence[DataFile]) -> dict[Footer | None, list[DataFile]]:
     for file in files:
         if not file.is_remote:
             groups[footers.read_footer(file)].append(file)
-    if remote := [file for file in files if file.is_remote]:
-        smallest = min(remote, key=lambda file: file.size)
-        groups[footers.read_footer(smallest) if smallest.size <= MOST_DRIVER_BYTES else None] += remote
+    if (remote := [file for file in files if file.is_remote]) and (spark := remote[0].spark):
+        groups[footers.fetch_footer(spark, min(remote, key=lambda file: file.size))] += remote
     return groups
 
 

@@ -11,10 +11,12 @@ from mshap_spark.errors import InputError
 from mshap_spark.lake.numbers import plain_text
 
 # A whole word, in lower case: Summer and Totalkasko are levels. Python and Java read it alike.
+# Each has one of STEMS in it, which is far quicker to look for.
 LABEL = (
     r"(?<![a-zà-ÿ])((grand|sub|sous)?tota(l|ls|al|le|les|li|ux|lt)|(zwischen|gesamt|end)?summe|summa?|sums?"
     r"|suma|gesamt(ergebnis)?|insgesamt|ergebnis|razem|celkem|average|mean|moyenne|mittelwert)(?![a-zà-ÿ])"
 )
+STEMS = "tota", "sum", "gesamt", "ergebnis", "razem", "celkem", "average", "mean", "moyenne", "mittelwert"
 MOST_YEARS = 5  # Of exposure, in one policy.
 TOLERANCE = 1e-3  # A sheet adds up its values before they are rounded for the file.
 

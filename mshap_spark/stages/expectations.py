@@ -25,6 +25,7 @@ from mshap_spark.stages.validator import Rule, check_rules
 _NUMERIC = ["ByteType", "ShortType", "IntegerType", "LongType", "FloatType", "DoubleType", "DecimalType"]
 _NUMERIC += ["BooleanType", "NullType"]
 _NAMES_ONE, _NAMES_MANY = ("column", "column_A", "column_B"), ("column_list", "column_set")
+_VALUES = "min_value", "max_value", "value_set"
 _ORDERS_VALUES = re.compile(
     r"column_(values|min|max|mean|median|sum|stdev)_to_be_between|z_scores|creasing|greater|_sum_"
 )
@@ -117,10 +118,11 @@ def _text_as_numbers(frame: _Frame, expectation: Expectation) -> list[str]:
 def _users(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
     kwargs, named, names = dict(expectation.arguments), expectation.columns, dict(frame.names)
     about = f"{expectation.type}({', '.join(f'{key}={value!r:.60}' for key, value in kwargs.items())})"
-    if of_dates := list(_of_dates(frame, expectation, about)):
+    converted = _text_as_numbers(frame, expectation)
+    if not converted and (of_dates := list(_of_dates(frame, expectation, about))):
         yield from of_dates
         return
-    for name in (converted := _text_as_numbers(frame, expectation)):
+    for name in converted:
         names[name] = frame.add(frame.source.number(name))
         # Else text that is no number would pass as null.
         yield replace(_holds_numbers(frame, name), blocking=expectation.blocking)
@@ -138,38 +140,56 @@ def _users(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
 
 def _of_dates(frame: _Frame, expectation: Expectation, about: str) -> Iterator[Rule]:
     """Give the rules for an expectation that compares dates, if it does: one for each way to read them."""
-    columns, kwargs, named = frame.source, expectation.arguments, expectation.columns
-    stated = {
-        key: kwargs[key] for key in ("min_value", "max_value", "value_set") if kwargs.get(key) is not None
-    }
-    times = [
-        _as_time(each)
-        for value in stated.values()
-        for each in (value if isinstance(value, list) else [value])
-    ]
-    compares = _ORDERS_VALUES.search(expectation.type) or "value_set" in stated
-    if not (compares and named and None not in times and set(named) <= set(frame.names) - frame.numbers):
+    kwargs, named = expectation.arguments, expectation.columns
+    stated = {key: kwargs[key] for key in _VALUES if kwargs.get(key) is not None}
+    spelt = {key: list(map(_as_time, v)) if isinstance(v, list) else _as_time(v) for key, v in stated.items()}
+    times = [each for value in spelt.values() for each in (value if isinstance(value, list) else [value])]
+    if None in times or not _may_compare_dates(frame, expectation, has_dates=bool(times)):
         return
-    typed = [name for name in named if not columns.is_text(name)]
-    if not times and (typed == named or any(map(columns.can_be_number, typed))):
-        return
-    found = [dates.readings(columns, name) for name in named]
-    if not all(found):
+    found = [dates.readings(frame.source, name) for name in named]
+    if not all(
+        ways or (times and frame.source.is_text(name)) for name, ways in zip(named, found, strict=True)
+    ):
         return
     for name, ways in zip(named, found, strict=True):
-        if columns.is_text(name):  # Else text that is no date would pass as null.
-            stray = F.when(columns.is_filled(name) & next(iter(ways.values())).isNull(), columns.raw(name))
-            rule = "expect_column_values_to_be_null", {"column": frame.add(stray)}, f"{name!r} holds dates"
-            yield Rule(*rule, name, expectation.blocking)
+        if frame.source.is_text(name):  # Else text that is no date would pass as null.
+            yield replace(_holds_dates(frame, name, ways), blocking=expectation.blocking)
     # A bound with no time of day takes in the whole of its day.
     kind = "date" if times and not any(isinstance(each, datetime) for each in times) else "timestamp_ntz"
-    spelt = {key: list(map(_as_time, v)) if isinstance(v, list) else _as_time(v) for key, v in stated.items()}
-    for orders in product(*found):
+    for orders in product(*(list(ways) or [""] for ways in found)):
         if len(chosen := set(orders) - {""}) < 2:
-            added = {n: frame.add(w[o].cast(kind)) for n, w, o in zip(named, found, orders, strict=True)}
-            own = {key: added[str(kwargs[key])] for key in _NAMES_ONE if key in kwargs}
+            read = {name: ways.get(order) for name, ways, order in zip(named, found, orders, strict=True)}
+            own = {
+                key: frame.add(F.lit(read[str(kwargs[key])]).cast(kind))
+                for key in _NAMES_ONE
+                if key in kwargs
+            }
             how = f", with its dates read {chosen.pop()}" if chosen else ""
             yield Rule(expectation.type, kwargs | spelt | own, about + how, named[0], expectation.blocking)
+
+
+def _may_compare_dates(frame: _Frame, expectation: Expectation, has_dates: bool) -> bool:
+    columns, named = frame.source, expectation.columns
+    if (
+        not named
+        or "column_list" in expectation.arguments
+        or not set(named) <= set(frame.names) - frame.numbers
+    ):
+        return False
+    is_dated = [columns.dtypes()[name].startswith("date") for name in named]
+    is_text = [columns.is_text(name) for name in named]
+    if has_dates:
+        return (
+            all(is_dated) or all(is_text) or all(columns.dtypes()[name].startswith("int") for name in named)
+        )
+    is_ordered = _ORDERS_VALUES.search(expectation.type) is not None
+    return is_ordered and any(is_text) and all(map(max, is_dated, is_text))
+
+
+def _holds_dates(frame: _Frame, name: str, ways: Mapping[str, Column]) -> Rule:
+    is_stray = frame.source.is_filled(name) & next(iter(ways.values()), F.lit(None)).isNull()
+    kwargs = {"column": frame.add(F.when(is_stray, frame.source.raw(name)))}
+    return Rule("expect_column_values_to_be_null", kwargs, f"{name!r} holds dates like 2026-01-31", name)
 
 
 def _as_time(value: Any) -> date | None:

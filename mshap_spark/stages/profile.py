@@ -1,7 +1,7 @@
 """One look at the whole portfolio before any SHAP: what is refused, and what is only worth a warning."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from pyspark.sql import Column
@@ -39,6 +39,8 @@ def profile(book: Book) -> Profile:
     """Refuse an empty book and unusable values, all at once."""
     numbers = _numbers(book)
     raise_all([book.columns.not_numbers(name) for name in numbers if not book.columns.can_be_number(name)])
+    unpriceable = list(_unpriceable_levels(book))
+    book = replace(book, columns=book.columns.with_numbers(numbers))
     faults = [*_faults(book), *_missing_faults(book)]
     watched = [book.policy_id()] if "id" in book.roles else []
     totals = book.columns.frame.agg(
@@ -58,7 +60,7 @@ def profile(book: Book) -> Profile:
     ]
     by_column = dict(zip(numbers, totals.sums, strict=True))
     problems += sums.problems(book.columns, by_column, book.roles.get("exposure"))
-    raise_all([*problems, *_unpriceable_levels(book)])
+    raise_all([*problems, *unpriceable])
     checks = [*_completeness(book, totals.rows, totals.present), *sums.percentages(by_column, book.features)]
     return Profile(totals.rows, totals.exposure, checks)
 
@@ -71,7 +73,7 @@ def _numbers(book: Book) -> list[str]:
 
 def _stray_faults(book: Book, name: str) -> Iterator[_Fault]:
     columns = book.columns
-    stray, is_dashed = columns.stray(name), is_dash(columns.raw(name))
+    stray, is_dashed = columns.stray(name), is_dash(columns.stray(name))
     way_out = (
         f"Use a decimal {'comma' if columns.mark == ',' else 'point'}, "
         "and leave a missing value empty or list it in portfolio.null_values."

@@ -64,10 +64,10 @@ def _has_own_total(sums: Row) -> bool:
 
 
 def _sign(columns: Columns, name: str) -> Column:
-    return F.when(columns.raw(name).rlike("[0-9]"), unit(columns.raw(name)))
+    return F.when(columns.number(name) != 0, unit(columns.raw(name)))
 
 
 def _currencies(columns: Columns, name: str) -> list[str]:
-    rows = columns.frame.where(columns.number(name).isNotNull()).select(_sign(columns, name)).distinct()
+    rows = columns.frame.select(_sign(columns, name)).distinct()
     signs = {sign.rstrip(".") for (sign,) in rows.collect() if sign not in (None, "%")}
     return sorted({_SIGNS.get(sign, sign).upper() for sign in signs})
