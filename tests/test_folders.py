@@ -111,7 +111,7 @@ def test_the_driver_unpacks_what_spark_would_not(tmp_path, name, pack, is_sparks
         ({"a.csv": CSV, "a.zip": zipped({"a.csv": CSV})}, "may be the same policies twice"),
         ({"a.csv": CSV, "a.csv.gz": gzip.compress(CSV)}, "may be the same policies twice"),
         ({"a.xls": b"\xd0\xcf\x11\xe0\x01\x02"}, "Save it as .xlsx with no password"),
-        ("a.json", "a.json is in a format that cannot be read"),
+        ("a.json", "a.json, which is in another format"),
         ("a.json b.md", "holds no policies, only 'a.json', 'b.md'"),
         ("desktop.ini", "is empty"),
         ({"a.zip": zipped({"a.csv": CSV})[:-30]}, "a.zip is damaged or cut short"),

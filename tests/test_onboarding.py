@@ -5,6 +5,7 @@ from pathlib import Path
 import joblib
 import lightgbm
 import numpy as np
+import pandas as pd
 import pytest
 import xgboost
 import yaml
@@ -75,6 +76,15 @@ def test_init_leaves_open_what_only_the_user_knows(folder):
     settings["severity"]["features"] = ["age", "Po wer", "value"]
     Path("config.yml").write_text(yaml.safe_dump(settings))
     assert "Check frequency.exposure_as" in succeed("check", "config.yml").out
+
+
+def test_init_asks_which_sheet_is_the_book(folder):
+    with pd.ExcelWriter("book.xlsx") as writer:
+        for year in "2025", "2026":
+            BOOK[:3].to_excel(writer, sheet_name=year, index=False)
+    said = succeed("init", "book.xlsx", "frequency.json", "severity.txt", "--exposure-as=offset").out
+    assert "Name the sheet that holds the book: '2025', '2026'" in said
+    assert load_config("config.yml").portfolio.exposure == "exposure"
 
 
 def test_init_refuses_before_it_writes(folder):

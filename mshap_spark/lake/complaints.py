@@ -12,7 +12,7 @@ _CAUSES = [  # The first that the error's text matches. {file} is the file that 
     ),
     (
         "(TABLE_OR_VIEW|SCHEMA|CATALOG)_NOT_FOUND|REQUIRES_SINGLE_PART_NAMESPACE",
-        "there is no such table or view. Correct portfolio.table.",
+        "the table or view cannot be found. Correct portfolio.table.",
     ),
     ("PATH_NOT_FOUND|DELTA_PATH_DOES_NOT_EXIST", "it does not exist. Correct portfolio.path."),
     (

@@ -131,4 +131,4 @@ def _nothing_to_read(files: Sequence[DataFile], title: str) -> str:
             f"{file.name} is a workbook in another format than .xlsx, or has a password. "
             "Save it as .xlsx with no password, or as CSV."
         )
-    return f"{file.name} is in a format that cannot be read. {_FORMATS}: save it as one of these."
+    return f"Cannot read the portfolio {file.name}, which is in another format. {_FORMATS}: save it as one."
