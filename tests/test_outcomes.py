@@ -60,6 +60,7 @@ def test_the_census_counts_the_policies_and_names_what_gives_a_metric_no_value(s
         (CASES.assign(claim_amount=-1), {"part": "premium"}, "no value for a negative amount"),
         (CASES.assign(claim_amount=NAN), {"part": "premium"}, "no claim has one"),
         (CASES.assign(claim_count=0), {"metric": "auc"}, "outcomes are all alike"),
+        (CASES.assign(claim_count=0), {}, "a book with no claims"),
         (CASES[:2], {"part": "severity"}, "the book has 1"),
     ):
         assert said in counted(rows, **settings).obstacle

@@ -37,6 +37,8 @@ def census(policies: DataFrame, metric: Metric) -> Census:
         obstacle = "has no value for a negative amount. Raise those to zero, or use mse or gini."
     elif metric.has_nuisance and (most - least <= 1e-9 * abs(most) or not in_all > 0):
         obstacle = "has no value, as the outcomes are all alike or add up to nothing. Use another metric."
+    elif least == most == 0:  # Any feature that spreads the prices would seem to earn accuracy.
+        obstacle = "says nothing of a book with no claims."
     return Census(n_judged, n_due - n_judged, n_estimated, obstacle)
 
 

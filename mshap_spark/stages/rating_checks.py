@@ -101,7 +101,8 @@ def of_benchmark(benchmark: Benchmark) -> Iterator[Check]:
     for role, part in benchmark.parts.items():
         if part.features or part.too_wide:
             faults = list(_glm_faults(part))
-            fitted = f"The {role} GLM was fitted to {part.policies:,} policies."
+            noun = "policy" if part.policies == 1 else "policies"
+            fitted = f"The {role} GLM was fitted to {part.policies:,} {noun}."
             message = " ".join([fitted if part.glm else f"There is no {role} GLM.", *faults])
             yield _warning("benchmark_glm", len(faults), 0, message, part=role)
 

@@ -34,8 +34,8 @@ _UNITS = {
 }
 _READING = (
     "A lower {family} deviance fits these claims better, and an R² near 1 follows the model closely. The GLM "
-    "is scored on the claims that it was fitted to, which flatters it. So is the model only if it was "
-    "trained on this book."
+    "is scored on the claims that it was fitted to, which flatters it. The model has that advantage only "
+    "if it was trained on this book."
 )
 _TERMS = b.Column("Term", "term"), b.Column("Factors", "factors")
 
