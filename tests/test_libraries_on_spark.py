@@ -3,6 +3,7 @@
 import json
 
 import catboost
+import cloudpickle
 import joblib
 import lightgbm
 import numpy as np
@@ -16,8 +17,9 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from benchmarks import case_study
 from mshap_spark import run
+from tests import cases
 from tests.books import small_book
-from tests.motor import command, read_table
+from tests.motor import command, read_table, succeed
 from tests.oracles import from_log_scale, paper_mshap
 from tests.rating import assert_relativities
 from tests.tariff import save_tariff, tariff
@@ -157,3 +159,29 @@ def test_nulls_that_a_model_cannot_price_are_refused_at_the_start(glm_project):
         "'value' of nulls.parquet is missing in 3 of 120 rows. The severity model cannot price that."
         in outcome.err
     )
+
+
+@pytest.mark.slow
+def test_a_pipeline_of_dates_times_a_wrapped_booster_over_two_weeks_and_two_models(spark, registry, tmp_path):
+    frequency, severity, first = cases.dates(), cases.xgboost_on_logs(), cases.lightgbm_on_logs()
+    book = cases.CATEGORIES.assign(start=frequency.rows.start)
+    for name, case in ("frequency", frequency), ("severity", severity), ("first", first):
+        (tmp_path / name).write_bytes(cloudpickle.dumps(case.model))
+    config = settings(tmp_path, registry, {"model": "frequency", "exposure_as": "none"}, {"model": "first"})
+    config |= {"attribution": {"background": 5}, "report": {"log": False}}
+
+    def week(run_id, rows, *options):
+        book[rows].to_parquet(tmp_path / "policies.parquet")
+        (tmp_path / "config.yml").write_text(json.dumps(config, default=str))
+        succeed("run", tmp_path / "config.yml", "--run-id", run_id, *options)
+
+    week("one", slice(40, 70), "--stages", "start,parts,combine,publish")
+    config["severity"] = {"model": "severity", **severity.options}
+    week("two", slice(40))
+    premium = read_table(tmp_path / "out", "attributions", "two").premium
+    np.testing.assert_allclose(premium, (frequency.prices * severity.prices)[:40], rtol=1e-5)
+    # The bridge prices this week's policies, from part_shap, under last week's models.
+    mix = read_table(tmp_path / "out", "drift", "two").query("metric == 'bridge_mix'").value.sum()
+    before = frequency.prices * first.prices
+    assert mix == pytest.approx(before[:40].mean() - before[40:70].mean(), rel=1e-5)
+    assert f"{book.start[0]:%Y-%m-%d}" in succeed("explain", tmp_path / "config.yml", "1").out

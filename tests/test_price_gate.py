@@ -11,8 +11,8 @@ from mshap_spark import load_part
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.lake import portfolio
 from mshap_spark.lake.csv_files import Wanted
-from mshap_spark.models import features, source_types
-from mshap_spark.stages import own_prices
+from mshap_spark.models import source_types
+from mshap_spark.stages import gate_sample
 from mshap_spark.stages.book import match
 from mshap_spark.stages.examination import trial
 from mshap_spark.stages.profile import profile
@@ -96,7 +96,7 @@ def test_the_gate_sees_levels_that_we_swapped_and_numbers_that_we_rounded(spark,
     }
 
     model, rows, *_ = cases.fitted(Ridge(), cases.NUMBERS / 7)
-    monkeypatch.setattr(features, "_read_numbers", lambda series, _: series.to_numpy().round(1))
+    monkeypatch.setattr("mshap_spark.models.rows._read_numbers", lambda series, _: series.to_numpy().round(1))
     assert verdicts(opened(spark, tmp_path / "b.parquet", model, rows, {})) == {"own_prediction": False}
 
 
@@ -105,6 +105,6 @@ def test_the_sample_has_a_rare_level_and_a_rare_null(spark, tmp_path):
     areas = ["west"] * 19_998 + ["east", None]
     large = pd.DataFrame({"age": np.arange(20_000), "power": 4, "area": areas})
     book = opened(spark, tmp_path / "large.parquet", model, large, {})
-    sample = own_prices.draw(book, len(large)).source
+    sample = gate_sample.draw(book, len(large)).source
     assert set(sample.area) == {"west", "east", None}
     assert len(sample) < 400

@@ -22,8 +22,9 @@ from mshap_spark.errors import InputError
 from mshap_spark.links import LINKS
 from mshap_spark.models.estimators import FramePredictor, Predictor, are_binary, claim_counts, features_of
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_TYPE, Feature, Rows, named_features, positional_names
+from mshap_spark.models.features import OWN_TYPE, Feature, named_features, positional_names
 from mshap_spark.models.part import Reading, Signature
+from mshap_spark.models.rows import Rows
 from mshap_spark.models.shipping import Shipped
 
 BACKGROUND_ROWS = 100

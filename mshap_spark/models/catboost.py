@@ -17,8 +17,9 @@ from mshap_spark.errors import InputError
 from mshap_spark.models.catboost_levels import HashedLevels, export, table_keys
 from mshap_spark.models.estimators import claim_counts, classifier_reading
 from mshap_spark.models.explainers import Explainer, TreeExplainer
-from mshap_spark.models.features import Feature, Rows, named_features, positional_names, probe, read_rows
+from mshap_spark.models.features import Feature, named_features, positional_names, probe
 from mshap_spark.models.part import Reading
+from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.shipping import Shipped
 from mshap_spark.models.softmax import SoftmaxExplainer
 from mshap_spark.trees.forest import Tree, build_forest

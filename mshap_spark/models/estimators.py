@@ -10,8 +10,9 @@ import pandas as pd
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError, asking_the_model, listing
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import Feature, Rows, named_features, positional_names
+from mshap_spark.models.features import Feature, named_features, positional_names
 from mshap_spark.models.part import Reading
+from mshap_spark.models.rows import Rows
 from mshap_spark.models.softmax import SoftmaxExplainer
 
 

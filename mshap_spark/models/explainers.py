@@ -9,7 +9,7 @@ import numpy as np
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import MOST_BACKGROUND
 from mshap_spark.errors import InputError
-from mshap_spark.models.features import Rows
+from mshap_spark.models.rows import Rows
 from mshap_spark.trees import hybrids
 from mshap_spark.trees.chains import predict_chains
 from mshap_spark.trees.components import Components, Decomposer

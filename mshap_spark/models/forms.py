@@ -11,8 +11,9 @@ import pandas as pd
 from mshap_spark.arrays import Vector
 from mshap_spark.errors import InputError
 from mshap_spark.models.dates import DATE_TEXT
-from mshap_spark.models.features import DIGITS, PARSED_DATE, PARSED_NUMBER, Feature, Rows, read_rows
+from mshap_spark.models.features import DIGITS, PARSED_DATE, PARSED_NUMBER, Feature
 from mshap_spark.models.levels import Levels, OpenLevels
+from mshap_spark.models.rows import Rows, read_rows
 
 _MOST_ROWS = 200
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")

@@ -8,8 +8,8 @@ import pandas as pd
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.links import LINKS
-from mshap_spark.models.features import Rows
 from mshap_spark.models.part import Part
+from mshap_spark.models.rows import Rows
 
 _CELLS_AT_ONCE = 1_000_000  # Of prices.
 

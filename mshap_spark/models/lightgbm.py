@@ -14,11 +14,12 @@ from mshap_spark.errors import InputError
 from mshap_spark.models.blackbox import Opaque
 from mshap_spark.models.estimators import claim_counts, classifier_reading
 from mshap_spark.models.explainers import Explainer, TreeExplainer
-from mshap_spark.models.features import Feature, Rows, named_features, positional_names
+from mshap_spark.models.features import Feature, named_features, positional_names
 from mshap_spark.models.levels import BareCodes, Levels
 from mshap_spark.models.lightgbm_levels import codes_seen, owners
 from mshap_spark.models.own import with_codes
 from mshap_spark.models.part import Reading
+from mshap_spark.models.rows import Rows
 from mshap_spark.trees.forest import Tree, build_forest
 
 _LINKS = {

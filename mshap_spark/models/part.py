@@ -11,9 +11,10 @@ from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.links import LINKS
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_TYPE, Feature, Rows, positional_names, read_rows
+from mshap_spark.models.features import OWN_TYPE, Feature, positional_names
 from mshap_spark.models.forms import Trial, Undecided
 from mshap_spark.models.own import TOLERANCE, OwnPrediction, as_prices, gaps
+from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.source_types import SourceType, typed
 
 Signature = dict[str, str]  # An MLflow model's input columns, in order, with their NumPy dtypes.

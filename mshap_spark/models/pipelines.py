@@ -17,10 +17,11 @@ from mshap_spark.errors import InputError
 from mshap_spark.models import libraries
 from mshap_spark.models.blackbox import Opaque
 from mshap_spark.models.estimators import Predictor, features_of
-from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, probe, read_rows
+from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, probe
 from mshap_spark.models.levels import Vocabulary
 from mshap_spark.models.part import Reading
 from mshap_spark.models.pipeline_trace import Column, Trace
+from mshap_spark.models.rows import read_rows
 from mshap_spark.models.transformed import TransformedExplainer
 
 

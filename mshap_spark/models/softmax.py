@@ -6,7 +6,7 @@ import numpy as np
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.models.explainers import Explainer, TreeExplainer
-from mshap_spark.models.features import Rows
+from mshap_spark.models.rows import Rows
 from mshap_spark.trees.treeshap import TABLE_BYTES
 
 _MOST_PANELS = 4096

@@ -10,7 +10,8 @@ import pandas as pd
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.errors import asking_the_model
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import Feature, Rows, read_rows
+from mshap_spark.models.features import Feature
+from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.trees.components import Components
 
 _CELLS_AT_ONCE = 4_000_000  # One-hot columns can number thousands.

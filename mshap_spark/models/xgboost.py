@@ -15,9 +15,10 @@ from mshap_spark.errors import InputError, listing
 from mshap_spark.links import LINKS
 from mshap_spark.models.estimators import claim_counts
 from mshap_spark.models.explainers import Explainer, TreeExplainer
-from mshap_spark.models.features import Feature, Rows, named_features, positional_names
+from mshap_spark.models.features import Feature, named_features, positional_names
 from mshap_spark.models.levels import Levels
 from mshap_spark.models.part import Reading
+from mshap_spark.models.rows import Rows
 from mshap_spark.models.softmax import SoftmaxExplainer
 from mshap_spark.models.xgboost_files import saved_classes, saved_missing
 from mshap_spark.models.xgboost_levels import read_levels

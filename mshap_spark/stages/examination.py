@@ -13,7 +13,7 @@ from mshap_spark.lake.threads import meanwhile
 from mshap_spark.models.loading import slow_warning
 from mshap_spark.models.part import Part
 from mshap_spark.rating.settings import early_problems
-from mshap_spark.stages import own_prices
+from mshap_spark.stages import gate_sample, own_prices
 from mshap_spark.stages.book import Book
 from mshap_spark.stages.checks import Check, rebuilds_prediction
 from mshap_spark.stages.context import Run
@@ -124,7 +124,7 @@ def trial(book: Book, n_policies: int, note: Callable[[str], None]) -> Iterator[
 
     This also compiles the kernel, once, for the workers on this machine.
     """
-    sample = own_prices.draw(book, n_policies)
+    sample = gate_sample.draw(book, n_policies)
     for role, part in book.parts.items():
         rows = sample.travelling[: 10 if part.explainer.slow_because else None]
         margins = part.base_value + part.shap_values(rows).sum(axis=1)

@@ -1,0 +1,196 @@
+"""Policies as a model takes them: read from a frame, and given back in the types that it wants."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.arrays import Array, Matrix, Vector
+from mshap_spark.errors import InputError, listing
+from mshap_spark.models import dates
+from mshap_spark.models.features import (
+    DIGITS,
+    FILL_IT,
+    LARGEST,
+    ORDERED,
+    OWN_NUMBER,
+    OWN_TYPE,
+    PARSED_DATE,
+    PARSED_NUMBER,
+    Feature,
+)
+from mshap_spark.models.levels import UNSEEN, Levels
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Policies as a model takes them: for each feature, float64 numbers or level codes."""
+
+    features: list[Feature]
+    columns: list[Array]
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def __getitem__(self, positions: slice | Array) -> "Rows":
+        return Rows(self.features, [column[positions] for column in self.columns])
+
+    def followed_by(self, others: "Rows") -> "Rows":
+        return Rows(self.features, [np.concatenate(pair) for pair in self._paired(others)])
+
+    def hybrids(self, first: int, from_last: Array) -> "Rows":
+        """Copy m rows from `first` c times each, with the last row's values at (m, c, p) `from_last`."""
+        own = slice(first, first + len(from_last))
+        mixed = (np.where(from_last[:, :, j], x[-1], x[own, None]) for j, x in enumerate(self.columns))
+        return Rows(self.features, [column.ravel() for column in mixed])
+
+    def across(self, others: "Rows", taken: Array) -> "Rows":
+        """Copy each row once for each of the others, with that one's values where `taken`."""
+        pairs = zip(self._paired(others), taken, strict=True)
+        return Rows(
+            self.features,
+            [np.tile(y, len(x)) if is_taken else np.repeat(x, len(y)) for (x, y), is_taken in pairs],
+        )
+
+    def towards(self, ends: "Rows", places: Array, n_steps: int) -> "Rows":
+        """Copy each row for each step t, with its end's values where the (n, p) `places` are below t."""
+        pairs = zip(self._paired(ends), places.T, strict=True)
+        steps = np.arange(n_steps + 1)
+        return Rows(
+            self.features,
+            [np.where(at[:, None] < steps, y[:, None], x[:, None]).ravel() for (x, y), at in pairs],
+        )
+
+    def _paired(self, others: "Rows") -> Iterator[tuple[Array, Array]]:
+        for ours, theirs in zip(self.features, others.features, strict=True):
+            if getattr(ours.levels, "names", None) != getattr(theirs.levels, "names", None):
+                raise RuntimeError(f"Rows with different codes for {ours.column!r} cannot be mixed.")
+        return zip(self.columns, others.columns, strict=True)
+
+    def matrix(self) -> Matrix:
+        """Give (p, n) numbers, with NaN for what is missing or unseen."""
+        return np.array([_numbers_of(*pair) for pair in zip(self.features, self.columns, strict=True)])
+
+    def frame(self) -> pd.DataFrame:
+        """Give a frame under the model's own names, typed as the library wants it."""
+        pairs = zip(self.features, self.columns, strict=True)
+        return pd.DataFrame({feature.name: _series_of(feature, column) for feature, column in pairs})
+
+
+def _numbers_of(feature: Feature, column: Array) -> Vector:
+    return feature.levels.as_numbers(column) if isinstance(feature.levels, Levels) else column
+
+
+def _series_of(feature: Feature, column: Array) -> Any:
+    if not isinstance(feature.levels, Levels):
+        return _cast(column, feature)
+    if feature.dtype == "codes":
+        return feature.levels.as_numbers(column)
+    if feature.is_category:
+        return pd.Categorical.from_codes(column, list(feature.levels.names), feature.dtype == ORDERED)
+    names = pd.Series(
+        pd.Series([*feature.levels.names, feature.null], dtype=object).array[column], dtype=object
+    )
+    if feature.dtype == PARSED_DATE:
+        return _times(names, feature, lambda texts: pd.to_datetime(texts, format="ISO8601"))
+    if feature.dtype == PARSED_NUMBER:
+        return pd.Series(_parse(list(names.fillna("nan")), feature.column)).pipe(
+            pd.to_numeric, downcast="integer"
+        )
+    is_text = any(isinstance(name, str) for name in feature.levels.names) or not feature.levels.names
+    return names if is_text else names.infer_objects()
+
+
+def _cast(numbers: Vector, feature: Feature) -> Any:
+    """Integers with a null or a fraction among them stay floats, as they would in pandas."""
+    dtype, is_null = feature.dtype, np.isnan(numbers)
+    if dtype is None or dtype in (OWN_NUMBER, OWN_TYPE):
+        return numbers
+    if feature.is_time:
+        return dates.from_numbers(numbers, dtype)
+    if dtype == DIGITS:
+        return pd.Series([f"{number:.0f}" for number in numbers], dtype=object).mask(is_null)
+    if dtype == "bool" and feature.basis != "model" and is_null.any() and set(numbers[~is_null]) <= {0, 1}:
+        return pd.Series(np.where(is_null, feature.null, (numbers == 1).astype(object)), dtype=object)
+    if dtype == "boolean" or dtype[0].isupper():  # One of pandas' own, which can hold a null.
+        with suppress(TypeError):
+            return pd.Series(numbers).astype(dtype)
+        return numbers
+    with np.errstate(invalid="ignore"):
+        cast = numbers.astype(dtype)
+    return cast if cast.dtype.kind == "f" or (cast == numbers).all() else numbers
+
+
+def _times(series: pd.Series, feature: Feature, read: Callable[[pd.Series], Any]) -> Any:
+    try:
+        return read(series)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The model reads {feature.column!r} as dates, but not every value is one. "
+            "Write them as 2026-01-31."
+        ) from None
+
+
+def read_rows(frame: pd.DataFrame, features: Sequence[Feature]) -> Rows:
+    """Read each feature's column, whatever its dtype. A value that is no number is an error."""
+    pairs = [_read(frame, feature) for feature in features]
+    for feature, column in pairs:
+        if not feature.takes_missing and (column == UNSEEN if feature.levels else np.isnan(column)).any():
+            raise InputError(
+                f"The column {feature.column!r} holds a null{' or an unseen level' * bool(feature.levels)}, "
+                f"which the model cannot price. {FILL_IT}"
+            )
+    return Rows([feature for feature, _ in pairs], [column for _, column in pairs])
+
+
+def _read(frame: pd.DataFrame, feature: Feature) -> tuple[Feature, Array]:
+    if feature.is_exposure:
+        return feature, np.ones(len(frame))
+    series = frame[feature.column]
+    if feature.levels is None:
+        return feature, _read_numbers(series, feature)
+    positions, distinct = pd.factorize(series)
+    values = list(distinct)
+    feature = feature.settled(values)
+    assert isinstance(feature.levels, Levels)
+    return feature, np.append(feature.levels.codes(values), UNSEEN)[positions]  # A null's position is -1.
+
+
+def _read_numbers(series: pd.Series, feature: Feature) -> Vector:
+    if series.dtype.kind in "biuf":
+        numbers = series.to_numpy(np.float64, na_value=np.nan)
+    elif feature.is_time:
+        numbers = _times(series, feature, dates.to_numbers)
+    elif series.dtype.kind in "mM":
+        raise InputError(
+            f"The model takes {feature.column!r} as a number, but it holds dates or lengths of time. "
+            "Give it the number that is meant, such as a year or a count of days."
+        )
+    else:
+        positions, distinct = pd.factorize(series)
+        numbers = np.append(_parse(list(distinct), feature.column), np.nan)[positions]
+    if (np.abs(numbers) > LARGEST).any():
+        raise InputError(
+            f"The column {feature.column!r} holds an infinite or huge value. Cap it, or make it null."
+        )
+    if feature.marker is None:
+        return numbers
+    return np.where(numbers.astype(np.float32) == np.float32(feature.marker), np.nan, numbers)
+
+
+def _parse(values: list[Any], column: str) -> list[float]:
+    numbers, strays = [], []
+    for value in values:
+        try:
+            numbers.append(float({"true": 1, "false": 0}.get(str(value).lower(), value)))
+        except (TypeError, ValueError):
+            strays.append(value)
+    if strays:
+        raise InputError(
+            f"The model takes {column!r} as a number, but it holds {listing(strays)}. "
+            "If training used level codes, list the levels in code order under `levels`."
+        )
+    return numbers
