@@ -139,8 +139,10 @@ def _parts_of(
         elif isinstance(model, Part):
             part = _part(role, model, exposure_as, exposure)
         else:
-            way = {"exposure_as": exposure_as} if exposure_as and role == "frequency" else {}
-            part = load_part(model, exposure=exposure or run.exposure, **run.options(role) | way)
+            options = run.options(role)
+            if exposure_as and role == "frequency":
+                options["exposure_as"] = exposure_as
+            part = load_part(model, exposure=exposure or run.exposure, **options)
             part = _part(role, part, None, None)
         parts[role] = part if part.has_background else part.interventional(run.record.background)
     return parts
