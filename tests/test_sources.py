@@ -84,6 +84,7 @@ def test_parquet_files_of_every_make_give_each_row_once_and_in_order(spark, tmp_
     (tmp_path / "year=2025").mkdir()
     BOOK[:2].assign(year=2024, note=np.nan).to_parquet(tmp_path / "_late.parquet")
     BOOK[2:4].astype({"n": float}).assign(year=2024).to_parquet(tmp_path / "b.parquet", compression="brotli")
+    BOOK[:0].astype({"code": "string"}).assign(year=0).to_parquet(tmp_path / "_none.parquet")
     odd = {"at": time(9), "half": np.float16(1), "small": np.uint8(200), "list": [[1]] * 2, "note": "x"}
     BOOK[4:6].assign(**odd, since=pd.Timestamp(2026, 1, 5)).to_parquet(tmp_path / "c.parquet")
     BOOK[6:8].astype({"years": "float16"})[["years", "code", "n"]].to_parquet(
@@ -146,6 +147,17 @@ def test_times_keep_their_types_and_are_never_numbers(spark, tmp_path, codec):
             InputError, match=f"'{name}' of p.parquet is read as a number, but holds .* Save it as"
         ):
             columns.number(name)
+
+
+def test_nanoseconds_need_no_setting_that_serverless_lacks(spark, tmp_path):
+    moments = pd.to_datetime(["2026-01-05 06:30"])
+    pd.DataFrame({"n": [1], "since": moments}).to_parquet(tmp_path / "p.parquet")
+    spark.conf.set("spark.sql.legacy.parquet.nanosAsLong", "false")
+    try:
+        unused, used = (opened(spark, tmp_path, needed, id="n")[0] for needed in ([], ["since"]))
+        assert (rows(unused, "*"), rows(used, "*")) == ([(1,)], [(1, moments[0])])
+    finally:
+        spark.conf.set("spark.sql.legacy.parquet.nanosAsLong", "true")
 
 
 def test_a_partition_of_a_delta_table_is_read_through_its_log(spark, tmp_path):

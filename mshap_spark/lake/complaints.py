@@ -27,6 +27,10 @@ _CAUSES = [  # The first that the error's text matches. {file} is the file that 
         "AccessDenied|AccessControlException|PERMISSION_DENIED|INSUFFICIENT_PERMISSIONS|Permission denied",
         "you may not read it. Ask for access.",
     ),
+    (
+        "Relative path in absolute URI",
+        "a file there has a colon in its name, which Spark cannot match to a pattern. Rename it.",
+    ),
     ("FILE_NOT_EXIST|FileNotFoundException", "{file} is gone. Restore it, or run again from the start."),
     ("ChecksumException", "{file} was changed after Spark wrote it. Delete the hidden .crc file beside it."),
     (
