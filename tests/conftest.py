@@ -5,6 +5,9 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+# Before any library starts its threads: on tiny models they spin, and starve the other test processes.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import pyspark  # noqa: F401  Once it is imported, a command run in this process starts no Spark of its own.
 import pytest
 

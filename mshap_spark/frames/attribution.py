@@ -27,6 +27,13 @@ _ADDED = ("premium", "expected_value", "contributions", "feature_names")
 _FEWEST_ROWS = 1_000  # For a frame to pass for a book.
 
 
+class _Default(str):
+    """A default that gives way to a reference run's setting, unlike the same word from the caller."""
+
+
+_ABSOLUTE, _ROWS = _Default("absolute"), _Default("rows")
+
+
 def attribute(
     spark_frame: DataFrame,
     frequency: Any = None,
@@ -34,8 +41,8 @@ def attribute(
     *,
     exposure_as: str | None = None,
     exposure: str | None = None,
-    alpha: str | None = None,
-    mean: str | None = None,
+    alpha: str = _ABSOLUTE,
+    mean: str = _ROWS,
     background: int | None = None,
     max_unseen_share: float = GatesConfig().max_unseen_share,
     reference: ConfigSource | None = None,
@@ -60,7 +67,7 @@ def attribute(
         }
     else:
         run = Reference.opened(reference, run_id, variables, spark_frame.sparkSession)
-        run.require_settings(mean, background)
+        run.require_settings(None if mean is _ROWS else mean, background)
         parts = _parts_of(run, models, exposure_as, exposure)
     require_small_enough(parts.values())
     roles = {"exposure": exposure} if exposure and run is None else {}
@@ -71,10 +78,11 @@ def attribute(
     n_tasks = task_count(book, n_policies)
     if run:
         allocation = run.record.allocation()
-        pricing = Pricing(Scorer.of(book), replace(allocation, rule=alpha or allocation.rule))
+        rule = allocation.rule if alpha is _ABSOLUTE else alpha
+        pricing = Pricing(Scorer.of(book), replace(allocation, rule=rule))
     else:
         with workers_complaints():
-            pricing = from_own_mean(book, n_policies, n_tasks, alpha or "absolute", mean or "rows")
+            pricing = from_own_mean(book, n_policies, n_tasks, str(alpha), str(mean))
         _warn_if_small(n_policies, pricing.allocation.expected_value)
     rows = book.columns.frame.repartition(n_tasks).withColumn("priced", pricing.column(book))
     return rows.select(
@@ -108,11 +116,10 @@ def _warn_if_small(n_policies: int, mean: float) -> None:
         )
 
 
-def _check_arguments(frame: Any, alpha: str | None, background: Any) -> None:
+def _check_arguments(frame: Any, alpha: str, background: Any) -> None:
     if not isinstance(frame, DataFrame):
         raise InputError("attribute takes a Spark DataFrame. Make one with spark.createDataFrame.")
-    if alpha is not None:
-        require_rule(alpha)
+    require_rule(alpha)
     if background is not None and (type(background) is not int or not 1 <= background <= MOST_BACKGROUND):
         raise InputError(
             f"background is a number of rows to draw, up to {MOST_BACKGROUND:,}. "
@@ -122,10 +129,10 @@ def _check_arguments(frame: Any, alpha: str | None, background: Any) -> None:
         raise InputError(f"The frame already has {listing(taken)}, which attribute adds. Rename that first.")
 
 
-def _check_own_mean(mean: str | None, exposure: str | None, names_a_run: bool) -> None:
+def _check_own_mean(mean: str, exposure: str | None, names_a_run: bool) -> None:
     if names_a_run:
         raise InputError("run_id and variables belong to a reference run. Give its config as `reference`.")
-    if mean not in (None, *get_args(Mean)) or (mean == "exposure" and exposure is None):
+    if mean not in get_args(Mean) or (mean == "exposure" and exposure is None):
         raise InputError("mean is 'rows', or 'exposure' together with the exposure column's name.")
 
 

@@ -98,7 +98,7 @@ def _duration(seconds: float) -> str:
     for unit, length in ("hours", 3600), ("minutes", 60):
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"
-    return f"{seconds:.0f} seconds"
+    return f"{max(seconds, 2):.0f} seconds"
 
 
 def load_role(role: str, location: str, options: PartOptions, exposure: str | None) -> tuple[Part, Source]:

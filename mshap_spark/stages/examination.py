@@ -77,7 +77,7 @@ def expectations(run: Run, book: Book) -> list[Check]:
 
 def _wanted(run: Run, parts: Iterable[Part]) -> Wanted:
     inputs = [feature for part in parts for feature in part.inputs if not feature.is_exposure]
-    numbers = [feature.column for feature in inputs if not feature.levels]
+    numbers = [feature.column for feature in inputs if not (feature.levels or feature.is_time)]
     numbers += [name for key, name in run.roles.items() if key != "id"]
     watched = [name for expectation in run.config.gates.expectations for name in expectation.columns]
     watched += run.config.fairness.protected if run.config.fairness else []
