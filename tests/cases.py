@@ -20,7 +20,7 @@ from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor, StackingRegressor, VotingRegressor
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEncoder
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEncoder, StandardScaler
 
 from tests import xgb
 
@@ -225,6 +225,20 @@ def catboost_on_logs():
     return fitted(on_logs(catboost.CatBoostRegressor(8, depth=3, **settings)), BOOK)
 
 
+def wrapper_at_the_end_of_a_pipeline():
+    front = make_column_transformer((StandardScaler(), ["age"]), remainder="passthrough")
+    return fitted(make_pipeline(front.set_output(transform="pandas"), on_logs(light())), CATEGORIES)
+
+
+def subclass_of_catboost():
+    class Unlogged(catboost.CatBoostRegressor):
+        def predict(self, rows):
+            return np.expm1(super().predict(rows))
+
+    model = Unlogged(5, silent=True, allow_writing_files=False, cat_features=["area"])
+    return fitted(model, BOOK, np.log1p(COST))
+
+
 def calibrated():
     inner = lightgbm.LGBMClassifier(n_estimators=8, verbose=-1, n_jobs=1)
     return fitted(CalibratedClassifierCV(inner, cv=2), CATEGORIES, CLAIMED)
@@ -347,6 +361,8 @@ CASES = [
     lightgbm_on_logs,
     xgboost_on_logs,
     catboost_on_logs,
+    wrapper_at_the_end_of_a_pipeline,
+    subclass_of_catboost,
     calibrated,
     vote,
     stack,

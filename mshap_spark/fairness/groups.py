@@ -64,7 +64,9 @@ def grouped(
     )
     if name in settings.bands:
         raise InputError(f"fairness.bands: {name!r} is categorical, so it has no bands. Leave it out.{hint}")
-    values = F.nullif(trimmed(columns.text(name)), F.lit("")) if is_typed_in else columns.text(name)
+    values = trimmed(columns.text(name)) if is_typed_in else columns.text(name)
+    if is_typed_in or (traits is None and columns.null_values and columns.is_text(name)):
+        values = F.when(columns.is_filled(name), values)
     if len(counts := _counted(columns.frame.select(values.alias("value")))) > MOST_GROUPS:
         raise InputError(
             f"fairness.protected: {name!r} has over {MOST_GROUPS} levels. "

@@ -75,7 +75,7 @@ def read(
 ) -> Reading:
     """An unknown model's output is taken as the price, and `link` only chooses the scale to split it on."""
     import_module("shap")
-    counts = claim_counts(model.classes_) if hasattr(model, "classes_") else None
+    counts = claim_counts(model.classes_) if len(getattr(model, "classes_", ())) else None
     if counts is not None and not hasattr(model, "predict_proba"):
         raise InputError("is a classifier that gives no probabilities, so it has no expected count")
     features = opaque.features or _features(model, options, signature, columns)

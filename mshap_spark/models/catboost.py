@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import catboost
+import cloudpickle
 import numpy as np
 
 from mshap_spark.arrays import Array, Matrix, Vector
@@ -168,7 +169,7 @@ def _own_margins(model: Any, saved: Mapping[str, Any], features: list[Feature]) 
     # For Depthwise and Lossguide trees, ShapValues miss the prediction until the model is reloaded from JSON.
     is_symmetric = "oblivious_trees" in saved
     shipped = (
-        Shipped(pickle.dumps(model), pickle.loads)
+        Shipped(cloudpickle.dumps(model), pickle.loads)
         if is_symmetric
         else Shipped(json.dumps(saved).encode(), _from_json)
     )

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.compose import ColumnTransformer
+from sklearn.base import MetaEstimatorMixin
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -47,6 +48,9 @@ def read(model: Pipeline, options: PartOptions) -> Reading:
     except Opaque as opaque:
         if features and opaque.features and not mixers:
             features = _with_inner_levels(features, columns, opaque.features)
+        elif features and _may_take_any_type(last):
+            passed = {column.origin for column in columns if column.is_raw}
+            features = [_reopened(f, options) if j in passed else f for j, f in enumerate(features)]
         raise Opaque(f"ends in a step that {opaque.reason}", features, predictor, opaque.known) from None
     predictor = replace(predictor, output_margin=is_xgboost and inner.predicts_margin)
     inner = replace(inner, predict=predictor, predicts_margin=inner.link is None or predictor.output_margin)
@@ -64,6 +68,18 @@ def read(model: Pipeline, options: PartOptions) -> Reading:
 def features_read_by(step: Any) -> list[Feature]:
     """Give the columns that a fitted transformer reads, with any levels that it records."""
     return _traced([copy.deepcopy(step)])[0] or []
+
+
+def _may_take_any_type(last: Any) -> bool:
+    """A wrapper may hold a booster with categories, and the user's own estimator may do anything."""
+    is_wrapper = isinstance(last, MetaEstimatorMixin | TransformedTargetRegressor)
+    return is_wrapper or not type(last).__module__.startswith("sklearn.")
+
+
+def _reopened(feature: Feature, options: PartOptions) -> Feature:
+    """Under `levels`, a column that meets no encoder stands for codes."""
+    is_open = feature.dtype == OWN_NUMBER and feature.name not in options.levels
+    return replace(feature, dtype=OWN_TYPE) if is_open else feature
 
 
 def _reading_codes(feature: Feature, column: Column) -> Feature:
