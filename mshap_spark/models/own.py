@@ -99,7 +99,9 @@ def as_prices(link: str, margins: Vector, output: Array) -> Vector:
     """Some objects predict the margin, such as a model of the log. Take whichever of the two it is."""
     with np.errstate(all="ignore"):
         readings = [output, LINKS[link].to_response(output)]
-    return min(readings, key=lambda prices: np.median(np.nan_to_num(gaps(link, margins, prices), nan=np.inf)))
+        return min(
+            readings, key=lambda prices: np.median(np.nan_to_num(gaps(link, margins, prices), nan=np.inf))
+        )
 
 
 def _chain(model: Any) -> list[Any]:

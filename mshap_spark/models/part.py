@@ -147,9 +147,13 @@ class Part:
         """Find the columns whose names a library respelt."""
         return self.with_inputs([_respelt(feature, columns) for feature in self.inputs])
 
-    def matched(self, types: Mapping[str, SourceType]) -> "Part":
-        """Take from a source the types that the model does not record."""
-        return self.with_inputs([typed(f, types[f.column]) if f.column in types else f for f in self.inputs])
+    def matched(self, types: Mapping[str, Any]) -> "Part":
+        """Take from a source the types that the model does not record. Each is a SourceType, or a dtype."""
+        found = {
+            name: each if isinstance(each, SourceType) else SourceType(str(each))
+            for name, each in types.items()
+        }
+        return self.with_inputs([typed(f, found[f.column]) if f.column in found else f for f in self.inputs])
 
     def doubts(self, frame: pd.DataFrame | None) -> Iterator[str]:
         """Say what had to be assumed of training, where it bears on these policies' prices."""
