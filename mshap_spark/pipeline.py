@@ -63,6 +63,8 @@ def run(
         raise InputError("--skip-complete needs --run-id, to say which run may be complete already.")
     lake = open_lake(settings, spark)
     saved = _saved(lake, settings.name, run_id, starts="start" in wanted)
+    if skip_complete and run_id in lake.damaged:  # It may be complete, and then must not be written over.
+        raise lake.damaged[run_id]
     if saved and saved.state.held:  # A repeat was killed just after it was published.
         migrate_if_older(lake)
         bring_home(lake, saved)

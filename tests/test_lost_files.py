@@ -28,7 +28,7 @@ def test_a_run_that_lost_its_record_is_passed_over_and_named(spark, tmp_path, cu
     assert "week2" in latest.out
     assert names(latest, "week1", "runs")
     assert "week2" in succeed("sql", frozen.config, "SELECT DISTINCT run_id FROM latest_drift").out
-    for name, argument in ("explain", "17"), ("sql", "SELECT * FROM drift"):
+    for name, argument in ("explain", "17"), ("sql", "SELECT * FROM drift"), ("run", "--skip-complete"):
         asked_for = command(name, frozen.config, argument, "--run-id", "week1")
         assert (asked_for.status, asked_for.err.count("Error: The run 'week1' has a lost")) == (2, 1)
 

@@ -164,7 +164,7 @@ class Part:
 
     def _ready_for(self, frame: Any) -> "Part":
         is_open = not self.has_background and any(feature.dtype == OWN_TYPE for feature in self.inputs)
-        return self._tried_on(frame) if is_open and len(frame) else self
+        return self._tried_on(frame) if is_open and len(self._as_frame(frame)) else self
 
     def _tried_on(self, frame: Any) -> "Part":
         """Fix the type in which the user's own code gets each column."""
