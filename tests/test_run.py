@@ -84,6 +84,8 @@ def test_the_gates_pass_and_a_few_unseen_levels_only_warn(motor):
     log = motor.table("validation_log")
     assert sorted(log[log.blocking & log.threshold.notna()].check) == [
         "adds_up_to_premium",
+        "own_prediction",
+        "own_prediction",
         "rebuilds_prediction",
         "rebuilds_prediction",
         "row_count",

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from mshap_spark import frames
+import mshap_spark
 from tests.surface import REQUIRED, surface
 
 RELEASES = sorted(Path(__file__).with_name("releases").glob("*/surface.txt"))
@@ -29,7 +29,9 @@ def test_nothing_that_was_released_is_gone_moved_or_newly_required(release):
 
 
 def test_a_lost_keyword_a_moved_argument_and_a_new_demand_are_noticed(monkeypatch):
-    monkeypatch.setattr(frames, "attribute", lambda spark_frame, severity, frequency, *, book: None)
+    monkeypatch.setitem(
+        vars(mshap_spark), "attribute", lambda spark_frame, severity, frequency, *, book: None
+    )
     assert {
         "python attribute(alpha)",
         "python attribute(frequency) is at 1",
