@@ -5,7 +5,7 @@ JOBS ?= 2
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-cluster test-connect test-airflow test-floor lint bench test-install java
+.PHONY: demo test test-slow test-processes test-connect test-airflow test-floor lint bench test-install java
 
 demo: $(VENV)/.local java  ## Make a book and two models in mshap-demo/, attribute it and write its report
 	@$(BIN)/mshap-spark demo
@@ -13,11 +13,11 @@ demo: $(VENV)/.local java  ## Make a book and two models in mshap-demo/, attribu
 test: $(VENV)/.dev java  ## Real-data tests also need MSHAP_DATA_DIR
 	$(BIN)/pytest -q -m "not slow and not airflow"
 
-test-slow: $(VENV)/.dev java  ## Real portfolios, drift, repeated and killed runs, and the notebooks
-	$(BIN)/pytest -q -m "slow and not cluster" -n $(JOBS) --dist loadfile
+test-slow: $(VENV)/.dev java  ## Real portfolios, drift, the optional stages, repeats and older outputs
+	$(BIN)/pytest -q -m "slow and not processes" -n $(JOBS) --dist loadfile
 
-test-cluster: $(VENV)/.dev java  ## The job on a standalone cluster, and with an executor killed
-	$(BIN)/pytest -q -m cluster
+test-processes: $(VENV)/.dev java  ## Killed runs, a standalone cluster, the notebooks and the README's commands
+	$(BIN)/pytest -q -m processes -n $(JOBS) --dist loadfile
 
 test-connect: $(VENV)/.dev java  ## The Spark tests of `make test`, through a Spark Connect server
 	$(BIN)/pytest -q -m "spark and not slow and not airflow" --connect

@@ -20,7 +20,7 @@ from tests.tables import assert_same_tables
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.cluster,
+    pytest.mark.processes,
     pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc"),
 ]
 

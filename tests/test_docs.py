@@ -110,6 +110,7 @@ def test_every_link_leads_somewhere_and_the_readme_to_every_page():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not xgb.STORES_LEVELS, reason="init would ask for the levels")
+@pytest.mark.processes
 def test_the_readmes_commands_run_as_written(tmp_path):
     """Each line goes to a shell, with this environment as its .venv. CI runs the two `make` targets whole."""
     book = make_book(5_000)

@@ -97,6 +97,7 @@ def kill_in(stage, config, output, run_id):
     assert process.returncode == -signal.SIGKILL
 
 
+@pytest.mark.processes
 def test_a_new_run_killed_in_each_stage_harms_nothing_and_ends_with_one_copy_of_each_row(motor, shared):
     config, output = shared
     seen, earlier = views(config), {name: len(read_table(output, name)) for name in NAMES}
@@ -117,6 +118,7 @@ def test_a_new_run_killed_in_each_stage_harms_nothing_and_ends_with_one_copy_of_
     assert not read_table(output, "drift", "killed").duplicated(["metric", "part", "feature", "level"]).any()
 
 
+@pytest.mark.processes
 def test_a_complete_run_killed_in_a_repeat_stands_as_it_was(motor, shared):
     config, output = shared
     runs = read_table(output, "runs").query("status == 'complete'")

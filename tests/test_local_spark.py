@@ -49,6 +49,7 @@ def test_ctrl_c_waits_for_no_thread_and_leaves_no_list_of_classes(cache):
     assert not list(cache.glob("classes/*"))
 
 
+@pytest.mark.processes
 def test_the_first_whole_run_leaves_an_archive_that_later_ones_map_and_a_broken_one_is_ignored(cache):
     first = start(cache)
     assert (first.returncode, first.stderr) == (0, "a note\n")

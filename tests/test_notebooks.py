@@ -30,6 +30,7 @@ def test_each_cell_is_all_magic_or_all_python(path):
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 def test_the_tour_finds_what_it_planted_and_the_review_finds_the_younger_book(tmp_path):
     assert "Policy 17" in run_notebook(1, tmp_path)
     rows = read_table(tmp_path / "mshap-tour/out", "relativities", "tour-2026-03-09").query(
@@ -46,6 +47,7 @@ def test_the_tour_finds_what_it_planted_and_the_review_finds_the_younger_book(tm
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 def test_fremtpl2_is_trained_registered_and_attributed(tmp_path, data_dir):
     assert "BonusMalus" in run_notebook(2, tmp_path, f"data={data_dir.resolve()}")
     run = read_table(tmp_path / "mshap-fremtpl2/out", "runs").iloc[0]
