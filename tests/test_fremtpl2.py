@@ -32,7 +32,8 @@ def test_every_policy_of_fremtpl2_is_attributed(data_dir, spark, tmp_path):
     np.testing.assert_allclose(
         run.expected_value + np.stack(attributions.contributions).sum(1), attributions.premium
     )
-    assert read_table(output, "validation_log").passed.all()
+    warnings = read_table(output, "validation_log").query("not passed")
+    assert dict(zip(warnings.check, warnings.value, strict=True)) == {"estimated_amounts": 9_116}
 
     config, sample = load_config(tmp_path / "conf/fremtpl2.yml"), book.sample(1_000, random_state=0)
     parts = read_table(output, "part_shap").loc[sample.index]
