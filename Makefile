@@ -43,7 +43,7 @@ test-install: $(VENV)/.dev  ## Run the demo from a wheel and from a git URL, out
 	PYTHON=$(PYTHON) BUILD="$(abspath $(BIN))/python -m build" bash .ci/install-check
 
 java: $(VENV)/.local  ## Check Java, and fetch Delta's JARs
-	@$(BIN)/python -m mshap_spark.lake.java
+	@$(BIN)/python -m mshap_spark.spark.java
 
 $(VENV)-airflow/bin/airflow:
 	$(PYTHON) -m venv $(VENV)-airflow
@@ -66,7 +66,7 @@ $(VENV)/.made:
 	@touch $@
 
 $(VENV)/.local $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(VENV)/.made
-	@$(PYTHON) -m mshap_spark.lake.java --check
+	@$(PYTHON) -m mshap_spark.spark.java --check
 	@echo "Installing mshap-spark[$*] into $(VENV). The first time takes a few minutes."
 	@$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
 	@touch $@ $(VENV)/.local  # dev includes local.

@@ -18,7 +18,7 @@ from deltalake import DeltaTable
 from benchmarks.common import data_dir, print_table
 from examples import fremtpl2
 from mshap_spark import run
-from mshap_spark.methods.mshap import RULES
+from mshap_spark.attribution.mshap import RULES
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from deltalake import DeltaTable
 from benchmarks import books
 from benchmarks.common import arguments, print_table, require_agreement
 from benchmarks.watch import Watched, watch
-from mshap_spark.lake.java import delta_jars, find_java
+from mshap_spark.spark.java import delta_jars, find_java
 
 CORES = 2
 _COMPARED = 20_000

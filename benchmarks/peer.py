@@ -20,7 +20,7 @@ import yaml
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from mshap_spark.lake.session import get_spark
+from mshap_spark.spark.session import get_spark
 
 PARTS = "frequency", "severity"
 _SMALLER = 100

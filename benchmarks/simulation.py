@@ -18,10 +18,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import print_table, require_agreement
 from mshap_spark import load_part, mshap
-from mshap_spark.methods.fidelity import THETA_1, closeness
-from mshap_spark.methods.mshap import RULES
-from mshap_spark.methods.shapley import exact_shapley
+from mshap_spark.analyses.fidelity.closeness import THETA_1, closeness
+from mshap_spark.attribution.mshap import RULES
 from mshap_spark.models.game import games
+from mshap_spark.stats.shapley import exact_shapley
 
 N_ROWS, SEED = 100, 15
 PRINTED = {"absolute": 2.27, "squared": 2.21, "uniform": 2.20, "raw": 1.99}

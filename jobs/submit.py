@@ -1,5 +1,5 @@
 """The command line as a script, which is what spark-submit takes. See docs/deploying.md."""
 
-from mshap_spark.cli import main
+from mshap_spark.cli.commands import main
 
 main()

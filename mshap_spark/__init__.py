@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 from mshap_spark.errors import GateError, InputError, MshapError
 
 if TYPE_CHECKING:
-    from mshap_spark.frames.attribution import attribute
-    from mshap_spark.methods.mshap import mshap
+    from mshap_spark.api.attribute import attribute
+    from mshap_spark.api.query import query
+    from mshap_spark.attribution.mshap import mshap
     from mshap_spark.models.loading import load_part
-    from mshap_spark.pipeline import run
-    from mshap_spark.report.page.document import load_report
-    from mshap_spark.report.query import query
+    from mshap_spark.pipeline.run import run
+    from mshap_spark.report.page import load_report
 
 __all__ = [
     "GateError",
@@ -30,12 +30,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    "attribute": "frames.attribution",
+    "attribute": "api.attribute",
     "load_part": "models.loading",
-    "load_report": "report.page.document",
-    "mshap": "methods.mshap",
-    "query": "report.query",
-    "run": "pipeline",
+    "load_report": "report.page",
+    "mshap": "attribution.mshap",
+    "query": "api.query",
+    "run": "pipeline.run",
 }
 
 

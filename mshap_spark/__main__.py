@@ -1,3 +1,3 @@
-from mshap_spark.cli import main
+from mshap_spark.cli.commands import main
 
 main()

@@ -69,7 +69,7 @@ def registry(tmp_path_factory):
 @pytest.fixture(scope="session")
 def spark(request, tmp_path_factory):
     """The product's own local session, with a catalog."""
-    from mshap_spark.lake.session import get_spark
+    from mshap_spark.spark.session import get_spark
 
     catalog = tmp_path_factory.mktemp("catalog")
     with ExitStack() as stack:

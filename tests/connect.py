@@ -32,7 +32,7 @@ def server_process(catalog):
 
 
 if __name__ == "__main__":
-    from mshap_spark.lake.session import get_spark
+    from mshap_spark.spark.session import get_spark
 
     print(serve(get_spark(Path(sys.argv[1]))), flush=True)
     sys.stdin.read()

@@ -4,8 +4,8 @@ import tarfile
 from pathlib import Path
 
 from mshap_spark.config import OutputConfig
-from mshap_spark.lake.schemas import TABLES
-from mshap_spark.lake.store import Lake
+from mshap_spark.storage.all_tables import TABLES
+from mshap_spark.storage.lake import Lake
 from tests.motor import read_table
 
 ARCHIVE = Path(__file__).with_name("releases") / "format-1" / "frozen.tar.gz"

@@ -11,7 +11,7 @@ import pandas as pd
 import yaml
 from deltalake import DeltaTable
 
-from mshap_spark.cli import main
+from mshap_spark.cli.commands import main
 from tests import xgb
 from tests.books import small_book
 from tests.oracles import from_log_scale, paper_mshap

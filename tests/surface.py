@@ -10,16 +10,16 @@ from typing import Literal, get_args, get_origin
 import typer
 
 import mshap_spark
-from mshap_spark.cli import app
+from mshap_spark.attribution.mshap import mshap
+from mshap_spark.cli.commands import app
 from mshap_spark.config import Config
 from mshap_spark.config.loading import _sections_in
-from mshap_spark.lake.schemas import TABLES
-from mshap_spark.lake.views import definitions
-from mshap_spark.methods.mshap import mshap
 from mshap_spark.models.part import Decomposition, Part
-from mshap_spark.pipeline import RunResult
-from mshap_spark.report.page.document import Report
-from mshap_spark.stages.plan import ORDER
+from mshap_spark.pipeline.plan import ORDER
+from mshap_spark.pipeline.run import RunResult
+from mshap_spark.report.page import Report
+from mshap_spark.storage.all_tables import TABLES
+from mshap_spark.storage.views import definitions
 
 REQUIRED = " is required"  # A new line that ends so breaks callers, as the loss of any other line does.
 _OF_A_PART = "features", "link", "base_value", "predict", "shap_values", "decompose"

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mshap_spark.lake.schemas import TABLES
+from mshap_spark.storage.all_tables import TABLES
 
 _OF_THE_ATTEMPT = ["run_id", "as_of", "started_at", "finished_at", "mlflow_run_id", "state"]
 _OF_EVERY_RUN = [table for table in TABLES if not table.on_demand]

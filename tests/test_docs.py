@@ -12,14 +12,15 @@ import pytest
 import typer
 
 import mshap_spark
-from mshap_spark.cli import app
+from mshap_spark.cli.commands import app
 from mshap_spark.config import Config, load_config
 from mshap_spark.demo.book import make_book
 from mshap_spark.demo.project import train_frequency, train_severity
-from mshap_spark.lake.records import Record
-from mshap_spark.lake.schemas import RUNS, TABLES
-from mshap_spark.report.page.plots import Plots
-from mshap_spark.stages.plan import ORDER
+from mshap_spark.pipeline.plan import ORDER
+from mshap_spark.report.plots import Plots
+from mshap_spark.runs.records import Record
+from mshap_spark.storage.all_tables import TABLES
+from mshap_spark.storage.tables import RUNS
 from tests import xgb
 from tests.surface import keys_under
 
@@ -47,7 +48,7 @@ def test_the_tables_page_lists_each_table_with_its_columns():
 
 
 def test_the_tables_page_lists_each_check():
-    source = "".join(path.read_text("utf-8") for path in ROOT.glob("mshap_spark/stages/*.py"))
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("mshap_spark/**/*.py"))
     listed = {name for row in rows_under("Check", PAGES["tables"]) for name in names_in(row[0])}
     assert listed == {"expect_…", *re.findall(r'(?:Check|_warning|_warn)\(\s*"(\w+)"', source)}
 

@@ -1,5 +1,7 @@
 """The config file: its keys, and how it is read."""
 
+from mshap_spark.analyses.relativities.config import EngineFactor, ExportConfig, Override, RelativitiesConfig
+from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.config.analyses import (
     FairMethod,
     FairnessConfig,
@@ -8,10 +10,9 @@ from mshap_spark.config.analyses import (
     observed_parts,
 )
 from mshap_spark.config.base import MOST_BACKGROUND, SQLITE, is_uri
+from mshap_spark.config.gates import DriftConfig, Expectation, GatesConfig
 from mshap_spark.config.loading import ConfigSource, describe_errors, load_config
-from mshap_spark.config.monitoring import DriftConfig, Expectation, GatesConfig
 from mshap_spark.config.portfolio import PortfolioConfig
-from mshap_spark.config.rating import EngineFactor, ExportConfig, Override, RelativitiesConfig
 from mshap_spark.config.sections import (
     AlphaRule,
     Config,
@@ -22,7 +23,6 @@ from mshap_spark.config.sections import (
     PartConfig,
     PartOptions,
 )
-from mshap_spark.config.xper import XperConfig
 
 __all__ = [
     "MOST_BACKGROUND",

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
 
+from mshap_spark.analyses.relativities.config import Bands, Levels, Names
 from mshap_spark.config.base import SampleSize, Section, Seed, Text
-from mshap_spark.config.rating import Bands, Levels, Names
 from mshap_spark.errors import listing
 
 FairMethod = Literal["debiased", "discrimination_free"]

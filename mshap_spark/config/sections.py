@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, ValidationError, WrapValidator, field_validator, model_validator
 
+from mshap_spark.analyses.relativities.config import ExportConfig, RelativitiesConfig
+from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.config.analyses import (
     DecompositionConfig,
     FairnessConfig,
@@ -16,10 +18,8 @@ from mshap_spark.config.analyses import (
 )
 from mshap_spark.config.base import Database, Location, SampleSize, Section, Seed, Text
 from mshap_spark.config.days import today
-from mshap_spark.config.monitoring import DriftConfig, GatesConfig
+from mshap_spark.config.gates import DriftConfig, GatesConfig
 from mshap_spark.config.portfolio import PortfolioConfig
-from mshap_spark.config.rating import ExportConfig, RelativitiesConfig
-from mshap_spark.config.xper import XperConfig
 
 AlphaRule = Literal["absolute", "squared", "uniform", "raw", "centred"]
 ExposureAs = Literal["offset", "weight", "feature", "none"]

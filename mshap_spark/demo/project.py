@@ -13,8 +13,8 @@ import xgboost
 from mshap_spark.config import SQLITE, MlflowConfig
 from mshap_spark.demo.book import FREQUENCY_FEATURES, SEVERITY_FEATURES, make_book
 from mshap_spark.errors import InputError
-from mshap_spark.lake.lineage import experiment_id
 from mshap_spark.models.sources import mlflow_at
+from mshap_spark.runs.lineage import experiment_id
 
 _HEADING = "# Written by `mshap-spark demo`. Relative paths start at this file's folder.\n"
 _CONFIG = f"""{_HEADING}name: demo

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
-from mshap_spark.config.xper import AT_A_THRESHOLD
+from mshap_spark.analyses.xper.config import AT_A_THRESHOLD
+from mshap_spark.display.terminal import money
 from mshap_spark.errors import listing
-from mshap_spark.report.terminal import money
 
 Rows = list[dict[str, Any]]
 

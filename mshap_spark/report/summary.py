@@ -5,19 +5,13 @@ from typing import Any
 
 from rich.text import Text
 
-from mshap_spark.lake.records import PARTS, Record
-from mshap_spark.lake.schemas import (
-    DECOMPOSITION,
-    FAIR_CALIBRATION,
-    FAIR_IMPACT,
-    RUNS,
-    SURROGATE_MEASURES,
-    SURROGATE_TUNING,
-    TABLES,
-    XPER,
-    XPER_CHANGE,
-    XPER_TWO_STEP,
-)
+from mshap_spark.analyses.decomposition.tables import DECOMPOSITION
+from mshap_spark.analyses.drift.stage import alerts_first
+from mshap_spark.analyses.fairness.tables import FAIR_CALIBRATION, FAIR_IMPACT
+from mshap_spark.analyses.surrogate.tables import SURROGATE_MEASURES, SURROGATE_TUNING
+from mshap_spark.analyses.xper.tables import XPER, XPER_CHANGE, XPER_TWO_STEP
+from mshap_spark.checks import Check
+from mshap_spark.display.terminal import bar, money, nearby, plain, show, table
 from mshap_spark.report.analyses import (
     against_expected,
     bridge_lines,
@@ -27,10 +21,10 @@ from mshap_spark.report.analyses import (
     surrogate_lines,
     xper_lines,
 )
-from mshap_spark.report.terminal import bar, money, nearby, plain, show, table
-from mshap_spark.stages.checks import Check
-from mshap_spark.stages.context import Run
-from mshap_spark.stages.drift import alerts_first
+from mshap_spark.runs.records import PARTS, Record
+from mshap_spark.runs.run import Run
+from mshap_spark.storage.all_tables import TABLES
+from mshap_spark.storage.tables import RUNS
 
 _MOST_DRIVERS = 6
 _MOST_ALERTS = 6

@@ -8,30 +8,25 @@ from typing import Any
 import pandas as pd
 from pydantic import BaseModel
 
+from mshap_spark.analyses.fairness.tables import FAIR_CALIBRATION
+from mshap_spark.analyses.relativities.tables import BASE_RATES, RELATIVITIES, RELATIVITY_SPREAD
+from mshap_spark.analyses.surrogate.tables import SURROGATE_DECISIONS, SURROGATE_FACTORS
+from mshap_spark.analyses.surrogate.tariff import base_rate_in, surrogate_rows
+from mshap_spark.attribution.policies import RATED_PARTS
 from mshap_spark.config import Config, RelativitiesConfig
+from mshap_spark.display.files import require_folder, write_whole
+from mshap_spark.display.sheets import workbook
+from mshap_spark.display.terminal import note, show
 from mshap_spark.errors import InputError, closest, listing
-from mshap_spark.lake.records import Record, require_record
-from mshap_spark.lake.schemas import (
-    BASE_RATES,
-    FAIR_CALIBRATION,
-    RELATIVITIES,
-    RELATIVITY_SPREAD,
-    SURROGATE_DECISIONS,
-    SURROGATE_FACTORS,
-    VALIDATION_LOG,
-    Table,
-)
-from mshap_spark.lake.store import Lake
-from mshap_spark.rating.policies import RATED_PARTS
 from mshap_spark.report.analyses import protected_warnings, unseen_levels
 from mshap_spark.report.export import filing
 from mshap_spark.report.export.radar import radar_csv
-from mshap_spark.report.export.sheets import workbook
 from mshap_spark.report.export.workbook import add_sheets
-from mshap_spark.report.files import require_folder, write_whole
 from mshap_spark.report.summary import rating_lines
-from mshap_spark.report.terminal import note, show
-from mshap_spark.surrogate.tariff import base_rate_in, surrogate_rows
+from mshap_spark.runs.records import Record, require_record
+from mshap_spark.storage.lake import Lake
+from mshap_spark.storage.table import Table
+from mshap_spark.storage.tables import VALIDATION_LOG
 
 
 def export_factors(

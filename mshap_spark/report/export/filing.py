@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
+from mshap_spark.analyses.surrogate.tariff import base_rate_in, terms_in
 from mshap_spark.config import ExportConfig
+from mshap_spark.display.sheets import Column, Sheet
 from mshap_spark.errors import InputError, listing, raise_all
-from mshap_spark.lake.records import Record
 from mshap_spark.report.analyses import protected_warnings
 from mshap_spark.report.export.radar import Line, as_csv, unknown_factors
-from mshap_spark.report.export.sheets import Column, Sheet
 from mshap_spark.report.summary import models_line
-from mshap_spark.surrogate.tariff import base_rate_in, terms_in
+from mshap_spark.runs.records import Record
 
 _MOST_LINES = 1_000_000  # A spreadsheet opens little more.
 _FITTED = (

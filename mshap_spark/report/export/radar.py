@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mshap_spark.config import EngineFactor, ExportConfig
+from mshap_spark.display.files import as_text
 from mshap_spark.errors import closest, listing, raise_all
-from mshap_spark.lake.records import Record
-from mshap_spark.methods.factors import Spellings, as_number, banded
-from mshap_spark.report.files import as_text
+from mshap_spark.runs.records import Record
+from mshap_spark.stats.factors import Spellings, as_number, banded
 
 _MOST_UNRATED = 0.05
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from mshap_spark.lake.records import PARTS, Record
+from mshap_spark.display.sheets import Column, Sheet
 from mshap_spark.report.analyses import protected_warnings
-from mshap_spark.report.export.sheets import Column, Sheet
 from mshap_spark.report.summary import models_line
+from mshap_spark.runs.records import PARTS, Record
 
 _LONGEST_NAME = 31  # Excel's, for a sheet.
 _RISK_ONLY = "Risk relativities only: no expenses, profit or reinsurance."

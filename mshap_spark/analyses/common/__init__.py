@@ -1,0 +1,1 @@
+"""What several analyses share and nothing below them needs."""

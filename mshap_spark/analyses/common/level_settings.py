@@ -1,0 +1,133 @@
+"""The `relativities` settings against the features and their levels, and what does not fit them."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+from mshap_spark.attribution.level_sums import LevelSums
+from mshap_spark.config import RelativitiesConfig
+from mshap_spark.errors import closest, listing
+from mshap_spark.runs.records import FeatureTraits
+from mshap_spark.stats.factors import MISSING, NO_LEVEL, Factor, Spellings, as_number, banded, by_level
+
+_FOR_NUMBERS, _FOR_LEVELS = ("bands", "curves"), ("groups", "order")
+
+
+def rated_features(settings: RelativitiesConfig, traits: Mapping[str, FeatureTraits]) -> list[str]:
+    """Exposure, as a feature, is one year for every policy: it is no factor."""
+    return [name for name, about in traits.items() if not about.is_exposure and name not in settings.exclude]
+
+
+def early_problems(
+    settings: RelativitiesConfig,
+    traits: Mapping[str, FeatureTraits],
+    levels: Mapping[str, Collection[str | None]],
+) -> list[str]:
+    """Find what can be known before any SHAP, from each categorical feature's distinct values."""
+    if problems := list(feature_problems(settings, traits)):
+        return problems
+    for name in rated_features(settings, traits):
+        if name in levels:
+            factor = with_new_levels(categorical(name, levels[name], settings), settings)
+            problems += level_problems(settings, factor, set(factor.of_texts(levels[name]).tolist()))
+        else:
+            problems += _unreadable_levels(name, settings)
+    return problems
+
+
+def _unreadable_levels(name: str, settings: RelativitiesConfig) -> Iterator[str]:
+    """Whatever the book holds, a numeric feature's level is a number or a label."""
+    edges = settings.bands.get(name)
+    labels = banded(name, edges).labels if isinstance(edges, list) else None
+    named = [("overrides", each.level) for each in settings.overrides if each.feature == name]
+    named += [("base_levels", settings.base_levels[name])] if name in settings.base_levels else []
+    for key, typed in named:
+        is_label = typed in labels if labels else typed.startswith(("<", "[", ">=", MISSING, "all"))
+        if not is_label and as_number(typed) is None:
+            yield (
+                f"relativities.{key}: {typed!r} is no level of {name!r}. Give a number in the level."
+                + (f" Its levels are {listing(labels, 12)}." if labels else "")
+            )
+
+
+def feature_problems(settings: RelativitiesConfig, traits: Mapping[str, FeatureTraits]) -> Iterator[str]:
+    named = {key: getattr(settings, key) for key in ("exclude", "base_levels", *_FOR_NUMBERS, *_FOR_LEVELS)}
+    named["overrides"] = dict.fromkeys(override.feature for override in settings.overrides)
+    for key, names in named.items():
+        for name in names:
+            if problem := _misfit(key, name, settings, traits):
+                yield f"relativities.{key}: {problem}"
+    for override in settings.overrides:
+        if override.feature in traits and override.part not in ("premium", *traits[override.feature].parts):
+            yield (
+                f"relativities.overrides: the {override.part} model does not use {override.feature!r}. "
+                "Override another part."
+            )
+
+
+def _misfit(key: str, name: str, settings: RelativitiesConfig, traits: Mapping[str, FeatureTraits]) -> str:
+    if name not in traits:
+        return f"neither model has a feature {name!r}." + (
+            closest(name, traits) or f" They have {listing(traits, 20)}."
+        )
+    if key == "overrides" and name not in rated_features(settings, traits):
+        return f"{name!r} is left out of the rating structure, so it has no relativity to override."
+    if key in _FOR_NUMBERS and traits[name].is_categorical:
+        return f"{name!r} is categorical. To merge its levels, use relativities.groups."
+    if key in _FOR_LEVELS and not traits[name].is_categorical:
+        return f"{name!r} is numeric. To merge its values, use relativities.bands."
+    return ""
+
+
+def level_problems(settings: RelativitiesConfig, factor: Factor, occupied: Collection[int]) -> Iterator[str]:
+    def lacking(typed: str) -> str:
+        labels = [factor.labels[code] for code in sorted(occupied)]
+        near = closest(typed, labels) if factor.kind == "levels" else ""
+        return f"no policy has {factor.name!r} at {typed!r}.{near} Its levels are {listing(labels, 12)}."
+
+    base = settings.base_levels.get(factor.name)
+    if base is not None and factor.find(base) not in occupied:
+        yield f"relativities.base_levels: {lacking(base)}"
+    seen = set()
+    for override in (each for each in settings.overrides if each.feature == factor.name):
+        code = factor.find(override.level)
+        if code == NO_LEVEL or (code not in occupied and not override.new_level):
+            hint = " To add a level for the engine, set new_level: true." * (not override.new_level)
+            yield f"relativities.overrides: {lacking(override.level)}{hint}"
+        elif (
+            override.new_level
+            and factor.kind == "bands"
+            and code in occupied
+            and override.level not in factor.labels
+        ):
+            yield (
+                f"relativities.overrides: {override.level} is no new level of {factor.name!r}: "
+                "it is in the band "
+                f"{factor.labels[code]!r}. Give it a band of its own, or drop new_level to change that one."
+            )
+        elif (override.part, code) in seen:
+            yield (
+                f"relativities.overrides: {factor.name!r} at {factor.labels[code]!r} has two overrides "
+                f"for the {override.part}. Keep one."
+            )
+        seen.add((override.part, code))
+
+
+def unmatched_levels(settings: RelativitiesConfig, sums: LevelSums) -> list[str]:
+    """Give the levels under `groups` and `order` that no policy has: gone, or misspelt."""
+    factor, spellings = sums.factor, Spellings(sums.survey.texts)
+    grouped = [typed for members in settings.groups.get(factor.name, {}).values() for typed in members]
+    unmatched = [typed for typed in grouped if typed != MISSING and spellings.find(typed) is None]
+    return unmatched + [
+        typed for typed in settings.order.get(factor.name, []) if factor.find(typed) == NO_LEVEL
+    ]
+
+
+def categorical(name: str, texts: Collection[str | None], settings: RelativitiesConfig) -> Factor:
+    levels = [text for text in texts if text is not None]
+    return by_level(name, levels, settings.groups.get(name, {}), settings.order.get(name, []))
+
+
+def with_new_levels(factor: Factor, settings: RelativitiesConfig) -> Factor:
+    for override in settings.overrides:
+        if override.new_level and override.feature == factor.name:
+            factor = factor.including(override.level)
+    return factor

@@ -1,0 +1,109 @@
+"""The rating structure: which features are factors, with what levels, and against which base."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.analyses.common.level_settings import (
+    categorical,
+    feature_problems,
+    level_problems,
+    rated_features,
+    with_new_levels,
+)
+from mshap_spark.arrays import Vector
+from mshap_spark.attribution.bin_sums import MOST_KNOTS, few_values, knots_for, sample, survey
+from mshap_spark.attribution.level_sums import LevelSums, Survey
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.config import RelativitiesConfig
+from mshap_spark.errors import InputError, raise_all
+from mshap_spark.stats.bands import automatic_edges
+from mshap_spark.stats.factors import Factor, banded, by_value
+from mshap_spark.stats.level_means import exposure_weights, most_exposed
+
+MOST_VALUES = 15  # A numeric feature with no more than this has a level for each.
+
+
+@dataclass(frozen=True)
+class Rated:
+    """A factor with its sums. `base` is None when relativities are against the mean."""
+
+    sums: LevelSums
+    base: int | None
+
+    @property
+    def factor(self) -> Factor:
+        return self.sums.factor
+
+
+def structure(policies: Policies, settings: RelativitiesConfig) -> dict[str, Rated]:
+    """Survey the book and settle each factor, or name every setting that does not fit it."""
+    raise_all(list(feature_problems(settings, policies.traits)))
+    features = rated_features(settings, policies.traits)
+    numeric = [name for name in features if not policies.traits[name].is_categorical]
+    drawn = sample(policies, numeric) if numeric else pd.DataFrame()
+    edges = {name: _edges(name, drawn, settings) for name in numeric}
+
+    def knots(values: Mapping[str, Vector]) -> dict[str, Vector]:
+        return {
+            name: knots_for(values[name], edges[name], policies.traits[name].is_float32) for name in values
+        }
+
+    sampled = {name: drawn[name].dropna().to_numpy() for name in numeric}
+    surveys = survey(policies, dict.fromkeys(features) | knots(sampled))
+    if blurred := [name for name in numeric if _hides_rare_values(surveys[name], settings.bands.get(name))]:
+        surveys |= survey(policies, knots(few_values(policies, blurred)))
+    sums = {
+        name: LevelSums(with_new_levels(_factor(name, found, edges.get(name), settings), settings), found)
+        for name, found in surveys.items()
+    }
+    raise_all(
+        [line for each in sums.values() for line in level_problems(settings, each.factor, _occupied(each))]
+    )
+    return {name: Rated(each, _base(each, settings)) for name, each in sums.items()}
+
+
+def _edges(name: str, drawn: pd.DataFrame, settings: RelativitiesConfig) -> Vector:
+    if name in settings.bands:
+        return np.array([] if settings.bands[name] == "values" else settings.bands[name], np.float64)
+    present = drawn[drawn[name].notna()]
+    return automatic_edges(present[name].to_numpy(), exposure_weights(present.iloc[:, -1].to_numpy()))
+
+
+def _hides_rare_values(found: Survey, wanted: list[float] | str | None) -> bool:
+    """Say whether values that the sample missed share a bin, where each may be due a level."""
+    n_seen = len(np.union1d(found.present["min_value"], found.present["max_value"]))
+    most = MOST_VALUES if wanted is None else MOST_KNOTS * (wanted == "values")
+    return found.distinct is None and n_seen <= most
+
+
+def _factor(name: str, found: Survey, edges: Vector | None, settings: RelativitiesConfig) -> Factor:
+    if edges is None:
+        return categorical(name, found.texts, settings)
+    wanted, distinct = settings.bands.get(name), found.distinct
+    if wanted == "values" and (distinct is None or len(distinct) > MOST_KNOTS):
+        raise InputError(
+            f"relativities.bands: {name!r} has too many values for a level at each. "
+            f"The limit is {MOST_KNOTS}. Give its edges."
+        )
+    if distinct is not None and (wanted == "values" or (wanted is None and len(distinct) <= MOST_VALUES)):
+        return by_value(name, distinct)
+    return banded(name, edges)
+
+
+def _occupied(sums: LevelSums) -> set[int]:
+    return set(sums.codes.tolist())
+
+
+def _base(sums: LevelSums, settings: RelativitiesConfig) -> int | None:
+    if settings.normalise == "mean":
+        return None
+    if (typed := settings.base_levels.get(sums.factor.name)) is not None:
+        return sums.factor.find(typed)
+    exposure, policies = sums.total("exposure"), sums.total("policies")
+    weights, missing = exposure if exposure.any() else policies, sums.factor.missing
+    # One week's blanks must not rebase the table, unless they are most of the book.
+    may_be_base = (np.arange(len(weights)) != missing) | (weights[missing] > weights.sum() / 2)
+    return most_exposed(exposure * may_be_base, policies * may_be_base)

@@ -1,0 +1,49 @@
+"""Main effects and interactions."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from mshap_spark.analyses.decomposition.tables import DECOMPOSITION, DECOMPOSITION_EFFECTS
+from mshap_spark.display import blocks as b
+from mshap_spark.display.charts.bars import bars
+from mshap_spark.report.analyses import decomposition_lines
+from mshap_spark.report.plots import MOST_CELLS, MOST_FEATURES, PARTS, Plots
+from mshap_spark.runs.results import Results
+
+_MOST_PAIRS = 2
+
+
+def decomposition(results: Results) -> Iterator[b.Block]:
+    yield b.Words("A factor table hides what the model does with two features together. This shows how much.")
+    yield b.sentences(decomposition_lines(results.rows(DECOMPOSITION)))
+    by_part = dict(
+        list(results.frame(DECOMPOSITION).dropna(subset="share").query("kind != 'intercept'").groupby("part"))
+    )
+    for part in ["premium"] if "premium" in by_part else filter(by_part.__contains__, PARTS):
+        yield _shares(part, by_part[part].sort_values("share", key=abs, ascending=False))
+        yield from _pairs(results, by_part[part].query("kind == 'pair'").nlargest(_MOST_PAIRS, "strength"))
+    yield b.Caveat("These effects describe the model, not the book: they price mixes that may never occur.")
+
+
+def _shares(part: str, rows: pd.DataFrame) -> b.Picture:
+    top, unit = rows[:MOST_FEATURES], f"% of the {part}'s variance, on the {rows['scale'].iloc[0]} scale"
+    terms = zip(top["feature"], top["other_feature"], strict=True)
+    labels = [" × ".join(filter(pd.notna, term)) or "Three or more together" for term in terms]
+    chart = bars(labels, 100 * top["share"].to_numpy(), unit, "{:z.1f}%".format)
+    reading = "A row is a feature alone, or a pair beyond that. One below zero works against the rest."
+    return b.Picture(f"What makes the {part} vary", chart, reading + b.cut(len(top), len(rows), "largest"))
+
+
+def _pairs(results: Results, strongest: pd.DataFrame) -> Iterator[b.Picture]:
+    tabled = {
+        (row["feature"], row["other_feature"], row["part"]) for row in results.rows(DECOMPOSITION_EFFECTS)
+    }
+    for row in strongest.itertuples():
+        if (pair := (row.feature, row.other_feature, row.part)) in tabled:
+            how = "multiplies" if row.scale == "log" else f"is added, on the {row.scale} scale, to"
+            reading = (
+                f"A cell {how} the {row.part}, beyond the two features' own effects: red raises it. A blank "
+                f"has no policies. Each feature shows up to {MOST_CELLS} levels, the most exposed."
+            )
+            yield b.Picture(" × ".join(pair[:2]), Plots(results).interaction(*pair), reading)

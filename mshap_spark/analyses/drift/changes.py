@@ -1,0 +1,192 @@
+"""What moved between two runs. A threshold is the configured one or, if more, what chance could give."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mshap_spark.analyses.drift.snapshot import Snapshot
+from mshap_spark.analyses.drift.statistics import in_deciles, ndcg, psi, psi_by_chance
+from mshap_spark.arrays import Vector
+from mshap_spark.attribution.level_sums import LevelSums
+from mshap_spark.attribution.policies import RATED_PARTS
+from mshap_spark.config import DriftConfig
+from mshap_spark.stats.factors import NO_LEVEL, number_text
+from mshap_spark.stats.level_means import most_exposed
+
+_ERRORS = 3  # Standard errors: a book has hundreds of levels, and is checked every week.
+
+Importances = Sequence[Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A row of `drift`."""
+
+    metric: str
+    value: float
+    message: str
+    part: str | None = None
+    feature: str | None = None
+    level: str | None = None
+    value_before: float | None = None
+    value_now: float | None = None
+    threshold: float | None = None  # None when the measure is not judged.
+    alert: bool = False
+
+
+def relativity_changes(
+    before: Snapshot, now: Snapshot, bases: Mapping[str, int | None], limit: float, fewest: int
+) -> Iterator[Measure]:
+    """Compare the extracted relativities, both on today's levels and against one base."""
+    for part in RATED_PARTS:
+        for feature, base in bases.items():
+            if before.has(part, feature) and now.has(part, feature):
+                yield from _level_changes((before, now), part, feature, base, limit, fewest)
+
+
+def shared_base(runs: Sequence[Snapshot], feature: str, base: int | None) -> int | None:
+    """Keep the base if every run has policies at it. Else take the shared level with most exposure."""
+    shared = np.all([run.levels[feature].total("policies") > 0 for run in runs], axis=0)
+    if base is not None and shared[base]:
+        return base
+    sums = runs[-1].levels[feature]
+    return (
+        most_exposed(sums.total("exposure") * shared, sums.total("policies") * shared)
+        if shared.any()
+        else None
+    )
+
+
+def _level_changes(
+    runs: tuple[Snapshot, Snapshot], part: str, feature: str, base: int | None, limit: float, fewest: int
+) -> Iterator[Measure]:
+    base = base if base is None else shared_base(runs, feature, base)
+    baselines = [run.baseline(part, feature, base) for run in runs]
+    old, new = (baseline.relativity(baseline.levels.mean) for baseline in baselines)
+    errors = [
+        each.log_error(run.levels[feature].deviation(part)) for each, run in zip(baselines, runs, strict=True)
+    ]
+    thresholds = np.fmax(limit, _ERRORS * np.hypot(*errors))
+    counts = np.min([run.levels[feature].observations(part) for run in runs], axis=0)
+    is_thin = np.minimum(counts, np.inf if base is None else counts[base]) < fewest
+    for code in np.flatnonzero((old > 0) & np.isfinite(new)):
+        level, change = runs[1].levels[feature].factor.labels[code], new[code] / old[code] - 1
+        message = (
+            f"The {part} relativity of {feature!r} at {level!r} moved {change:+z.1%}, "
+            f"from {old[code]:.3f} to {new[code]:.3f}.{' It is too thin to judge.' * bool(is_thin[code])}"
+        )
+        threshold = None if is_thin[code] else thresholds[code]
+        alert = threshold is not None and abs(change) > threshold
+        yield Measure(
+            "relativity_change", change, message, part, feature, level, old[code], new[code], threshold, alert
+        )
+
+
+def levels_and_features(before: Snapshot, now: Snapshot, fewest: int) -> Iterator[Measure]:
+    """Report what came and went. A level too rare to rate is no alert."""
+    old, new = (run.policies.record.feature_names for run in (before, now))
+    for metric, names, others in ("new_feature", new, old), ("vanished_feature", old, new):
+        for feature in (name for name in names if name not in others):
+            message = f"The models {'now' if names is new else 'no longer'} use {feature!r}."
+            yield Measure(metric, 1, message, feature=feature, threshold=0, alert=True)
+    for feature in (name for name in now.levels if name in old and name not in before.levels):
+        message = f"{feature!r} changed between numeric and categorical, so its levels cannot be compared."
+        yield Measure("changed_feature", 1, message, feature=feature, threshold=0, alert=True)
+    for feature in filter(before.levels.__contains__, now.levels):
+        for level, counts in _level_counts(before.levels[feature], now.levels[feature]).items():
+            if not all(counts):
+                n, is_new = max(counts), bool(counts[1])
+                what = (
+                    f"has the new level {level!r}, with"
+                    if is_new
+                    else f"has lost the level {level!r}, which had"
+                )
+                metric, message = (
+                    "new_level" if is_new else "vanished_level",
+                    f"{feature!r} {what} {n:,.0f} policies.",
+                )
+                yield Measure(
+                    metric, n, message, None, feature, level, *counts, max(fewest - 1, 0), n >= fewest
+                )
+
+
+def _level_counts(before: LevelSums, now: LevelSums) -> dict[str, tuple[float, float]]:
+    """Give the policies, before and now, at every level that either run has."""
+    counts = {
+        label: (old, new)
+        for label, old, new in zip(
+            now.factor.labels, before.total("policies"), now.total("policies"), strict=True
+        )
+        if old or new
+    }
+    for row in before.survey.sums[before.codes == NO_LEVEL].itertuples():
+        ends = dict.fromkeys([row.min_value, row.max_value])
+        counts[row.text if now.factor.kind == "levels" else " to ".join(map(number_text, ends))] = (
+            row.policies,
+            0.0,
+        )
+    return counts
+
+
+def stability(before: Snapshot, now: Snapshot, limit: float) -> Iterator[Measure]:
+    """PSI by policies: of each feature over its levels, of its contributions, and of the premium."""
+    methods = {run.policies.effects.method("premium") for run in (before, now)}
+    for feature in filter(before.levels.__contains__, now.levels):
+        counts = _level_counts(before.levels[feature], now.levels[feature])
+        old, new = np.array(list(counts.values())).T
+        most = int(np.argmax(abs(new / new.sum() - old / old.sum())))
+        detail = (
+            f": {list(counts)[most]!r} went from {old[most] / old.sum():.1%} to {new[most] / new.sum():.1%}"
+        )
+        yield _psi(old, new, limit, f"The mix of {feature!r}", None, feature, detail)
+        if len(methods) == 1:  # Logs and currency cannot be compared.
+            binned = in_deciles(before.contributions(feature), now.contributions(feature))
+            yield _psi(*binned, limit, f"What {feature!r} contributes", "premium", feature)
+    yield _psi(*in_deciles(before.sums["premium"], now.sums["premium"]), limit, "The premium", "premium")
+
+
+def _psi(
+    old: Vector,
+    new: Vector,
+    limit: float,
+    what: str,
+    part: str | None,
+    feature: str | None = None,
+    detail: str = "",
+) -> Measure:
+    value, threshold = psi(old, new), max(limit, psi_by_chance(old, new))
+    message = f"{what} has a PSI of {value:.3f}{detail}."
+    return Measure("psi", value, message, part, feature, threshold=threshold, alert=value > threshold)
+
+
+def rankings(before: Importances, now: Importances, least: float) -> Iterator[Measure]:
+    for part in RATED_PARTS:
+        old, new = (
+            {row["feature"]: row["mean_abs"] for row in rows if row["part"] == part} for rows in (before, now)
+        )
+        value, (was, top) = ndcg(old, new), (max(each, key=each.__getitem__) for each in (old, new))
+        leader = f"{top!r} leads" + (f", where {was!r} did" if was != top else " still")
+        message = f"The {part} importance ranking has an NDCG of {value:.3f}: {leader}."
+        yield Measure("ndcg", value, message, part, threshold=least, alert=value < least)
+
+
+def actual_against_expected(before: Snapshot, now: Snapshot, settings: DriftConfig) -> Iterator[Measure]:
+    """The threshold is the furthest that the ratio may go from the earlier one, on the side it went."""
+    for part in RATED_PARTS:
+        actual, expected, variance = np.transpose([before.claims(part), now.claims(part)])[:3]
+        if expected[1] <= 0:
+            continue
+        ratio = actual[1] / expected[1]
+        message = f"Actual {part} is {ratio:.3f} times expected"
+        if min(actual[0], expected[0]) <= 0:
+            yield Measure("actual_vs_expected", ratio, f"{message}.", part, value_now=ratio)
+            continue
+        was = actual[0] / expected[0]
+        # Pooled, so that a book whose claims have all gone still has an error.
+        error = np.sqrt(variance.sum() / expected.sum() * (1 / expected).sum())
+        allowed = max(settings.max_claims_change * was, _ERRORS * error)
+        threshold, alert = was + np.copysign(allowed, ratio - was), abs(ratio - was) > allowed
+        message += f", where it was {was:.3f}."
+        yield Measure("actual_vs_expected", ratio, message, part, None, None, was, ratio, threshold, alert)

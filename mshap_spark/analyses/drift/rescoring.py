@@ -1,0 +1,104 @@
+"""One run's policies under another run's models: the step between them that parts mix from model."""
+
+from collections.abc import Callable, Iterator
+
+from pyspark.sql import functions as F
+
+from mshap_spark.attribution.parts import explain_parts, task_count
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.config import PartConfig
+from mshap_spark.errors import InputError
+from mshap_spark.models.loading import load_role
+from mshap_spark.models.part import Part
+from mshap_spark.portfolio import source as portfolio
+from mshap_spark.portfolio.column_types import source_type
+from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.portfolio import Portfolio, match
+from mshap_spark.portfolio.profile import profile, unseen_levels
+from mshap_spark.portfolio.spelling import respelt
+from mshap_spark.runs.records import PARTS, Record
+from mshap_spark.runs.run import Run
+from mshap_spark.storage.tables import PART_SHAP
+
+_YEARS = "\0exposure"  # No feature has this name.
+
+
+def same_models(one: Record, other: Record) -> bool:
+    """Say whether a policy has the same SHAP values in both. The base shows a change of background."""
+    is_alike = (one.feature_names, one.background) == (other.feature_names, other.background)
+    return is_alike and all(_identity(one, role) == _identity(other, role) for role in PARTS)
+
+
+def same_versions(one: Record, other: Record) -> bool:
+    return all(_identity(one, role)[:-1] == _identity(other, role)[:-1] for role in PARTS)
+
+
+def same_book(one: Record, other: Record) -> bool:
+    is_pinned_alike = one.input_version is not None and one.state.input == other.state.input
+    return is_pinned_alike and one.state.settings["portfolio"] == other.state.settings["portfolio"]
+
+
+def crossings(run: Run, earlier: Record) -> Iterator[tuple[bool, Callable[[], Policies]]]:
+    """Give the ways to cross the two runs, best first, each with whether it has the earlier models.
+
+    A way raises InputError if its models are gone, or its policies lack what they need.
+    """
+    yield True, lambda: _rescored(run, earlier, run.record, _from_part_shap(run, run.record))
+    if not set(earlier.feature_names) <= set(run.record.feature_names):
+        yield True, lambda: _rescored(run, earlier, run.record, _from_portfolio(run))
+    yield False, lambda: _rescored(run, run.record, earlier, _from_part_shap(run, earlier))
+
+
+def _identity(record: Record, role: str) -> tuple[object, ...]:
+    options = {key: value for key, value in record.state.settings[role].items() if key != "model"}
+    return record.model(role), options, record.of(role, "base")
+
+
+def _from_part_shap(run: Run, record: Record) -> tuple[Columns, str | None]:
+    features = (traits.held_at(j) for j, traits in enumerate(record.state.features.values()))
+    rows = record.read(run.lake, PART_SHAP).select("exposure", *features)
+    return Columns(rows.toDF(_YEARS, *record.feature_names), f"the run {record.run_id!r}"), _YEARS
+
+
+def _from_portfolio(run: Run) -> tuple[Columns, str | None]:
+    section, pin = run.config.portfolio, run.record.state.input
+    with portfolio.reading(section):
+        portfolio.require_unchanged(run.lake.spark, section, pin)
+        return portfolio.read(run.lake.spark, section, pin), section.exposure
+
+
+def _rescored(run: Run, models: Record, book: Record, source: tuple[Columns, str | None]) -> Policies:
+    columns, exposure = source
+    parts = {role: _part(models, role) for role in PARTS}
+    held = book.state.features.items() if exposure == _YEARS else ()  # part_shap has only text and doubles.
+    types = {name: source_type(each.dtype, each.is_guessed) for name, each in held if each.dtype}
+    matched = respelt(match(columns, parts, {"exposure": exposure} if exposure else {}, types))
+    if matched.features != models.feature_names:
+        raise InputError(f"{columns.title} spells the features otherwise.")
+    profile(matched)
+    prepared = _with_background(run, matched, models)
+    for check in unseen_levels(prepared, book.n_policies, run.config.gates.max_unseen_share):
+        if check.blocking and not check.passed:  # No run could have had these prices.
+            raise InputError(check.message)
+    rows = prepared.policies(F.lit("")).repartition(task_count(prepared, book.n_policies))
+    record = models.model_copy(deep=True)
+    for name, traits in record.state.features.items():
+        traits.is_float32 = book.state.features.get(name, prepared.traits[name]).is_float32
+    return Policies(record, explain_parts(prepared, rows))
+
+
+def _part(record: Record, role: str) -> Part:
+    settings, uri = record.state.settings, record.state.model_uris[role]
+    options = PartConfig.model_validate(settings[role])
+    part, source = load_role(role, uri, options, settings["portfolio"].get("exposure"))
+    if (source.name, source.version) != record.model(role):
+        raise InputError(f"{uri} is no longer the model of the run {record.run_id!r}.")
+    return part.interventional(record.background)
+
+
+def _with_background(run: Run, book: Portfolio, models: Record) -> Portfolio:
+    if not book.needs_background:
+        return book.prepared()
+    shared = run.background(models.state.background_run)
+    policies = models.read(run.lake, PART_SHAP) if shared is None else shared
+    return book.prepared(policies, models.state.settings["seed"])

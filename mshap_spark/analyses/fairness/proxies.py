@@ -1,0 +1,117 @@
+"""The proxy check: each feature's contributions, against the groups of each protected column.
+
+A contribution holds a share of the feature's interactions, so even a constant feature's can follow a
+protected column. Averaged by the feature's own level, it follows that column only as far as the feature does.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from mshap_spark.analyses.common.structure import structure
+from mshap_spark.analyses.fairness.groups import Groups
+from mshap_spark.analyses.fairness.statistics import association, split_levels
+from mshap_spark.attribution.level_sums import Coder, LevelSums
+from mshap_spark.attribution.policies import RATED_PARTS, Policies
+from mshap_spark.config import RelativitiesConfig
+from mshap_spark.spark.batches import grouped_totals
+from mshap_spark.stats.factors import Factor
+
+_KEYS = dict.fromkeys(["protected", "feature", "level", "group"], "bigint")
+_SUMS = ["policies", "w", "ww", *(f"{part}_{name}" for part in RATED_PARTS for name in ("phi", "phi2"))]
+
+
+@dataclass(frozen=True)
+class Proxies:
+    policies: Policies
+    groups: Groups
+    sums: pd.DataFrame  # By protected column and its group, and feature and its level.
+
+    @classmethod
+    def measured(
+        cls, policies: Policies, groups: Groups, portfolio: DataFrame, part_shap: DataFrame
+    ) -> "Proxies":
+        """Both frames have `policy_id` and the features as x0, x1… Protected ones are left out."""
+        protected = [factor.name for factor in groups.factors if factor.name in policies.traits]
+        levels = structure(policies, RelativitiesConfig(exclude=protected))
+        if not levels:
+            return cls(policies, groups, pd.DataFrame(columns=[*_KEYS, *_SUMS]))
+        joined = _joined(policies, portfolio, part_shap, list(levels))
+        coders = {policies.position(name): _coder(each.sums) for name, each in levels.items()}
+        return cls(policies, groups, _cross_sums(policies, groups, joined, coders))
+
+    @property
+    def counts(self) -> list[int]:
+        """Give the policies that each measure rests on."""
+        return self.sums.groupby(["protected", "feature"])["policies"].sum().astype(int).tolist()
+
+    def rows(self, max_association: float, sparse_below: int) -> Iterator[dict[str, Any]]:
+        """Give none for a column with under two known groups."""
+        for (k, j), cells in self.sums.groupby(["protected", "feature"]):
+            factor, feature = self.groups.factors[k], self.policies.record.feature_names[j]
+            if len(set(cells["group"]) - {factor.missing}) < 2:
+                continue
+            for part in (part for part in RATED_PARTS if self.policies.uses(part, feature)):
+                found = _measures(cells, part, factor, sparse_below)
+                scale = "log" if self.policies.effects.start(part) is None else "response"
+                row = {"protected": factor.name, "part": part, "feature": feature, "scale": scale}
+                yield row | found | {"is_strong": found["association"] > max_association}
+
+
+def _coder(sums: LevelSums) -> Coder:
+    """A whole band would average away a number that is a code, such as an occupation's."""
+    return replace(sums.coder, codes=split_levels(sums.codes, sums.survey.sums["policies"].to_numpy()))
+
+
+def _joined(policies: Policies, portfolio: DataFrame, part_shap: DataFrame, features: list[str]) -> DataFrame:
+    """part_shap has only the models' columns, and ids may repeat. But equal features have equal values."""
+    identity = ["policy_id", *(f"x{j}" for j in range(len(policies.traits)))]
+    key = F.xxhash64(*identity, *map(F.isnull, identity)).alias("key")  # The hash skips nulls.
+    carried = "frequency", "severity", "frequency_shap", "severity_shap"
+    values = part_shap.withColumn("key", key).select("key", *carried, *map(policies.value, features))
+    return portfolio.withColumn("key", key).drop(*identity).join(values.dropDuplicates(["key"]), "key")
+
+
+def _cross_sums(
+    policies: Policies, groups: Groups, joined: DataFrame, coders: Mapping[int, Coder]
+) -> pd.DataFrame:
+    effects, sizes = policies.effects, [len(factor.labels) for factor in groups.factors]
+
+    def tables(batch: pa.RecordBatch) -> Iterator[pa.Table]:
+        w, parts, codes = groups.weights(batch), effects.of(batch), groups.codes(batch)
+        for j, coder in coders.items():
+            levels, terms = coder.of(batch), {"policies": np.ones(len(w)), "w": w, "ww": w * w}
+            for part, each in parts.items():
+                phi = each.contributions[:, j]
+                terms |= {f"{part}_phi": w * phi, f"{part}_phi2": w * phi * phi}
+            for k, size in enumerate(sizes):
+                which, cells = pd.factorize(levels * size + codes[k])
+                keys = np.full(len(cells), k), np.full(len(cells), j), *np.divmod(cells, size)
+                sums = {name: np.bincount(which, term) for name, term in terms.items()}
+                yield pa.table(dict(zip(_KEYS, keys, strict=True)) | sums)
+
+    return grouped_totals(joined, lambda batch: pa.concat_tables(tables(batch)), _KEYS, _SUMS)
+
+
+def _measures(cells: pd.DataFrame, part: str, factor: Factor, sparse_below: int) -> dict[str, Any]:
+    """Policies whose group is unknown count in the levels' means. As a group, they would dilute any proxy."""
+    by_level = cells.groupby("level")[["w", f"{part}_phi"]].transform("sum")
+    own = by_level[f"{part}_phi"] / by_level["w"]
+    sums = cells.assign(own=cells["w"] * own, own2=cells["w"] * own**2).groupby("group").sum()
+    sums, labels = sums.drop(factor.missing, errors="ignore"), factor.labels
+    weights, n_effective = sums["w"].to_numpy(), sums["w"].sum() ** 2 / sums["ww"].sum()
+    totals, squares = sums[["own", f"{part}_phi"]].to_numpy(), sums[["own2", f"{part}_phi2"]].sum().to_numpy()
+    strengths = association(weights, totals, squares, n_effective).tolist()
+    found: dict[str, Any] = dict(zip(["association", "shap_association"], strengths, strict=True))
+    means = (sums["own"] / sums["w"])[sums["policies"] >= sparse_below]
+    found["gap"] = float(np.ptp(means)) if len(means) > 1 else None
+    differ = (found["gap"] or 0) > 1e-9 * means.abs().max()
+    found["highest_level"] = labels[means.idxmax()] if differ else None
+    found["lowest_level"] = labels[means.idxmin()] if differ else None
+    return found

@@ -1,0 +1,150 @@
+"""The fidelity stage: on a sample, how close each α rule comes to the premium's own Shapley values."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import functions as F
+
+from mshap_spark.analyses.fidelity.closeness import closeness, share_of
+from mshap_spark.analyses.fidelity.tables import FIDELITY, FIDELITY_SAMPLE
+from mshap_spark.arrays import Matrix, Vector
+from mshap_spark.attribution.mshap import RULES
+from mshap_spark.attribution.parts import tasks_for, worker_errors
+from mshap_spark.attribution.premium import Allocation
+from mshap_spark.checks import REBUILD_TOLERANCE, Check
+from mshap_spark.config import FidelityConfig
+from mshap_spark.models.game import games
+from mshap_spark.models.part import Part
+from mshap_spark.runs.records import PARTS
+from mshap_spark.runs.run import Run
+from mshap_spark.spark.batches import as_batch, drawn, matrix, vector
+from mshap_spark.stats.shapley import exact_shapley, sampled_shapley
+from mshap_spark.storage.tables import PART_SHAP
+
+MOST_EXACT = 12  # Features. Each one more doubles the coalitions.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows of part_shap."""
+
+    ids: list[str]
+    features: pd.DataFrame
+    premium: Vector
+    weights: Vector
+    shap: list[Matrix]  # By part.
+
+
+def fidelity(run: Run) -> str:
+    settings = run.config.fidelity
+    assert settings is not None
+    policies = _sample(run, "policies", settings.policies, settings.seed)
+    background = _sample(run, "background", settings.background, settings.seed)
+    parts = [part.for_workers() for part in run.book.parts.values()]
+    method = "coalitions" if len(run.book.features) <= MOST_EXACT else "permutations"
+    solver = Solver(parts, policies.features, background.features, background.weights, settings, method)
+    values, errors = _solve(run, solver)
+
+    mean = float(np.average(background.premium, weights=background.weights))
+    run.gate([_adds_up(policies.premium, mean, values)])
+    found = {"method": method, "std_error": share_of(errors, values)}
+    found |= {"n_policies": len(values), "n_background": len(background.ids)}
+    run.fidelity = [row | found for row in _by_rule(run, policies, background, mean, values)]
+    sample = {"policy_id": policies.ids, "premium": policies.premium, "expected_value": mean}
+    sample |= {"shapley_values": values.tolist(), "std_errors": errors.tolist()}
+    run.write_rows({FIDELITY: run.fidelity, FIDELITY_SAMPLE: pd.DataFrame(sample).to_dict("records")})
+    return f"Shapley values of {len(values):,} policies against {len(background.ids):,}, by {method}"
+
+
+@dataclass(frozen=True)
+class Solver:
+    """What a worker is sent."""
+
+    parts: list[Part]
+    policies: pd.DataFrame
+    background: pd.DataFrame
+    weights: Vector
+    settings: FidelityConfig
+    method: str
+
+    def __call__(self, batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        for batch in filter(len, batches):
+            values, errors = zip(*self.solve(list(batch["id"])), strict=True)
+            yield batch.assign(values=list(values), errors=list(errors))
+
+    def solve(self, positions: list[int]) -> Iterator[tuple[Vector, Vector]]:
+        """A policy's permutations depend on its place in the sample, not on its task."""
+        found = games(self.parts, self.policies.iloc[positions], self.background, self.weights)
+        for position, game in zip(positions, found, strict=True):
+            if self.method == "coalitions":
+                yield exact_shapley(game.worth()), np.zeros(game.n_players)
+            else:
+                rng, n_orders = (
+                    np.random.default_rng([self.settings.seed, position]),
+                    self.settings.permutations,
+                )
+                yield sampled_shapley(game.prices, game.weights, game.n_players, n_orders, rng)
+
+
+def _solve(run: Run, solver: Solver) -> tuple[Matrix, Matrix]:
+    spark, n = run.lake.spark, len(solver.policies)
+    positions = spark.range(0, n, 1, min(n, tasks_for(run)))
+    schema = "id bigint, values array<double>, errors array<double>"
+    with worker_errors():
+        solved = as_batch(
+            positions.mapInPandas(lambda batches: solver(batches), schema).toArrow().sort_by("id")
+        )
+    return matrix(solved, "values"), matrix(solved, "errors")
+
+
+def _sample(run: Run, purpose: str, size: int, seed: int) -> Sample:
+    """Draw by a hash, so that partitions make no difference."""
+    book, is_weighted = run.book, run.record.mean_by == "exposure" and purpose == "background"
+    rows = run.read(PART_SHAP).select(
+        "policy_id",
+        (F.col("exposure") if is_weighted else F.lit(1.0)).alias("weight"),
+        (F.col("frequency") * F.col("severity")).alias("premium"),
+        *(f"{role}_shap" for role in PARTS),
+        *book.features_in_part_shap(),
+    )
+    features = rows.columns[-len(book.features) :]
+    draw = F.xxhash64(F.lit(f"{purpose} {seed}"), "policy_id", *features)
+    found = as_batch(drawn(rows.where(F.col("weight") > 0), draw, size, run.record.n_policies))
+    return Sample(
+        found["policy_id"].to_pylist(),
+        found.select(features).to_pandas().set_axis(book.features, axis=1),
+        vector(found, "premium"),
+        vector(found, "weight"),
+        [matrix(found, f"{role}_shap") for role in PARTS],
+    )
+
+
+def _by_rule(
+    run: Run, policies: Sample, background: Sample, mean: float, exact: Matrix
+) -> list[dict[str, Any]]:
+    """The background stands in for the book on both sides. Else its sampling error would pass for mSHAP's."""
+    product = run.record.allocation().product
+    means = np.average(product.raw(*background.shap), axis=0, weights=background.weights)
+    found = {
+        rule: closeness(Allocation(product, rule, mean, means).contributions(*policies.shap), exact)
+        for rule in RULES
+    }
+    used = run.record.alpha_rule
+    best = min(found, key=lambda rule: (round(found[rule].relative_error, 9), rule != used))
+    return [
+        {"alpha_rule": rule, "is_used": rule == used, "is_best": rule == best, **each._asdict()}
+        for rule, each in found.items()
+    ]
+
+
+def _adds_up(premium: Vector, mean: float, values: Matrix) -> Check:
+    """The hybrids are priced by other code than part_shap was."""
+    size = np.maximum(np.abs(premium), max(np.abs(premium).mean(), abs(mean), 1e-300))
+    gap = float((np.abs(mean + values.sum(axis=1) - premium) / size).max())
+    message = (
+        f"The Shapley values add up to the premium within {gap:.1e} (relative) for {len(size):,} policies."
+    )
+    return Check("shapley_adds_up", gap, REBUILD_TOLERANCE, message)

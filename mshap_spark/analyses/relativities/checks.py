@@ -1,0 +1,153 @@
+"""What the relativities stage puts in validation_log. None of it blocks: it is for the committee."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.analyses.common.level_settings import unmatched_levels
+from mshap_spark.analyses.relativities.benchmark import MOST_LEVELS, Benchmark, PartGlm
+from mshap_spark.analyses.relativities.factor_tables import FactorTable
+from mshap_spark.checks import Check
+from mshap_spark.config import RelativitiesConfig
+from mshap_spark.errors import listing
+from mshap_spark.stats.factors import number_text
+
+_MOST_ABSORBED = 0.1
+
+_warning = partial(Check, blocking=False)
+
+
+def of_levels(tables: list[FactorTable], settings: RelativitiesConfig) -> Iterator[Check]:
+    for table in tables:
+        # Frequency rests on the same policies as the premium.
+        if table.part == "premium" or table.weighs_by_claims:
+            yield _sparse(table, settings.sparse_below)
+        if table.baseline.start is not None:
+            yield _positive(table)
+        if table.part == "premium":
+            yield from _as_configured(table, settings)
+
+
+def _sparse(table: FactorTable, fewest: int) -> Check:
+    factor, counts = table.rated.factor, table.observations
+    is_empty_band = (np.arange(len(counts)) != factor.missing) & (factor.kind == "bands") & ~table.shown
+    is_rated = (table.rated.sums.total("policies") > 0) | (is_empty_band & (table.part == "premium"))
+    sparse = [factor.labels[code] for code in np.flatnonzero(is_rated & (counts < fewest))]
+    what = "policies with claims" if table.weighs_by_claims else "policies"
+    message = f"Every level of {factor.name!r} has {fewest} or more {what}."
+    if sparse:
+        message = f"{factor.name!r} has under {fewest} {what} at {listing(sparse)}."
+        if factor.kind == "levels" or sparse != factor.labels[-1:]:  # No band can take the missing values.
+            message += f" Merge levels with relativities.{'groups' if factor.kind == 'levels' else 'bands'}."
+    part = "severity" if table.weighs_by_claims else None
+    return _warning("sparse_levels", len(sparse), 0, message, part=part, feature=factor.name)
+
+
+def _positive(table: FactorTable) -> Check:
+    found = [table.rated.factor.labels[code] for code in np.flatnonzero(table.shown & ~(table.agreed > 0))]
+    message = f"Every {table.part} relativity of {table.feature!r} is above zero."
+    if found:
+        message = (
+            f"{table.feature!r} has no {table.part} relativity above zero at {listing(found)}. "
+            "Merge or override those levels, or choose another base level."
+        )
+    return _warning("positive_relativities", len(found), 0, message, part=table.part, feature=table.feature)
+
+
+def _as_configured(table: FactorTable, settings: RelativitiesConfig) -> Iterator[Check]:
+    name, factor = table.feature, table.rated.factor
+    if name in settings.groups or name in settings.order:
+        found = unmatched_levels(settings, table.rated.sums)
+        message = f"The book has every level of {name!r} that the config lists."
+        if found:
+            message = (
+                f"No policy has {name!r} at {listing(found)}, which the config lists. Check the spelling."
+            )
+        yield _warning("listed_levels", len(found), 0, message, feature=name)
+    if any(override.feature == name for override in settings.overrides):
+        loose = []
+        if table.rated.base is not None and name not in settings.base_levels:
+            loose.append(f"relativities.base_levels (now {factor.labels[table.rated.base]!r})")
+        if factor.kind == "bands" and name not in settings.bands:
+            loose.append(f"relativities.bands (now [{', '.join(map(number_text, factor.numbers))}])")
+        if factor.kind == "levels" and settings.surrogate_groups is True and name not in settings.groups:
+            loose.append("relativities.groups (now the surrogate's)")
+        message = f"The overrides of {name!r} are on levels and a base that the config fixes."
+        if loose:
+            message = (
+                f"The overrides of {name!r} can change meaning with the book. Set its {' and '.join(loose)}."
+            )
+        elif table.rated.base in table.reasons:
+            loose.append(f"The base level of {name!r} is overridden, so its agreed relativity is not 1.")
+            message = loose[0]
+        yield _warning("overrides_anchored", len(loose), 0, message, feature=name)
+
+
+def of_absorbed(settings: RelativitiesConfig, drivers: Sequence[Mapping[str, Any]]) -> Iterator[Check]:
+    if settings.exclude:
+        absorbed = sum(row["mean_abs"] for row in drivers if row["feature"] in settings.exclude)
+        share = absorbed / (sum(row["mean_abs"] for row in drivers) or 1)
+        message = (
+            f"The base rates absorb {listing(settings.exclude, 20)}, "
+            f"with {share:.1%} of the premium's mean absolute contributions."
+        )
+        yield _warning("absorbed_features", share, _MOST_ABSORBED, message)
+
+
+def of_benchmark(benchmark: Benchmark) -> Iterator[Check]:
+    for role, part in benchmark.parts.items():
+        if part.features or part.too_wide:
+            faults = list(_glm_faults(part))
+            noun = "policy" if part.policies == 1 else "policies"
+            fitted = f"The {role} GLM was fitted to {part.policies:,} {noun}."
+            message = " ".join([fitted if part.glm else f"There is no {role} GLM.", *faults])
+            yield _warning("benchmark_glm", len(faults), 0, message, part=role)
+
+
+def _glm_faults(part: PartGlm) -> Iterator[str]:
+    if part.failure:
+        yield part.failure
+    if part.glm and max(part.sizes) > 1 and not part.glm.tells_levels_apart:
+        yield "Its claims are too few to compare any two levels of a factor, so it gives no relativities."
+    elif part.glm and np.isnan(part.glm.covariance).any():
+        yield "They are no more than its coefficients, so it matches each exactly and has no intervals."
+    if part.too_wide:
+        yield f"It can hold {MOST_LEVELS:,} levels, so it leaves out {listing(part.too_wide)}."
+    if part.is_sample:
+        yield "They are a sample: for them all, raise relativities.glm_max_cells."
+
+
+def of_spread(
+    tables: list[FactorTable], spread: list[pd.DataFrame], settings: RelativitiesConfig
+) -> Iterator[Check]:
+    for table, rows in zip(tables, spread, strict=False):
+        unmeasured = np.isnan(np.stack(rows["relativities"])).all(axis=0)
+        if unmeasured[1:].any():
+            runs = [
+                run_id for run_id, is_lost in zip(rows["run_ids"].iloc[0], unmeasured, strict=True) if is_lost
+            ]
+            message = (
+                f"The {table.part} relativities of {table.feature!r} cannot be measured in {listing(runs)}, "
+                "which lacks the base level or has the feature as another kind. "
+                "Choose a base level that they share."
+            )
+            yield _warning("runs_compared", len(runs), 0, message, part=table.part, feature=table.feature)
+        judged = rows[(table.observations[table.shown] >= settings.sparse_below) & rows["spread"].notna()]
+        if len(judged):
+            worst = judged.loc[judged["spread"].idxmax()]
+            message = (
+                f"Across {worst['n_runs']} runs, "
+                f"the {table.part} relativity of {table.feature!r} varies most "
+                f"at {worst['level']!r}: from {worst['lowest']:.3f} to {worst['highest']:.3f}."
+            )
+            yield _warning(
+                "relativity_spread",
+                float(worst["spread"]),
+                settings.max_spread,
+                message,
+                part=table.part,
+                feature=table.feature,
+            )

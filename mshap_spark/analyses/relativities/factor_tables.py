@@ -1,0 +1,80 @@
+"""Each part's factor tables: the extracted relativities, and the agreed ones beside them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mshap_spark.analyses.common.structure import Rated
+from mshap_spark.arrays import Array, Vector
+from mshap_spark.attribution.policies import RATED_PARTS, Policies
+from mshap_spark.config import RelativitiesConfig
+from mshap_spark.runs.records import PARTS
+from mshap_spark.stats.level_means import Baseline
+
+
+@dataclass(frozen=True)
+class FactorTable:
+    """One factor of one part. Arrays follow the factor's labels, with NaN where no policy is."""
+
+    part: str
+    rated: Rated
+    baseline: Baseline
+    extracted: Vector
+    agreed: Vector
+    reasons: dict[int, str]  # By level, for those overridden.
+
+    @property
+    def feature(self) -> str:
+        return self.rated.factor.name
+
+    @property
+    def shown(self) -> Array:
+        """Which levels get a row: those with policies, and those added for the engine."""
+        return (self.rated.sums.total("policies") > 0) | ~np.isnan(self.agreed)
+
+    @property
+    def weighs_by_claims(self) -> bool:
+        return self.part == "severity" and bool(self.rated.sums.total("claims").any())
+
+    @property
+    def observations(self) -> Vector:
+        return self.rated.sums.observations(self.part)
+
+
+def factor_tables(
+    policies: Policies, factors: Mapping[str, Rated], settings: RelativitiesConfig
+) -> list[FactorTable]:
+    """A part has a table for each factor that its model uses."""
+    tables: dict[tuple[str, str], FactorTable] = {}
+    effects = policies.effects
+    for part in RATED_PARTS:
+        for name, rated in factors.items():
+            if policies.uses(part, name):
+                baseline = Baseline(rated.sums.means(part), rated.base, effects.start(part))
+                extracted = baseline.relativity(baseline.levels.mean)
+                table = FactorTable(part, rated, baseline, extracted, extracted.copy(), {})
+                if part == "premium":
+                    _inherit(table, [tables[role, name] for role in PARTS if (role, name) in tables])
+                _override(table, settings)
+                tables[part, name] = table
+    return list(tables.values())
+
+
+def _inherit(premium: FactorTable, parts: list[FactorTable]) -> None:
+    """An override of frequency or severity moves the premium in proportion."""
+    for code in {code for table in parts for code in table.reasons}:
+        changed = [table for table in parts if code in table.reasons]
+        if np.isnan(premium.extracted[code]):  # A new level has a premium once every part has it.
+            premium.agreed[code] = np.prod([table.agreed[code] for table in parts])
+        else:
+            moves = [t.agreed[code] / t.extracted[code] if t.extracted[code] > 0 else np.nan for t in changed]
+            premium.agreed[code] *= np.prod(moves)
+        premium.reasons[code] = "; ".join(f"{table.part}: {table.reasons[code]}" for table in changed)
+
+
+def _override(table: FactorTable, settings: RelativitiesConfig) -> None:
+    for override in settings.overrides:
+        if (override.part, override.feature) == (table.part, table.feature):
+            code = table.rated.factor.find(override.level)
+            table.agreed[code], table.reasons[code] = override.relativity, override.reason

@@ -1,0 +1,101 @@
+"""The rating factors, and their curves."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from mshap_spark.analyses.relativities.tables import BASE_RATES, RELATIVITIES, RELATIVITY_CURVES
+from mshap_spark.display import blocks as b
+from mshap_spark.display.terminal import money
+from mshap_spark.report.analyses import protected_warnings, unseen_levels
+from mshap_spark.report.plots import MOST_CURVES, MOST_LEVELS, PARTS, Plots, ranked
+from mshap_spark.runs.results import Results
+from mshap_spark.storage.tables import VALIDATION_LOG
+
+_MOST_FACTORS = 12
+_OVERRIDES = (
+    b.Column("Factor", "feature"),
+    b.Column("Level", "level"),
+    b.Column("Part", "part"),
+    b.Column("Model", "relativity", ".3f"),
+    b.Column("Agreed", "agreed_relativity", ".3f"),
+    b.Column("Reason", "override_reason"),
+)
+
+
+def factors(results: Results) -> Iterator[b.Block]:
+    if not results.has(BASE_RATES):
+        yield b.Words("This run was published without its relativities stage.")
+        return
+    yield b.Words(
+        "A price is about the base rate times the policy's relativity in each factor. "
+        "An interval may be narrower than its dot, or run past the chart's edge."
+    )
+    yield b.Caveat(f"{b.DATA_ONLY} {b.RISK_ONLY}")
+    yield _base_rates(results)
+    if results.has(RELATIVITIES):
+        yield from _levels(results, results.frame(RELATIVITIES))
+
+
+def curves(results: Results) -> Iterator[b.Block]:
+    reading = "A line is the relativity without bands, against the same base. It is least sure at its ends."
+    reading += b.cut(MOST_CURVES, results.frame(RELATIVITY_CURVES)["feature"].nunique(), "main features")
+    yield b.Picture("Numeric features, smoothed", Plots(results).curves(), reading)
+    yield b.Caveat(b.RISK_ONLY)
+
+
+def _base_rates(results: Results) -> b.Grid:
+    def rate(row: b.Row) -> str:
+        return "" if (value := row["agreed_base_rate"]) is None else money(value, value / 10)
+
+    def ratios(row: b.Row) -> str:
+        return " to ".join(
+            filter(None, (b.figure(row[f"agreed_ratio_{end}"], ".2f") for end in ("p05", "p95")))
+        )
+
+    columns = (
+        b.Column("Part", lambda row: f"{row['part'].capitalize()}, {results.unit(row['part'])}"),
+        b.Column("Base rate", rate, ""),
+        b.Column("R² against the model", "agreed_r2", "z.3f"),
+        b.Column("Table ÷ model, for 90% of the book", ratios, ""),
+    )
+    rows = sorted(results.rows(BASE_RATES), key=lambda row: PARTS.index(row["part"]))
+    reading = "The last two columns say how much of the model the table loses: mostly its interactions."
+    if absorbed := rows[0]["absorbed_features"]:
+        reading += f" The base rate absorbs {', '.join(absorbed)}."
+    return b.Grid("Base rates", columns, rows, reading)
+
+
+def _levels(results: Results, rows: pd.DataFrame) -> Iterator[b.Block]:
+    by_feature = dict(list(rows.groupby("feature")))
+    unseen = unseen_levels(results.rows(VALIDATION_LOG))
+    log = results.rows(VALIDATION_LOG)
+    yield from (b.Caveat(r["message"]) for r in log if r["check"] == "benchmark_glm" and not r["passed"])
+    if rows["glm_relativity"].notna().any() and "severity" not in results.record.state.against_expected:
+        yield b.Words("The benchmark GLM is of the frequency alone: the rest needs the claims' amounts.")
+    names = [name for name in ranked(results)["feature"] if name in by_feature]
+    yield from map(b.Caveat, protected_warnings(results.protected, names, "relativities"))
+    for name in names[:_MOST_FACTORS]:
+        reading = " ".join([_reading(by_feature[name]), *unseen.get(name, [])])
+        yield b.Picture(name, Plots(results).relativities(name), reading)
+    if rest := names[_MOST_FACTORS:]:
+        yield b.Words(
+            f"The workbook from “mshap-spark export” has these and {b.counted(len(rest), 'other factor')}."
+        )
+    overrides = rows.dropna(subset="override_reason").sort_values(["feature", "part", "level_order"])
+    if len(overrides):
+        yield b.Grid("Overrides", _OVERRIDES, overrides.to_dict("records")).cut_short("relativities")
+
+
+def _reading(rows: pd.DataFrame) -> str:
+    levels, fitted = rows[rows["part"] == "premium"], rows.dropna(subset="glm_relativity")["part"]
+    base = next(iter(levels["level"][levels["is_base"]]), "the book's mean")
+    lacks_glm = rows["glm_relativity"][rows["part"].isin(fitted) & (rows["exposure"] > 0)].isna().any()
+    return (
+        f"Each level against {base}, with its {levels['interval_kind'].iloc[0]}."
+        + " Only the GLM was fitted here, to this book's claims." * bool(len(fitted))
+        + " It is blank where they cannot tell a level apart." * bool(lacks_glm)
+        + " The figures include the overrides." * bool(levels["override_reason"].notna().any())
+        + " † marks a level with few policies." * bool(levels["is_sparse"].any())
+        + b.cut(MOST_LEVELS, len(levels), "most exposed levels")
+    )

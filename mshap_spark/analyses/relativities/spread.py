@@ -1,0 +1,60 @@
+"""Each relativity across runs of refitted models: the uncertainty that a data interval leaves out."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.analyses.relativities.factor_tables import FactorTable
+from mshap_spark.analyses.relativities.rows import level_rows
+from mshap_spark.arrays import Vector
+from mshap_spark.attribution.bin_sums import survey_on
+from mshap_spark.attribution.level_sums import LevelSums
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.runs.records import PARTS, Record
+from mshap_spark.stats.level_means import Baseline
+
+
+def spread_rows(
+    policies: Policies, tables: list[FactorTable], others: Sequence[Policies]
+) -> Iterator[pd.DataFrame]:
+    """Measure each other run on this run's levels and bases, whatever its own were: one pass a run."""
+    factors = list({table.feature: table.rated.factor for table in tables}.values())
+    surveys = [survey_on(other, factors) for other in others]
+    records = [policies.record, *(other.record for other in others)]
+    for table in tables:
+        theirs = (
+            remeasured(table, other, sums.get(table.feature))
+            for other, sums in zip(others, surveys, strict=True)
+        )
+        values = pd.DataFrame(np.column_stack([table.extracted, *theirs]))
+        models = pd.Series([_models(record, table.part) for record in records])
+        rows = level_rows(table).assign(
+            relativity=table.extracted,
+            n_runs=values.count(axis=1),
+            n_models=values.notna().T.groupby(models).any().sum(),
+            lowest=values.min(axis=1),
+            highest=values.max(axis=1),
+            mean=values.mean(axis=1),
+            std=values.std(axis=1),
+            run_ids=[[record.run_id for record in records]] * len(values),
+            relativities=list(values.to_numpy()),
+        )
+        rows["spread"] = (rows["highest"] / rows["lowest"] - 1).where(
+            (rows["lowest"] > 0) & (rows["n_runs"] > 1)
+        )
+        yield rows[table.shown]
+
+
+def remeasured(table: FactorTable, other: Policies, sums: LevelSums | None) -> Vector:
+    """Give another run's relativities for a table's levels. NaN where it has no policy, or cannot tell."""
+    if table.feature not in other.traits or not other.uses(table.part, table.feature):
+        return np.where(np.isnan(table.extracted), np.nan, 1.0)  # A refit that dropped it gives it no effect.
+    if sums is None:
+        return np.full(len(table.extracted), np.nan)
+    baseline = Baseline(sums.means(table.part), table.rated.base, other.effects.start(table.part))
+    return baseline.relativity(baseline.levels.mean)
+
+
+def _models(record: Record, part: str) -> str:
+    return repr([record.model(role) for role in PARTS if part in (role, "premium")])

@@ -1,0 +1,88 @@
+"""One feature's partial dependence, its groups, and the finer classes that its interactions have."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.analyses.surrogate.banding import Banding
+from mshap_spark.analyses.surrogate.grouping import Groupings, Items, group_adjacent, group_freely
+from mshap_spark.analyses.surrogate.values import Values
+from mshap_spark.arrays import Array, Vector
+from mshap_spark.config import SurrogateConfig
+
+PAIR_CLASSES = 20  # The most that a feature's interactions add to its groups.
+
+
+class Axis(NamedTuple):
+    classes: Array  # By slot.
+    slots: Array  # By class: the one at which the model is asked.
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Arrays are by slot. A slot with no value to ask the model at goes with the largest group."""
+
+    values: Values
+    means: Vector
+    weights: Vector
+    groupings: Groupings
+
+    @classmethod
+    def of(cls, values: Values, means: Vector, part: str, settings: SurrogateConfig) -> "Effect":
+        seen, weights = values.seen, values.weights(part)
+        items, limits = (
+            Items(means, weights[seen], values.counts[part][seen]),
+            (settings.max_groups, settings.min_claims),
+        )
+        if not items.weights.any():  # Every claim is at a level too rare to be listed.
+            found = Groupings(np.zeros((1, len(seen)), np.int64), np.zeros(1))
+        elif values.is_ordered:
+            found = group_adjacent(items, *limits, last_is_free=seen[-1] == values.banding.missing)
+        else:
+            found = group_freely(items, *limits)
+        labels = np.array(
+            [np.full(len(weights), np.bincount(row, items.weights).argmax()) for row in found.labels]
+        )
+        labels[:, seen] = found.labels
+        by_slot = np.full(len(weights), np.nan)
+        by_slot[seen] = means
+        return cls(values, by_slot, weights, found._replace(labels=labels))
+
+    def banding(self, codes: Array) -> Banding:
+        return self.values.banding.recoded(codes)
+
+    def axis(self, groups: Array, is_paired: bool) -> Axis:
+        """Split the groups further: values with one main effect may still interact differently."""
+        seen = self.values.seen
+        weights = self.values.counts["policies"][seen]
+        own = meet([groups[seen], self._finer(weights)] if is_paired else [groups[seen]])
+        slots = np.array(
+            [seen[self._typical(np.flatnonzero(own == k), weights)] for k in range(own.max() + 1)]
+        )
+        classes = np.zeros(len(groups), np.int64)
+        for slot in np.setdiff1d(np.arange(len(groups)), seen):
+            classes[slot] = np.bincount(own, weights * (groups[seen] == groups[slot])).argmax()
+        classes[seen] = own
+        return Axis(classes, slots)
+
+    def _finer(self, weights: Vector) -> Array:
+        if len(weights) <= PAIR_CLASSES:
+            return np.arange(len(weights))
+        if self.values.is_ordered:
+            finer = (PAIR_CLASSES * (np.cumsum(weights) - weights / 2) / weights.sum()).astype(np.int64)
+        else:
+            finer = np.minimum(np.argsort(np.argsort(-weights, kind="stable")), PAIR_CLASSES)
+        return np.where(self.values.seen == self.values.banding.missing, -1, finer)
+
+    def _typical(self, members: Array, weights: Vector) -> int:
+        """Give the median, or the commonest level."""
+        shares = weights[members] / weights[members].sum()
+        return members[np.searchsorted(np.cumsum(shares), 0.5) if self.values.is_ordered else shares.argmax()]
+
+
+def meet(labelings: Sequence[Array]) -> Array:
+    """Number, in order of appearance, the sets of items that no labelling parts."""
+    return pd.factorize(np.unique(np.column_stack(labelings), axis=0, return_inverse=True)[1].ravel())[0]

@@ -1,0 +1,169 @@
+"""The surrogate's GLM on cells: the fit against each term's largest group, and its cross-validation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.arrays import Array, Matrix, Vector
+from mshap_spark.stats.advisory import NoFit
+from mshap_spark.stats.glm import ALIASED, Cells, Family, centred_gram, dispersion, inverse, solve
+
+_TUNING_TOLERANCE = 1e-7
+
+
+class Term(NamedTuple):
+    """A main effect or a pair: the group at each level, or pair of levels, of the cells' columns."""
+
+    axes: tuple[int, ...]
+    groups: Array
+
+    @property
+    def size(self) -> int:
+        return int(self.groups.max()) + 1
+
+    def of(self, codes: Sequence[Array]) -> Array:
+        return self.groups[tuple(codes[axis] for axis in self.axes)]
+
+
+class Estimates(NamedTuple):
+    """On the log scale: the intercept, then every term's groups in turn."""
+
+    coefficients: Vector
+    errors: Vector  # NaN for a base group, and for one that other terms already tell apart.
+    bases: list[int]  # By term.
+    deviance: float
+
+
+@dataclass(frozen=True)
+class Design:
+    """The distinct rows of some terms' groups."""
+
+    columns: list[Array]  # By term: each row's place among all the terms' groups.
+    starts: Array
+    rows: Array  # By cell.
+
+    @classmethod
+    def of(cls, cells: Cells, terms: Sequence[Term]) -> "Design":
+        groups, rows = [term.of(cells.codes) for term in terms], np.zeros(len(cells.totals), np.int64)
+        for term, own in zip(terms, groups, strict=True):
+            if rows.max() > 2**56:
+                rows = pd.factorize(rows)[0]
+            rows = rows * term.size + own
+        rows, distinct = pd.factorize(rows)
+        one_of = np.empty(len(distinct), np.int64)
+        one_of[rows] = np.arange(len(rows))
+        starts = np.cumsum([0, *(term.size for term in terms)])
+        return cls(
+            [(at + own[one_of]).astype(np.int32) for at, own in zip(starts, groups, strict=False)],
+            starts,
+            rows,
+        )
+
+    def total(self, by_cell: Array) -> Vector:
+        return np.bincount(self.rows, by_cell).astype(float)
+
+    def by_group(self, by_row: Vector) -> Vector:
+        sums: Iterator[Array] = (np.bincount(column, by_row, self.starts[-1]) for column in self.columns)
+        return sum(sums, np.zeros(self.starts[-1]))
+
+    def largest_first(self, policies: Vector) -> list[Array]:
+        sizes = self.by_group(policies)
+        return [at + np.argsort(-sizes[at:end], kind="stable") for at, end in pairwise(self.starts)]
+
+    def prices(self, coefficients: Vector) -> Vector:
+        margins = (coefficients[1:][column] for column in self.columns)
+        return np.exp(sum(margins, np.full(self.rows.max() + 1, coefficients[0])))
+
+    def estimable(self, ranked: Sequence[Array], totals: Vector) -> Array:
+        """Choose the groups that get a coefficient, so that earlier terms and larger groups come first.
+
+        They are of full rank among the rows with claims, so the likelihood has a finite maximum.
+        """
+        if not ranked:
+            return np.zeros(0, np.int64)
+        claimed = [column[totals > 0] for column in self.columns]
+        gram = centred_gram(claimed, np.ones(len(claimed[0])), self.starts[-1])
+        return _independent(gram, np.concatenate([own[1:] for own in ranked]))
+
+    def fit(
+        self, kept: Array, totals: Vector, weights: Vector, family: Family, near: Vector | None = None
+    ) -> Vector | None:
+        """Give the intercept and every group's coefficient. `near` is a like fit, when digits matter less."""
+        used, places = weights > 0, np.append(0, kept + 1)
+        options = {} if near is None else {"start": near[places], "tolerance": _TUNING_TOLERANCE}
+        columns = [column[used] for column in self.columns]
+        solved = solve(columns, kept, totals[used] / weights[used], weights[used], family, **options)
+        return None if solved is None else np.bincount(places, solved, self.starts[-1] + 1).astype(float)
+
+
+def fit(cells: Cells, terms: Sequence[Term], family: Family) -> Estimates:
+    design = Design.of(cells, terms)
+    totals, weights = design.total(cells.totals), design.total(cells.weights)
+    ranked = design.largest_first(design.total(cells.policies))
+    kept = design.estimable(ranked, totals)
+    coefficients = design.fit(kept, totals, weights, family)
+    if coefficients is None:
+        raise NoFit("Its fit does not converge. Cap outlying claims, or raise surrogate.min_claims.")
+    prices, errors = design.prices(coefficients), np.full(len(coefficients), np.nan)
+    variances = _variances(design, kept, weights * prices if family == "poisson" else weights)
+    if family == "gamma":
+        variances *= dispersion(cells, cells.weights > 0, prices[design.rows], len(kept) + 1)
+    errors[np.append(0, kept + 1)] = np.sqrt(variances)
+    bases = [int(own[0] - at) for own, at in zip(ranked, design.starts, strict=False)]
+    return Estimates(coefficients, errors, bases, _deviance(cells, _misfit(totals, weights, prices, family)))
+
+
+def cross_validate(cells: Cells, folds: Array, terms: Sequence[Term], family: Family) -> float:
+    """Give the mean deviance of every policy under a fit to the other folds; infinite if one fails."""
+    design, misfit = Design.of(cells, terms), 0.0
+    ranked = design.largest_first(design.total(cells.policies))
+    near = np.append(np.log(cells.totals.sum() / cells.weights.sum()), np.zeros(design.starts[-1]))
+    for fold in np.unique(folds):
+        is_out = folds == fold
+        totals, weights = (design.total(each * ~is_out) for each in (cells.totals, cells.weights))
+        found = (
+            design.fit(design.estimable(ranked, totals), totals, weights, family, near)
+            if totals.any()
+            else None
+        )
+        if found is None:
+            return np.inf
+        held_out = design.total(cells.totals * is_out), design.total(cells.weights * is_out)
+        misfit, near = misfit + _misfit(*held_out, design.prices(found), family), found
+    return _deviance(cells, misfit)
+
+
+def _misfit(totals: Vector, weights: Vector, prices: Vector, family: Family) -> float:
+    """Give the share of the deviance that depends on the prices."""
+    if family == "poisson":
+        return 2 * float(weights @ prices - totals @ np.log(prices))
+    return 2 * float(totals @ (1 / prices) + weights @ np.log(prices))
+
+
+def _deviance(cells: Cells, misfit: float) -> float:
+    assert cells.saturated is not None
+    return max(float((misfit + cells.saturated.sum()) / cells.policies.sum()), 0.0)
+
+
+def _independent(gram: Matrix, candidates: Array) -> Array:
+    """Keep each candidate that those kept before it do not explain: a Cholesky that skips."""
+    rest, kept = gram[np.ix_(candidates, candidates)], []
+    floor = ALIASED * np.maximum(np.diag(rest), 0.25)
+    for j, candidate in enumerate(candidates):
+        if rest[j, j] > floor[j]:
+            kept.append(candidate)
+            rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], rest[j, j + 1 :] / rest[j, j])
+    return np.sort(np.array(kept, np.int64))
+
+
+def _variances(design: Design, kept: Array, weights: Vector) -> Vector:
+    """Give the intercept's and the kept groups', from the working weights."""
+    if not len(kept):
+        return np.array([1 / weights.sum()])
+    covariance = inverse(centred_gram(design.columns, weights, design.starts[-1])[np.ix_(kept, kept)])
+    means = design.by_group(weights)[kept] / weights.sum()
+    return np.append(1 / weights.sum() + means @ covariance @ means, np.diag(covariance))

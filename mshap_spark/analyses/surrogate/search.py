@@ -1,0 +1,239 @@
+"""Algorithm 1 of maidrr for one part, with its two penalties tuned in turn."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from threadpoolctl import threadpool_limits
+
+from mshap_spark.analyses.surrogate.banding import Banding
+from mshap_spark.analyses.surrogate.dependence import Dependence, Interaction
+from mshap_spark.analyses.surrogate.effects import Axis, Effect, meet
+from mshap_spark.analyses.surrogate.glm import Term, cross_validate
+from mshap_spark.analyses.surrogate.grouping import Groupings, Items, group_freely
+from mshap_spark.analyses.surrogate.values import Values, raw
+from mshap_spark.arrays import Array, Matrix, Vector
+from mshap_spark.attribution.cells import add_up, experience
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.config import SurrogateConfig
+from mshap_spark.spark.batches import lot
+from mshap_spark.stats.advisory import NoFit
+from mshap_spark.stats.deviance import NO_DEVIANCE, positive
+from mshap_spark.stats.glm import FAMILIES, Cells
+
+MOST_PAIRED = 30  # Features whose pairs get an H: those with the strongest effects.
+MOST_PAIRS = 30
+
+_GRID = np.logspace(0, -10, 50)
+_PAIR_BACKGROUND = 1_000
+_H_POINTS = 500
+
+Pair = tuple[str, str]
+
+
+class Trial(NamedTuple):
+    penalty: float
+    sizes: tuple[int, ...]  # Each candidate term's groups.
+    deviance: float
+
+
+class Tuning(NamedTuple):
+    trials: list[Trial]  # From the largest penalty down.
+
+    @property
+    def best(self) -> Trial:
+        """Of fits that are alike but for rounding, the simplest."""
+        least = min(trial.deviance for trial in self.trials)
+        return next(trial for trial in self.trials if trial.deviance <= least * (1 + 1e-8) + NO_DEVIANCE)
+
+
+@dataclass
+class Structure:
+    """What the search settles. Pair tables are by the classes of `axes`."""
+
+    effects: dict[str, Effect]
+    groups: dict[str, Array] = field(default_factory=dict)  # By slot, for the features that stay.
+    axes: dict[str, Axis] = field(default_factory=dict)
+    strengths: dict[Pair, Interaction] = field(default_factory=dict)  # Strongest first.
+    candidates: list[Pair] = field(default_factory=list)
+    pairs: dict[Pair, Array] = field(default_factory=dict)
+    tunings: dict[str, Tuning] = field(default_factory=dict)
+
+
+@dataclass
+class Search:
+    policies: Policies
+    part: str
+    dependence: Dependence
+    settings: SurrogateConfig
+    n_tasks: int
+    is_sample: bool = False  # Whether some cells were left out of a fit.
+
+    def run(self, features: Sequence[Values], points: pd.DataFrame) -> Structure:
+        """`points` are policies at which to measure H."""
+        found = Structure(self._effects(features))
+        self._choose_groups(found)
+        if self.settings.interaction_share and len(found.groups) > 1:
+            self._choose_candidates(found, points[:_H_POINTS])
+        if found.candidates:
+            self._choose_pairs(found)
+        return found
+
+    def cells(self, bandings: Mapping[str, Banding], by_fold: bool) -> Cells:
+        """The last column of codes is the fold. All rows of one id share theirs."""
+        values = [raw(self.policies, name) for name in self.policies.record.feature_names]
+        fold = lot(f"fold {self.settings.seed}", self.settings.folds if by_fold else 1, values)
+        rows = experience(
+            self.policies.part_shap,
+            self.part,
+            fold.alias("fold"),
+            *(raw(self.policies, name) for name in bandings),
+        )
+        coders = [*(banding.of for banding in bandings.values()), _fold_of]
+        cells, is_sample = add_up(rows, coders, self.part, self.settings.max_cells)
+        self.is_sample |= is_sample
+        if not cells.totals.any():
+            raise NoFit("No claim is in the cells drawn for it. Raise surrogate.max_cells.")
+        return cells
+
+    def _effects(self, features: Sequence[Values]) -> dict[str, Effect]:
+        grids = [pd.DataFrame({each.name: each.points[each.seen]}) for each in features]
+        found = self._solve(self.dependence, grids)
+        return {
+            each.name: Effect.of(each, means, self.part, self.settings)
+            for each, means in zip(features, found, strict=True)
+        }
+
+    def _choose_groups(self, found: Structure) -> None:
+        """One pass serves every penalty: its cells part any two values that some penalty parts."""
+        options = {name: effect.groupings for name, effect in found.effects.items()}
+        penalties = _penalties(list(options.values()), self.settings.lambda_main)
+        finest = {name: meet([each.at(penalty) for penalty in penalties]) for name, each in options.items()}
+        cells = self.cells(
+            {name: found.effects[name].banding(codes) for name, codes in finest.items()}, by_fold=True
+        )
+        terms: dict[tuple[int, ...], Groupings] = {
+            (j,): each._replace(labels=each.labels[:, np.unique(finest[name], return_index=True)[1]])
+            for j, (name, each) in enumerate(options.items())
+        }
+        found.tunings["main"] = tuning = self._tune(cells, [], terms, penalties)
+        chosen = {name: each.at(tuning.best.penalty) for name, each in options.items()}
+        found.groups = {name: groups for name, groups in chosen.items() if groups.any()}
+
+    def _choose_candidates(self, found: Structure, points: pd.DataFrame) -> None:
+        """Take the fewest pairs that hold the wanted share of all the pairs' H."""
+        strongest = sorted(found.groups, key=lambda name: -found.effects[name].groupings.losses[0])[
+            :MOST_PAIRED
+        ]
+        names = [name for name in found.groups if name in strongest]
+        joint = self._for_pairs.of_pairs(self.policies.part_shap.sparkSession, points[names], self.n_tasks)
+        measured = {pair: Interaction.of(*self._scaled(each)) for pair, each in joint.items()}
+        ranks = {
+            pair: h.strength if self.settings.pair_scale == "log" else h.h_squared
+            for pair, h in measured.items()
+        }
+        found.strengths = {pair: measured[pair] for pair in sorted(ranks, key=lambda pair: -ranks[pair])}
+        real = sorted(filter(None, ranks.values()), reverse=True)
+        before = np.cumsum([0, *real])
+        wanted = int((before[:-1] < self.settings.interaction_share * before[-1]).sum())
+        found.candidates = list(found.strengths)[: min(wanted, MOST_PAIRS)]
+
+    def _choose_pairs(self, found: Structure) -> None:
+        paired = {name for pair in found.candidates for name in pair}
+        found.axes = {
+            name: found.effects[name].axis(groups, name in paired) for name, groups in found.groups.items()
+        }
+        names = list(found.axes)
+        cells = self.cells(
+            {name: found.effects[name].banding(found.axes[name].classes) for name in names}, by_fold=True
+        )
+        mains = [Term((j,), found.groups[name][found.axes[name].slots]) for j, name in enumerate(names)]
+        terms = {}
+        for pair, effect in self._pure_effects(found).items():
+            axes = tuple(map(names.index, pair))
+            terms[axes] = self._pair_groupings(cells, axes, effect)
+        penalties = _penalties(list(terms.values()), self.settings.lambda_pair)
+        found.tunings["pair"] = tuning = self._tune(cells, mains, terms, penalties)
+        chosen = zip(found.candidates, (each.at(tuning.best.penalty) for each in terms.values()), strict=True)
+        found.pairs = {pair: groups for pair, groups in chosen if groups.any()}
+
+    def _pure_effects(self, found: Structure) -> dict[Pair, Matrix]:
+        """Give each pair's dependence less both features' own, all over one background."""
+        own = {
+            name: pd.DataFrame({name: found.effects[name].values.points[found.axes[name].slots]})
+            for pair in found.candidates
+            for name in pair
+        }
+        grids = [*own.values(), *(own[a].merge(own[b], how="cross") for a, b in found.candidates)]
+        means = dict(
+            zip(
+                [*own, *found.candidates], map(self._scaled, self._solve(self._for_pairs, grids)), strict=True
+            )
+        )
+        return {
+            (a, b): means[a, b].reshape(len(own[a]), -1) - means[a][:, None] - means[b]
+            for a, b in found.candidates
+        }
+
+    def _pair_groupings(self, cells: Cells, axes: tuple[int, ...], effect: Matrix) -> Groupings:
+        places = np.ravel_multi_index([cells.codes[axis] for axis in axes], effect.shape)
+        by_cell = (
+            (cells.policies, cells.totals) if self.part == "frequency" else (cells.weights, cells.weights)
+        )
+        items = Items(
+            effect.ravel(), *(np.bincount(places, each, effect.size).astype(float) for each in by_cell)
+        )
+        found = group_freely(items, self.settings.max_groups, self.settings.min_claims)
+        return found._replace(labels=found.labels.reshape(-1, *effect.shape))
+
+    def _tune(
+        self,
+        cells: Cells,
+        fixed: list[Term],
+        terms: Mapping[tuple[int, ...], Groupings],
+        penalties: Sequence[float],
+    ) -> Tuning:
+        trials = []
+        for penalty in penalties:
+            grouped = [Term(axes, each.at(penalty)) for axes, each in terms.items()]
+            tried = fixed + [term for term in grouped if term.size > 1]
+            with threadpool_limits(1, "blas"):  # Its idle threads spin against glum's, and double the time.
+                deviance = cross_validate(cells, cells.codes[-1], tried, FAMILIES[self.part])
+            trials.append(Trial(penalty, tuple(term.size for term in grouped), deviance))
+        if not any(np.isfinite(trial.deviance) for trial in trials):
+            raise NoFit(
+                "It cannot be cross-validated: without one of its folds, there are no claims or no fit. "
+                "A fold takes whole ids, so check portfolio.id."
+            )
+        return Tuning(trials)
+
+    def _scaled(self, means: Array) -> Array:
+        """On the response scale, two factors that merely multiply would pass for an interaction."""
+        if self.settings.pair_scale == "response":
+            return means
+        return np.log(positive(means))
+
+    def _solve(self, dependence: Dependence, grids: Sequence[pd.DataFrame]) -> list[Vector]:
+        return dependence.on_spark(self.policies.part_shap.sparkSession, grids, self.n_tasks)
+
+    @property
+    def _for_pairs(self) -> Dependence:
+        return replace(self.dependence, background=self.dependence.background[:_PAIR_BACKGROUND])
+
+
+def _penalties(options: Sequence[Groupings], fixed: float | None) -> list[float]:
+    """Give the largest λ of the grid for each distinct result. Its top leaves every term one group."""
+    if fixed is not None:
+        return [fixed]
+    top = 4 * max((each.losses[0] for each in options), default=0)  # A second group costs λ·log10(2).
+    distinct: dict[tuple[int, ...], float] = {}
+    for penalty in top * _GRID:
+        distinct.setdefault(tuple(each.size_at(penalty) for each in options), float(penalty))
+    return list(distinct.values())
+
+
+def _fold_of(batch: pa.RecordBatch) -> Array:
+    return batch["fold"].to_numpy()

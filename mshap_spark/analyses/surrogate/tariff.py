@@ -1,0 +1,112 @@
+"""The GLM as its table of factors has it. Every price comes from here, so it is the filed one."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mshap_spark.analyses.surrogate.banding import Banding
+from mshap_spark.arrays import Array, Vector
+from mshap_spark.runs.records import Record
+from mshap_spark.storage.lake import Lake
+from mshap_spark.storage.table import Table
+
+MOST_DECISIONS = 20_000
+
+
+@dataclass(frozen=True)
+class Tariff:
+    """One part's."""
+
+    base_rate: float
+    bandings: dict[str, Banding]  # A code is a level_order, less one.
+    factors: dict[tuple[str, ...], Array]  # By term: at each level, or pair of levels.
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame, record: Record) -> "Tariff":
+        """Read a part's rows of surrogate_factors."""
+        terms = dict(terms_in(rows, record.feature_names))
+        bandings = {term[0]: _banding(own, record) for term, own in terms.items() if len(term) == 1}
+        factors = {
+            term: own["factor"].to_numpy().reshape(own["level_order"].nunique(), *[-1] * (len(term) - 1))
+            for term, own in terms.items()
+        }
+        return cls(base_rate_in(rows), bandings, factors)
+
+    def codes(self, batch: pa.RecordBatch) -> dict[str, Array]:
+        return {name: banding.of(batch) for name, banding in self.bandings.items()}
+
+    def prices(self, batch: pa.RecordBatch) -> Vector:
+        return self.at(self.codes(batch), len(batch))
+
+    def at(self, codes: dict[str, Array], n_rows: int) -> Vector:
+        found = (table[tuple(codes[name] for name in term)] for term, table in self.factors.items())
+        return math.prod(found, start=np.full(n_rows, self.base_rate))
+
+
+def surrogate_rows(
+    lake: Lake, record: Record, table: Table, part: str | None = None
+) -> dict[str, pd.DataFrame]:
+    """Read a small table of the stage by part, if the run has it. The premium has every part."""
+    if "surrogate" not in record.state.stages or table.name not in record.state.tables:
+        return {}
+    by_part = record.read(lake, table).toArrow().to_pandas().groupby("part")
+    return {name: rows for name, rows in by_part if part in (None, "premium", name)}
+
+
+def base_rate_in(rows: pd.DataFrame) -> float:
+    return float(rows["factor"][rows["kind"] == "base"].item())
+
+
+def terms_in(rows: pd.DataFrame, names: Sequence[str]) -> Iterator[tuple[tuple[str, ...], pd.DataFrame]]:
+    """Give each main effect's rows, then each pair's, in the order of their features and levels."""
+    rows = rows[rows["kind"] != "base"].sort_values(["level_order", "other_level_order"])
+    found = {
+        tuple(filter(pd.notna, key)): own
+        for key, own in rows.groupby(["feature", "other_feature"], dropna=False)
+    }
+    for term in sorted(found, key=lambda term: (len(term), *map(names.index, term))):
+        yield term, found[term]
+
+
+def factors_of(
+    policy: pa.RecordBatch, rows: pd.DataFrame, record: Record
+) -> Iterator[tuple[tuple[str, ...], pd.Series]]:
+    """Give the row that one policy has in each term."""
+    tariff = Tariff.of(rows, record)
+    codes = tariff.codes(policy)
+    for term, own in terms_in(rows, record.feature_names):
+        yield (
+            term,
+            own.iloc[np.ravel_multi_index([codes[name][0] for name in term], tariff.factors[term].shape)],
+        )
+
+
+def decision_table(rows: pd.DataFrame, record: Record) -> tuple[int, list[dict[str, Any]]]:
+    """Count the combinations of levels that the book has, and price them if they are not too many."""
+    mains = {term[0]: own for term, own in terms_in(rows, record.feature_names) if len(term) == 1}
+    occupied = [np.flatnonzero(own["n_policies"] > 0) for own in mains.values()]
+    if (size := math.prod(map(len, occupied))) > MOST_DECISIONS:
+        return size, []
+    codes = {
+        name: each.ravel() for name, each in zip(mains, np.meshgrid(*occupied, indexing="ij"), strict=True)
+    }
+    labels = [mains[name]["level"].to_numpy()[each] for name, each in codes.items()]
+    return size, [
+        {"row_order": k + 1, "features": list(mains), "levels": [each[k] for each in labels], "price": price}
+        for k, price in enumerate(Tariff.of(rows, record).at(codes, size))
+    ]
+
+
+def _banding(levels: pd.DataFrame, record: Record) -> Banding:
+    name = levels["feature"].iloc[0]
+    column, traits = f"x{record.feature_names.index(name)}", record.state.features[name]
+    if not traits.is_categorical:
+        return Banding.by_slot(column, traits, tuple(levels["level_from"].dropna()))
+    listed = levels["members"][levels["level_kind"] == "members"]
+    codes = np.repeat(np.arange(len(levels)), [*map(len, listed), 1, 1])
+    return Banding(column, traits, tuple(text for members in listed for text in members), codes)

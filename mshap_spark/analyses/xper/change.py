@@ -1,0 +1,102 @@
+"""Which features account for a metric's change since an earlier run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.analyses.xper.tables import XPER
+from mshap_spark.config import Config, XperConfig
+from mshap_spark.errors import InputError
+from mshap_spark.runs.records import Record, all_records, require_record
+from mshap_spark.storage.damage import DamagedError, naming_damage
+from mshap_spark.storage.lake import Lake
+
+_ESTIMATED = "n_estimated"
+_NAMELESS = "<lambda>", "partial"  # Any function may have these names.
+
+
+def as_recorded(settings: XperConfig, n_estimated: int) -> dict[str, Any]:
+    """Give a record's `state.xper`."""
+    return settings.identity | ({_ESTIMATED: n_estimated} if settings.part == "premium" else {})
+
+
+def kept_fewer_claims(earlier: Record, record: Record) -> bool:
+    """A record with no count of them is of a release that left out the claims with no amount."""
+    return bool(record.state.xper.get(_ESTIMATED)) and _ESTIMATED not in earlier.state.xper
+
+
+def earlier_runs(lake: Lake, config: Config, record: Record) -> dict[str, Record]:
+    """Give the previous, approved and compared runs that measured the same thing."""
+    alike = [
+        each
+        for each in all_records(lake)
+        if (each.name, each.status) == (record.name, "complete")
+        and each.run_id != record.run_id
+        and _measured(each) == _identity(record)
+    ]
+    if record.state.xper["metric"] in _NAMELESS:
+        alike = []
+    earlier = {
+        "previous": next((each for each in alike if each.place_in_time < record.place_in_time), None),
+        "approved": next((each for each in alike if each.run_id == config.drift.approved_run), None),
+        "compared": compared_run(lake, config, record.run_id),
+    }
+    return {name: each for name, each in earlier.items() if each}
+
+
+def changes(
+    lake: Lake, earlier: Mapping[str, Record], now: pd.DataFrame
+) -> tuple[pd.DataFrame, list[DamagedError]]:
+    """Give the rows of xper_change, from this run's rows of xper, and the runs that could not be read."""
+    found, damage = [], []
+    for name, each in earlier.items():
+        try:
+            with naming_damage():
+                before = each.read(lake, XPER).toArrow().to_pandas()
+        except DamagedError as error:
+            damage.append(error)
+        else:
+            found.append(_between(before, now).assign(against=name, against_run_id=each.run_id))
+    return pd.concat(found or [pd.DataFrame()], ignore_index=True), damage
+
+
+def compared_run(lake: Lake, config: Config, run_id: str) -> Record | None:
+    """It may be another book's: a challenger's, say."""
+    if config.xper is None or config.xper.compare_run in (None, run_id):
+        return None
+    if config.xper.identity["metric"] in _NAMELESS:
+        raise InputError(
+            "xper.compare_run: a function with no name cannot be matched to another run's. Write it with def."
+        )
+    try:
+        record = require_record(lake, None, config.xper.compare_run, complete=True)
+    except InputError as error:
+        raise InputError(f"xper.compare_run: {error}") from None
+    if (theirs := _measured(record)) != config.xper.identity:
+        has = ", ".join(f"{key}: {value}" for key, value in theirs.items()) or "no XPER values"
+        raise InputError(
+            f"xper.compare_run: the run {record.run_id!r} has {has}. "
+            "Give it the same metric with --stages xper, or name another."
+        )
+    return record
+
+
+def _measured(record: Record) -> dict[str, object]:
+    return _identity(record) if "xper" in record.state.stages else {}
+
+
+def _identity(record: Record) -> dict[str, object]:
+    return {key: value for key, value in record.state.xper.items() if key != _ESTIMATED}
+
+
+def _between(before: pd.DataFrame, now: pd.DataFrame) -> pd.DataFrame:
+    """The errors are taken as independent. On one book they are alike, so the change is surer than that."""
+    sides = (each[["feature", "value", "std_error"]].astype({"feature": object}) for each in (before, now))
+    both = pd.merge(*sides, how="outer", on="feature", suffixes=("_before", "_now"))
+    both = both.fillna(dict.fromkeys(both.columns[1:], 0))
+    return both.assign(
+        change=both["value_now"] - both["value_before"],
+        std_error=np.hypot(both["std_error_before"], both["std_error_now"]),
+    )

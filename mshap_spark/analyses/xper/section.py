@@ -1,0 +1,60 @@
+"""Which features earn the accuracy."""
+
+from collections.abc import Iterator
+
+from mshap_spark.analyses.xper.tables import XPER, XPER_CHANGE, XPER_SEGMENTS, XPER_TWO_STEP
+from mshap_spark.display import blocks as b
+from mshap_spark.display.charts.bars import largest, waterfall
+from mshap_spark.display.terminal import money
+from mshap_spark.report.analyses import metric_title, metric_unit, xper_lines
+from mshap_spark.report.plots import MOST_STEPS, Plots
+from mshap_spark.runs.results import Results
+
+_VALUES = (
+    "The benchmark is the metric if prices were dealt at random. A useful feature lowers an error, such as "
+    "a deviance, and raises a score, such as a Gini."
+)
+
+
+def xper(results: Results) -> Iterator[b.Block]:
+    rows, changes = results.rows(XPER), results.rows(XPER_CHANGE)
+    yield b.Words(
+        f"{next(xper_lines(rows, [], []))}, on {rows[0]['n_policies']:,} policies. "
+        "XPER shares the gap among the features."
+    )
+    yield b.Caveat("On the policies that a model was trained on, noise that it learned counts as accuracy.")
+    yield from map(b.Caveat, results.warnings("xper"))
+    yield b.Picture("What earns the accuracy", Plots(results).xper(), _VALUES)
+    for against in sorted({row["against"] for row in changes}, reverse=True):
+        yield _change([row for row in changes if row["against"] == against])
+    if results.has(XPER_SEGMENTS):
+        yield _segments(results)
+    if contests := list(xper_lines([], [], results.rows(XPER_TWO_STEP))):
+        yield b.Points("On held-out policies", [f"{line}." for line in contests])
+
+
+def _change(rows: list[b.Row]) -> b.Picture:
+    run, typical = f"{rows[0]['against']} run", max(abs(row["value_now"]) for row in rows if row["feature"])
+    steps = largest([(row["feature"] or "The benchmark", row["change"]) for row in rows], MOST_STEPS)
+    start = f"The {run}", sum(row["value_before"] for row in rows)
+    chart = waterfall(start, steps, "This run", metric_title(rows[0]), typical)
+    reading = (
+        "A step is the change in what a feature earns. The benchmark moves with the book and its claims."
+    )
+    return b.Picture(f"The change since the {run}, {rows[0]['against_run_id']}", chart, reading)
+
+
+def _segments(results: Results) -> b.Grid:
+    rows = sorted(results.rows(XPER_SEGMENTS), key=lambda row: row["segment"])
+    columns = (
+        b.Column("Policies with", "rule"),
+        b.Column("Share", "share", ".1%"),
+        b.Column("Actual", lambda row: money(row["actual"], row["predicted"]), ""),
+        b.Column("Predicted", lambda row: money(row["predicted"], row["predicted"]), ""),
+        b.Column(f"{rows[0]['metric']}, {metric_unit(rows[0])}", "metric_value", "z,.4g"),
+    )
+    reading = (
+        "Within a segment, the same features explain the accuracy. "
+        f"Actual and predicted are in {results.unit(rows[0]['part'])}."
+    )
+    return b.Grid("Segments", columns, rows, reading)

@@ -1,0 +1,174 @@
+"""The function itself: its arguments, the job's guards, and the columns that it adds."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, get_args
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from mshap_spark.api.pricing import Pricing, from_own_mean
+from mshap_spark.api.reference import Reference
+from mshap_spark.attribution.mshap import require_rule
+from mshap_spark.attribution.parts import Scorer, task_count, worker_errors
+from mshap_spark.attribution.preflight import trial
+from mshap_spark.checks import enforce
+from mshap_spark.config import MOST_BACKGROUND, ConfigSource, GatesConfig, Mean
+from mshap_spark.display.terminal import money, note
+from mshap_spark.errors import InputError, listing
+from mshap_spark.models.loading import load_part
+from mshap_spark.models.part import Part
+from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.portfolio import Portfolio, match, require_small_enough
+from mshap_spark.portfolio.profile import profile, unseen_levels
+
+_ADDED = ("premium", "expected_value", "contributions", "feature_names")
+_FEWEST_ROWS = 1_000  # For a frame to pass for a book.
+
+
+class _Default(str):
+    """A default that gives way to a reference run's setting, unlike the same word from the caller."""
+
+
+_ABSOLUTE, _ROWS = _Default("absolute"), _Default("rows")
+
+
+def attribute(
+    spark_frame: DataFrame,
+    frequency: Any = None,
+    severity: Any = None,
+    *,
+    exposure_as: str | None = None,
+    exposure: str | None = None,
+    alpha: str = _ABSOLUTE,
+    mean: str = _ROWS,
+    background: int | None = None,
+    max_unseen_share: float = GatesConfig().max_unseen_share,
+    reference: ConfigSource | None = None,
+    run_id: str | None = None,
+    variables: Mapping[str, Any] | None = None,
+) -> DataFrame:
+    """Add `premium`, `expected_value`, `contributions` and their `feature_names` to every row.
+
+    Each model is a part from `load_part`, or anything that it takes; a bare frequency model needs
+    `exposure_as`. Contributions start from the frame's own mean, by rows and by the `absolute` rule.
+
+    For quotes, give a config as `reference`. Each row is then explained as a policy of that book's latest
+    complete run, or of `run_id`, whose models and settings stand in for any that are left out.
+    """
+    _check_arguments(spark_frame, alpha, background)
+    models, run = {"frequency": frequency, "severity": severity}, None
+    if reference is None:
+        _check_own_mean(mean, exposure, run_id is not None or variables is not None)
+        parts = {
+            role: _part(role, model, exposure_as, exposure).interventional(background)
+            for role, model in models.items()
+        }
+    else:
+        run = Reference.opened(reference, run_id, variables, spark_frame.sparkSession)
+        run.require_settings(None if mean is _ROWS else mean, background)
+        parts = _parts_of(run, models, exposure_as, exposure)
+    require_small_enough(parts.values())
+    roles = {"exposure": exposure} if exposure and run is None else {}
+    book, n_policies = _examined(
+        match(Columns(spark_frame, "the frame"), parts, roles), run, max_unseen_share
+    )
+
+    n_tasks = task_count(book, n_policies)
+    if run:
+        allocation = run.record.allocation()
+        rule = allocation.rule if alpha is _ABSOLUTE else alpha
+        pricing = Pricing(Scorer.of(book), replace(allocation, rule=rule))
+    else:
+        with worker_errors():
+            pricing = from_own_mean(book, n_policies, n_tasks, str(alpha), str(mean))
+        _warn_if_small(n_policies, pricing.allocation.expected_value)
+    rows = book.columns.frame.repartition(n_tasks).withColumn("priced", pricing.column(book))
+    return rows.select(
+        *(F.col(f"c{j}").alias(name) for j, name in enumerate(spark_frame.columns)),
+        F.col("priced.premium"),
+        F.lit(pricing.allocation.expected_value).alias("expected_value"),
+        F.col("priced.contributions"),
+        F.lit(book.features).alias("feature_names"),
+    )
+
+
+def _examined(book: Portfolio, run: Reference | None, max_unseen_share: float) -> tuple[Portfolio, int]:
+    found = profile(book)
+    book, n_policies = run.prepared(book) if run else book.prepared(), found.n_policies
+    checks = [*found.checks, *unseen_levels(book, n_policies, max_unseen_share)]
+    checks += trial(book, n_policies, lambda _: None)
+    enforce(checks)
+    for check in checks:
+        if not check.passed:
+            note(check.message)
+    return book, n_policies
+
+
+def _warn_if_small(n_policies: int, mean: float) -> None:
+    if n_policies < _FEWEST_ROWS:
+        warnings.warn(
+            f"The frame has only {n_policies:,} row{'s' * (n_policies > 1)}, and the contributions start "
+            f"from its own mean premium, {money(mean, mean)}, not from a book's. To explain quotes against a "
+            "book, give the config of a finished run as `reference`.",
+            stacklevel=3,
+        )
+
+
+def _check_arguments(frame: Any, alpha: str, background: Any) -> None:
+    if not isinstance(frame, DataFrame):
+        raise InputError("attribute takes a Spark DataFrame. Make one with spark.createDataFrame.")
+    require_rule(alpha)
+    if background is not None and (type(background) is not int or not 1 <= background <= MOST_BACKGROUND):
+        raise InputError(
+            f"background is a number of rows to draw, up to {MOST_BACKGROUND:,}. "
+            "Give rows of your own to load_part."
+        )
+    if taken := [name for name in frame.columns if name.lower() in _ADDED]:
+        raise InputError(f"The frame already has {listing(taken)}, which attribute adds. Rename that first.")
+
+
+def _check_own_mean(mean: str, exposure: str | None, names_a_run: bool) -> None:
+    if names_a_run:
+        raise InputError("run_id and variables belong to a reference run. Give its config as `reference`.")
+    if mean not in get_args(Mean) or (mean == "exposure" and exposure is None):
+        raise InputError("mean is 'rows', or 'exposure' together with the exposure column's name.")
+
+
+def _parts_of(
+    run: Reference, models: Mapping[str, Any], exposure_as: str | None, exposure: str | None
+) -> dict[str, Part]:
+    parts = {}
+    for role, model in models.items():
+        if model is None:
+            part = run.part(role)
+        elif isinstance(model, Part):
+            part = _part(role, model, exposure_as, exposure)
+        else:
+            options = run.options(role)
+            if exposure_as and role == "frequency":
+                options["exposure_as"] = exposure_as
+            part = load_part(model, exposure=exposure or run.exposure, **options)
+            part = _part(role, part, None, None)
+        parts[role] = part if part.has_background else part.interventional(run.record.background)
+    return parts
+
+
+def _part(role: str, model: Any, exposure_as: str | None, exposure: str | None) -> Part:
+    """`exposure_as` is the frequency's."""
+    exposure_as = exposure_as if role == "frequency" else "none"
+    if model is None:
+        raise InputError(f"attribute needs the {role} model, or a `reference` to take it from.")
+    if not isinstance(model, Part):
+        if exposure_as is None:
+            raise InputError("Say how the frequency model's training used exposure, with exposure_as.")
+        model = load_part(model, exposure_as, exposure=exposure)
+    elif role == "frequency" and exposure_as is not None:
+        raise InputError("The frequency part is already loaded. Give exposure_as to load_part instead.")
+    if exposure and any(each.answers_to(exposure) and not each.is_exposure for each in model.inputs):
+        raise InputError(
+            f"The {role} part reads {exposure!r} as it stands, so its price is not for a year. "
+            f"Give exposure={exposure!r} to load_part too."
+        )
+    return replace(model, title=f"The {role} model")

@@ -1,0 +1,136 @@
+"""A finished run that lends a frame its mean, its background and, if wanted, its models."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import SparkSession
+
+from mshap_spark.attribution.mshap import widen
+from mshap_spark.config import Config, ConfigSource, PartOptions, load_config
+from mshap_spark.errors import InputError, listing
+from mshap_spark.models.loading import load_role
+from mshap_spark.models.part import Part
+from mshap_spark.models.sources import mlflow_at
+from mshap_spark.portfolio.portfolio import Portfolio
+from mshap_spark.report.summary import model_name
+from mshap_spark.runs import lineage
+from mshap_spark.runs.records import Record, require_record
+from mshap_spark.spark.batches import as_batch, matrix
+from mshap_spark.storage.lake import Lake, open_lake
+from mshap_spark.storage.tables import PART_SHAP, POLICY_SAMPLE
+
+_TRIED_ROWS, _TRIED_SLOW_ROWS = 500, 10
+_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Reference:
+    config: Config
+    lake: Lake
+    record: Record
+
+    @classmethod
+    def opened(
+        cls, source: ConfigSource, run_id: Any, variables: Mapping[str, Any] | None, spark: SparkSession
+    ) -> "Reference":
+        if not isinstance(source, str | PathLike | Mapping):
+            raise InputError("reference is a config: its path, or a mapping. Name one of its runs as run_id.")
+        if isinstance(source, str) and not Path(source).exists():
+            raise InputError(f"reference is a config, and there is no file {source}. A run's id is run_id.")
+        config = load_config(source, variables)
+        lake, wanted = open_lake(config, spark), None if run_id is None else str(run_id)
+        return cls(config, lake, require_record(lake, config.name, wanted, complete=True))
+
+    def require_settings(self, mean: str | None, background: int | None) -> None:
+        """Its mean and its bases hold for its own settings alone."""
+        theirs = {"mean": self.record.mean_by, "background": self.record.background}
+        for name, given in ("mean", mean), ("background", background):
+            if given not in (None, theirs[name]):
+                raise InputError(
+                    f"The reference run {self.record.run_id!r} has {name}={theirs[name]!r}, not {given!r}. "
+                    f"Leave `{name}` out, or make a run with that setting."
+                )
+
+    def options(self, role: str) -> dict[str, Any]:
+        return {key: value for key, value in self.record.state.settings[role].items() if key != "model"}
+
+    def part(self, role: str) -> Part:
+        """Load the version that the run had, with the options that it had."""
+        state = self.record.state
+        options = PartOptions.model_validate(self.options(role))
+        with mlflow_at(lineage.stores(self.config)):
+            part, source = load_role(role, state.model_uris[role], options, self.exposure)
+        if (source.name, source.version) != self.record.model(role):
+            raise InputError(
+                f"{source.uri} has changed since the reference run {self.record.run_id!r}. "
+                "Put that run's model back, or make a new run."
+            )
+        return part
+
+    @property
+    def exposure(self) -> str | None:
+        return self.record.state.settings["portfolio"].get("exposure")
+
+    def prepared(self, book: Portfolio) -> Portfolio:
+        """Give the book the run's background, and refuse models that do not explain as the run's did."""
+        for role, part in book.parts.items():
+            self._require_features(role, part, book)
+        if book.features != self.record.feature_names:
+            self._refuse("frequency", "the features are in another order")
+        book = self._with_background(book)
+        self._require_same_values(book)
+        return book.prepared()
+
+    def _require_features(self, role: str, part: Part, book: Portfolio) -> None:
+        theirs = {name: each for name, each in self.record.state.features.items() if role in each.parts}
+        if others := sorted(set(part.features) ^ set(theirs)):
+            self._refuse(role, f"only one of them reads {listing(others)}")
+        for name, traits in theirs.items():
+            if traits.is_categorical != (name in book.categorical):
+                self._refuse(role, f"only one of them takes {name!r} as levels")
+        if book.exposure_features.get(role) != self.record.state.exposure_feature.get(role):
+            self._refuse(role, "they do not hold the same feature at a year of exposure")
+
+    def _with_background(self, book: Portfolio) -> Portfolio:
+        wanted = {role: part.explainer.background_rows for role, part in book.parts.items()}
+        if not any(wanted.values()):
+            return book
+        source, state = self.record, self.record.state
+        if state.background_run:
+            source = require_record(self.lake, None, state.background_run, complete=True)
+        drawn = book.background(
+            max(wanted.values()), source.read(self.lake, PART_SHAP), state.settings["seed"]
+        )
+        parts = {
+            role: part.with_background(drawn[: wanted[role]]) if wanted[role] else part
+            for role, part in book.parts.items()
+        }
+        return replace(book, parts=parts)
+
+    def _require_same_values(self, book: Portfolio) -> None:
+        """A model in memory has no version, so it is known by the values that it gives the run's policies."""
+        size = _TRIED_SLOW_ROWS if book.is_slow else _TRIED_ROWS
+        sample = as_batch(self.record.read(self.lake, POLICY_SAMPLE).limit(size).toArrow())
+        numbers, levels = matrix(sample, "feature_values"), matrix(sample, "feature_levels")
+        columns = {
+            n: (levels if n in book.categorical else numbers)[:, j] for j, n in enumerate(book.features)
+        }
+        for role, part in book.parts.items():
+            ours = widen(part.shap_values(pd.DataFrame(columns)), part.features, book.features)
+            theirs, base = matrix(sample, f"{role}_shap"), self.record.of(role, "base")
+            gap = max(np.abs(ours - theirs).max(), abs(part.base_value - base))
+            scale = max(abs(base), np.abs(theirs).max()) if part.link == "identity" else 1
+            if part.link != self.record.of(role, "link") or not gap <= _TOLERANCE * scale:
+                self._refuse(role, "it gives that run's own policies other SHAP values")
+
+    def _refuse(self, role: str, cause: str) -> NoReturn:
+        raise InputError(
+            f"The {role} model, with its options and background, is not that of the reference run "
+            f"{self.record.run_id!r} ({model_name(self.record, role)}): {cause}. "
+            "Leave the models out to use that run's own, or make a run with these."
+        )

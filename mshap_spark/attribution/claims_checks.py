@@ -1,0 +1,80 @@
+"""Whether the prices are of the right size. No gate can tell, since each library agrees with us."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from mshap_spark.checks import Check
+from mshap_spark.stats.experience import Experience
+
+_MOST_CLAIMS = 5  # A year. Below this, a severity may be the smaller merely by its unit.
+_WORDS = {
+    "frequency": (
+        "The frequency model expects {:,.0f} claims where {} has {:,.0f}.",
+        " Check frequency.exposure_as, and that exposure is in years.",
+    ),
+    "severity": (
+        "The severity model expects a total of {:,.0f} for the claims that, in {}, cost {:,.0f}.",
+        " Check the amounts' unit. If the model predicts a log, set severity.link.",
+    ),
+    "premium": (
+        "The models expect a cost of {:,.0f} where {} has {:,.0f}.",
+        " Check frequency.exposure_as, severity.link and the amounts' unit.",
+    ),
+}
+
+
+def balance(
+    frequency: float, severity: float, experience: Mapping[str, Experience], where: str = "the book"
+) -> Iterator[Check]:
+    """Take the parts' mean predictions, and the claims by part."""
+    if is_swapped := frequency > max(severity, _MOST_CLAIMS):
+        message = (
+            f"The models give {frequency:,.4g} claims a year at {severity:,.4g} a claim. "
+            "Are frequency.model and severity.model the wrong way round?"
+        )
+        yield Check("swapped_models", 1, 0, message, blocking=False)
+    known = {part: each for part, each in experience.items() if min(each.actual, each.expected) > 0}
+    for part, (actual, expected, variance, *_) in known.items():
+        if part != "premium" or "severity" not in known:  # Else the parts say it all.
+            gap = abs(math.log(actual / expected))
+            limit = math.log(1.25) + 3 * math.sqrt(variance) / actual  # A quarter, beyond chance.
+            finding, way_out = _WORDS[part]
+            message = finding.format(expected, where, actual) + way_out * (gap > limit and not is_swapped)
+            yield Check("claims_balance", gap, limit, message, blocking=False, part=part)
+    yield from _estimated_amounts(experience["premium"], where)
+    yield from _lopsided_blanks(experience["frequency"], experience["premium"], where)
+
+
+def _estimated_amounts(premium: Experience, where: str) -> Iterator[Check]:
+    if premium.n_estimated:
+        message = (
+            f"In {where}, {premium.n_estimated:,.0f} of the {premium.n_claimants:,.0f} policies with claims "
+            "have no amount. Comparisons of the premium with claims cost them at the model's severity, and "
+            "those of the severity leave them out. If they cost nothing, give them an amount of 0."
+        )
+        yield Check("estimated_amounts", premium.n_estimated, 0, message, blocking=False, part="premium")
+
+
+def _lopsided_blanks(frequency: Experience, premium: Experience, where: str) -> Iterator[Check]:
+    """Leaving out the unknown is fair only if that does not go by whether they claimed."""
+    part, count = "frequency", frequency.n_unknown
+    if count and not frequency.n_claim_free:
+        cause = (
+            "no claim count, and no policy has a count of 0. Comparisons with claims keep only the "
+            "claimants, so the prices look far too low. If a blank is no claim, make it 0."
+        )
+    elif count := frequency.n_unknown_paid:
+        cause = (
+            "an amount but no claim count. Comparisons of the frequency with claims leave them out and keep "
+            "the claim-free, so the model looks too high. Give them their counts."
+        )
+    elif not any(frequency) and (count := premium.n_unknown):
+        part = "premium"
+        cause = (
+            "no amount, and no count says whether they claimed. Comparisons with claims leave them out, "
+            "which is biased if they are all claim-free or all claimants. Set portfolio.claim_count."
+        )
+    else:
+        return
+    message = f"In {where}, {count:,.0f} policies have {cause}"
+    yield Check("unknown_outcomes", count, 0, message, blocking=False, part=part)

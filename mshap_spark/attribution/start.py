@@ -1,0 +1,79 @@
+"""The start stage: pin the models and the input, check them, and record the run."""
+
+import math
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any
+
+from mshap_spark.attribution.preflight import examine, expectations, require_usable_settings
+from mshap_spark.checks import Check
+from mshap_spark.errors import InputError
+from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.pin import InputPin
+from mshap_spark.portfolio.portfolio import Portfolio, paired
+from mshap_spark.runs import lineage
+from mshap_spark.runs.records import Record, State
+from mshap_spark.runs.run import Run
+from mshap_spark.runs.writer import forget
+from mshap_spark.storage.migration import migrate
+
+
+def start(run: Run) -> str:
+    """No SHAP is spent until the config, the models and the input have all been found usable."""
+    require_usable_settings(run)
+    lineage.experiment_id(run.config.mlflow)
+    found = examine(run, refused=partial(_record_refusal, run))
+    _open(run, found.book, found.pin, found.n_policies, found.background_run)
+    damage = [Check("damaged_run", 1, 0, str(error), blocking=False) for error in run.lake.damaged.values()]
+    run.gate([*found.checks, *damage])
+    return f"{found.n_policies:,} policies, {len(found.book.features)} features"
+
+
+def _record_refusal(run: Run, columns: Columns, pin: InputPin, error: InputError) -> None:
+    """What cannot be priced at all goes on the record too, unless an earlier attempt achieved something."""
+    if (run.earlier and run.earlier.state.stages) or run.run_id in run.lake.damaged:
+        return
+    book = paired(columns, {role: part for role, (part, _) in run.models.items()}, run.roles)
+    checks = expectations(run, book)
+    _open(run, book, pin, columns.frame.count(), None)
+    run.log([*checks, Check("usable_input", 1, 0, str(error))])
+
+
+def _open(run: Run, book: Portfolio, pin: InputPin, n_policies: int, background_run: str | None) -> None:
+    migrate(run.lake)
+    if run.run_id in run.lake.damaged:
+        forget(run.lake, run.run_id)
+    run.writer.record = _record(run, book, pin, n_policies, background_run)
+    run.move_to(run.progress)
+
+
+def _record(run: Run, book: Portfolio, pin: InputPin, n_policies: int, background_run: str | None) -> Record:
+    models: dict[str, Any] = {}
+    for role, (_, source) in run.models.items():
+        part = book.parts[role]
+        base = math.nan if part.explainer.background_rows else part.base_value  # A refused book gives none.
+        fields = {"model": source.name, "version": source.version, "link": part.link, "base": base}
+        fields["exposure_as"] = getattr(run.config, role).exposure_as
+        models |= {f"{role}_{name}": value for name, value in fields.items()}
+    state = State(
+        input=pin,
+        settings=run.settings,
+        model_uris={role: source.uri for role, (_, source) in run.models.items()},
+        exposure_feature=book.exposure_features,
+        background_run=background_run,
+        features=book.traits,
+    )
+    return Record(
+        run_id=run.run_id,
+        name=run.config.name,
+        as_of=run.config.as_of,
+        # Repairing an old run must not make it the book's latest.
+        started_at=run.earlier.started_at if run.earlier else datetime.now(UTC),
+        feature_names=book.features,
+        input=str(run.config.portfolio.path or run.config.portfolio.table),
+        input_version=pin.files_digest if pin.delta_version is None else str(pin.delta_version),
+        n_policies=n_policies,
+        background=run.config.attribution.background,
+        state=state,
+        **models,
+    )

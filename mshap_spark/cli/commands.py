@@ -1,0 +1,297 @@
+"""The command line. Each command imports what it needs, so that `--help` is instant."""
+
+import io
+import logging
+import os
+import shlex
+import sys
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+from mshap_spark.errors import MshapError
+from mshap_spark.storage.damage import naming_damage
+
+if TYPE_CHECKING:
+    from mshap_spark.config import Config
+    from mshap_spark.storage.lake import Lake
+
+app = typer.Typer(
+    help="Why each frequency × severity price is what it is, for every policy in the book.",
+    epilog="Exit status: 0 done, 2 bad config or input, 3 a gate failed, 1 anything else.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,  # Rich's hook can hide a failure from Databricks.
+)
+
+DASHES_ALLOWED = {"ignore_unknown_options": True}  # An id may be negative, and a query may open with `--`.
+ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.")]
+LatestRun = Annotated[str | None, typer.Option(help="By default, the book's latest complete run.")]
+Day = Annotated[
+    str | None,
+    typer.Option(metavar="DAY", help="The day that the run stands for. By default, that of its first start."),
+]
+Variables = Annotated[
+    list[str] | None, typer.Option("--var", metavar="NAME=VALUE", help="Set one of the config's variables.")
+]
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to work.")] = Path("mshap-demo"),
+) -> None:
+    """Make a portfolio, train and register two models, write a config, and run it."""
+    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+    from mshap_spark.display.terminal import progress, show
+
+    with progress("demo") as say:
+        from mshap_spark.demo.project import make_project
+
+        config = make_project(folder)
+        say(f"a synthetic book, two registered XGBoost models and {config}")
+    run(config)
+    from mshap_spark.report.page import write_report
+
+    write_report(*_opened(config, None), page := config.with_name("report.html"), None)
+    program, path = _as_typed(), shlex.quote(str(config))
+    query = "SELECT feature, mean_abs FROM latest_feature_importance WHERE part = 'premium' ORDER BY 2 DESC"
+    show("", "Next:", f"  {program} explain {path} 17", f'  {program} sql {path} "{query}"')
+    show(f"  {program} export {path} {shlex.quote(str(config.with_name('factors.xlsx')))}")
+    show("", f"Open the report: {page.resolve().as_uri()}")
+
+
+@app.command()
+def init(
+    portfolio: Annotated[str, typer.Argument(metavar="PORTFOLIO", help="A Delta table, Parquet or CSV.")],
+    frequency: Annotated[str, typer.Argument(metavar="FREQUENCY", help="A model's file, or its MLflow URI.")],
+    severity: Annotated[str, typer.Argument(metavar="SEVERITY", help="Likewise.")],
+    exposure_as: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOW",
+            help="How the frequency model's training used exposure: offset, weight, feature or none.",
+        ),
+    ] = None,
+    config: Annotated[Path, typer.Option(metavar="FILE", help="The config to write.")] = Path("config.yml"),
+    table: Annotated[bool, typer.Option("--table", help="PORTFOLIO is catalog.schema.table.")] = False,
+    tracking_uri: Annotated[str | None, typer.Option(metavar="URI", help="MLflow's.")] = None,
+) -> None:
+    """Write a starting config from a portfolio and two models."""
+    from mshap_spark.cli.draft import Request
+    from mshap_spark.cli.init import init
+    from mshap_spark.display.terminal import show
+
+    models = {"frequency": frequency, "severity": severity}
+    still_open = init(Request(portfolio, models, table, exposure_as, tracking_uri, config))
+    show("", f"Wrote {config}. {'Fill in what only you know:' if still_open else 'Check the columns above.'}")
+    show(*(f"  {line}" for line in still_open), f"Next: {_as_typed()} check {shlex.quote(str(config))}")
+
+
+@app.command()
+def check(config: ConfigFile, as_of: Day = None, var: Variables = None) -> None:
+    """Test a config, its models and its columns, and write nothing."""
+    from mshap_spark.config.variables import from_arguments
+
+    with _spark_under_way(config, from_arguments(var), as_of, is_whole_run=False):
+        from mshap_spark.cli.check import check
+
+        check(*_opened(config, var, as_of))
+
+
+@app.command()
+def run(
+    config: ConfigFile,
+    run_id: Annotated[
+        str | None, typer.Option(help="Names the run. Using it again replaces that run's rows.")
+    ] = None,
+    stages: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B",
+            help="Some of: start, parts, combine, relativities, drift, publish, or an optional stage.",
+        ),
+    ] = None,
+    as_of: Day = None,
+    skip_complete: Annotated[
+        bool, typer.Option("--skip-complete", help="Do nothing if this run id is already complete.")
+    ] = False,
+    var: Variables = None,
+) -> None:
+    """Attribute every policy's premium, and write the Delta tables."""
+    from mshap_spark.config.variables import from_arguments
+
+    variables = from_arguments(var)
+    with _spark_under_way(config, variables, as_of, is_whole_run=stages is None and not skip_complete):
+        from mshap_spark.pipeline.run import run
+
+        run(
+            config,
+            run_id=run_id,
+            stages=stages,
+            as_of=as_of,
+            variables=variables,
+            skip_complete=skip_complete,
+        )
+
+
+@app.command(context_settings=DASHES_ALLOWED)
+def explain(
+    config: ConfigFile,
+    policy_id: Annotated[
+        str, typer.Argument(metavar="POLICY_ID", help="The id, or the row's number from 1.")
+    ],
+    run_id: LatestRun = None,
+    surrogate: Annotated[
+        bool, typer.Option("--surrogate", help="Show its factors in the GLM surrogate.")
+    ] = False,
+    var: Variables = None,
+) -> None:
+    """Show one policy's price, from the portfolio mean up."""
+    from mshap_spark.report.explain import explain_policy
+
+    explain_policy(*_opened(config, var), policy_id, run_id, surrogate)
+
+
+@app.command(context_settings=DASHES_ALLOWED)
+def sql(
+    config: ConfigFile,
+    query: Annotated[
+        str, typer.Argument(metavar="QUERY", help="Spark SQL. latest_<table> is the latest complete run.")
+    ],
+    csv: Annotated[bool, typer.Option("--csv", help="Write every row as CSV, at full precision.")] = False,
+    run_id: Annotated[str | None, typer.Option(help="Narrow every table and view to this run.")] = None,
+    var: Variables = None,
+) -> None:
+    """Query the output tables and views by their bare names."""
+    from mshap_spark.api.query import run_query
+
+    run_query(_opened(config, var)[1], query, run_id, csv)
+
+
+@app.command()
+def export(
+    config: ConfigFile,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .csv for Radar, or an .xlsx for people.")],
+    part: Annotated[
+        str | None,
+        typer.Option(
+            help="frequency, severity or premium. By default a CSV has the premium, a workbook all."
+        ),
+    ] = None,
+    run_id: LatestRun = None,
+    surrogate: Annotated[
+        bool, typer.Option("--surrogate", help="Write the GLM surrogate's factors instead.")
+    ] = False,
+    var: Variables = None,
+) -> None:
+    """Write the rating factors, as agreed."""
+    from mshap_spark.report.export.command import export_factors
+
+    export_factors(*_opened(config, var), file, part, run_id, surrogate)
+
+
+@app.command()
+def report(
+    config: ConfigFile,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The .html file to write.")],
+    run_id: LatestRun = None,
+    var: Variables = None,
+) -> None:
+    """Write one self-contained HTML report, to read offline or to print."""
+    from mshap_spark.config.variables import from_arguments
+    from mshap_spark.display.terminal import progress, show
+
+    with _spark_under_way(config, from_arguments(var), None, is_whole_run=False), progress("report"):
+        from mshap_spark.report.page import write_report
+
+        written = write_report(*_opened(config, var), file, run_id)
+    show(f"{file} has the report of run {written}.")
+
+
+@app.command()
+def prune(
+    config: ConfigFile,
+    keep: Annotated[int, typer.Option(min=1, help="How many of the newest complete runs stay whole.")] = 4,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be dropped.")] = False,
+    var: Variables = None,
+) -> None:
+    """Drop old runs' per-policy rows, and compact. Aggregates and approved or reference runs stay."""
+    from mshap_spark.cli.prune import prune_book
+
+    prune_book(*_opened(config, var), keep, dry_run)
+
+
+def main() -> None:
+    """Return on success and raise on failure: a Databricks task fails even on SystemExit(0)."""
+    _quieten_mlflow()
+    # An ASCII log must not fail a finished run over a × or a bar.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with naming_damage():
+            app(prog_name="mshap-spark")
+    except SystemExit as ended:
+        if ended.code:
+            raise
+    except MshapError as error:
+        _fail(f"{'A gate failed' if error.exit_status == 3 else 'Error'}: {error}", error.exit_status)
+    except ModuleNotFoundError as error:
+        if error.name not in ("pyspark", "py4j"):
+            raise
+        _fail("Error: there is no Spark here. Install mshap-spark with its [local] extra.", 1)
+
+
+def _spark_under_way(
+    config: Path, variables: Mapping[str, str], as_of: str | None, is_whole_run: bool
+) -> AbstractContextManager[None]:
+    """If pyspark is imported already, we are a guest in some program, and leave its process alone."""
+    if "pyspark" in sys.modules or not config.is_file():  # A pipe can be read only once.
+        return nullcontext()
+    from mshap_spark.config import load_config
+    from mshap_spark.config.days import read_day
+    from mshap_spark.spark.session import starting_early
+
+    settings = load_config(config, variables, None if as_of is None else read_day(as_of))
+    return starting_early(settings.catalog_folder, is_whole_run)
+
+
+def _opened(config: Path, variables: list[str] | None, as_of: str | None = None) -> "tuple[Config, Lake]":
+    from mshap_spark.config import load_config
+    from mshap_spark.config.days import read_day
+    from mshap_spark.config.variables import from_arguments
+    from mshap_spark.storage.lake import open_lake
+
+    settings = load_config(config, from_arguments(variables), None if as_of is None else read_day(as_of))
+    return settings, open_lake(settings)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    from mshap_spark.display.terminal import note
+
+    for line in message.splitlines():
+        note(line)
+    ended = SystemExit(message)  # Databricks shows this text as the task's error; a shell gets the status.
+    ended.code = status
+    raise ended from None
+
+
+def _quieten_mlflow() -> None:
+    os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "WARNING")
+    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+    logging.getLogger("alembic.runtime.migration").disabled = True
+
+
+def _as_typed() -> str:
+    """Name this program so that the suggestion works even where its environment is not activated."""
+    from shutil import which
+
+    from mshap_spark.display.terminal import nearby
+
+    return (
+        "mshap-spark"
+        if which("mshap-spark") or Path(sys.argv[0]).name != "mshap-spark"
+        else shlex.quote(nearby(sys.argv[0]))
+    )

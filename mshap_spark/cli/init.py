@@ -1,0 +1,95 @@
+"""The `init` command: look at a portfolio and two models, and write a config for them."""
+
+import os
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import get_args
+
+from mshap_spark.cli.draft import ROLES, WAYS, Model, Request, draft, find_roles
+from mshap_spark.config import SQLITE, ExposureAs, MlflowConfig, PartOptions, PortfolioConfig
+from mshap_spark.display.files import require_folder, write_whole
+from mshap_spark.display.terminal import progress
+from mshap_spark.errors import InputError
+from mshap_spark.models import libraries
+from mshap_spark.models.features import positional_names
+from mshap_spark.models.levels import Vocabulary
+from mshap_spark.models.loading import speaking_of
+from mshap_spark.models.sources import fetch, mlflow_at
+from mshap_spark.portfolio import source as portfolio
+from mshap_spark.portfolio.files.csv_files import Wanted
+from mshap_spark.portfolio.files.workbooks import SeveralSheetsError
+from mshap_spark.report.summary import show_line
+from mshap_spark.spark.session import get_spark, on_platform
+
+
+def init(request: Request) -> list[str]:
+    """Write the config, and give what is still to be filled in."""
+    _require_sound(request)
+    source = {"table" if request.is_table else "path": request.portfolio}
+    section = PortfolioConfig.model_validate(source, context={"folder": Path.cwd()})
+    portfolio.require_local_path(section, "Name a file or a folder, or add --table.")
+    with (
+        progress("models"),
+        mlflow_at(MlflowConfig(tracking_uri=request.tracking_uri or _usual_store(request.path))),
+    ):
+        models = {role: _model(role, location) for role, location in request.models.items()}
+    features = {name for model in models.values() for name in model.names}
+    with progress("portfolio"):
+        columns, sheets = _columns(section, features, request.path)
+    roles = find_roles(columns, features)
+    lines = list(draft(request, roles, models, columns, sheets))
+    write_whole(request.path, "".join(f"{line}\n" for line in lines).encode())
+    for key in ROLES:
+        show_line(key, roles.get(key, "(not found: if the book has one, name it in the config)"))
+    return [f"Line {number}: {line.remark}" for number, line in enumerate(lines, 1) if line.is_open]
+
+
+def _require_sound(request: Request) -> None:
+    if request.path.exists():
+        raise InputError(f"{request.path} exists, and init writes over nothing. Name another with --config.")
+    require_folder(request.path)
+    if request.exposure_as not in (None, *get_args(ExposureAs)):
+        raise InputError(f"--exposure-as is {WAYS}, not {request.exposure_as!r}.")
+    if not all((request.portfolio, *request.models.values())):
+        raise InputError("The portfolio and both models need a name, and one is empty.")
+
+
+def _usual_store(path: Path) -> str | None:
+    """Look where a run of this config will."""
+    is_named = "MLFLOW_TRACKING_URI" in os.environ or on_platform()
+    return None if is_named else f"{SQLITE}{path.resolve().with_name('mlflow.db')}"
+
+
+def _model(role: str, location: str) -> Model:
+    with speaking_of(f"The {role} model {location}"):
+        source = fetch(location)
+        try:
+            reading = libraries.read(source.model, PartOptions(), source.signature)
+        except InputError as error:
+            if key := re.search("under `(features|levels)`", str(error)):  # The config can mend that.
+                return Model(lacks={key[1]: f"The model {error}."})
+            raise
+    names, lacks = [feature.name for feature in reading.features], {}
+    nameless = [feature.name for feature in reading.features if type(feature.levels) is Vocabulary]
+    if names == positional_names(len(names)):
+        names = list(source.signature) if len(source.signature) == len(names) else []
+    if not names:
+        lacks["features"] = f"The model has no names. List its {len(reading.features)} columns, in order."
+    if reading.link is None:
+        lacks["link"] = f"Say which link the objective {reading.objective!r} has: identity, log or logit."
+    return Model(names, nameless, lacks)
+
+
+def _columns(
+    section: PortfolioConfig, features: Collection[str], config: Path
+) -> tuple[list[str], list[str]]:
+    """Give the portfolio's columns, and the sheets to choose from if several could be the book."""
+    spark = get_spark(config.resolve().parent if section.table else None)
+    with portfolio.reading(section):
+        try:
+            pin, sheets = portfolio.pin(spark, section, Wanted(features)), []
+        except SeveralSheetsError as error:
+            section, sheets = section.model_copy(update={"sheet": error.sheets[0]}), error.sheets
+            pin = portfolio.pin(spark, section, Wanted(features))
+        return [*portfolio.read(spark, section, pin).names, *pin.left_out], sheets

@@ -1,0 +1,34 @@
+"""The `prune` command."""
+
+from mshap_spark.config import Config
+from mshap_spark.display.terminal import note, progress, show, table
+from mshap_spark.runs.prune import compact, prune, verdicts
+from mshap_spark.storage.lake import Lake
+
+
+def prune_book(config: Config, lake: Lake, keep: int, dry_run: bool) -> None:
+    judged = verdicts(config, lake, keep)
+    dropped = "would be dropped" if dry_run else "dropped"
+    rows = [
+        (
+            each.record.run_id,
+            each.record.status,
+            f"{each.record.n_policies:,}",
+            f"kept: {each.kept_because}" if each.kept_because else dropped,
+        )
+        for each in judged
+        if each.record.pruned_at is None
+    ]
+    if not dry_run:
+        with progress("prune"):
+            prune(lake, judged)
+        with progress("compact"):
+            damage = compact(lake, judged)
+        for error in damage:
+            note(f"Warning: {error}")
+    show(table(["Run", "Status", "Policies", "Per-policy rows"], rows, right=[2]))
+    if not dry_run:
+        show(
+            "",
+            "Dropped files leave the disk at the first prune after the tables' retention: 7 days by default.",
+        )

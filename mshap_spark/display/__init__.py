@@ -1,0 +1,1 @@
+"""The terminal, charts, the blocks of a page and the sheets of a workbook."""

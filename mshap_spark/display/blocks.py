@@ -1,0 +1,103 @@
+"""What a section of the page is made of. The template knows each by its class's name."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from mshap_spark.display.charts.canvas import Chart
+
+MOST_ROWS = 25
+
+ALLOCATION = "A contribution is an allocation of the price among the features, not a cause."
+RISK_ONLY = "This is the risk premium only: no expenses, profit or reinsurance."
+DATA_ONLY = (
+    "The model's intervals are data intervals only. They show how well this book measures the model's "
+    "effect, and leave out the model's own uncertainty, which is far larger."
+)
+
+Row = Mapping[str, Any]
+
+
+class Words(NamedTuple):
+    text: str
+
+
+class Caveat(NamedTuple):
+    text: str
+
+
+class Points(NamedTuple):
+    title: str
+    items: Sequence[str]
+
+
+class Card(NamedTuple):
+    title: str
+    value: str
+    detail: str
+    needs_a_look: bool = False
+
+
+class Cards(NamedTuple):
+    cards: Sequence[Card]
+
+
+class Facts(NamedTuple):
+    facts: Sequence[tuple[str, str]]
+
+
+class Picture(NamedTuple):
+    title: str
+    chart: Chart
+    reading: str  # How to read it.
+
+
+class Column(NamedTuple):
+    head: str
+    cell: str | Callable[[Row], str]  # A row's key, or what to make of the row.
+    form: str | None = None  # For a number, which goes to the right.
+
+    def of(self, row: Row) -> str | list[str]:
+        """No line breaks inside an item of a list, if that can be helped."""
+        if not isinstance(self.cell, str):
+            return self.cell(row)
+        value = row[self.cell]
+        return value if isinstance(value, list) else figure(value, self.form or "")
+
+
+class Grid(NamedTuple):
+    title: str
+    columns: Sequence[Column]
+    rows: Sequence[Row]
+    reading: str = ""
+
+    def cut_short(self, table: str) -> "Grid":
+        rest = f" The table {table} has {len(self.rows) - MOST_ROWS:,} more." * (len(self.rows) > MOST_ROWS)
+        return self._replace(rows=self.rows[:MOST_ROWS], reading=self.reading + rest)
+
+
+Block = Words | Caveat | Points | Cards | Facts | Picture | Grid
+
+
+class Section(NamedTuple):
+    id: str
+    title: str
+    blocks: list[Block]
+
+
+def figure(value: Any, form: str) -> str:
+    return "" if pd.isna(value) else format(value, form)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{f'{count:,}' if count else 'no'} {noun}{'s' * (count != 1)}"
+
+
+def cut(shown: int, whole: int, what: str) -> str:
+    """Say so when a chart leaves some out."""
+    return f" These are the {shown} {what}, of {whole:,}." * (whole > shown)
+
+
+def sentences(lines: Iterable[str]) -> Words:
+    return Words(" ".join(f"{line}." for line in lines))

@@ -1,0 +1,160 @@
+"""Relativities: by level, as curves, and for two features together."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from mshap_spark.display.charts.canvas import (
+    AMBER,
+    FOOT,
+    GAP,
+    GREY,
+    INK,
+    NAVY,
+    PALE,
+    RAISES,
+    ROW,
+    SIZE,
+    TEAL,
+    WIDTH,
+    Chart,
+    label,
+    margin_for,
+    new_chart,
+    round_ticks,
+    scale_x,
+    span,
+    width_of,
+)
+
+_PARTS = {"premium": NAVY, "frequency": TEAL, "severity": AMBER}
+_EXPOSURE_WIDTH, _CURVE_HEIGHT = 0.75, 1.45
+_MARKS: dict[str, tuple[str, dict[str, Any]]] = {
+    "relativity": ("Model", {"marker": "o", "markersize": 4, "color": NAVY}),
+    "glm_relativity": (
+        "Benchmark GLM",
+        {"marker": "D", "markersize": 3.2, "color": AMBER, "fillstyle": "none"},
+    ),
+    "override": ("Agreed override", {"marker": "x", "markersize": 5, "color": RAISES}),
+}
+
+
+def levels(labels: Sequence[str], exposure: pd.Series, parts: Mapping[str, pd.DataFrame]) -> Chart:
+    """Each part has rows of `relativities`, in the order of the labels."""
+    top, left = 2.4 * ROW, margin_for(labels)
+    chart = new_chart(top + len(labels) * ROW + FOOT)
+    years = chart.rows(left, _EXPOSURE_WIDTH, top, labels)
+    years.barh(range(len(labels)), exposure, 0.65, color="#b9c3cf")
+    scale_x(years, (0, 1.05 * exposure.max() or 1), "Years", _thousands)
+    chart.write(left, top - ROW / 2, "Exposure", weight="bold")
+    left += _EXPOSURE_WIDTH + 2.5 * GAP
+    width, shown = (WIDTH - left + 2 * GAP) / len(parts), set()
+    for k, (part, rows) in enumerate(parts.items()):
+        rows = rows.assign(override=rows["agreed_relativity"].where(rows["override_reason"].notna()))
+        texts = ["" if pd.isna(value) else f"{value:,.3f}" for value in rows["agreed_relativity"]]
+        _dots(chart.rows(left + k * width, width - width_of(texts) - 4 * GAP, top, len(rows)), rows)
+        chart.write(left + k * width, top - ROW / 2, part.capitalize(), weight="bold")
+        chart.column(left + (k + 1) * width - 2.5 * GAP, top, texts)
+        shown |= {name for name in _MARKS if rows[name].notna().any()}
+    marks = [mark for name, mark in _MARKS.items() if name in shown]
+    chart.key([Line2D([], [], linestyle="", **style) for _, style in marks], [title for title, _ in marks])
+    return chart
+
+
+def _dots(axes: Axes, rows: pd.DataFrame) -> None:
+    """On a log scale, where half and double are as far from 1. A thin level's GLM may be off it."""
+    rows, at = rows.select_dtypes("number").astype(float), np.arange(len(rows))
+    is_solid = rows["glm_upper_ci"].fillna(0) <= 4 * rows["glm_lower_ci"].fillna(0)
+    within = [1, *rows["relativity"], *rows["override"], *rows["glm_relativity"][is_solid]]
+    is_log = np.nanmin(within) > 0
+    place = (lambda x: np.log(np.clip(x, 1e-300, 1e300))) if is_log else np.asarray
+    for prefix, offset, colour in ("glm_", 0.2, AMBER), ("", -0.1, NAVY):
+        lower, upper = (place(rows[f"{prefix}{end}_ci"]) for end in ("lower", "upper"))
+        axes.hlines(at + offset, lower, upper, color=colour, linewidth=0.8)
+    for name, (_, style) in _MARKS.items():
+        axes.plot(place(rows[name]), at + (0.2 if name == "glm_relativity" else -0.1), linestyle="", **style)
+    axes.axvline(float(place(1.0)), color=GREY, linewidth=0.8, zorder=1)
+    limits = span(place([*within, 0.95, 1.05]), 0.1)
+    scale_x(axes, limits, "Relativity", _ratios if is_log else round_ticks)
+
+
+def _ratios(low: float, high: float, most: int) -> tuple[list[float], list[str]]:
+    """Give round ratios, 1 among them, about evenly spaced in their logs."""
+    if high - low < math.log(3):
+        ratios = [ratio for ratio in round_ticks(math.exp(low), math.exp(high), most)[0] if ratio > 0]
+    else:
+        step = math.ceil((high - low) / math.log(2) / most)
+        powers = range(math.ceil(low / math.log(2) / step), math.floor(high / math.log(2) / step) + 1)
+        ratios = [2.0 ** (step * power) for power in powers]
+    return list(np.log(ratios)), [f"{ratio:.3g}" for ratio in ratios]
+
+
+def _thousands(low: float, high: float, most: int) -> tuple[list[float], list[str]]:
+    ticks, (unit, letter) = round_ticks(low, high, most)[0], (1e6, "M") if high > 2e6 else (1e3, "k")
+    return ticks, [f"{tick / unit:g}{letter}" if tick >= unit else f"{tick:g}" for tick in ticks]
+
+
+def curves(by_feature: Mapping[str, pd.DataFrame]) -> Chart:
+    """Each feature has its rows of `relativity_curves`."""
+    columns, top, pitch = min(len(by_feature), 2), ROW + GAP, _CURVE_HEIGHT + FOOT + GAP
+    chart, width = new_chart(top + math.ceil(len(by_feature) / columns) * pitch - GAP), WIDTH / columns
+    lines = {}
+    for k, (feature, rows) in enumerate(by_feature.items()):
+        limits = span([1, *rows["relativity"]], 0.08)
+        ticks, texts = round_ticks(*limits, 5)
+        left = width_of(texts) + 3.5 * GAP
+        axes = chart.panel(
+            k % columns * width + left, width - left - 3 * GAP, top + k // columns * pitch, _CURVE_HEIGHT
+        )
+        for part, own in rows.sort_values("value").groupby("part"):
+            thickness, layer = (2.2, 2) if part == "premium" else (1.1, 3)  # It may lie on one of the others.
+            (lines[part],) = axes.plot(
+                own["value"], own["relativity"], color=_PARTS[part], lw=thickness, zorder=layer
+            )
+        axes.axhline(1, color=GREY, linewidth=0.8, zorder=1)
+        axes.set_ylim(*limits)
+        axes.set_yticks(ticks, texts)
+        axes.set_ylabel("Relativity", size=SIZE, color=GREY)
+        axes.grid(axis="y", color=PALE, linewidth=0.6)
+        scale_x(axes, span(rows["value"], 0.02), feature)
+        axes.xaxis.label.set(color=INK)
+    shown = [part for part in _PARTS if part in lines]
+    chart.key([lines[part] for part in shown], [part.capitalize() for part in shown])
+    return chart
+
+
+def grid(cells: pd.DataFrame, is_ratio: bool) -> Chart:
+    """Colour a table by its cells: red above 1, or above 0, and blue below. Its axes' names are shown."""
+    (n, m), left = cells.shape, margin_for([*cells.index, cells.index.name])
+    width = (WIDTH - left - GAP) / m
+    chart, effects = (
+        new_chart((n + 2) * ROW + GAP),
+        np.log(cells.to_numpy()) if is_ratio else cells.to_numpy(),
+    )
+    axes, reach = chart.rows(left, m * width, 2 * ROW, list(cells.index)), np.nanmax(np.abs(effects)) or 1
+    shades = np.ma.masked_invalid(effects)
+    axes.pcolormesh(
+        np.arange(m + 1),
+        np.arange(n + 1) - 0.5,
+        shades,
+        cmap=colormaps["RdBu_r"],
+        vmin=-2 * reach,
+        vmax=2 * reach,
+    )
+    axes.set_xticks([])
+    axes.spines["bottom"].set_visible(False)
+    chart.write(left - GAP / 2, 1.5 * ROW, label(cells.index.name, left - GAP), ha="right", color=GREY)
+    chart.write(left + m * width / 2, ROW / 2, label(cells.columns.name), ha="center", color=GREY)
+    for j, name in enumerate(cells.columns):
+        x = left + (j + 0.5) * width
+        chart.write(x, 1.5 * ROW, label(name, (width - GAP / 3) / 0.85), ha="center", size=0.85 * SIZE)
+        for i, value in enumerate(cells.iloc[:, j]):
+            text = "" if np.isnan(value) else f"{value:.2f}" if is_ratio else f"{value:+z.2g}"
+            chart.write(x, (2.5 + i) * ROW, text, ha="center", size=0.85 * SIZE)
+    return chart

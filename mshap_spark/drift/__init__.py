@@ -1,1 +1,0 @@
-"""Comparing a run with an earlier one."""

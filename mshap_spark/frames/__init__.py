@@ -1,1 +1,0 @@
-"""`attribute`: mSHAP on a Spark DataFrame, which writes no tables."""

@@ -1,1 +1,0 @@
-"""Spark, the portfolio, the Delta tables and MLflow lineage."""

@@ -1,1 +1,0 @@
-"""The commands that come before a first run: `init` and `check`."""

@@ -1,1 +1,0 @@
-"""The passes of the xper stage: which features earn the model's performance."""

@@ -1,0 +1,1 @@
+"""Reading the policies, matching them to the models, and checking them."""

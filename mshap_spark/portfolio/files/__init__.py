@@ -1,0 +1,1 @@
+"""Portfolio files as people save them: CSV, Parquet and workbooks."""

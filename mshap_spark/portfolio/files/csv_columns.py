@@ -1,0 +1,112 @@
+"""A second pass over a CSV, once its numbers can be read: what only a whole column can tell."""
+
+import re
+from collections.abc import Sequence
+from functools import reduce
+from operator import or_
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from mshap_spark.config import PortfolioConfig
+from mshap_spark.portfolio.columns import WHOLE_DOUBLE, Columns
+from mshap_spark.portfolio.files.csv_rows import positions
+from mshap_spark.portfolio.files.dialect import Dialect, tidy
+from mshap_spark.portfolio.files.totals import LABEL, STEMS, Cells, Sheet, find_totals
+from mshap_spark.portfolio.numbers import DASH, is_dash, trimmed, unit
+
+_MOST_SUSPECTS = 1_000
+
+
+def survey(
+    rows: DataFrame,
+    dialect: Dialect,
+    section: PortfolioConfig,
+    needed: Sequence[str],
+    numbers: Sequence[str],
+    title: str,
+) -> None:
+    """Fill in the dialect's `zero_dashes`, `totals` and `ids_as_written`."""
+    frame = rows.select(*positions(dialect)).toDF(*dialect.names)
+    columns = Columns(frame, title, None, dialect.decimal, section.null_values or ())
+    measures = [
+        each for each in (section.exposure, section.claim_count, section.claim_amount) if each in numbers
+    ]
+    key = section.id if section.id in needed else None
+    found = _counted(columns, numbers, key, _is_suspect(columns, [n for n in needed if n not in measures]))
+    dialect.zero_dashes = [name for name in numbers if _dash_is_zero(found, name, name in measures)]
+    at = dialect.names.index
+    summed = [name for name in numbers if found["count", name] > found["stray", name] - found["dash", name]]
+    if summed and found["suspects", ""]:
+        sheet = Sheet(
+            int(found["rows", ""]),
+            {at(name): found["sum", name] for name in summed},
+            {at(name): int(found["count", name]) for name in summed},
+            [at(name) for name in needed if name != key and name not in measures],
+            [at(name) for name in measures if name],
+            at(key) if key else None,
+            at(section.exposure) if section.exposure in summed and section.exposure else None,
+            dialect.decimal,
+        )
+        largest = next((name for name in measures if name in summed), None) or summed[0]
+        suspects = _suspects(columns, [n for n in needed if n not in measures], largest)
+        stripped = [_stripped(row, columns) for row in suspects]
+        totals = find_totals(stripped, sheet, title)
+        dialect.totals = [list(row) for row, cells in zip(suspects, stripped, strict=True) if cells in totals]
+    if key:
+        labels = [row[at(key)] or "" for row in dialect.totals]
+        n_labels = sum(bool(tidy(label)) and not re.match(WHOLE_DOUBLE, tidy(label)) for label in labels)
+        dialect.ids_as_written = 0 < found["whole", key] < found["ids", key] - n_labels
+
+
+def _counted(
+    columns: Columns, numbers: Sequence[str], key: str | None, is_suspect: Column
+) -> dict[tuple[str, str], float]:
+    sums = {("rows", ""): F.count("*"), ("suspects", ""): F.count_if(is_suspect)}
+    columns = columns.with_numbers(numbers)
+    for name in numbers:
+        cell, value = columns.raw(name), columns.number(name)
+        is_stray = value.isNull() & columns.is_filled(name)
+        sums |= {
+            ("stray", name): F.count_if(is_stray),
+            ("count", name): F.count(value),
+            ("sum", name): F.sum(value),
+            ("zero", name): F.count_if(value.eqNullSafe(0) & ~cell.rlike(DASH)),
+            ("dash", name): F.count_if(is_stray & is_dash(cell)),
+            ("padded", name): F.count_if(value.isNull() & cell.rlike(rf"{DASH}\h{{2}}")),  # As Excel does.
+            ("money", name): F.count_if(value.isNotNull() & (unit(cell).isNotNull() | cell.contains("("))),
+        }
+    if key:
+        sums["ids", key] = F.count_if(columns.is_filled(key))
+        sums["whole", key] = F.count_if(trimmed(columns.raw(key)).rlike(WHOLE_DOUBLE))
+    return {
+        name: value or 0
+        for name, value in zip(sums, columns.frame.agg(*sums.values()).collect()[0], strict=True)
+    }
+
+
+def _dash_is_zero(found: dict[tuple[str, str], float], name: str, is_measure: bool) -> bool:
+    """Accountants write zero as a dash. Elsewhere, or beside written zeros, it may well mean unknown."""
+    if not found["dash", name]:
+        return False
+    is_accounting = is_measure or found["money", name] > 0
+    return found["padded", name] == found["dash", name] or (is_accounting and not found["zero", name])
+
+
+def _is_suspect(columns: Columns, described: Sequence[str]) -> Column:
+    text = F.lower(F.concat_ws(";", *columns.frame.columns))
+    gaps = [~columns.is_filled(name).eqNullSafe(True) for name in described]
+    return F.array_contains(F.array(reduce(or_, map(text.contains, STEMS)) & text.rlike(LABEL), *gaps), True)
+
+
+def _suspects(columns: Columns, described: Sequence[str], largest: str) -> list[Cells]:
+    """Totals are among the largest of the rows that have a label or a gap."""
+    rows = columns.frame.where(_is_suspect(columns, described))
+    n_filled = F.array_size(F.array_compact(F.array(*rows.columns)))
+    ranked = rows.orderBy(F.abs(columns.number(largest)).desc_nulls_last(), n_filled, *rows.columns)
+    return [tuple(row) for row in ranked.limit(_MOST_SUSPECTS).collect()]
+
+
+def _stripped(row: Cells, columns: Columns) -> Cells:
+    cells = (tidy(cell or "") for cell in row)
+    return tuple(None if cell.lower() in ("", *columns.null_values) else cell for cell in cells)

@@ -1,0 +1,119 @@
+"""What a Parquet file's footer says: its columns as pandas has them, and what Spark could not read."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import SparkSession
+
+from mshap_spark.portfolio.files.data_files import DataFile, damaged
+
+MOST_FETCHED_BYTES = 500_000_000
+
+_TAIL_BYTES = 16_000_000
+_SPARKS_CODECS = {"UNCOMPRESSED", "SNAPPY", "GZIP", "ZSTD", "LZ4", "LZ4_RAW", "UNKNOWN"}
+
+
+@dataclass(frozen=True)
+class Footer:
+    """Files with equal footers can be read together."""
+
+    names: tuple[str, ...]
+    types: tuple[pa.DataType, ...]  # As Spark meets them.
+    dtypes: tuple[str, ...]  # Empty where Spark's type says it all.
+    obstacle: str | None  # How to let Spark read the file, if it cannot.
+
+    def foreign(self, reads_nanoseconds: bool) -> list[str]:
+        """Give the columns whose type Spark does not have."""
+        pairs = zip(self.names, self.types, strict=True)
+        return [name for name, kind in pairs if _is_foreign(kind, reads_nanoseconds)]
+
+
+@contextmanager
+def opened(file: DataFile) -> Iterator[pq.ParquetFile]:
+    with file.opened() as stream:
+        try:
+            yield pq.ParquetFile(io.BytesIO(file.content()) if file.packing or file.member else stream)
+        except (pa.ArrowException, OSError):
+            raise damaged(file.name, "it is not whole Parquet") from None
+
+
+def read_footer(file: DataFile) -> Footer:
+    with opened(file) as parquet:
+        return _footer(parquet)
+
+
+@lru_cache(maxsize=4)
+def fetch_footer(spark: SparkSession, file: DataFile) -> Footer | None:
+    """Give a remote file's footer, unless the file or the footer is too large."""
+    if file.size > MOST_FETCHED_BYTES:
+        return None
+    try:
+        return _footer(pq.ParquetFile(io.BytesIO(file.tail(spark, _TAIL_BYTES))))
+    except (pa.ArrowException, OSError):
+        return None  # If it is damaged, Spark will say so.
+
+
+def _footer(parquet: pq.ParquetFile) -> Footer:
+    schema, metadata = parquet.schema_arrow, parquet.metadata
+    leaves = [metadata.schema.column(j) for j in range(metadata.num_columns)]
+    spark_written = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
+    in_pandas = {
+        column.get("field_name"): str(column.get("numpy_type"))
+        for column in (schema.pandas_metadata or {}).get("columns", ())
+    }
+    return Footer(
+        tuple(schema.names),
+        tuple(pa.timestamp("us", "UTC") if f.name in spark_written else stored(f.type) for f in schema),
+        tuple(_dtype(f.type, in_pandas.get(f.name, "")) for f in schema),
+        _obstacle(schema.names, metadata),
+    )
+
+
+def stored(kind: pa.DataType) -> pa.DataType:
+    """Give the type of the values under a dictionary or one of pandas' own types."""
+    if pa.types.is_dictionary(kind):
+        return stored(kind.value_type)
+    return kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+
+
+def is_blank(file: DataFile, name: str) -> bool:
+    """Say whether a column is null throughout, as far as the statistics tell."""
+    with opened(file) as parquet:
+        groups = map(parquet.metadata.row_group, range(parquet.metadata.num_row_groups))
+        chunks = [group.column(j) for group in groups for j in range(group.num_columns)]
+        own = (chunk for chunk in chunks if chunk.path_in_schema == name)
+        return all(chunk.statistics and chunk.statistics.null_count == chunk.num_values for chunk in own)
+
+
+def _dtype(kind: pa.DataType, in_pandas: str) -> str:
+    if pa.types.is_dictionary(kind):
+        return "category"
+    if pa.types.is_duration(kind) or in_pandas.startswith("timedelta64"):
+        return "timedelta64"
+    if pa.types.is_timestamp(kind):
+        return f"datetime64[us, {kind.tz}]" if kind.tz else "datetime64[us]"
+    return in_pandas if in_pandas.startswith("period") else ""
+
+
+def _obstacle(names: list[str], metadata: pq.FileMetaData) -> str | None:
+    group = metadata.row_group(0) if metadata.num_row_groups else None
+    codecs = {group.column(j).compression for j in range(group.num_columns)} if group else set()
+    if unknown := sorted(codecs - _SPARKS_CODECS):
+        return f"Save it with snappy or zstd in place of {unknown[0].lower()}"
+    if len({name.lower() for name in names}) < len(names):
+        return "Rename the columns whose names differ only in letter case"
+    return None
+
+
+def _is_foreign(kind: pa.DataType, reads_nanoseconds: bool) -> bool:
+    if pa.types.is_nested(kind):
+        inner = (stored(kind.field(j).type) for j in range(kind.num_fields))
+        return any(_is_foreign(each, reads_nanoseconds) for each in inner)
+    if pa.types.is_timestamp(kind):
+        return kind.unit == "ns" and not reads_nanoseconds
+    return pa.types.is_time(kind) or pa.types.is_float16(kind) or pa.types.is_fixed_size_binary(kind)

@@ -1,0 +1,132 @@
+"""Every file at a path. Spark's own listing hides some, so a path on this machine is listed here."""
+
+import glob
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from mshap_spark.config import is_uri
+from mshap_spark.errors import InputError
+from mshap_spark.portfolio.files.data_files import GLOB, DataFile
+
+_CLUTTER = re.compile(
+    r"desktop\.ini|\.DS_Store|(eh)?thumbs\.db|Icon\r|\.directory|\.git\w*|\.keep|\._.*|~\$.*|\.~lock\..*"
+    r"|_SUCCESS|.*\.crc|_(common_)?metadata|_(committed|started)_.*|.*_\$folder\$|.*:Zone\.Identifier"
+    r"|__MACOSX|_temporary|\.spark-staging.*|\.ipynb_checkpoints|\.Trash.*|\$RECYCLE\.BIN",
+    re.IGNORECASE,
+)
+
+
+def is_clutter(name: str) -> bool:
+    """Tell what Windows, macOS, Office and Spark leave in a folder."""
+    return _CLUTTER.fullmatch(name) is not None
+
+
+def local_roots(path: str) -> list[Path]:
+    """Give what a path or a pattern names on this machine."""
+    if is_uri(path):
+        if not path.startswith("file:"):
+            return []
+        plain = re.sub(r"^file:(//(localhost)?(?=/))?", "", path)
+        return local_roots(plain) or local_roots(unquote(plain))
+    if os.path.exists(path):  # noqa: PTH110 - Path.exists raises in a folder that is closed to us.
+        return [Path(path).absolute()]
+    patterns = (each.replace("[^", "[!") for each in _alternatives(path))
+    found = {match for each in patterns for match in glob.glob(each, include_hidden=True)}  # noqa: PTH207
+    return [Path(match).absolute() for match in sorted(found) if not is_clutter(Path(match).name)]
+
+
+def list_files(spark: SparkSession, path: str) -> list[DataFile]:
+    roots = local_roots(path)
+    # A stream's log says which of its files count, and Spark goes by it.
+    if not roots or any((root / "_spark_metadata").is_dir() for root in roots):
+        return _listed_by_spark(spark, path)
+    try:
+        return [file for root in roots for file in (_walk(root) if root.is_dir() else [_file(root, ())])]
+    except PermissionError as error:
+        raise InputError(f"You may not read {error.filename}. Ask for access to it.") from None
+    except OSError as error:
+        raise InputError(f"{error.filename} is a link that leads nowhere. Mend or remove it.") from None
+
+
+def _alternatives(pattern: str) -> list[str]:
+    """Spell out Hadoop's {a,b}."""
+    if found := re.fullmatch(r"(.*)\{([^{}]*)\}(.*)", pattern):
+        return [each for part in found[2].split(",") for each in _alternatives(found[1] + part + found[3])]
+    return [pattern]
+
+
+def _walk(folder: Path, above: tuple[str, ...] = (), seen: tuple[Path, ...] = ()) -> Iterator[DataFile]:
+    if folder.resolve() in seen:  # A link back up.
+        return
+    entries = sorted(folder.iterdir())
+    void = _not_committed(entries)
+    for entry in entries:
+        if is_clutter(entry.name) or entry.name in void:
+            continue
+        if entry.is_dir():
+            yield from _walk(entry, (*above, entry.name), (*seen, folder.resolve()))
+        else:
+            yield _file(entry, above)
+
+
+def _file(path: Path, above: tuple[str, ...]) -> DataFile:
+    found = path.stat()
+    return DataFile(str(path), (*above, path.name), found.st_size, found.st_mtime_ns // 1_000_000 * 1_000)
+
+
+def _not_committed(entries: list[Path]) -> set[str]:
+    """Databricks leaves the files of a failed or overwritten write in place, and marks them beside."""
+    names, void = {entry.name for entry in entries}, set()
+    for entry in entries:
+        if entry.name.startswith("_committed_"):
+            with suppress(ValueError, KeyError, TypeError):
+                void.update(json.loads(entry.read_bytes())["removed"])
+        elif (write := entry.name.removeprefix("_started_")) != entry.name:
+            is_whole = f"_committed_{write}" in names
+            void.update(name for name in names if f"-tid-{write}-" in name and not is_whole)
+    return void
+
+
+def _listed_by_spark(spark: SparkSession, path: str) -> list[DataFile]:
+    reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
+    _require_none_hidden(spark, path)
+    rows = reader.load(path).select("path", "length", F.unix_micros("modificationTime")).collect()
+    files = [
+        DataFile(uri, _below(uri, path), size, modified, spark=spark) for uri, size, modified in sorted(rows)
+    ]
+    return [file for file in files if not any(map(is_clutter, file.parts))]
+
+
+def _below(uri: str, path: str) -> tuple[str, ...]:
+    """Give the parts of a file's path that the portfolio's does not name."""
+    own, named = ([part for part in _bare(each).split("/") if part] for each in (uri, path))
+    return tuple(own[len(named) :] or own[-1:])
+
+
+def _bare(path: str) -> str:
+    return urlsplit(re.sub("[?#]", "_", path)).path
+
+
+def _require_none_hidden(spark: SparkSession, path: str) -> None:
+    """Spark lists no name that starts with _, but it does say when a pattern matches nothing."""
+    if re.search(GLOB, path):
+        return
+    for folder in "", "*=*/":
+        try:
+            pattern = f"{path.rstrip('/')}/{folder}_*.{{csv,tsv,txt,dat,gz,zip,xlsx,parquet}}"
+            spark.read.format("binaryFile").load(pattern).inputFiles()
+        except AnalysisException:
+            continue
+        raise InputError(
+            f"{path} holds a data file whose name starts with '_', which Spark cannot read there. "
+            "Rename it, or move it away if it holds no policies."
+        )

@@ -1,0 +1,181 @@
+"""Telling a spreadsheet's totals from its policies. A row is dropped only if the others add up to it."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import NamedTuple
+
+from mshap_spark.errors import InputError
+from mshap_spark.portfolio.numbers import plain_text
+
+# A whole word, in lower case: Summer and Totalkasko are levels. Python and Java read it alike.
+# Each has one of STEMS in it, which is far quicker to look for.
+LABEL = (
+    r"(?<![a-zà-ÿ])((grand|sub|sous)?tota(l|ls|al|le|les|li|ux|lt)|(zwischen|gesamt|end)?summe|summa?|sums?"
+    r"|suma|gesamt(ergebnis)?|insgesamt|ergebnis|razem|celkem|average|mean|moyenne|mittelwert)(?![a-zà-ÿ])"
+)
+STEMS = "tota", "sum", "gesamt", "ergebnis", "razem", "celkem", "average", "mean", "moyenne", "mittelwert"
+MOST_YEARS = 5  # Of exposure, in one policy.
+TOLERANCE = 1e-3  # A sheet adds up its values before they are rounded for the file.
+
+_MOST_TIERS = 3  # Subtotals, their subtotals and a grand total.
+_MOST_TRIES = 20
+_CLOSE_TO_MEAN = 0.005
+
+Cells = Sequence[str | None]  # Stripped, with None for a blank.
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """What is known of all the rows, totals included. Columns are given by position."""
+
+    n_rows: int
+    sums: Mapping[int, float]  # Of the columns that hold numbers.
+    counts: Mapping[int, int]  # Of the numbers in those.
+    features: Collection[int]
+    measures: Collection[int]  # Exposure and claims.
+    id: int | None = None
+    exposure: int | None = None
+    decimal: str = "."
+
+    @property
+    def described(self) -> list[int]:
+        """The columns that say which policy a row is."""
+        return [*self.features, *([] if self.id is None else [self.id])]
+
+
+class _Row(NamedTuple):
+    cells: Cells
+    numbers: dict[int, Decimal]
+    id: str
+    is_labelled: bool
+    is_thin: bool  # It lacks most of what describes a policy, or all of that which is text.
+    years: float
+
+    @property
+    def is_implausible(self) -> bool:
+        is_named_total = _is_label(self.id) and not re.search(r"\d", self.id)
+        return is_named_total or self.is_thin or self.years > MOST_YEARS
+
+    @property
+    def has_own_id(self) -> bool:
+        """Such a row is a policy, whatever it lacks. Total 2025 is a label, but TOTAL-17 may be an id."""
+        if _is_label(self.id):
+            return not self.is_implausible
+        is_heading = self.is_thin and self.years > MOST_YEARS and not re.search(r"\d", self.id)
+        return bool(self.id) and not is_heading
+
+
+def find_totals(suspects: Sequence[Cells], sheet: Sheet, title: str) -> list[Cells]:
+    """Give the suspects that are totals. Refuse one that looks like a total and does not add up."""
+    whole = [row for cells in suspects if not (row := _examined(cells, sheet, ())).is_implausible]
+    levels = {
+        cell for row in whole if all(row.cells[j] for j in sheet.described) for cell in row.cells if cell
+    }
+    odd = [row for cells in suspects if not (row := _examined(cells, sheet, levels)).has_own_id]
+    totals = next((rows for rows in _groups(odd) if _add_up(rows, sheet)), [])
+    dropped = {row.cells for row in totals}
+    left = [row for row in odd if row.is_implausible and row.cells not in dropped]
+    is_level = sum(row.is_labelled for row in left) > max(3, sheet.n_rows / 20)
+    policies = {j: _rest([row for row in odd if row.is_thin], j, sheet) for j in sheet.sums}
+    for row in left:
+        if (row.is_labelled and not is_level) or _is_nobody(row, policies, sheet):
+            raise InputError(
+                f"{title} has what looks like a row of totals, which is no policy: {shown(row.cells)!r}. "
+                "The other rows do not add up to it. Drop it or, if it is a policy, fill it in."
+            )
+    return [row.cells for row in totals]
+
+
+def shown(cells: Cells) -> str:
+    return ",".join(cell or "" for cell in cells)[:100]
+
+
+def _is_label(cell: str | None) -> bool:
+    return re.search(LABEL, (cell or "").lower()) is not None
+
+
+def _examined(cells: Cells, sheet: Sheet, levels: Collection[str]) -> _Row:
+    texts = {j: plain_text(cells[j] or "", sheet.decimal) for j in sheet.sums}
+    numbers = {j: Decimal(text) for j, text in texts.items() if text}
+    labels = [j for j, cell in enumerate(cells) if _is_label(cell) and (j == sheet.id or cell not in levels)]
+    # A label comes first. Further along, the word may be a level, as is the cover Total.
+    first = min(sheet.described, default=None)
+    blank = {j for j in sheet.described if cells[j] is None or (j in labels and j in (first, sheet.id))}
+    words = set(sheet.described) - set(sheet.sums)
+    is_thin = (len(words) > 1 and words <= blank) or len(blank) > max(1, len(sheet.described) / 2)
+    years = 0 if sheet.exposure is None else numbers.get(sheet.exposure, 0)
+    own = "" if sheet.id is None else cells[sheet.id] or ""
+    return _Row(cells, numbers, own, bool(labels), is_thin, float(years))
+
+
+def _is_nobody(row: _Row, policies: Mapping[int, tuple[float, int]], sheet: Sheet) -> bool:
+    """Unlabelled: totals that are out of date, averages, or the sums of other columns alone."""
+    if not row.is_thin or row.id:
+        return False
+    if not any(row.cells[j] for j in sheet.features) and (sheet.id is not None or len(sheet.features) > 2):
+        return True
+    if sheet.exposure is not None and row.years > MOST_YEARS:
+        years, count = policies[sheet.exposure]
+        if years <= MOST_YEARS * count or row.years > years / 2:  # In a book of groups, every row is long.
+            return True
+    means = {j: total / count for j, (total, count) in policies.items() if count and j in row.numbers}
+    return len(means) > 1 and all(
+        abs(float(row.numbers[j]) - mean) <= max(_rounding(row.numbers[j]), _CLOSE_TO_MEAN * abs(mean))
+        for j, mean in means.items()
+    )
+
+
+def _groups(odd: Sequence[_Row]) -> Iterator[list[_Row]]:
+    """Give the sets of rows that could be all the totals, the largest first."""
+    implausible = [row for row in odd if row.is_implausible]
+    shapes: dict[tuple[bool, ...], list[_Row]] = {}
+    for row in implausible:
+        shapes.setdefault(tuple(map(bool, row.cells)), []).append(row)
+    copies = Counter(row.cells for row in odd)  # A row is dropped by its cells, so with all its copies.
+    sets = [
+        implausible,
+        [row for row in implausible if row.is_thin],
+        [row for row in implausible if row.years > MOST_YEARS],
+        [row for row in odd if row.is_labelled],
+        *list(shapes.values())[:_MOST_TRIES],
+        *([row] for row in implausible[:_MOST_TRIES] if copies[row.cells] == 1),
+    ]
+    yield from sorted(filter(None, sets), key=len, reverse=True)
+
+
+def _add_up(rows: Sequence[_Row], sheet: Sheet) -> bool:
+    """Together, totals hold the policies' sum once for each tier. A feature may be averaged instead."""
+    if sheet.n_rows < 3 * len(rows):
+        return False
+    filled = [j for j in sheet.sums if all(j in row.numbers for row in rows)]
+    # One sum that fits could be chance, unless the rows are plainly unlike policies.
+    is_thin = all(row.is_thin for row in rows)
+    is_long = len(rows) == 1 and rows[0].years > MOST_YEARS
+    for tiers in range(1, min(len(rows), _MOST_TIERS) + 1):
+        agreeing = [j for j in filled if _holds_sum(rows, j, tiers, sheet)]
+        n_telling = sum(abs(_rest(rows, j, sheet)[0]) > 1e-9 for j in agreeing)
+        if n_telling >= (1 if is_thin or is_long else 2) and set(filled) & set(sheet.measures) <= set(
+            agreeing
+        ):
+            return True
+    return False
+
+
+def _holds_sum(rows: Sequence[_Row], j: int, tiers: int, sheet: Sheet) -> bool:
+    values = [row.numbers[j] for row in rows]
+    wanted = tiers * _rest(rows, j, sheet)[0]
+    rounding = min(sum(map(_rounding, values)), 0.02 * abs(wanted))
+    return abs(float(sum(values)) - wanted) <= max(rounding, TOLERANCE * abs(wanted), 1e-9)
+
+
+def _rest(rows: Sequence[_Row], j: int, sheet: Sheet) -> tuple[float, int]:
+    """Give the sum and the count of a column's numbers in the other rows."""
+    values = [row.numbers[j] for row in rows if j in row.numbers]
+    return sheet.sums[j] - float(sum(values)), sheet.counts[j] - len(values)
+
+
+def _rounding(value: Decimal) -> float:
+    return 0.5 * 10.0 ** min(int(value.as_tuple().exponent), 0)

@@ -1,0 +1,140 @@
+"""The price gate's policies, typed by pandas alone: nothing here is shared with the route that it checks."""
+
+import unicodedata
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from mshap_spark.models.dates import DATE_OBJECTS, DATE_TEXT
+from mshap_spark.models.features import DIGITS, ORDERED, PARSED_DATE, PARSED_NUMBER, Feature
+from mshap_spark.models.levels import Levels
+from mshap_spark.portfolio.portfolio import Portfolio
+
+_N_ROWS = 300
+_WIDEST_STRIDE = 300  # So that a large book is not read to its end.
+_MOST_SOUGHT = 200  # Levels of one feature.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The same policies twice: as the source has them, and as they travel to the workers."""
+
+    source: pd.DataFrame
+    travelling: pd.DataFrame
+
+
+def draw(book: Portfolio, n_policies: int) -> Sample:
+    """Take policies from across the book, and then some with each null and level that those lack."""
+    raw = [
+        book.columns.raw(name).alias(f"r{j}")
+        for j, name in enumerate(book.features)
+        if name in book.columns.names
+    ]
+    rows = book.columns.frame.select(*book.feature_columns(), *raw)
+    stride = min(max(n_policies // _N_ROWS, 1), _WIDEST_STRIDE)
+    is_drawn = F.pmod(F.xxhash64(*(f"x{j}" for j in range(len(book.features)))), stride) == 0
+    found = rows.where(is_drawn).limit(_N_ROWS).toArrow()
+    lacking = list(_lacking(book, found)) if len(found) else [F.lit(True)]
+    if lacking:
+        found = pa.concat_tables([found, rows.where(reduce(or_, lacking)).limit(_N_ROWS).toArrow()])
+
+    def named(prefix: str) -> pd.DataFrame:
+        columns = ((name, f"{prefix}{j}") for j, name in enumerate(book.features))
+        return pd.DataFrame({name: found[key].to_pandas() for name, key in columns if key in rows.columns})
+
+    return Sample(named("r"), named("x"))
+
+
+def _lacking(book: Portfolio, found: pa.Table) -> Iterator[Column]:
+    for j, name in enumerate(book.features):
+        absent = set(book.level_counts.get(name, ())) - set(found[f"x{j}"].to_pylist())
+        if None in absent:
+            yield F.col(f"x{j}").isNull()
+        if 0 < len(absent - {None}) <= _MOST_SOUGHT:
+            yield F.col(f"x{j}").isin(sorted(absent - {None}))
+
+
+def as_given(book: Portfolio, feature: Feature, sample: Sample) -> pd.Series:
+    """Give a column as pandas reads the source, changed only as the config says."""
+    if feature.is_exposure:
+        return pd.Series(np.ones(len(sample.travelling)))
+    series, source = sample.source[feature.column], book.types[feature.column]
+    if feature.dtype == "codes" and isinstance(feature.levels, Levels):
+        codes = dict(zip(feature.levels.names, feature.levels.numbers or (), strict=False))
+        return _as_named(feature, series).map(codes).astype(np.float64)
+    if feature.is_time and "," in source.dtype and series.dtype.kind == "M":
+        return series.dt.tz_convert(pd.api.types.pandas_dtype(source.dtype).tz)
+    if not (feature.levels or feature.is_time):
+        series = _as_numbers(book, feature, sample)
+    elif series.dtype == object and source.nulls[0] is not None:
+        series = series.where(series.notna(), np.nan)
+    if feature.marker is None or feature.levels:
+        return series
+    return series.mask(series.astype(np.float32) == np.float32(feature.marker))
+
+
+def _as_numbers(book: Portfolio, feature: Feature, sample: Sample) -> pd.Series:
+    series, dtype = sample.source[feature.column], book.types[feature.column].dtype
+    if book.columns.is_text(feature.column):  # Only the reader knows the file's decimal mark.
+        series = pd.to_numeric(sample.travelling[feature.column].replace({"true": "1", "false": "0"}))
+        if dtype == "bool":
+            return series.map({1: True, 0: False})
+        return series.astype(dtype) if dtype == "int64" else series
+    return series if dtype not in ("", "float64") else series.astype(np.float64)  # Decimals, too.
+
+
+def as_trained(feature: Feature, series: pd.Series) -> pd.Series:
+    dtype = str(feature.dtype)
+    if dtype in (DIGITS, DATE_TEXT):
+        return series.astype(str).astype(object).mask(series.isna())
+    if dtype == PARSED_NUMBER:
+        return pd.to_numeric(series)
+    if dtype == PARSED_DATE or feature.is_date:
+        moments = pd.to_datetime(series, format="ISO8601", utc=True)
+        return (
+            moments.dt.date
+            if dtype == DATE_OBJECTS
+            else moments.dt.tz_localize(None)
+            if "," not in dtype
+            else moments
+        )
+    if feature.levels and dtype != "codes":
+        named = _as_named(feature, series)
+        return pd.Series(
+            [feature.null if pd.isna(each) else each for each in named], dtype=object
+        ).infer_objects()
+    with suppress(TypeError, ValueError):
+        return series.astype(feature.dtype or np.float64)
+    return series.astype(np.float64)
+
+
+def _as_named(feature: Feature, series: pd.Series) -> pd.Series:
+    """Give each value as the level of training that it stands for."""
+
+    def loosely(value: Any) -> Any:
+        text = unicodedata.normalize("NFC", str(value)).removesuffix(" 00:00:00")
+        with suppress(ValueError):
+            return float({"true": "1", "false": "0"}.get(text.lower(), text))
+        return text
+
+    assert isinstance(feature.levels, Levels)
+    exact, loose = ({key(name): name for name in feature.levels.names} for key in (str, loosely))
+    return pd.Series(
+        [v if pd.isna(v) else exact.get(str(v), loose.get(loosely(v), v)) for v in series], dtype=object
+    )
+
+
+def contained(feature: Feature, series: pd.Series) -> pd.Series:
+    """No file keeps training's list of categories, so a user puts it back too."""
+    if not (feature.is_category and isinstance(feature.levels, Levels)):
+        return series
+    return series.astype(pd.CategoricalDtype(list(feature.levels.names), feature.dtype == ORDERED))

@@ -1,0 +1,95 @@
+"""The price gate. Policies go from the source to the user's own `predict`, not through our conversion."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mshap_spark.arrays import Array, Vector
+from mshap_spark.checks import Check
+from mshap_spark.errors import InputError, listing
+from mshap_spark.links import LINKS
+from mshap_spark.models.levels import Levels
+from mshap_spark.models.own import TOLERANCE, as_prices, gaps
+from mshap_spark.models.part import Part
+from mshap_spark.portfolio.gate_sample import Sample, as_given, as_trained, contained
+from mshap_spark.portfolio.portfolio import Portfolio
+
+
+def own_prediction(book: Portfolio, role: str, sample: Sample, margins: Vector) -> Iterator[Check]:
+    """Hold our margins to the model's answer for the source's own values.
+
+    Where the source's type is not the one that the model records, that answer is no oracle. pandas then casts
+    the column to training's type, and the model is asked again.
+    """
+    part = book.parts[role]
+    kept = _known_to(part, sample.travelling)
+    if not kept.any():
+        return
+    given = {f.name: as_given(book, f, sample)[kept].reset_index(drop=True) for f in part.inputs}
+    margins, untouched = margins[kept], {f.name: contained(f, given[f.name]) for f in part.inputs}
+    first = prices = _answer(part, untouched, margins)
+    if isinstance(first, InputError) or not _worst(part, margins, first) <= TOLERANCE:
+        recast = [f for f in part.inputs if f.basis != "source" or isinstance(first, InputError)]
+        retyped = untouched | {f.name: contained(f, as_trained(f, given[f.name])) for f in recast}
+        second = _answer(part, retyped, margins)
+        prices = first if isinstance(second, InputError) else second
+        if not (isinstance(first, InputError) or book.columns.decimal) and prices is second:
+            yield from _other_types(part, role, untouched, retyped)
+    if isinstance(prices, InputError):
+        message = f"{part.title} could not be checked against its own predict. {prices}"
+        yield Check("own_prediction", None, None, message, blocking=False, part=role, outcome=False)
+    else:
+        yield _verdict(part, role, margins, prices)
+
+
+def _known_to(part: Part, policies: pd.DataFrame) -> Array:
+    """A level that training lacked is priced as missing, where the model's own `predict` may refuse it."""
+    kept = np.ones(len(policies), bool)
+    for feature in part.inputs:
+        if isinstance(feature.levels, Levels):
+            kept &= ~np.array(list(map(feature.levels.never_saw, policies[feature.column])), bool)
+    return kept
+
+
+def _answer(part: Part, columns: dict[str, pd.Series], margins: Vector) -> Vector | InputError:
+    assert part.own is not None
+    try:
+        return as_prices(part.link, margins, part.own.from_frame(pd.DataFrame(columns)))
+    except InputError as refusal:
+        return refusal
+
+
+def _worst(part: Part, margins: Vector, prices: Vector) -> float:
+    return float(gaps(part.link, margins, prices).max())
+
+
+def _other_types(
+    part: Part, role: str, given: dict[str, pd.Series], trained: dict[str, pd.Series]
+) -> Iterator[Check]:
+    def shown(series: pd.Series) -> list[str]:
+        return list(map(repr, series.tolist()))
+
+    if names := [
+        f.column for f in part.inputs if f.levels and shown(given[f.name]) != shown(trained[f.name])
+    ]:
+        message = (
+            f"{part.title} was trained on {listing(names)} in another type than the portfolio has, or with "
+            "another kind of null. It is given training's, so its predict on the unchanged portfolio differs."
+        )
+        yield Check("training_types", len(names), 0, message, blocking=False, part=role)
+
+
+def _verdict(part: Part, role: str, margins: Vector, prices: Vector) -> Check:
+    errors = gaps(part.link, margins, prices)
+    worst, wrong = float(errors.max()), ~(errors <= TOLERANCE)
+    message = f"{part.title}: {len(errors):,} prices are within {worst:.1e} of its own predict."
+    if wrong.any():
+        at = int(np.argmax(np.nan_to_num(errors, nan=np.inf)))
+        ours = LINKS[part.link].to_response(margins)[at]
+        message = (
+            f"{part.title}: {wrong.sum():,} of {len(errors):,} sampled policies would be explained at "
+            f"another price than its own predict gives, such as {ours:,.6g} for {prices[at]:,.6g}. "
+            "Check its `link`, `levels` and `missing`, and the types of the portfolio's columns."
+        )
+    return Check("own_prediction", worst, TOLERANCE, message, part=role)

@@ -1,0 +1,82 @@
+"""A CSV's levels, respelt as the models know them: other letter case and stray spaces make no new level.
+
+In any source, a level under portfolio.null_values is missing, unless a model knows it.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from mshap_spark.errors import InputError, listing
+from mshap_spark.models.levels import TRUTH_VALUES, OpenLevels, level_text
+from mshap_spark.portfolio.files.dialect import fold, tidy
+from mshap_spark.portfolio.numbers import plain_text
+from mshap_spark.portfolio.portfolio import Portfolio
+
+
+def respelt(book: Portfolio) -> Portfolio:
+    """Recode in Spark, so that the tables have the clean spelling too."""
+    columns = book.columns
+    if columns.decimal is None and not columns.null_values:
+        return book
+    for name in filter(columns.is_text, sorted(book.categorical)):
+        found = book.levels_of(name)
+        vocabularies = [f.levels for f in book.inputs if f.column == name and f.levels]
+        known = [
+            level for each in vocabularies for level in each.spellings(sorted({*found, *map(tidy, found)}))
+        ]
+        changes = respellings(name, found, known, columns.decimal) if columns.decimal else {}
+        if changes := changes | dict.fromkeys(missing_levels(found, known, columns.null_values)):
+            if not known and any(isinstance(each, OpenLevels) for each in vocabularies):
+                _require_only_blanks(name, changes)
+            columns = columns.recoded(name, changes)
+    return book if columns is book.columns else replace(book, columns=columns)
+
+
+def missing_levels(found: Iterable[str], known: Iterable[Any], null_values: Collection[str]) -> list[str]:
+    """To a model that was trained on NA, it may well be North America."""
+    missing = set(map(fold, null_values)) - {fold(level) for level in known if isinstance(level, str)}
+    return [level for level in found if fold(level) in missing]
+
+
+def _require_only_blanks(name: str, changes: Mapping[str, str | None]) -> None:
+    """Training may have had the spaces too, and such a model would price the other spelling in silence."""
+    if padded := sorted(level for level, text in changes.items() if text is not None):
+        raise InputError(
+            f"{name!r} has stray spaces in {listing(padded)}, and its model does not say how it spells its "
+            "levels. List them under `levels`, as they were in training."
+        )
+
+
+def respellings(
+    name: str, found: Iterable[str], known: Iterable[Any], decimal: str = "."
+) -> dict[str, str | None]:
+    """Give the levels that change. One that the models know as it stands never does. A blank one is null."""
+    known = list(known)
+    texts = {level for level in known if isinstance(level, str)}
+    alike: dict[str, set[str]] = defaultdict(set)
+    for level in texts:
+        alike[fold(level)].add(level)
+    has_numbers = len(texts) < len(set(known))
+
+    def clean(level: str) -> str | None:
+        near = sorted(alike.get(fold(level), ()))
+        near = [other for other in near if tidy(other) == tidy(level)] or near
+        if len(near) > 1:
+            raise InputError(
+                f"The level {level!r} of {name!r} could be any of {listing(near)}. "
+                "Spell it as the model does."
+            )
+        if near:
+            return near[0]
+        if not has_numbers or (plain := plain_text(tidy(level), decimal)) is None:
+            return (
+                level_text(tidy(level))
+                if has_numbers and fold(level) in TRUTH_VALUES
+                else tidy(level) or None
+            )
+        return level_text(float(plain) if "e" in plain else plain)
+
+    cleaned = {level: clean(level) for level in found if level not in texts}
+    return {level: text for level, text in cleaned.items() if text != level}

@@ -1,0 +1,76 @@
+"""What drives the prices, single policies, and how exact their contributions are."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mshap_spark.analyses.fidelity.tables import FIDELITY
+from mshap_spark.display import blocks as b
+from mshap_spark.display.charts.bars import bars
+from mshap_spark.display.terminal import money
+from mshap_spark.report.analyses import fidelity_lines
+from mshap_spark.report.plots import MOST_FEATURES, PARTS, Plots, price_of, ranked
+from mshap_spark.runs.results import Results
+from mshap_spark.storage.tables import POLICY_SAMPLE
+
+_EXAMPLES = {"A cheap policy": 0.05, "A dear policy": 0.95, "A typical policy": 0.5}
+
+
+def drivers(results: Results) -> Iterator[b.Block]:
+    plots = Plots(results)
+    yield b.Words(
+        "Each model's prediction is split among its features by SHAP. mSHAP then combines the two, so that "
+        "every premium is the mean plus a contribution from each feature."
+    )
+    yield b.Caveat(b.ALLOCATION)
+    if results.has(POLICY_SAMPLE):
+        reading = (
+            f"A dot is one of {len(results.frame(POLICY_SAMPLE)):,} policies drawn from the book. Right of "
+            "zero, the feature raises its premium, so red dots there mean that high values cost more."
+        )
+        yield b.Picture("Contributions to the premium", plots.beeswarm(), reading + _cut(results, "premium"))
+    for part in PARTS:
+        reading = "The bars are means over the whole book: to the left what lowers, to the right what raises."
+        if part != "premium" and results.record.of(part, "link") == "log":
+            reading += " On the log scale, 0.10 is about 10%."
+        yield b.Picture(
+            f"What raises and lowers the {part}", plots.importance(part), reading + _cut(results, part)
+        )
+
+
+def policies(results: Results) -> Iterator[b.Block]:
+    if not results.has(POLICY_SAMPLE):
+        yield b.Words("This run was pruned, so it has no policies left to draw.")
+        return
+    yield b.Words(
+        "These are from the sample, at its 5th, 50th and 95th percentiles of premium. "
+        "The command “mshap-spark explain” does the same for any policy."
+    )
+    yield b.Caveat(f"{b.RISK_ONLY} {b.ALLOCATION}")
+    sample = results.frame(POLICY_SAMPLE).sort_values(["premium", "policy_id"]).index
+    titles = {round(share * (len(sample) - 1)): title for title, share in _EXAMPLES.items()}
+    for place, title in sorted(titles.items()):
+        row = results.row(POLICY_SAMPLE, sample[place])
+        reading = (
+            "Read down from the mean: red steps raise the premium and blue ones lower it. It is "
+            f"{row['frequency']:.4g} claims a year × {money(row['severity'], row['severity'])} a claim."
+        )
+        yield b.Picture(f"{title}: {row['policy_id'] or 'no id'}", price_of(results, row), reading)
+
+
+def fidelity(results: Results) -> Iterator[b.Block]:
+    rows = sorted(results.rows(FIDELITY), key=lambda row: row["relative_error"])
+    yield b.Words(
+        "mSHAP approximates the Shapley values of the premium. Those were worked out for "
+        f"{rows[0]['n_policies']:,} policies, against {rows[0]['n_background']:,} others."
+    )
+    yield b.sentences(fidelity_lines(rows))
+    labels = [row["alpha_rule"] + " (in use)" * row["is_used"] for row in rows]
+    errors = np.array([100 * row["relative_error"] for row in rows])
+    chart = bars(labels, errors, "Error, % of the Shapley values' size", "{:,.1f}%".format)
+    reading = "A shorter bar is closer. Under every rule, the contributions add up to the same premium."
+    yield b.Picture("The rules for sharing α, the gap between the models' bases and the mean", chart, reading)
+
+
+def _cut(results: Results, part: str) -> str:
+    return b.cut(MOST_FEATURES, len(ranked(results, part)), "main features")

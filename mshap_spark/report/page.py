@@ -1,0 +1,97 @@
+"""The page as a whole, and the ways that it leaves: as a file, to MLflow, and to Python."""
+
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+from pyspark.sql import SparkSession
+
+from mshap_spark.analyses.decomposition import section as decomposition
+from mshap_spark.analyses.fairness import section as fairness
+from mshap_spark.analyses.relativities import section as rating
+from mshap_spark.analyses.surrogate import section as surrogate
+from mshap_spark.analyses.xper import section as xper
+from mshap_spark.config import Config, ConfigSource, load_config
+from mshap_spark.display.blocks import Section
+from mshap_spark.display.files import require_folder, write_whole
+from mshap_spark.display.terminal import plain
+from mshap_spark.errors import InputError
+from mshap_spark.report import contributions, overview
+from mshap_spark.report.plots import Plots
+from mshap_spark.runs.records import require_record
+from mshap_spark.runs.results import Results
+from mshap_spark.storage import all_tables as t
+from mshap_spark.storage.lake import Lake, open_lake
+
+_SECTIONS = (  # Each with the table without which it is left out.
+    ("summary", "Summary", overview.summary, None),
+    ("drivers", "What drives the premium", contributions.drivers, None),
+    ("policies", "Single policies", contributions.policies, None),
+    ("relativities", "Rating factors", rating.factors, None),
+    ("curves", "Curves", rating.curves, t.RELATIVITY_CURVES),
+    ("drift", "What moved", overview.drift, None),
+    ("fidelity", "How exact the contributions are", contributions.fidelity, t.FIDELITY),
+    ("decomposition", "Interactions", decomposition.decomposition, t.DECOMPOSITION),
+    ("fairness", "Fairness", fairness.fairness, t.FAIR_CALIBRATION),
+    ("surrogate", "The GLM surrogate", surrogate.surrogate, t.SURROGATE_FACTORS),
+    ("xper", "Performance", xper.xper, t.XPER),
+    ("checks", "Checks", overview.checks, None),
+)
+
+
+class Report(Plots):
+    """One run's plots, and the page that has them all."""
+
+    def html(self) -> str:
+        """Give the self-contained page."""
+        sections = [
+            Section(name, title, list(blocks(self._results)))
+            for name, title, blocks, table in _SECTIONS
+            if table is None or self._results.has(table)
+        ]
+        templates = Environment(
+            autoescape=True, undefined=StrictUndefined, finalize=_printable, trim_blocks=True
+        )
+        page, style = (
+            files(__package__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.css")
+        )
+        return templates.from_string(page).render(
+            record=self._record,
+            sections=sections,
+            style=Markup(style),
+            kind=lambda block: type(block).__name__,
+        )
+
+
+def load_report(
+    config: ConfigSource,
+    *,
+    run_id: str | None = None,
+    variables: Mapping[str, Any] | None = None,
+    spark: SparkSession | None = None,
+) -> Report:
+    """Give the plots and the page of a run: by default, the book's latest complete one."""
+    settings = load_config(config, variables)
+    return Report(_results(settings, open_lake(settings, spark), None if run_id is None else str(run_id)))
+
+
+def write_report(config: Config, lake: Lake, path: Path, run_id: str | None) -> str:
+    """Give the id of the run that was written."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report is a web page, and {path} is not named as one. End it in .html.")
+    require_folder(path)
+    results = _results(config, lake, run_id)
+    write_whole(path, Report(results).html().encode())
+    return results.record.run_id
+
+
+def _results(config: Config, lake: Lake, run_id: str | None) -> Results:
+    return Results(lake, require_record(lake, config.name, run_id, complete=True), config.report.currency)
+
+
+def _printable(value: Any) -> Any:
+    """A control character could turn the text around it, or hide."""
+    return plain(value).plain if isinstance(value, str) and not isinstance(value, Markup) else value

@@ -1,1 +1,0 @@
-"""Each function gives the blocks of one section of the page."""

@@ -1,0 +1,1 @@
+"""A run's record and states, its writes, and its MLflow lineage."""

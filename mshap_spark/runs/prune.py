@@ -1,0 +1,102 @@
+"""Dropping old runs' per-policy rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from mshap_spark.config import Config
+from mshap_spark.errors import InputError
+from mshap_spark.runs.records import Record, all_records, draft_id, save_record
+from mshap_spark.runs.writer import promote_draft
+from mshap_spark.spark import sql
+from mshap_spark.storage.all_tables import TABLES
+from mshap_spark.storage.damage import DamagedError, naming_damage
+from mshap_spark.storage.lake import Lake, retrying
+from mshap_spark.storage.migration import migrate_if_older
+from mshap_spark.storage.table import Table
+
+_PER_POLICY = [table for table in TABLES if "policy_id" in table.columns]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    record: Record
+    kept_because: str | None
+
+
+def verdicts(config: Config, lake: Lake, keep: int) -> list[Verdict]:
+    """Judge each of the book's runs, newest first."""
+    everyone = all_records(lake)
+    records = [record for record in everyone if record.name == config.name]
+    if not records:
+        raise InputError(f"{lake.place} has no run of {config.name!r}. Use `mshap-spark run` first.")
+    approved = config.drift.approved_run
+    if approved not in {None, *lake.damaged, *(record.run_id for record in records)}:
+        raise InputError(f"drift.approved_run: {config.name!r} has no run {approved!r}. Nothing was pruned.")
+    newest = [record for record in records if record.status == "complete"][:keep]
+    reasons = {record.run_id: f"among the newest {keep}" for record in newest}
+    for record in records:
+        is_recent = not newest or record.place_in_time >= newest[-1].place_in_time
+        if (record.status != "complete" and is_recent) or record.may_be_live:
+            reasons.setdefault(record.run_id, "unfinished, and may yet go on")
+    named = {approved: "approved", config.attribution.reference_run: "the reference"}
+    reasons |= dict.fromkeys(config.relativities.compare_runs, "compared")
+    reasons |= {run_id: reason for run_id, reason in named.items() if run_id is not None}
+    others = {
+        (record.name, record.status): record for record in reversed(everyone) if record.name != config.name
+    }
+    for record in [*(each for each in records if each.run_id in reasons), *others.values()]:
+        for run_id in _stands_on(record):
+            reasons.setdefault(run_id, f"needed by {record.run_id}")
+    return [Verdict(record, reasons.get(record.run_id)) for record in records]
+
+
+def prune(lake: Lake, judged: list[Verdict]) -> None:
+    """Each record is marked first, so that no reader takes a run with half its rows for a whole one."""
+    migrate_if_older(lake)
+    dropped = [verdict.record for verdict in judged if verdict.kept_because is None]
+    for record in (each for each in dropped if each.pruned_at is None or each.state.draft):
+        if record.state.held or record.state.draft:
+            promote_draft(lake, record)
+        record.pruned_at, record.state.draft = datetime.now(UTC), None
+        save_record(lake, record)
+    if run_ids := [each for record in dropped for each in (record.run_id, draft_id(record.run_id))]:
+        lake.each(lambda table: lake.delete(table, run_ids), _PER_POLICY)
+
+
+def compact(lake: Lake, judged: list[Verdict]) -> list[DamagedError]:
+    """Merge finished runs' small files, and remove those past the table's retention: 7 days by default.
+
+    A run with a lost file is left as it is, and given back.
+    """
+    settled = [v.record.run_id for v in judged if v.record.status == "complete" and v.kept_because]
+
+    def tidy(table: Table) -> list[DamagedError]:
+        if not lake.exists(table):
+            return []
+        damage = _merge_files(lake, table, settled)
+        retrying(lake.spark.sql, f"VACUUM {lake.sql_name(table)}")
+        return damage
+
+    # The others have one small file a run.
+    return [error for errors in lake.each(tidy, _PER_POLICY) for error in errors]
+
+
+def _merge_files(lake: Lake, table: Table, run_ids: list[str]) -> list[DamagedError]:
+    try:
+        with naming_damage():
+            if run_ids:
+                retrying(
+                    lake.spark.sql, f"OPTIMIZE {lake.sql_name(table)} WHERE {sql.is_in('run_id', run_ids)}"
+                )
+    except DamagedError as error:
+        if error.run_id not in run_ids:
+            raise
+        return [error, *_merge_files(lake, table, [each for each in run_ids if each != error.run_id])]
+    return []
+
+
+def _stands_on(record: Record) -> Iterator[str]:
+    state = record.state
+    wanted = [record.reference_run, state.background_run, state.approved_run]
+    yield from filter(None, [*wanted, *state.relativities.get("compare_runs", [])])

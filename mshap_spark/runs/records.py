@@ -1,0 +1,315 @@
+"""A run's row in `runs`, which is all that one stage tells the next."""
+
+import re
+import secrets
+from collections.abc import Mapping, Sequence
+from datetime import UTC, date, datetime
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pyspark.sql import Column, DataFrame, Row
+from pyspark.sql import functions as F
+
+from mshap_spark.arrays import Vector
+from mshap_spark.attribution.premium import Allocation, Product, product_of
+from mshap_spark.errors import InputError, closest
+from mshap_spark.portfolio.pin import InputPin
+from mshap_spark.runs.states import Progress, StageState
+from mshap_spark.storage.all_tables import FORMAT_VERSION
+from mshap_spark.storage.lake import Lake
+from mshap_spark.storage.table import Table
+from mshap_spark.storage.tables import RUNS
+
+PARTS = ("frequency", "severity")
+Status = Literal["running", "complete", "failed"]
+DRAFT = "~draft"
+NEWEST_FIRST = "as_of", "started_at", "run_id"  # Each descending. So a backfill is never the latest.
+_DRAFT_DAYS = 7
+
+# Escaped, a run id is a folder's name, and a file system allows that 255 bytes.
+_LONGEST_ID = 200
+
+
+class FeatureTraits(BaseModel):
+    """What a stage must know of a feature when it has part_shap but not the models."""
+
+    parts: list[str]  # Those whose model reads it.
+    is_categorical: bool = False
+    is_exposure: bool = False  # Held at one year.
+    is_float32: bool = False  # In the portfolio.
+    is_date: bool = False  # Held as a year with a fraction.
+    dtype: str = ""  # As pandas would read the portfolio.
+    is_guessed: bool = False  # That dtype is from a CSV's values.
+    markers: list[float] = []  # Values that a model takes for missing.
+
+    def held_at(self, position: int) -> Column:
+        """Give the feature from a per-policy table's arrays, as the models had it."""
+        return F.col("feature_levels" if self.is_categorical else "feature_values")[position]
+
+    def unmarked(self, numbers: Vector) -> Vector:
+        """Give NaN for a marker. The libraries compare it as a float32."""
+        return np.where(
+            np.isin(numbers.astype(np.float32), np.array(self.markers, np.float32)), np.nan, numbers
+        )
+
+    def unmarked_column(self, numbers: Column) -> Column:
+        is_marker = numbers.cast("float").isin([F.lit(marker).cast("float") for marker in self.markers])
+        return F.when(~is_marker, numbers) if self.markers else numbers
+
+
+class Layout(BaseModel):
+    """What a factor's relativities are relative to."""
+
+    base: str | None  # The level's label.
+    edges: list[float] | None  # If it has bands.
+
+
+class State(BaseModel):
+    """The private column of `runs`."""
+
+    model_config = ConfigDict(protected_namespaces=())  # Before 2.10, pydantic warns of `model_uris`.
+
+    input: InputPin
+    settings: dict[str, Any]  # The sections of the config that part_shap depends on.
+    model_uris: dict[str, str]  # By part, with aliases resolved.
+    exposure_feature: dict[str, str]  # By part, for those that have one.
+    background_run: str | None = None  # Whose policies give the background, if not this run's own.
+    features: dict[str, FeatureTraits]  # In the order of `feature_names`.
+    stages: list[str] = []  # Those done.
+    stale: list[str] = []  # Those that were done, until they or one that they stand on began again.
+    tables: list[str] = []  # Those that have rows of this run.
+    relativities: dict[str, Any] = {}  # The section that the stage ran with, less its defaults.
+    given_relativities: dict[str, Any] = {}  # The same, before a surrogate's groups were filled in.
+    surrogate: dict[str, Any] = {}  # Its section, likewise.
+    xper: dict[str, Any] = {}  # What that stage measured.
+    raw_means: dict[str, float] = {}  # Of s', by feature.
+    years: float | None = None  # Of exposure, if that is configured.
+    means: dict[str, float] = {}  # With exposure: the mean premium by rows and by exposure.
+    against_expected: dict[str, float] = {}  # Actual claims over expected, by part.
+    layout: dict[str, Layout] = {}  # By factor.
+    failed_gate: str | None = Field(default=None, exclude=True)  # Format 1 kept only the last.
+    approved_run: str | None = None  # What the drift stage compared with.
+    # A repeat of a complete run. See `writer`.
+    draft: "Record | None" = None
+    held: list[str] = []  # The tables whose rows are under the draft's id. The views read this.
+    began_at: str | None = None  # The stage at which the draft began.
+    saved_at: datetime | None = None
+
+
+class Record(BaseModel):
+    """See `schemas.RUNS` for each field's meaning."""
+
+    run_id: str
+    name: str
+    status: Status = "running"
+    as_of: date
+    started_at: datetime
+    finished_at: datetime | None = None
+    frequency_model: str
+    frequency_version: str
+    frequency_link: str
+    frequency_exposure_as: str
+    frequency_base: float
+    frequency_shift: float | None = None
+    severity_model: str
+    severity_version: str
+    severity_link: str
+    severity_exposure_as: str
+    severity_base: float
+    severity_shift: float | None = None
+    feature_names: list[str]
+    input: str
+    input_version: str | None
+    n_policies: int
+    background: int | None = None
+    mean_premium: float | None = None
+    expected_value: float | None = None
+    mean_by: str | None = None
+    reference_run: str | None = None
+    alpha: float | None = None
+    alpha_rule: str | None = None
+    mlflow_run_id: str | None = None
+    error: str | None = None
+    pruned_at: datetime | None = None
+    state: State
+    format_version: int = FORMAT_VERSION
+    failed_gates: list[str] = []
+
+    @model_validator(mode="after")
+    def _from_format_1(self) -> Self:
+        """It never forgot a failed gate, even once that stage had passed, and kept no list of stale ones."""
+        state, gate = self.state, self.state.failed_gate
+        if gate and gate not in state.stages and self.status != "complete":
+            self.failed_gates = [gate]
+        state.failed_gate = None
+        if (draft := state.draft) and draft.format_version == 1 and draft.state.began_at != "start":
+            draft.state.stale = [name for name in state.stages if name not in draft.state.stages]
+        return self
+
+    @property
+    def progress(self) -> Progress:
+        lists = {StageState.STALE: self.state.stale, StageState.DONE: self.state.stages}
+        stages = {name: state for state, names in lists.items() for name in names}
+        return Progress(stages, self.state.began_at).failed(self.failed_gates)
+
+    def move_to(self, progress: Progress) -> None:
+        self.state.stages = progress.having(StageState.DONE)
+        self.state.stale, self.state.began_at = progress.having(StageState.STALE), progress.began_at
+        self.failed_gates = progress.having(StageState.FAILED)
+
+    @property
+    def place_in_time(self) -> tuple[date, datetime]:
+        return self.as_of, self.started_at
+
+    def of(self, part: str, field: str) -> Any:
+        """Give `frequency_link`, say, as `of("frequency", "link")`."""
+        return getattr(self, f"{part}_{field}")
+
+    def model(self, part: str) -> tuple[str, str]:
+        """Give a part's name and version."""
+        return self.of(part, "model"), self.of(part, "version")
+
+    def read(self, lake: Lake, table: Table) -> DataFrame:
+        """Give this run's rows, wherever they are."""
+        if self.pruned_at and "policy_id" in table.columns:
+            raise InputError(
+                f"The run {self.run_id!r} was pruned on {self.pruned_at:%Y-%m-%d}, so it has no policies. "
+                "Name another, or run it again from the start."
+            )
+        return lake.read(table, self.rows_id(table))
+
+    @property
+    def live_draft(self) -> "Record | None":
+        """An unfinished repeat, unless it is old enough to have been abandoned."""
+        draft = self.state.draft
+        saved_at = draft.state.saved_at if draft else None
+        return draft if saved_at and (datetime.now(UTC) - saved_at).days < _DRAFT_DAYS else None
+
+    @property
+    def may_be_live(self) -> bool:
+        """A backfill stands for an old day, and may be running all the same."""
+        is_new = (datetime.now(UTC) - self.started_at).days < _DRAFT_DAYS
+        return (self.status == "running" and is_new) or self.live_draft is not None
+
+    def rows_id(self, table: Table) -> str:
+        return draft_id(self.run_id) if table.name in self.state.held else self.run_id
+
+    def product(self, shifts: Mapping[str, float]) -> Product:
+        bases = {role: (self.of(role, "link"), self.of(role, "base")) for role in PARTS}
+        return product_of(bases, self.feature_names, self.state.exposure_feature, shifts)
+
+    def allocation(self) -> Allocation:
+        """Give what `combine` settled, with which any row of part_shap gives its contributions again."""
+        assert self.alpha_rule is not None
+        assert self.expected_value is not None
+        means = np.array([self.state.raw_means[name] for name in self.feature_names])
+        product = self.product({role: self.of(role, "shift") for role in PARTS})
+        return Allocation(product, self.alpha_rule, self.expected_value, means)
+
+
+def new_run_id() -> str:
+    """Give an id that sorts by time and that two processes will not share."""
+    return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
+
+
+def draft_id(run_id: str) -> str:
+    return run_id + DRAFT
+
+
+def check_run_id(run_id: str) -> None:
+    """Refuse ids that Delta would lose, or that a scheduler failed to fill in."""
+    if "{{" in run_id:
+        raise InputError(
+            f"The run id {run_id!r} is a template that was not filled in. Check the job's parameters."
+        )
+    if not run_id.strip() or not run_id.isprintable() or run_id == "__HIVE_DEFAULT_PARTITION__":
+        raise InputError(f"{run_id!r} cannot be a run id. Use printable text, such as 2026-w40.")
+    if run_id.endswith(DRAFT):
+        raise InputError(f"A run id cannot end in {DRAFT!r}, which marks a repeat's rows. Use another.")
+    if len(re.sub(rb"[^\w.-]", b"%xx", run_id.encode())) > _LONGEST_ID:
+        raise InputError(f"The run id is too long. Keep it to {_LONGEST_ID} letters and digits.")
+
+
+def save_record(lake: Lake, record: Record) -> None:
+    row = record.model_dump() | {"state": record.state.model_dump_json(), "format_version": FORMAT_VERSION}
+    lake.replace(RUNS, lake.small_frame(RUNS, [row]), record.run_id)
+
+
+def find_record(lake: Lake, run_id: str) -> Record | None:
+    return _newest(lake, run_id=run_id)
+
+
+def require_record(lake: Lake, name: str | None, run_id: str | None, *, complete: bool) -> Record:
+    """Give the run with this id or, with none, the book's latest complete one, or the last to start.
+
+    With no name, any book will do.
+    """
+    if run_id is None:
+        assert name is not None
+        record = (
+            _newest(lake, name=name, status="complete")
+            if complete
+            else _newest(lake, NEWEST_FIRST[1:], name=name)
+        )
+        if record is None:
+            raise InputError(
+                f"{lake.place} has no{' complete' * complete} run of {name!r}. Use `mshap-spark run` first."
+            )
+        return record
+    record = find_record(lake, run_id)
+    if record is None and run_id in lake.damaged:
+        raise lake.damaged[run_id]
+    if record is None:
+        known = lake.read(RUNS).select("run_id").limit(1000).collect() if lake.exists(RUNS) else []
+        raise InputError(f"{lake.place} has no run {run_id!r}.{closest(run_id, [row[0] for row in known])}")
+    if name not in (None, record.name):
+        raise InputError(
+            f"The run {run_id!r} belongs to the book {record.name!r}, not {name!r}. Name another run."
+        )
+    if complete and record.status != "complete":
+        raise InputError(f"The run {run_id!r} has the status {record.status}. Name a complete run.")
+    return record
+
+
+def previous_record(lake: Lake, record: Record) -> Record | None:
+    """Give the book's last complete run before this one, even when this one is a backfill."""
+    return _newest(lake, before=record, name=record.name, status="complete")
+
+
+def all_records(lake: Lake) -> list[Record]:
+    """Give every book's runs, newest first."""
+    return list(map(_as_record, _in_order(lake.read(RUNS)).collect())) if lake.exists(RUNS) else []
+
+
+def _newest(
+    lake: Lake, order: Sequence[str] = NEWEST_FIRST, before: Record | None = None, **wanted: str
+) -> Record | None:
+    """This may be what starts Spark, and no Column can be built before that."""
+    if not lake.exists(RUNS):
+        return None
+    runs = lake.read(RUNS)
+    for column, value in wanted.items():
+        runs = runs.where(F.col(column) == value)
+    if before:
+        is_earlier_that_day = (F.col("as_of") == before.as_of) & (F.col("started_at") < before.started_at)
+        runs = runs.where((F.col("as_of") < before.as_of) | is_earlier_that_day)
+        runs = runs.where(F.col("run_id") != before.run_id)  # A repeat may move a run to a later day.
+    return next(map(_as_record, _in_order(runs, order).limit(1).collect()), None)
+
+
+def _in_order(runs: DataFrame, order: Sequence[str] = NEWEST_FIRST) -> DataFrame:
+    return runs.orderBy(*map(F.desc, order))
+
+
+def _as_record(found: Row) -> Record:
+    row = found.asDict()
+    row["failed_gates"] = row["failed_gates"] or []
+    times = {key: value.astimezone(UTC) for key, value in row.items() if isinstance(value, datetime)}
+    try:
+        return Record.model_validate(row | times | {"state": State.model_validate_json(row["state"])})
+    except ValidationError:
+        raise InputError(
+            f"The row of {row['run_id']!r} in `runs` is not as a release of mshap-spark writes it. "
+            "Delete that row, or choose another output."
+        ) from None

@@ -1,0 +1,118 @@
+"""One run's writes, ordered so that a kill at any point does no harm.
+
+A new run writes under its own id, and no view shows it until its record says complete. A repeat of a
+complete run is a draft: it writes under another id, and its record waits inside the published one. Delta has
+no commit across tables, so the draft is published in steps. One commit to `runs` points every reader at
+the draft's rows. They are then copied home, the pointer is cleared, and they are deleted.
+"""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+
+from pyspark.sql import DataFrame
+
+from mshap_spark.runs.records import Record, draft_id, new_run_id, save_record
+from mshap_spark.storage.all_tables import FORMAT_VERSION, TABLES
+from mshap_spark.storage.damage import DamagedError, naming_damage
+from mshap_spark.storage.lake import Lake, Rows
+from mshap_spark.storage.table import Table
+from mshap_spark.storage.tables import RUNS
+
+
+class RunWriter:
+    record: Record  # Set by the start stage, or taken from `earlier`.
+
+    def __init__(self, lake: Lake, run_id: str | None, saved: Record | None, earlier: Record | None) -> None:
+        """`saved` is the row in `runs`. This invocation goes on from `earlier`: that, or its draft."""
+        self.lake, self.run_id, self.earlier = lake, run_id or new_run_id(), earlier
+        self._untouched = set() if run_id else {table.name for table in TABLES}  # No one else knows a new id.
+        self.published = saved if saved and saved.status == "complete" else None
+        self.has_written = False
+        if earlier:
+            self.record = earlier.model_copy(deep=True)
+            self.record.state.draft, self.record.format_version = None, FORMAT_VERSION
+
+    def read(self, table: Table) -> DataFrame:
+        return self.record.read(self.lake, table)
+
+    def write(self, table: Table, frame: DataFrame) -> None:
+        """Replace this run's rows."""
+        self._before_writing()
+        if table.on_demand:
+            self.lake.create_tables([table])
+        self._commit(table, frame)
+        self._note([table], {table: True})
+
+    def write_rows(self, rows: Mapping[Table, Rows]) -> None:
+        """Replace this run's rows in small tables. No rows at all removes an earlier attempt's."""
+
+        def write(table: Table) -> bool:
+            if len(rows[table]) and table.on_demand:
+                self.lake.create_tables([table])
+            if not len(rows[table]) and not (self.earlier and self._has_rows(table)):
+                return False
+            self._commit(table, self.lake.small_frame(table, rows[table]))
+            return True
+
+        self._before_writing()
+        written = [
+            table for table, wrote in zip(rows, self.lake.each(write, list(rows)), strict=True) if wrote
+        ]
+        self._note(written, {table: len(each) > 0 for table, each in rows.items()})
+
+    def save(self) -> None:
+        """Save the record, which is what readers go by."""
+        self.has_written = True
+        if self.published and self.record.status != "complete":
+            holder = self.published.model_copy(deep=True)
+            holder.state.draft, self.record.state.saved_at = self.record, datetime.now(UTC)
+            holder.error = self.record.error and f"A repeat failed, and this run stands. {self.record.error}"
+            save_record(self.lake, holder)
+            return
+        save_record(self.lake, self.record)
+        if self.published:
+            promote_draft(self.lake, self.record)
+
+    def _commit(self, table: Table, frame: DataFrame) -> None:
+        commit = self.lake.add if table.name in self._untouched else self.lake.replace
+        self._untouched.discard(table.name)
+        commit(table, frame, draft_id(self.run_id) if self.published else self.run_id)
+
+    def _has_rows(self, table: Table) -> bool:
+        try:
+            with naming_damage():
+                return self.lake.exists(table) and not self.read(table).isEmpty()
+        except DamagedError:  # This attempt may be the repair.
+            return True
+
+    def _before_writing(self) -> None:
+        """Withdraw any claim that this stage is done: it may be killed."""
+        if self.earlier and not self.has_written and self.record != self.earlier:
+            self.save()
+        self.has_written = True
+
+    def _note(self, written: Sequence[Table], has_rows: Mapping[Table, bool]) -> None:
+        state = self.record.state
+        known = dict.fromkeys(state.tables, True) | {table.name: has for table, has in has_rows.items()}
+        state.tables = sorted(name for name, has in known.items() if has)
+        if self.published:
+            state.held = sorted({*state.held, *(table.name for table in written)})
+
+
+def forget(lake: Lake, run_id: str) -> None:
+    """Delete a run whose record is lost, so that none of its rows is taken for the next attempt's."""
+    ids = [run_id, draft_id(run_id)]
+    lake.each(lambda table: lake.delete(table, ids), [table for table in TABLES if table is not RUNS])
+    lake.delete(RUNS, ids)
+    del lake.damaged[run_id]
+
+
+def promote_draft(lake: Lake, record: Record) -> None:
+    """Move a published draft's rows under the run's own id. Killed, it can be done again."""
+    held = [table for table in TABLES if table.name in record.state.held]
+    if held:
+        lake.each(lambda table: lake.replace(table, record.read(lake, table), record.run_id), held)
+        record.state.held = []
+        save_record(lake, record)
+    stale = [table for table in TABLES if table is not RUNS]  # An abandoned draft may have left rows in any.
+    lake.each(lambda table: lake.delete(table, [draft_id(record.run_id)]), stale)

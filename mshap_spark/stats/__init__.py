@@ -1,0 +1,1 @@
+"""Statistics that several folders share, on plain arrays."""

@@ -1,0 +1,57 @@
+"""A book's own claims beside what the models expect of it."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from mshap_spark.arrays import Vector
+from mshap_spark.stats.outcomes import NUMPY, outcome_of
+
+# The columns that `experience_sums` takes.
+OUTCOMES = "exposure", "frequency", "severity", "claim_count", "claim_amount"
+
+
+class Experience(NamedTuple):
+    """Sums over the policies whose outcome is known, then counts of policies. All zero if none is known."""
+
+    actual: float
+    expected: float
+    variance: float  # Of the actual.
+    n_claimants: float = 0
+    n_claim_free: float = 0
+    n_estimated: float = 0  # Of the claimants.
+    n_unknown: float = 0
+    n_unknown_paid: float = 0  # Those of them that have a positive amount.
+
+    @classmethod
+    def of(cls, sums: Vector) -> "Experience":
+        """Take a part's `experience_sums`, added up over the book."""
+        return cls(*(sums[:-1] * (sums[-1] > 0)).tolist())
+
+
+def experience_sums(
+    exposure: Vector, frequency: Vector, severity: Vector, count: Vector, amount: Vector
+) -> dict[str, Vector]:
+    """Give each part's, named to go among a pass's other sums. NaN is a count or amount that is not known."""
+    sums = {}
+    for part, price in ("frequency", frequency), ("severity", severity), ("premium", frequency * severity):
+        known, total, weight, estimated = outcome_of(part, exposure, count, amount, severity, NUMPY)
+        variance, recorded = (total, count) if part == "frequency" else (total**2, amount)
+        terms = total, weight * price, variance, total > 0, total == 0, estimated
+        unknown = (~known).sum(), (~known & (amount > 0)).sum()
+        n_recorded = (known & ~np.isnan(recorded)).sum()
+        sums[f"claims {part}"] = np.array(
+            [*(each[known].sum() for each in terms), *unknown, n_recorded], float
+        )
+    return sums
+
+
+def experience_in(sums: Mapping[str, Vector]) -> dict[str, Experience]:
+    """Give each part's, from a pass's totals that include `experience_sums`."""
+    return {part: Experience.of(sums[f"claims {part}"]) for part in ("frequency", "severity", "premium")}
+
+
+def ratios(experience: Mapping[str, Experience]) -> dict[str, float]:
+    """Give actual over expected, for the parts that have it."""
+    return {part: each.actual / each.expected for part, each in experience.items() if each.expected > 0}

@@ -1,0 +1,1 @@
+"""The output's Delta tables, views and migrations."""

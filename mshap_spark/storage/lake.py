@@ -1,0 +1,283 @@
+"""The output's Delta tables: creating, reading, and replacing one run's rows."""
+
+import random
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, TypeAlias, TypeVar
+
+import pandas as pd
+import pyarrow as pa
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
+from pyspark.sql import functions as F
+
+from mshap_spark.config import Config, OutputConfig
+from mshap_spark.errors import InputError, first_line, listing
+from mshap_spark.spark import sql
+from mshap_spark.spark.session import get_spark
+from mshap_spark.storage.all_tables import FORMAT_VERSION, TABLES
+from mshap_spark.storage.damage import DamagedError, naming_damage
+from mshap_spark.storage.table import Field, Table
+from mshap_spark.storage.tables import RUNS
+
+_ATTEMPTS = 6
+_AT_ONCE = 4
+_RACES = (
+    "DELTA_CONCURRENT",
+    "DELTA_PROTOCOL_CHANGED",
+    "DELTA_METADATA_CHANGED",
+    "TABLE_OR_VIEW_ALREADY_EXISTS",
+)
+_ABSENT = (
+    "PATH_NOT_FOUND",
+    "DELTA_PATH_DOES_NOT_EXIST",
+    "DELTA_MISSING_DELTA_TABLE",
+    "DELTA_TABLE_NOT_FOUND",
+    "TABLE_OR_VIEW_NOT_FOUND",
+    "SCHEMA_NOT_FOUND",
+    "DELTA_SCHEMA_NOT_SET",
+)
+_ARROW = {
+    "string": pa.string(),
+    "double": pa.float64(),
+    "int": pa.int32(),
+    "bigint": pa.int64(),
+    "boolean": pa.bool_(),
+    "date": pa.date32(),
+    "timestamp": pa.timestamp("us", "UTC"),
+    "array<string>": pa.list_(pa.string()),
+    "array<double>": pa.list_(pa.float64()),
+}
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Rows: TypeAlias = Sequence[Mapping[str, Any]] | pd.DataFrame
+
+
+class Lake:
+    """One output: a folder of Delta tables, or a schema. Spark starts when it is first needed."""
+
+    def __init__(self, output: OutputConfig, start_spark: Callable[[], SparkSession]) -> None:
+        self._start_spark = start_spark
+        self._path = output.path and output.path.rstrip("/")
+        self.schema = output.schema_name and sql.dotted(output.schema_name)
+        self.place = str(output.path or output.schema_name)
+        self.damaged: dict[str, DamagedError] = {}  # By id, the runs whose row of `runs` cannot be read.
+        self._lacking: dict[str, list[Field]] = {}  # By table found, the columns that it is too old for.
+        self._newest_format = 0
+        sql.identifier(self.place)  # Refuse now what no statement could name later.
+
+    @cached_property
+    def spark(self) -> SparkSession:
+        return self._start_spark()
+
+    def each(self, action: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Act on several tables or views at once: a small commit uses one core, and waits on storage."""
+        _ = self.spark
+        with ThreadPoolExecutor(_AT_ONCE) as threads:
+            return list(threads.map(action, items))
+
+    def location(self, table: Table) -> str:
+        """Say where a table is, as a person would write it."""
+        return f"{self.place}.{table.name}" if self.schema else f"{self._path}/{table.name}"
+
+    def sql_name(self, table: Table) -> str:
+        return f"{self.schema}.{table.name}" if self.schema else sql.delta_path(self.location(table))
+
+    def source(self, table: Table) -> str:
+        """Name a table for a query, as `read` gives it. One that is absent has no rows."""
+        if not self.exists(table):
+            return f"(SELECT {', '.join(nulls(table.fields))} LIMIT 0)"
+        known = [f"`{field.name}`" for field in table.fields if field not in self._lacking[table.name]]
+        columns = ", ".join([*known, *nulls(self._lacking[table.name])]) if self._lacking[table.name] else "*"
+        return f"(SELECT {columns} FROM {self.sql_name(table)} WHERE {self._is_readable(table)})"
+
+    def read(self, table: Table, run_id: str | None = None) -> DataFrame:
+        """Give a table's rows, or one run's. What an older format lacks is null, and nothing is written."""
+        if table.since > 1 and table.since > self.format_version and not self.exists(table):
+            return self.small_frame(table, [])
+        frame = self._load(table)
+        if table.fields[-1].since > table.since:
+            frame = frame.selectExpr("*", *nulls(_too_old_for(table, frame.columns)))
+        if table is RUNS and self.exists(RUNS) and self.damaged:
+            frame = frame.where(self._is_readable(RUNS))
+        return frame if run_id is None else frame.where(F.col("run_id") == run_id)
+
+    def exists(self, table: Table) -> bool:
+        """Refuse, too, a table that this release cannot use."""
+        if table.name in self._lacking:
+            return True
+        try:
+            frame = self._load(table)
+            columns = frame.columns
+        except AnalysisException as error:
+            if any(condition in str(error) for condition in _ABSENT):
+                return False
+            raise
+        if table is RUNS and "format_version" in columns:
+            self._open_runs(frame)
+        if lacking := [f.name for f in table.fields if f.since <= table.since and f.name not in columns]:
+            raise InputError(
+                f"{self.location(table)} is not a table of mshap-spark: it lacks {listing(lacking)}. "
+                "Choose another output."
+            )
+        self._lacking[table.name] = _too_old_for(table, columns)
+        return True
+
+    @property
+    def format_version(self) -> int:
+        """The newest format of any run that was here when the output was opened, or 0."""
+        return self._newest_format if self.exists(RUNS) else 0
+
+    def create_tables(self, wanted: Sequence[Table] = ()) -> None:
+        """Create absent tables and columns before any write: of two racing first writes, one can be lost.
+
+        By default a schema gets every table, since its views and dashboards must find them all.
+        """
+        wanted = wanted or [table for table in TABLES if self.schema or not table.on_demand]
+        absent = [
+            table for table, found in zip(wanted, self.each(self.exists, wanted), strict=True) if not found
+        ]
+        try:
+            if absent and self.schema and not self.spark.catalog.databaseExists(self.schema):
+                self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self.schema}")
+            self.each(self._create, absent)
+        except Exception as error:
+            if not all(self.each(self.exists, absent)):  # Else another run has just made them.
+                raise InputError(f"Cannot create tables in {self.place}: {root_cause(error)}") from error
+        self.each(self._add_columns, wanted)
+
+    def replace(self, table: Table, frame: DataFrame, run_id: str) -> None:
+        """Swap a run's rows for these in one commit. Each run is a partition, so two never conflict."""
+        rows = frame.withColumn("run_id", F.lit(run_id)).select(*table.columns)
+        writer = rows.write.format("delta").mode("overwrite")
+        retrying(self._save, table, writer.option("replaceWhere", f"run_id = {sql.literal(run_id)}"))
+
+    def add(self, table: Table, frame: DataFrame, run_id: str) -> None:
+        """Write the rows of a run that surely has none there. Delta then need not look for any."""
+        rows = frame.withColumn("run_id", F.lit(run_id)).select(*table.columns)
+        retrying(self._save, table, rows.write.format("delta").mode("append"))
+
+    def delete(self, table: Table, run_ids: Sequence[str]) -> None:
+        if self.exists(table):
+            retrying(
+                self.spark.sql, f"DELETE FROM {self.sql_name(table)} WHERE {sql.is_in('run_id', run_ids)}"
+            )
+
+    def small_frame(self, table: Table, rows: Rows) -> DataFrame:
+        """Turn a few rows into a frame. From Arrow, that needs no Python worker. pandas' NaN is null."""
+        schema = pa.schema([(field.name, _ARROW[field.type]) for field in table.fields])
+        if isinstance(rows, pd.DataFrame) and len(rows):
+            data = pa.Table.from_pandas(rows.assign(run_id=None), schema, preserve_index=False)
+        else:
+            data = pa.Table.from_pylist(list(rows) if len(rows) else [], schema)
+        return self.spark.createDataFrame(data).coalesce(1)
+
+    def version(self, table: Table) -> int:
+        return delta_version(self.spark, self.sql_name(table))
+
+    def _load(self, table: Table) -> DataFrame:
+        reader = self.spark.read
+        return (
+            reader.table(self.sql_name(table))
+            if self.schema
+            else reader.format("delta").load(self.location(table))
+        )
+
+    def _is_readable(self, table: Table) -> str:
+        return f"NOT {sql.is_in('run_id', self.damaged)}" if table is RUNS and self.damaged else "true"
+
+    def _open_runs(self, runs: DataFrame) -> None:
+        """Read every file, so as to pass over the runs that have lost theirs, and find the format."""
+        try:
+            with naming_damage():  # A plain maximum may come from Delta's statistics alone.
+                formats = runs.where(self._is_readable(RUNS)).select("format_version").toArrow()[0]
+        except DamagedError as error:
+            if error.run_id in self.damaged:
+                raise
+            self.damaged[error.run_id] = error
+            print(f"Warning: {error} Until then, that run is passed over.", file=sys.stderr)
+            return self._open_runs(runs)
+        self._newest_format = max(filter(None, formats.to_pylist()), default=0)
+        if self._newest_format > FORMAT_VERSION:  # One such run is enough: any table may have changed.
+            raise InputError(
+                f"{self.place} has tables of format version {self._newest_format}, and this mshap-spark "
+                f"knows up to {FORMAT_VERSION}. Upgrade mshap-spark."
+            )
+        return None
+
+    def _create(self, table: Table) -> None:
+        """A workspace may turn deletion vectors on for new tables, which shuts out some readers."""
+        retrying(
+            self.spark.sql,
+            f"CREATE TABLE IF NOT EXISTS {self.sql_name(table)} ({_declared(table.fields)}) USING delta "
+            f"PARTITIONED BY (run_id) COMMENT {sql.comment(table.comment)} "
+            "TBLPROPERTIES (delta.enableDeletionVectors = false)",
+        )
+        self._lacking[table.name] = []
+
+    def _add_columns(self, table: Table) -> None:
+        if not (self.exists(table) and self._lacking[table.name]):
+            return
+        try:
+            columns = _declared(self._lacking[table.name])
+            retrying(self.spark.sql, f"ALTER TABLE {self.sql_name(table)} ADD COLUMNS ({columns})")
+        except Exception as error:
+            if _too_old_for(table, self._load(table).columns):  # Else another run has just added them.
+                raise InputError(
+                    f"Cannot add this release's columns to {self.location(table)}: {root_cause(error)}\n"
+                    "Run once as the owner of the tables."
+                ) from error
+        self._lacking[table.name] = []
+
+    def _save(self, table: Table, writer: DataFrameWriter) -> None:
+        self._add_columns(table)
+        if self.schema:
+            writer.saveAsTable(self.sql_name(table))
+        else:
+            writer.save(self.location(table))
+
+
+def _too_old_for(table: Table, columns: Sequence[str]) -> list[Field]:
+    return [field for field in table.fields if field.since > table.since and field.name not in columns]
+
+
+def _declared(fields: Sequence[Field]) -> str:
+    return ", ".join(f"`{field.name}` {field.type} COMMENT {sql.comment(field.comment)}" for field in fields)
+
+
+def nulls(fields: Sequence[Field]) -> list[str]:
+    return [f"CAST(NULL AS {field.type}) AS `{field.name}`" for field in fields]
+
+
+def open_lake(config: Config, spark: SparkSession | None = None) -> Lake:
+    """Give a config's output."""
+    return Lake(config.output, lambda: spark or get_spark(config.catalog_folder))
+
+
+def delta_version(spark: SparkSession, sql_name: str) -> int:
+    """Give a Delta table's current version."""
+    return int(spark.sql(f"DESCRIBE HISTORY {sql_name} LIMIT 1").collect()[0]["version"])
+
+
+def root_cause(error: BaseException) -> str:
+    """Dig the sentence that says what went wrong out of a JVM error."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    causes = [line.removeprefix("Caused by: ") for line in lines if line.startswith("Caused by: ")]
+    wrapped = [line.removeprefix(": ") for line in lines[1:2] if line.startswith(": ")]  # By Py4J.
+    return (causes[-1:] or wrapped or [first_line(error)])[0][:400]
+
+
+def retrying(commit: Callable[..., object], *arguments: Any) -> None:
+    """Try again when another process's commit got in first."""
+    for attempt in range(1, _ATTEMPTS + 1):
+        try:
+            commit(*arguments)
+            return
+        except Exception as error:
+            if attempt == _ATTEMPTS or not any(race in str(error) for race in _RACES):
+                raise
+            time.sleep(random.uniform(0, attempt))

@@ -1,0 +1,46 @@
+"""Bringing an output up to this release's format. Only a command that writes does so.
+
+A format may add a table, add a column at the end of one, or change a view. Each step is one commit, is
+skipped if it is already made, and leaves every older view working. So a kill or a second run does no harm.
+No run is recorded in the new format until all the steps are made.
+"""
+
+from mshap_spark.errors import InputError
+from mshap_spark.storage import views
+from mshap_spark.storage.all_tables import FORMAT_VERSION
+from mshap_spark.storage.lake import Lake, retrying, root_cause
+
+
+def migrate(lake: Lake) -> None:
+    """Make the tables and views that are absent, and update those of an older format."""
+    lake.create_tables()
+    if lake.schema:
+        wanted = views.definitions(lake.sql_name)
+        lake.each(lambda name: _make_view(lake, name, wanted[name]), list(wanted))
+
+
+def migrate_if_older(lake: Lake) -> None:
+    if lake.format_version < FORMAT_VERSION:
+        migrate(lake)
+
+
+def _make_view(lake: Lake, name: str, query: str) -> None:
+    view = f"{lake.schema}.{name}"
+    try:
+        if not lake.spark.catalog.tableExists(view):
+            retrying(lake.spark.sql, f"CREATE VIEW IF NOT EXISTS {view} AS {query}")
+        elif lake.format_version < FORMAT_VERSION and not _is_defined_as(lake, view, query):
+            # CREATE OR REPLACE would drop the view's grants.
+            retrying(lake.spark.sql, f"ALTER VIEW {view} AS {query}")
+    except Exception as error:
+        is_made_by_another_run = lake.spark.catalog.tableExists(view) and _is_defined_as(lake, view, query)
+        if not is_made_by_another_run:
+            raise InputError(
+                f"Cannot create or update the view {lake.place}.{name}: {root_cause(error)}\n"
+                "Run once as the owner of the schema's tables and views."
+            ) from error
+
+
+def _is_defined_as(lake: Lake, view: str, query: str) -> bool:
+    facts = {row[0]: row[1] for row in lake.spark.sql(f"DESCRIBE TABLE EXTENDED {view}").collect()}
+    return facts.get("View Text", "").split() == query.split()

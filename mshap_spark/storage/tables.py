@@ -1,0 +1,121 @@
+"""The tables that every run fills."""
+
+from mshap_spark.storage.table import FEATURE, PART, POLICY, PRICES, RUN_ID, Field, Table
+
+_FEATURES = (
+    Field("feature_values", "array<double>", "Numeric features, in the order of runs.feature_names"),
+    Field("feature_levels", "array<string>", "Categorical features, in the order of runs.feature_names"),
+)
+
+
+def _model_fields(part: str) -> tuple[Field, ...]:
+    return (
+        Field(f"{part}_model", "string", "Registered name, or the file's name"),
+        Field(f"{part}_version", "string", "Registry version, or a digest of the model's files"),
+        Field(f"{part}_link", "string", f"The scale of part_shap.{part}_shap"),
+        Field(f"{part}_exposure_as", "string", "How training used exposure"),
+        Field(f"{part}_base", "double", f"On the link scale, what part_shap.{part}_shap starts from"),
+        Field(f"{part}_shift", "double", "The mean effect of exposure as a feature, moved into the base"),
+    )
+
+
+RUNS = Table(
+    "runs",
+    "One row a run: its book, day, models, input and status",
+    (
+        RUN_ID,
+        Field("name", "string", "The book, from the config"),
+        Field("status", "string", "running, complete or failed"),
+        Field("as_of", "date", "The day that the run stands for. A book's runs are in this order"),
+        Field("started_at", "timestamp", "When this run id first started"),
+        Field("finished_at", "timestamp", "When it completed or failed"),
+        *_model_fields("frequency"),
+        *_model_fields("severity"),
+        Field("feature_names", "array<string>", "The order of every per-feature array of this run"),
+        Field("input", "string", "The portfolio's path or table"),
+        Field(
+            "input_version", "string", "Its Delta version, or a digest of its files' names, sizes and times"
+        ),
+        Field("n_policies", "bigint", "Rows in the portfolio"),
+        Field("background", "int", "attribution.background. If null, trees have path-dependent values"),
+        Field("mean_premium", "double", "This book's mean premium for a year"),
+        Field(
+            "expected_value", "double", "What contributions start from: mean_premium, or the reference run's"
+        ),
+        Field("mean_by", "string", "How means are weighted: rows or exposure"),
+        Field("reference_run", "string", "The run that gave expected_value, if another did"),
+        Field("alpha", "double", "The product of the parts' shifted bases as prices, less expected_value"),
+        Field("alpha_rule", "string", "How alpha was shared among the features"),
+        Field("mlflow_run_id", "string", "The MLflow run that describes this one"),
+        Field("error", "string", "Why the run failed or, if it is complete, why its last repeat did"),
+        Field("pruned_at", "timestamp", "When its per-policy rows were dropped, if they were"),
+        Field("state", "string", "Private to mshap-spark: what one stage leaves for the next"),
+        Field("format_version", "int", "The format in which this run was last written"),
+        Field("failed_gates", "array<string>", "The stages whose gates keep it from being published", 2),
+    ),
+)
+
+PART_SHAP = Table(
+    "part_shap",
+    "One row a policy: both models' predictions and link-scale SHAP values",
+    (
+        *POLICY,
+        Field("frequency", "double", "Expected claims in a year"),
+        Field("severity", "double", "Expected cost of a claim"),
+        Field(
+            "frequency_shap", "array<double>", "Link-scale SHAP values, in the order of runs.feature_names"
+        ),
+        Field("severity_shap", "array<double>", "Link-scale SHAP values, in the order of runs.feature_names"),
+        Field("claim_count", "double", "Actual claims, if configured"),
+        Field("claim_amount", "double", "Actual total cost, if configured"),
+        *_FEATURES,
+    ),
+)
+
+ATTRIBUTIONS = Table(
+    "attributions",
+    "One row a policy: its premium, split into currency contributions by feature",
+    (
+        *POLICY,
+        *PRICES,
+        Field("contributions", "array<double>", "In currency; runs.expected_value plus their sum is premium"),
+        *_FEATURES,
+    ),
+)
+
+POLICY_SAMPLE = Table(
+    "policy_sample",
+    "Up to 2,000 policies drawn from the book, for charts: their rows of attributions and part_shap together",
+    (*ATTRIBUTIONS.fields, *(field for field in PART_SHAP.fields if field.name.endswith("_shap"))),
+)
+
+FEATURE_IMPORTANCE = Table(
+    "feature_importance",
+    "One row a part and feature: the mean size of its contributions",
+    (
+        RUN_ID,
+        PART,
+        FEATURE,
+        Field("scale", "string", "The part's link, or currency"),
+        Field("mean_abs", "double", "Mean size of the contribution: mean_positive less mean_negative"),
+        Field("mean_positive", "double", "Mean over all policies, with negative contributions as zero"),
+        Field("mean_negative", "double", "Mean over all policies, with positive contributions as zero"),
+    ),
+)
+
+VALIDATION_LOG = Table(
+    "validation_log",
+    "One row a check, passed or not",
+    (
+        RUN_ID,
+        Field("stage", "string", "The stage that made the check"),
+        Field("check", "string", "What was checked"),
+        Field("part", "string", "The part concerned, if one is"),
+        Field("feature", "string", "The feature concerned, if one is"),
+        Field("passed", "boolean", "Whether it held"),
+        Field("blocking", "boolean", "Whether a failure fails the run"),
+        Field("value", "double", "What was measured"),
+        Field("threshold", "double", "The most that passes; null for an expectation"),
+        Field("message", "string", "The finding in words"),
+    ),
+)
