@@ -17,9 +17,9 @@ from benchmarks.common import data_dir, print_table, require_agreement, rows_of
 from benchmarks.watch import STAGE_HEAD, stage_time
 from examples.fremtpl2 import read_book
 from mshap_spark import load_part
+from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.metrics import Metric
 from mshap_spark.analyses.xper.values import Solver
-from mshap_spark.config import XperConfig
 
 PEERS_NAMES = {"r2": ("R2", 1), "mse": ("MSE", -1), "mae": ("MAE", -1)}  # It turns a loss's sign.
 

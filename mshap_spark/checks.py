@@ -3,12 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from mshap_spark.arrays import Vector
 from mshap_spark.errors import GateError
-from mshap_spark.models.own import TOLERANCE, gaps
-from mshap_spark.models.part import Part
-
-REBUILD_TOLERANCE = TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -37,18 +32,3 @@ def enforce(checks: Iterable[Check]) -> None:
         f"{check.check}: {check.message}" for check in checks if check.blocking and not check.passed
     ]:
         raise GateError("\n".join(failures))
-
-
-def rebuilds_prediction(role: str, part: Part, margins: Vector, predicted: Vector) -> Check:
-    """Compare base plus SHAP with the library's own prediction, never with the trees as we parsed them."""
-    errors = gaps(part.link, margins, predicted)
-    worst = float(errors.max())
-    scale = "relative" if part.link == "identity" else f"on the {part.link} scale"
-    message = f"{part.title}: base plus SHAP is within {worst:.1e} ({scale}) of its own prediction"
-    message += f" on {len(errors):,} policies."
-    if not worst <= REBUILD_TOLERANCE:
-        message += (
-            f" The limit is {REBUILD_TOLERANCE:.0e}, "
-            "so these values would explain another price than the model's."
-        )
-    return Check("rebuilds_prediction", worst, REBUILD_TOLERANCE, message, part=role)

@@ -1,7 +1,7 @@
 """The errors that users meet, each with its exit status."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
@@ -68,3 +68,11 @@ def raise_all(problems: list[str]) -> None:
     """Report every problem at once, so that one round of fixes is enough."""
     if problems:
         raise InputError("\n".join(problems))
+
+
+def require_one_of(kind: str, name: str, known: Collection[str]) -> str:
+    """Return the name, or raise an InputError that says what the run has instead."""
+    if name not in (known := list(dict.fromkeys(known))):
+        hint = closest(str(name), known) or f" It has {listing(known, 20) or 'none'}."
+        raise InputError(f"The run has no {kind} {name!r}.{hint}")
+    return name

@@ -3,8 +3,8 @@
 import tarfile
 from pathlib import Path
 
+from mshap_spark.analyses.registry import all_tables
 from mshap_spark.config import OutputConfig
-from mshap_spark.storage.all_tables import TABLES
 from mshap_spark.storage.lake import Lake
 from tests.motor import read_table
 
@@ -14,7 +14,7 @@ DAYS = {"week1": "2026-01-05", "week2": "2026-01-12", "week3": "2026-01-19"}
 
 
 def lake_at(spark, **output):
-    return Lake(OutputConfig.model_validate(output), lambda: spark)
+    return Lake(OutputConfig.model_validate(output), all_tables(), lambda: spark)
 
 
 class Frozen:
@@ -36,7 +36,7 @@ class Frozen:
 
     @property
     def tables(self):
-        return [table for table in TABLES if (self.output / table.name).exists()]
+        return [table for table in all_tables() if (self.output / table.name).exists()]
 
     def table(self, name, run_id=None):
         return read_table(self.output, name, run_id)

@@ -8,11 +8,12 @@ import pyarrow as pa
 import pytest
 from scipy.stats import norm
 
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.stage import rate
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.config import RelativitiesConfig
+from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.portfolio.pin import InputPin
-from mshap_spark.runs.records import FeatureTraits, Record, State
+from mshap_spark.runs.records import Record, State
 from tests.motor import read_table
 
 LOGS = dict.fromkeys(["frequency", "severity", "premium"], "log_shap")

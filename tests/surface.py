@@ -10,15 +10,14 @@ from typing import Literal, get_args, get_origin
 import typer
 
 import mshap_spark
+from mshap_spark.analyses.registry import all_tables, config_model
 from mshap_spark.attribution.mshap import mshap
 from mshap_spark.cli.commands import app
-from mshap_spark.config import Config
 from mshap_spark.config.loading import _sections_in
 from mshap_spark.models.part import Decomposition, Part
-from mshap_spark.pipeline.plan import ORDER
+from mshap_spark.pipeline.plan import all_stages
 from mshap_spark.pipeline.run import RunResult
 from mshap_spark.report.page import Report
-from mshap_spark.storage.all_tables import TABLES
 from mshap_spark.storage.views import definitions
 
 REQUIRED = " is required"  # A new line that ends so breaks callers, as the loss of any other line does.
@@ -26,7 +25,7 @@ _OF_A_PART = "features", "link", "base_value", "predict", "shap_values", "decomp
 
 
 def surface():
-    return sorted({*_python(), *_commands(), *_keys(Config), *_tables()})
+    return sorted({*_python(), *_commands(), *_keys(config_model()), *_tables()})
 
 
 def keys_under(section, path=()):
@@ -67,7 +66,7 @@ def _member(name, value):
 
 
 def _commands():
-    yield from (f"stage {name}" for name in ORDER)
+    yield from (f"stage {name}" for name in list(all_stages()))
     for name, command in typer.main.get_command(app).commands.items():
         yield f"command {name}"
         arguments = [each for each in command.params if each.param_type_name == "argument"]
@@ -91,10 +90,10 @@ def _choices(annotation):
 
 
 def _tables():
-    for table in TABLES:
+    for table in all_tables():
         yield from (f"table {table.name} has {f.name} {f.type} at {j}" for j, f in enumerate(table.fields))
     # Only Spark can tell a view's columns: test_releases.py holds them to those of the release's own views.
-    yield from (f"view {name}" for name in definitions(lambda table: table.name))
+    yield from (f"view {name}" for name in definitions(all_tables(), lambda table: table.name))
 
 
 def _default(name, is_required, value):

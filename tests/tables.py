@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from mshap_spark.storage.all_tables import TABLES
+from mshap_spark.analyses.registry import all_tables
 
 _OF_THE_ATTEMPT = ["run_id", "as_of", "started_at", "finished_at", "mlflow_run_id", "state"]
-_OF_EVERY_RUN = [table for table in TABLES if not table.on_demand]
+_OF_EVERY_RUN = [table for table in all_tables() if not table.on_demand]
 _KEYS = ["policy_id", "stage", "check", "part", "feature", "level", "metric"]
 
 

@@ -12,14 +12,13 @@ import pytest
 import typer
 
 import mshap_spark
+from mshap_spark.analyses.registry import all_tables, config_model, load_config
 from mshap_spark.cli.commands import app
-from mshap_spark.config import Config, load_config
 from mshap_spark.demo.book import make_book
 from mshap_spark.demo.project import train_frequency, train_severity
-from mshap_spark.pipeline.plan import ORDER
+from mshap_spark.pipeline.plan import all_stages
 from mshap_spark.report.plots import Plots
 from mshap_spark.runs.records import Record
-from mshap_spark.storage.all_tables import TABLES
 from mshap_spark.storage.tables import RUNS
 from tests import xgb
 from tests.surface import keys_under
@@ -43,7 +42,7 @@ def test_the_tables_page_lists_each_table_with_its_columns():
     listed = {
         names_in(row[0])[0]: ["run_id", *names_in(row[2])] for row in rows_under("Table", PAGES["tables"])
     }
-    assert listed == {table.name: table.columns for table in TABLES}
+    assert listed == {table.name: table.columns for table in all_tables()}
     assert set(Record.model_fields) == set(RUNS.columns)
 
 
@@ -54,7 +53,10 @@ def test_the_tables_page_lists_each_check():
 
 
 def test_the_pages_have_every_key_with_its_default_and_no_other():
-    fields, manual = {".".join(path): field for path, field in keys_under(Config)}, "".join(PAGES.values())
+    fields, manual = (
+        {".".join(path): field for path, field in keys_under(config_model())},
+        "".join(PAGES.values()),
+    )
     for key in fields:
         assert re.search(rf"`([\w.]+\.)?{key.rpartition('.')[2]}[.`]", manual), key
     for page, text in PAGES.items():
@@ -87,7 +89,7 @@ def test_the_pages_have_every_command_flag_stage_and_python_name():
         name: {flag for each in command.params for flag in each.opts if flag[:2] == "--"} - {"--var"}
         for name, command in commands.items()
     }
-    assert [names_in(row[0])[0] for row in rows_under("Stage", PAGES["operations"])] == ORDER
+    assert [names_in(row[0])[0] for row in rows_under("Stage", PAGES["operations"])] == list(all_stages())
     imported = re.findall(r"from mshap_spark import (.*)", PAGES["python"])
     assert sorted(", ".join(imported).split(", ")) == sorted(mshap_spark.__all__)
     plots = {names_in(row[0])[0].partition("(")[0] for row in rows_under("Method", PAGES["report"])}

@@ -11,8 +11,9 @@ from pyspark.sql import functions as F
 from mshap_spark.api.pricing import Pricing, from_own_mean
 from mshap_spark.api.reference import Reference
 from mshap_spark.attribution.mshap import require_rule
-from mshap_spark.attribution.parts import Scorer, task_count, worker_errors
-from mshap_spark.attribution.preflight import trial
+from mshap_spark.attribution.policies import allocation_of
+from mshap_spark.attribution.scoring import Scorer
+from mshap_spark.attribution.tasks import task_count
 from mshap_spark.checks import enforce
 from mshap_spark.config import MOST_BACKGROUND, ConfigSource, GatesConfig, Mean
 from mshap_spark.display.terminal import money, note
@@ -21,7 +22,10 @@ from mshap_spark.models.loading import load_part
 from mshap_spark.models.part import Part
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.portfolio import Portfolio, match, require_small_enough
-from mshap_spark.portfolio.profile import profile, unseen_levels
+from mshap_spark.portfolio.price_gate import try_on_sample
+from mshap_spark.portfolio.profile import profile
+from mshap_spark.portfolio.unseen_levels import unseen_levels
+from mshap_spark.spark.errors import worker_errors
 
 _ADDED = ("premium", "expected_value", "contributions", "feature_names")
 _FEWEST_ROWS = 1_000  # For a frame to pass for a book.
@@ -71,13 +75,11 @@ def attribute(
         parts = _parts_of(run, models, exposure_as, exposure)
     require_small_enough(parts.values())
     roles = {"exposure": exposure} if exposure and run is None else {}
-    book, n_policies = _examined(
-        match(Columns(spark_frame, "the frame"), parts, roles), run, max_unseen_share
-    )
+    book, n_policies = _checked(match(Columns(spark_frame, "the frame"), parts, roles), run, max_unseen_share)
 
     n_tasks = task_count(book, n_policies)
     if run:
-        allocation = run.record.allocation()
+        allocation = allocation_of(run.record)
         rule = allocation.rule if alpha is _ABSOLUTE else alpha
         pricing = Pricing(Scorer.of(book), replace(allocation, rule=rule))
     else:
@@ -94,11 +96,11 @@ def attribute(
     )
 
 
-def _examined(book: Portfolio, run: Reference | None, max_unseen_share: float) -> tuple[Portfolio, int]:
+def _checked(book: Portfolio, run: Reference | None, max_unseen_share: float) -> tuple[Portfolio, int]:
     found = profile(book)
-    book, n_policies = run.prepared(book) if run else book.prepared(), found.n_policies
+    book, n_policies = run.prepared(found.book) if run else found.book.prepared(), found.n_policies
     checks = [*found.checks, *unseen_levels(book, n_policies, max_unseen_share)]
-    checks += trial(book, n_policies, lambda _: None)
+    checks += try_on_sample(book, n_policies, lambda _: None)
     enforce(checks)
     for check in checks:
         if not check.passed:

@@ -12,15 +12,19 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.attribution.combine import portfolio_means
-from mshap_spark.attribution.parts import Scorer, explain_parts
+from mshap_spark.arrays import Array, Matrix
+from mshap_spark.attribution.effects import premium_in, shap_in, weights_in
+from mshap_spark.attribution.means import book_means
 from mshap_spark.attribution.premium import Allocation, Product, product_of
+from mshap_spark.attribution.scoring import Scorer, explain_parts
 from mshap_spark.errors import InputError
 from mshap_spark.links import LINKS
+from mshap_spark.parts import premium_of, shap_column
+from mshap_spark.portfolio.features import feature_keys, named_features
 from mshap_spark.portfolio.portfolio import Portfolio
-from mshap_spark.runs.records import PARTS
-from mshap_spark.spark.batches import as_batch, matrix, totals, vector
+from mshap_spark.spark.batches import as_batch
+from mshap_spark.spark.measures import totals
+from mshap_spark.spark.scan import by_name, scan
 
 MOST_KEPT = 4_000_000  # Rows × features: 32 MB, which go to the workers with the models.
 
@@ -62,8 +66,11 @@ class Pricing:
         return values
 
     def _explained(self, batch: pd.DataFrame) -> Matrix:
-        (frequency, a), (severity, b) = (self.scorer.score(batch, role) for role in PARTS)
-        return np.column_stack([frequency * severity, self.allocation.contributions(a, b)])
+        scores = {role: self.scorer.score(batch, role) for role in self.scorer.parts}
+        premium = premium_of(price for price, _ in scores.values())
+        return np.column_stack(
+            [premium, self.allocation.contributions({role: phi for role, (_, phi) in scores.items()})]
+        )
 
 
 def from_own_mean(book: Portfolio, n_policies: int, n_tasks: int, rule: str, mean: str) -> Pricing:
@@ -74,42 +81,42 @@ def from_own_mean(book: Portfolio, n_policies: int, n_tasks: int, rule: str, mea
     premium, shifts = _mean_and_shifts(book, policies, mean)
     product, means = _product(book, shifts), np.zeros(len(book.features))
     if rule == "centred":  # No other rule needs each feature's mean.
-        means = portfolio_means(explain_parts(book, policies), product, mean).raw
+        means = scan(explain_parts(book, policies), book_means(product, mean))[0].raw
     return Pricing(Scorer.of(book), Allocation(product, rule, premium, means))
 
 
 def _keeping(book: Portfolio, policies: DataFrame, rule: str, mean: str) -> Pricing:
-    needed = "policy_id", "exposure", *PARTS, *(f"{role}_shap" for role in PARTS)
+    needed = "policy_id", "exposure", *book.parts, *map(shap_column, book.parts)
     batch = as_batch(explain_parts(book, policies).select(*needed).toArrow())
-    weights, phi = _weights(batch, mean), {role: matrix(batch, f"{role}_shap") for role in PARTS}
+    weights, phi = weights_in(batch, mean), shap_in(batch, book.parts)
     shares = weights / _nonzero(weights.sum())
     shifts = {role: float(shares @ phi[role][:, j]) for role, j in _exposure_places(book).items()}
-    product, premium = _product(book, shifts), vector(batch, "frequency") * vector(batch, "severity")
-    allocation = Allocation(product, rule, float(shares @ premium), shares @ product.raw(*phi.values()))
+    product, premium = _product(book, shifts), premium_in(batch, book.parts)
+    allocation = Allocation(product, rule, float(shares @ premium), shares @ product.raw(phi))
     keys, firsts = np.unique(batch["policy_id"].to_numpy(), return_index=True)
-    values = np.column_stack([premium, allocation.contributions(*phi.values())])
+    values = np.column_stack([premium, allocation.contributions(phi)])
     return Pricing(Scorer.of(book), allocation, Kept(keys, values[firsts]))
 
 
 def _mean_and_shifts(book: Portfolio, policies: DataFrame, mean: str) -> tuple[float, dict[str, float]]:
     """The mean premium needs only predictions. A part with exposure as a feature needs that one's SHAP."""
     scorer, places = Scorer.of(book), _exposure_places(book)
-    columns = [f"x{j}" for j in range(len(book.features))]
+    columns = feature_keys(book.features)
 
     def measure(batch: pa.RecordBatch) -> dict[str, Any]:
-        weights, frame = _weights(batch, mean), batch.select(columns).to_pandas()
+        weights, frame = weights_in(batch, mean), batch.select(columns).to_pandas()
         sums, premium = {"weight": weights.sum()}, np.ones(len(batch))
         for role, part in scorer.parts.items():
             if role in places:
                 price, phi = scorer.score(frame, role)
                 sums[role] = weights @ phi[:, places[role]]
             else:
-                rows = part.rows(frame.set_axis(scorer.features, axis=1))
+                rows = part.rows(named_features(frame, scorer.features))
                 price = LINKS[part.link].to_response(part.explainer.predict_margins(rows))
             premium *= price
         return sums | {"premium": weights @ premium}
 
-    sums = totals(policies.select("exposure", *columns), measure)
+    [sums] = scan(policies, totals(measure, by_name("exposure", *columns)))
     means = {name: float(total[0] / _nonzero(sums["weight"][0])) for name, total in sums.items()}
     return means["premium"], {role: means[role] for role in places}
 
@@ -118,10 +125,6 @@ def _key(book: Portfolio) -> Column:
     """The hash skips a null, so it would not tell which of two features is missing."""
     features = book.feature_columns()
     return F.xxhash64(*features, *(column.isNull() for column in features))
-
-
-def _weights(batch: pa.RecordBatch, mean: str) -> Vector:
-    return vector(batch, "exposure") if mean == "exposure" else np.ones(len(batch))
 
 
 def _nonzero(weight: float) -> float:

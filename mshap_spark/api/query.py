@@ -1,37 +1,32 @@
-"""The `sql` command, and `query`."""
+"""`query`: read-only SQL over the output's tables and views, by their bare names."""
 
-import csv
-import json
 import logging
 import re
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from itertools import chain, islice
 from typing import Any
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import types as T
 
-from mshap_spark.config import ConfigSource, load_config
-from mshap_spark.display.files import as_text
-from mshap_spark.display.terminal import note, show, table
+from mshap_spark.analyses.registry import all_tables, load_config, open_lake
+from mshap_spark.config import ConfigSource
+from mshap_spark.display.terminal import note
 from mshap_spark.errors import InputError
-from mshap_spark.runs.records import find_record
+from mshap_spark.runs.records import Record, find_record
+from mshap_spark.spark import sql
+from mshap_spark.spark.errors import root_cause
 from mshap_spark.spark.sql import value_literal
 from mshap_spark.storage import views
-from mshap_spark.storage.all_tables import TABLES
 from mshap_spark.storage.damage import naming_damage
-from mshap_spark.storage.lake import Lake, open_lake, root_cause
+from mshap_spark.storage.lake import Lake
+from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import RUNS
 
-_MOST_ROWS = 200
 _NOT_KEYWORDS = re.compile(r"""--[^\n]*|/\*.*?\*/|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`""", re.DOTALL)
 _READS = re.compile(r"[\s(]*(select|with|from|table|values|describe|desc|show|explain)\b")
 _WRITES = re.compile(r"\b(insert|merge|update|delete)\b")
-_PER_RUN = re.compile(rf"\b({'|'.join(t.name for t in TABLES if t is not RUNS)}|attributions_long)\b")
 
 
 def query(
@@ -46,22 +41,13 @@ def query(
     """Give what the `sql` command shows, as a Spark DataFrame. `parameters` has the value of each `:name`."""
     lake = open_lake(load_config(config, variables), spark)
     # Not temporary views: those would replace the user's own, and Spark Connect looks them up only later.
-    named = ", ".join(f"{name} AS ({text})" for name, text in _definitions(lake, sql, run_id).items())
+    named = ", ".join(f"{name} AS ({text})" for name, text in named_queries(lake, sql, run_id).items())
     inner = _bound(sql, parameters or {}).rstrip().rstrip(";")
     statement = f"{'WITH ' * bool(named)}{named} SELECT * FROM (\n{inner}\n)"
-    with _blaming_the_query():
+    with query_errors():
         result = lake.spark.sql(statement)
         _ = result.schema  # Spark Connect would find a fault only later.
     return result
-
-
-def run_query(lake: Lake, query: str, run_id: str | None, as_csv: bool) -> None:
-    """Run a query over the tables and views by their bare names."""
-    for name, text in _definitions(lake, query, run_id).items():
-        lake.spark.sql(text).createOrReplaceTempView(name)
-    with _blaming_the_query():
-        result = lake.spark.sql(query)
-        _write_csv(result) if as_csv else _show(result)
 
 
 def _bound(query: str, parameters: Mapping[str, Any]) -> str:
@@ -73,7 +59,7 @@ def _bound(query: str, parameters: Mapping[str, Any]) -> str:
     return re.sub(rf"{_NOT_KEYWORDS.pattern}|(?<![\w:]):(\w+)", bind, query, flags=re.DOTALL)
 
 
-def _definitions(lake: Lake, query: str, run_id: str | None) -> dict[str, str]:
+def named_queries(lake: Lake, query: str, run_id: str | None) -> dict[str, str]:
     words = _NOT_KEYWORDS.sub(" ", query).lower()
     if not _READS.match(words) or _WRITES.search(words):
         raise InputError("`sql` only reads. Give it a SELECT or a DESCRIBE.")
@@ -83,18 +69,19 @@ def _definitions(lake: Lake, query: str, run_id: str | None) -> dict[str, str]:
     if run_id is not None and record is None:
         absent = InputError(f"{lake.place} has no run {run_id!r}. See them with: SELECT run_id FROM runs")
         raise lake.damaged.get(run_id, absent)
-    bare = _PER_RUN.search(words)
+    per_run = "|".join(table.name for table in lake.tables if table is not RUNS)
+    bare = re.search(rf"\b({per_run}|attributions_long)\b", words)
     if bare and run_id is None and "run_id" not in words and lake.read(RUNS).count() > 1:
         note(f"{bare[0]} spans several runs. For one, use latest_{bare[0]} or --run-id.")
-    return views.bare_names(lake, query, record)
+    return _bare_names(lake, query, record)
 
 
 @contextmanager
-def _blaming_the_query() -> Iterator[None]:
+def query_errors() -> Iterator[None]:
     for name in "SQLQueryContextLogger", "DataFrameQueryContextLogger":  # They repeat the error, as JSON.
         logging.getLogger(name).disabled = True
     try:
-        with naming_damage():
+        with naming_damage(all_tables()):
             yield
     except (PySparkException, Py4JJavaError) as error:
         raise InputError(f"The query failed: {root_cause(error)}{_known_names(error)}") from None
@@ -104,36 +91,30 @@ def _known_names(error: Exception) -> str:
     if "TABLE_OR_VIEW_NOT_FOUND" not in str(error):
         return ""
     return (
-        f"\nThere are {', '.join(t.name for t in TABLES)} and attributions_long, "
+        f"\nThere are {', '.join(t.name for t in all_tables())} and attributions_long, "
         "and the views latest_<name> and complete_<table>."
     )
 
 
-def _show(result: DataFrame) -> None:
-    rows = result.limit(_MOST_ROWS + 1).collect()
-    numeric = [j for j, field in enumerate(result.schema) if isinstance(field.dataType, T.NumericType)]
-    show(table(result.columns, ([_readable(value) for value in row] for row in rows[:_MOST_ROWS]), numeric))
-    if len(rows) > _MOST_ROWS:
-        note(f"These are the first {_MOST_ROWS} rows. Use --csv for them all.")
+def _bare_names(lake: Lake, query: str, record: Record | None = None) -> dict[str, str]:
+    """Define each table and view that a query mentions, narrowed to one run if asked."""
 
+    def own(table: Table) -> str:
+        rows = whole(table)
+        if record is None:
+            return f"SELECT * FROM {rows}"
+        columns = ", ".join(f"`{name}`" for name in table.columns[1:])
+        return (
+            f"SELECT {sql.literal(record.run_id)} AS run_id, {columns} FROM {rows} "
+            f"WHERE run_id = {sql.literal(record.rows_id(table))}"
+        )
 
-def _readable(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_readable, value))}]"
-    if isinstance(value, float):
-        return f"{value:.2f}" if 1e4 <= abs(value) < 1e15 else f"{value:.6g}"
-    return "NULL" if value is None else str(value)
+    def whole(table: Table) -> str:
+        is_used = table is RUNS or table.name in query.lower()
+        return lake.source(table) if is_used else lake.sql_name(table)
 
-
-def _write_csv(result: DataFrame) -> None:
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    rows = result.toLocalIterator()
-    first = list(islice(rows, 1))  # A query that fails at once leaves no header behind.
-    writer.writerows(map(_cell, row) for row in chain([result.columns], first, rows))
-
-
-def _cell(value: Any) -> Any:
-    """Keep full precision, and stop a spreadsheet from running text as a formula."""
-    if isinstance(value, list | dict):
-        return json.dumps(value, ensure_ascii=False, default=str)
-    return as_text(value) if isinstance(value, str) else value
+    defined = {table.name: own(table) for table in lake.tables}
+    defined |= views.definitions(
+        lake.tables, lambda table: f"({own(table)})" if table is RUNS else whole(table)
+    )
+    return {name: text for name, text in defined.items() if re.search(rf"\b{name}\b", query, re.IGNORECASE)}

@@ -1,27 +1,28 @@
 """A finished run that lends a frame its mean, its background and, if wanted, its models."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
-import pandas as pd
 from pyspark.sql import SparkSession
 
-from mshap_spark.attribution.mshap import widen
-from mshap_spark.config import Config, ConfigSource, PartOptions, load_config
+from mshap_spark.analyses.registry import load_config, open_lake
+from mshap_spark.config import Config, ConfigSource, PartOptions
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models.loading import load_role
 from mshap_spark.models.part import Part
 from mshap_spark.models.sources import mlflow_at
+from mshap_spark.parts import shap_column
+from mshap_spark.portfolio.features import unpack_features
 from mshap_spark.portfolio.portfolio import Portfolio
-from mshap_spark.report.summary import model_name
 from mshap_spark.runs import lineage
 from mshap_spark.runs.records import Record, require_record
 from mshap_spark.spark.batches import as_batch, matrix
-from mshap_spark.storage.lake import Lake, open_lake
+from mshap_spark.stats.alignment import widen
+from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.tables import PART_SHAP, POLICY_SAMPLE
 
 _TRIED_ROWS, _TRIED_SLOW_ROWS = 500, 10
@@ -97,32 +98,21 @@ class Reference:
             self._refuse(role, "they do not hold the same feature at a year of exposure")
 
     def _with_background(self, book: Portfolio) -> Portfolio:
-        wanted = {role: part.explainer.background_rows for role, part in book.parts.items()}
-        if not any(wanted.values()):
+        if not book.needs_background:
             return book
         source, state = self.record, self.record.state
         if state.background_run:
             source = require_record(self.lake, None, state.background_run, complete=True)
-        drawn = book.background(
-            max(wanted.values()), source.read(self.lake, PART_SHAP), state.settings["seed"]
-        )
-        parts = {
-            role: part.with_background(drawn[: wanted[role]]) if wanted[role] else part
-            for role, part in book.parts.items()
-        }
-        return replace(book, parts=parts)
+        return book.with_backgrounds(source.read(self.lake, PART_SHAP), state.settings["seed"])
 
     def _require_same_values(self, book: Portfolio) -> None:
         """A model in memory has no version, so it is known by the values that it gives the run's policies."""
         size = _TRIED_SLOW_ROWS if book.is_slow else _TRIED_ROWS
         sample = as_batch(self.record.read(self.lake, POLICY_SAMPLE).limit(size).toArrow())
-        numbers, levels = matrix(sample, "feature_values"), matrix(sample, "feature_levels")
-        columns = {
-            n: (levels if n in book.categorical else numbers)[:, j] for j, n in enumerate(book.features)
-        }
+        features = unpack_features(sample, book.traits)
         for role, part in book.parts.items():
-            ours = widen(part.shap_values(pd.DataFrame(columns)), part.features, book.features)
-            theirs, base = matrix(sample, f"{role}_shap"), self.record.of(role, "base")
+            ours = widen(part.shap_values(features), part.features, book.features)
+            theirs, base = matrix(sample, shap_column(role)), self.record.of(role, "base")
             gap = max(np.abs(ours - theirs).max(), abs(part.base_value - base))
             scale = max(abs(base), np.abs(theirs).max()) if part.link == "identity" else 1
             if part.link != self.record.of(role, "link") or not gap <= _TOLERANCE * scale:
@@ -131,6 +121,6 @@ class Reference:
     def _refuse(self, role: str, cause: str) -> NoReturn:
         raise InputError(
             f"The {role} model, with its options and background, is not that of the reference run "
-            f"{self.record.run_id!r} ({model_name(self.record, role)}): {cause}. "
+            f"{self.record.run_id!r} ({self.record.model_title(role)}): {cause}. "
             "Leave the models out to use that run's own, or make a run with these."
         )

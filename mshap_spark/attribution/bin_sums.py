@@ -1,10 +1,10 @@
-"""The first pass: sums for every feature at once, in bins finer than any level.
+"""The measure behind every table by level: each feature's sums, in bins finer than any level.
 
 A categorical feature has a bin for each text. A numeric one has a few hundred, between knots that include
 every edge of its bands. So levels and curves both come from these sums, which do not grow with the book.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,46 +13,82 @@ import pyarrow as pa
 from pyspark.sql import Window
 from pyspark.sql import functions as F
 
-from mshap_spark.arrays import Array, Vector
-from mshap_spark.attribution.level_sums import Bins, LevelSums, Survey
-from mshap_spark.attribution.policies import RATED_PARTS, Effect, Policies
-from mshap_spark.spark.batches import drawn, grouped_totals, vector
+from mshap_spark.arrays import Vector
+from mshap_spark.attribution.effects import Effect
+from mshap_spark.attribution.level_sums import Bins, BinSums, LevelSums
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.parts import PREMIUM
+from mshap_spark.portfolio.features import FeatureTraits, feature_key
+from mshap_spark.spark.batches import vector
+from mshap_spark.spark.measures import totals, totals_by
+from mshap_spark.spark.sampling import sample
+from mshap_spark.spark.scan import Measure, by_name
 from mshap_spark.stats.binning import as_held, as_typed
 from mshap_spark.stats.factors import Factor
 
 SAMPLE_ROWS = 20_000
 MOST_KNOTS = 250
 
-_KEYS = {"feature": "int", "bin": "bigint", "text": "string"}
-_SUMS = [
-    "policies",
-    "exposure",
-    "claims",
-    "claimants",
-    "premium_by_rows",
-    "premium_by_exposure",
-    "min_value",
-    "max_value",
-]
-_SUMS += [f"{part}_{name}" for part in RATED_PARTS for name in ("w", "ww", "phi", "phi2", "x")]
-_EXTRA = -1  # In place of a feature's position.
+_KEYS = "feature", "bin", "text"
 _SPARE_INTEGERS = 20  # Past each end of the sample, where a rare value of a count would be.
 
-Extra = Callable[[pa.RecordBatch, Mapping[str, Effect]], Iterable[tuple[str, Array, Array]]]
+
+def band_sample(traits: Mapping[str, FeatureTraits]) -> Measure[pd.DataFrame]:
+    """Draw the policies from which bands and knots are chosen: the numeric features and, last, exposure.
+
+    It draws the same policies from the input as from part_shap, so either pass can serve.
+    """
+    numeric = {
+        name: feature_key(j)
+        for j, (name, each) in enumerate(traits.items())
+        if not (each.is_categorical or each.is_exposure)
+    }
+    columns = {key: traits[name].unmarked_column(F.col(key)) for name, key in numeric.items()} | by_name(
+        "exposure"
+    )
+
+    def result(rows: pa.Table) -> pd.DataFrame:
+        frame = rows.to_pandas().set_axis([*numeric, None], axis=1)
+        for name in numeric:
+            frame[name] = as_typed(frame[name].to_numpy(np.float64), traits[name].is_float32)
+        return frame
+
+    rank = F.xxhash64("policy_id", *columns.values())
+    return sample(columns, rank, SAMPLE_ROWS).then(result).known_as("band sample")
 
 
-def sample(policies: Policies, features: list[str]) -> pd.DataFrame:
-    """Give numeric features and, last, exposure. Neither partitions nor `features` change who is drawn."""
-    numeric = [
-        name for name, each in policies.traits.items() if not (each.is_categorical or each.is_exposure)
-    ]
-    rows = policies.part_shap.select("policy_id", *map(policies.value, numeric), "exposure")
-    found = drawn(rows, F.xxhash64(*rows.columns), SAMPLE_ROWS, policies.record.n_policies)
-    frame = found.drop_columns("policy_id").to_pandas().set_axis([*numeric, None], axis=1)
-    frame = frame.drop(columns=list(set(numeric) - set(features)))
-    for name in features:
-        frame[name] = as_typed(frame[name].to_numpy(np.float64), policies.traits[name].is_float32)
-    return frame
+def bin_sums(policies: Policies, knots: Mapping[str, Vector | None]) -> Measure[dict[str, BinSums]]:
+    """Add up the policies and their contributions by bin. A categorical feature's `knots` are None."""
+    effects = policies.effects
+    bins = {name: Bins(policies.position(name), points) for name, points in knots.items()}
+
+    def of_batch(batch: pa.RecordBatch) -> pa.Table:
+        parts = effects.of(batch)
+        counts = _counts(batch, parts[PREMIUM].price)
+        return pa.concat_tables(_feature_sums(batch, each, parts, counts) for each in bins.values())
+
+    def result(sums: pd.DataFrame) -> dict[str, BinSums]:
+        by_position = dict(list(sums.groupby("feature")))
+        return {
+            name: BinSums(each, _tidy(by_position[each.position], policies.traits[name].is_float32))
+            for name, each in bins.items()
+        }
+
+    if not bins:
+        return totals(lambda _: {}, by_name("exposure")).then(lambda _: {})
+    columns = policies.shap_columns | policies.values(bins)
+    measure = totals_by(of_batch, _KEYS, columns, lowest=["min_value"], highest=["max_value"])
+    points = ((name, None if each is None else each.tobytes()) for name, each in knots.items())
+    return measure.then(result).known_as("bin sums", *points)
+
+
+def level_sums(policies: Policies, factors: list[Factor]) -> Measure[dict[str, LevelSums]]:
+    """Add up a run on the levels of another run's factors."""
+
+    def result(found: dict[str, BinSums]) -> dict[str, LevelSums]:
+        return {each.name: LevelSums(each, found[each.name]) for each in factors if each.name in found}
+
+    return bin_sums(policies, knots_on(policies, factors)).then(result)
 
 
 def few_values(policies: Policies, features: list[str]) -> dict[str, Vector]:
@@ -83,41 +119,6 @@ def knots_for(values: Vector, edges: Vector, is_float32: bool) -> Vector:
     return np.unique(np.concatenate([held, np.nextafter(held, np.inf), as_held(edges, is_float32)]))
 
 
-def survey(policies: Policies, knots: Mapping[str, Vector | None]) -> dict[str, Survey]:
-    """Make the pass. `knots` has every feature wanted, with None for a categorical one."""
-    return survey_with(policies, knots, lambda *_: ())[0] if knots else {}
-
-
-def survey_with(
-    policies: Policies, knots: Mapping[str, Vector | None], extra: Extra
-) -> tuple[dict[str, Survey], dict[str, tuple[Array, Vector]]]:
-    """In the same pass, add up the (name, indexes, values) that `extra` gives for each batch."""
-    effects = policies.effects
-    bins = {name: Bins(policies.position(name), points) for name, points in knots.items()}
-
-    def measure(batch: pa.RecordBatch) -> pa.Table:
-        parts, shared = effects.of(batch), _counts(batch)
-        tables = [_feature_sums(batch, each, parts, shared) for each in bins.values()]
-        return pa.concat_tables([*tables, *(_extra_sums(*each) for each in extra(batch, parts))])
-
-    sums = grouped_totals(policies.with_effects(list(bins)), measure, _KEYS, _SUMS)
-    by_position = dict(list(sums.groupby("feature")))
-    surveys = {
-        name: Survey(each, _tidy(by_position[each.position], policies.traits[name].is_float32))
-        for name, each in bins.items()
-    }
-    extras = sums[sums["feature"] == _EXTRA].sort_values("bin").groupby("text")
-    return surveys, {
-        name: (rows["bin"].to_numpy(np.int64), rows["policies"].to_numpy()) for name, rows in extras
-    }
-
-
-def survey_on(policies: Policies, factors: list[Factor]) -> dict[str, LevelSums]:
-    """Add up a run on the levels of another."""
-    found = survey(policies, knots_on(policies, factors))
-    return {factor.name: LevelSums(factor, found[factor.name]) for factor in factors if factor.name in found}
-
-
 def knots_on(policies: Policies, factors: list[Factor]) -> dict[str, Vector | None]:
     """Give knots for another run's factors. One that this run lacks, or has as another kind, gets none."""
     return {
@@ -125,15 +126,6 @@ def knots_on(policies: Policies, factors: list[Factor]) -> dict[str, Vector | No
         for factor in factors
         if (traits := policies.traits.get(factor.name)) and traits.is_categorical == (factor.kind == "levels")
     }
-
-
-def _extra_sums(name: str, indexes: Array, values: Array) -> pa.Table:
-    keys = {
-        "feature": np.full(len(indexes), _EXTRA, np.int32),
-        "bin": indexes,
-        "text": pa.repeat(name, len(indexes)),
-    }
-    return pa.table(keys | dict.fromkeys(_SUMS, pa.array(values, pa.float64())))
 
 
 def _knots_of(factor: Factor, is_float32: bool) -> Vector | None:
@@ -144,9 +136,8 @@ def _knots_of(factor: Factor, is_float32: bool) -> Vector | None:
     return np.union1d(held, np.nextafter(held, np.inf))
 
 
-def _counts(batch: pa.RecordBatch) -> dict[str, Vector]:
+def _counts(batch: pa.RecordBatch, premium: Vector) -> dict[str, Vector]:
     claims = np.nan_to_num(vector(batch, "claim_count"))
-    premium = vector(batch, "frequency") * vector(batch, "severity")
     return {
         "premium_by_rows": premium,
         "premium_by_exposure": premium * vector(batch, "exposure"),
@@ -162,7 +153,7 @@ def _feature_sums(
 ) -> pa.Table:
     is_text, encoded = bins.knots is None, bins.of(batch).dictionary_encode("encode")
     codes, size = encoded.indices.to_numpy().astype(np.intp), len(encoded.dictionary)
-    values = np.full(len(batch), np.nan) if is_text else vector(batch, f"x{bins.position}")
+    values = np.full(len(batch), np.nan) if is_text else vector(batch, feature_key(bins.position))
     sums: dict[str, Any] = {name: np.bincount(codes, each) for name, each in counts.items()}
     numbers = np.where(np.isnan(values), 0, values)
     for part, (contributions, weights, _) in parts.items():
@@ -177,7 +168,7 @@ def _feature_sums(
         "bin": pa.nulls(size, pa.int64()) if is_text else encoded.dictionary,
         "text": encoded.dictionary.cast(pa.string()) if is_text else pa.nulls(size, pa.string()),
     }
-    return pa.table(keys | {name: sums[name] for name in _SUMS})
+    return pa.table(keys | sums)
 
 
 def _tidy(sums: pd.DataFrame, is_float32: bool) -> pd.DataFrame:

@@ -1,18 +1,23 @@
-"""The book's own claims, added up by Spark over the policies that share every level."""
+"""The data for a GLM: the book's claims, added up over the policies that share every level."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
+from scipy.special import xlogy
 
-from mshap_spark.arrays import Array
-from mshap_spark.stats.glm import Cells
+from mshap_spark.arrays import Array, Vector
+from mshap_spark.spark.batches import vector
+from mshap_spark.spark.measures import total_by
+from mshap_spark.spark.sampling import lowest_ranks
+from mshap_spark.spark.scan import Measure
+from mshap_spark.stats.glm import FAMILIES, Cells
 from mshap_spark.stats.outcomes import Engine, Outcome, outcome_of
 
 USABLE_CLAIMS = {"frequency": "on policies with exposure", "severity": "with a positive amount"}
-
 _SPARK = Engine(lambda column: column.isNotNull(), lambda test, yes, no: F.when(test, yes).otherwise(no))
 
 
@@ -22,49 +27,53 @@ def outcome(part: str) -> Outcome:
     return outcome_of(part, years, count, amount, severity, _SPARK)
 
 
-def experience(part_shap: DataFrame, part: str, *more: Column) -> DataFrame:
-    """Give `total`, `weight` and more, for the policies that have a rate."""
-    found = outcome(part)
-    rows = part_shap.where(found.has_rate)
-    return rows.select(found.total.alias("total"), found.weight.alias("weight"), *more)
+_SUMS = "total", "weight", "squares", "policies", "saturated"  # In the order of `Cells`.
 
 
-def add_up(
-    rows: DataFrame, coders: Sequence[Callable[[pa.RecordBatch], Array]], part: str, most: int
-) -> tuple[Cells, bool]:
-    """Give at most so many cells of an `experience`, and say whether there were more.
+def claim_cells(
+    part: str, columns: Mapping[str, Column], coders: Sequence[Callable[[pa.RecordBatch], Array]], most: int
+) -> Measure[tuple[Cells, bool]]:
+    """Add up a part's claims by cell, and say whether there were more than `most` cells.
 
-    Past that, cells are drawn by a hash of their levels, the larger ones more surely. No claim plays
-    a part in a cell's draw, so the fit is an honest GLM of fewer policies, with wider intervals.
+    Each coder finds one factor's levels in a batch of `columns`. Past `most`, cells are drawn by a hash of
+    their levels, and larger ones are likelier. Claims play no part in the draw, so the fit is an honest
+    GLM of fewer policies, with wider intervals.
     """
 
-    def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in filter(len, batches):
-            codes = np.column_stack([coder(batch) for coder in coders]).astype("<u2", order="C")
-            cell = pa.Array.from_buffers(pa.binary(2 * len(coders)), len(batch), [None, pa.py_buffer(codes)])
-            yield batch.select(["total", "weight"]).append_column("cell", cell.cast(pa.binary()))
+    def regroup(batch: pa.RecordBatch) -> pa.Table:
+        batch = batch.filter(batch["total"].is_valid())
+        codes = np.column_stack([coder(batch) for coder in coders]).astype("<u2", order="C")
+        cell = pa.Array.from_buffers(pa.binary(2 * len(coders)), len(batch), [None, pa.py_buffer(codes)])
+        hashes = pd.util.hash_pandas_object(pd.DataFrame(codes), index=False).to_numpy()
+        return pa.table({"cell": cell, "hash": hashes, "total": batch["total"], "weight": batch["weight"]})
 
-    terms = _terms(part)
-    packed = rows.mapInArrow(pack, "total double, weight double, cell binary")
-    cells = packed.groupBy("cell").agg(*(F.sum(term).alias(name) for name, term in terms.items()))
-    uniform = (F.xxhash64("cell").cast("double") + 2.0**63 + 4096) / (2.0**64 + 16384)
-    ranked = cells.withColumn("draw", -F.log(uniform) / F.col("policies")).orderBy("draw")
-    found = ranked.limit(most + 1).toArrow()
-    drawn = found[:most]
-    sums = (drawn[name].to_numpy() for name in terms)
-    return Cells(_unpacked(drawn["cell"], len(coders)), *sums), len(found) > most
+    def of_batch(batch: pa.RecordBatch) -> pa.Table:
+        terms = _terms(part, vector(batch, "total"), vector(batch, "weight"))
+        cells = total_by(pa.table({"cell": batch["cell"], "hash": batch["hash"]} | terms), ["cell", "hash"])
+        uniform = (cells["hash"].to_numpy() + 4096.0) / (2.0**64 + 16384)
+        return cells.append_column("rank", pa.array(-np.log(uniform) / cells["policies"].to_numpy()))
+
+    def merge(one: pa.Table, other: pa.Table) -> pa.Table:
+        cells = pa.concat_tables([one, other])  # They share no cell.
+        return cells if len(cells) <= 2 * most else lowest_ranks(cells, most + 1)
+
+    def result(found: pa.Table | None) -> tuple[Cells, bool]:
+        if found is None:
+            return Cells([np.zeros(0, "<u2")] * len(coders), *[np.zeros(0)] * len(_SUMS)), False
+        cells = lowest_ranks(found, most).combine_chunks()
+        codes = np.frombuffer(cells["cell"].chunk(0).buffers()[1], "<u2", len(cells) * len(coders))
+        sums = (cells[name].to_numpy() for name in _SUMS)
+        return Cells(list(codes.reshape(-1, len(coders)).T.copy()), *sums), len(found) > most
+
+    known = outcome(part)
+    claims = {"total": F.when(known.has_rate, known.total), "weight": known.weight}
+    return Measure({**claims, **columns}, of_batch, merge, result, regroup)
 
 
-def _terms(part: str) -> dict[str, Column]:
-    total, weight = F.col("total"), F.col("weight")
-    if part == "frequency":
-        saturated = F.when(total > 0, total * (F.log(total / weight) - 1)).otherwise(0.0)
+def _terms(part: str, total: Vector, weight: Vector) -> dict[str, Array]:
+    if FAMILIES[part] == "poisson":
+        saturated = xlogy(total, total / weight) - total
     else:
-        saturated = -weight * (F.log(total / weight) + 1)
-    sums = {"total": total, "weight": weight, "squares": total * total / weight, "policies": F.lit(1)}
-    return sums | {"saturated": 2 * saturated}
-
-
-def _unpacked(cells: pa.ChunkedArray, width: int) -> list[Array]:
-    packed = cells.combine_chunks().cast(pa.binary(2 * width)).buffers()[1] if len(cells) else b""
-    return list(np.frombuffer(packed, "<u2", len(cells) * width).reshape(-1, width).T.copy())
+        saturated = -weight * (np.log(total / weight) + 1)
+    terms = total, weight, total * total / weight, np.ones(len(total), np.int64), 2 * saturated
+    return dict(zip(_SUMS, terms, strict=True))

@@ -23,10 +23,11 @@ _WORDS = {
 }
 
 
-def balance(
-    frequency: float, severity: float, experience: Mapping[str, Experience], where: str = "the book"
+def claims_checks(
+    prices: Mapping[str, float], experience: Mapping[str, Experience], where: str = "the book"
 ) -> Iterator[Check]:
-    """Take the parts' mean predictions, and the claims by part."""
+    """Compare the parts' mean predictions, `prices`, with each other and with the book's claims."""
+    frequency, severity = prices["frequency"], prices["severity"]
     if is_swapped := frequency > max(severity, _MOST_CLAIMS):
         message = (
             f"The models give {frequency:,.4g} claims a year at {severity:,.4g} a claim. "

@@ -1,8 +1,7 @@
-"""The combine stage: from both parts' SHAP values to premium contributions, in two passes."""
+"""The combine stage: mSHAP turns the parts' SHAP values into contributions to the premium."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,135 +9,82 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from mshap_spark.arrays import Vector
-from mshap_spark.attribution.claims_checks import balance
-from mshap_spark.attribution.premium import Allocation, Product, signed_sums
-from mshap_spark.checks import Check
-from mshap_spark.errors import InputError
-from mshap_spark.runs.records import PARTS, Record
+from mshap_spark.attribution.audit import audit, audit_checks
+from mshap_spark.attribution.claims_checks import claims_checks
+from mshap_spark.attribution.effects import premium_in, shap_in
+from mshap_spark.attribution.means import BookMeans, book_means, exposure_shifts
+from mshap_spark.attribution.parts import policy_sample
+from mshap_spark.attribution.policies import Policies, product_in
+from mshap_spark.attribution.premium import Allocation
+from mshap_spark.parts import PREMIUM, premium_of, shap_column
+from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
-from mshap_spark.spark.batches import array_column, matrix, totals, vector
-from mshap_spark.stats.experience import OUTCOMES, experience_in, experience_sums, ratios
+from mshap_spark.runs.stage import Stage
+from mshap_spark.spark.batches import array_column
+from mshap_spark.spark.measures import Totals
+from mshap_spark.spark.scan import Measure, scan
+from mshap_spark.stats.experience import ratios
 from mshap_spark.storage.tables import ATTRIBUTIONS, FEATURE_IMPORTANCE, PART_SHAP, POLICY_SAMPLE
-
-ADDS_UP_TOLERANCE = 1e-6
 
 _CARRIED = [name for name in ATTRIBUTIONS.columns if name in PART_SHAP.columns and name != "run_id"]
 
 
 def combine(run: Run) -> str:
-    """The first pass gets the book's means, the second shares α. What was written is then checked."""
-    record, settings, reference = run.record, run.config.attribution, run.reference
-    names, parts = record.feature_names, run.read(PART_SHAP)
-    shifts = exposure_shifts(
-        parts, names, record.state.exposure_feature, settings.mean, _known_shifts(record, reference)
-    )
-    product = record.product(shifts)
-    means = portfolio_means(parts, product, settings.mean)
+    """Find the book's means, share α among each policy's features, then audit what was written."""
+    record, settings, policies = run.record, run.config.attribution, Policies.of(run)
+    product = product_in(record, _shifts(run, policies))
+    means, sample = policies.scan(book_means(product, settings.mean), policy_sample(policies))
     allocation = Allocation(product, settings.alpha, means.premium, means.raw)
-    if reference:
-        allocation = _from_reference(allocation, reference, names)
+    if run.reference:
+        allocation = _from_reference(allocation, run.reference, record.feature_names)
 
-    run.write(ATTRIBUTIONS, _distribute_alpha(parts, allocation))
-    audit = _audit(run.read(ATTRIBUTIONS), allocation.expected_value, settings.mean)
-    frequency, severity = means.of("parts")
-    sizes = balance(frequency, severity, experience_in(means.sums))
-    run.gate([_adds_up(audit, record.n_policies), _negative_prices(audit), *sizes])
-    run.importance = _importance(record, means, audit)
-    run.write_rows({FEATURE_IMPORTANCE: run.importance, POLICY_SAMPLE: _sample(run.sample, allocation)})
+    run.write(ATTRIBUTIONS, _attributions(policies.part_shap, allocation))
+    [found] = scan(run.read(ATTRIBUTIONS), audit(allocation.expected_value, settings.mean))
+    run.gate([*audit_checks(found, record.n_policies), *claims_checks(means.prices, means.experience)])
+    run.write_rows(
+        {
+            FEATURE_IMPORTANCE: _importance(record, means, found),
+            POLICY_SAMPLE: _sample_rows(sample, allocation),
+        }
+    )
 
-    _note_results(record, allocation, means.premium, settings.mean, reference)
-    _note_book(record, means, has_exposure="exposure" in run.roles)
+    _record_allocation(run, allocation, means)
+    _record_book(run, means)
     return f"contributions by the {settings.alpha} rule"
 
 
-@dataclass(frozen=True)
-class Means:
-    """The first pass's weighted sums."""
-
-    sums: Mapping[str, Vector]
-
-    def of(self, name: str) -> Vector:
-        return self.sums[name] / self.sums["weight"]
-
-    @property
-    def premium(self) -> float:
-        return float(self.of("premium")[0])
-
-    @property
-    def raw(self) -> Vector:
-        return self.of("raw")
+def _measures_of_parts(run: Run) -> list[Measure[Any]]:
+    """The means depend on the shifts, so an unknown shift needs an earlier pass."""
+    shifts, mean_by = _known_shifts(run), run.config.attribution.mean
+    if places := _unknown_shifts(run.record, shifts):
+        return [exposure_shifts(places, mean_by)]
+    return [book_means(product_in(run.record, shifts), mean_by)]
 
 
-def exposure_shifts(
-    parts: DataFrame,
-    names: list[str],
-    exposure_features: Mapping[str, str],
-    mean: str,
-    known: Mapping[str, float],
-) -> dict[str, float]:
-    """Give the mean effect of exposure in each part that has it as a feature. See `Scale`."""
-    weight = F.col("exposure") if mean == "exposure" else F.lit(1.0)
-    shifts = {role: known[role] for role in exposure_features if role in known}
-    for role in exposure_features.keys() - shifts.keys():
-        effect = F.col(f"{role}_shap")[names.index(exposure_features[role])]
-        shifts[role] = parts.agg(F.try_divide(F.sum(weight * effect), F.sum(weight))).collect()[0][0] or 0.0
+STAGE = Stage(combine, measures_of_parts=_measures_of_parts)
+
+
+def _shifts(run: Run, policies: Policies) -> dict[str, float]:
+    shifts = _known_shifts(run)
+    if places := _unknown_shifts(run.record, shifts):
+        shifts |= policies.scan(exposure_shifts(places, run.config.attribution.mean))[0]
     return shifts
 
 
-def portfolio_means(parts: DataFrame, product: Product, mean: str) -> Means:
-    """Make the first pass."""
-
-    def measure(batch: pa.RecordBatch) -> dict[str, Any]:
-        weights, outcomes = _weights(batch, mean), [vector(batch, name) for name in OUTCOMES]
-        exposure, frequency, severity = outcomes[:3]
-        phi, premium = {role: matrix(batch, f"{role}_shap") for role in PARTS}, frequency * severity
-        return {
-            "weight": weights.sum(),
-            "premium": weights @ premium,
-            "parts": [weights @ frequency, weights @ severity],
-            "book": [exposure.sum(), exposure @ premium, premium.sum()],
-            "raw": weights @ product.raw(*phi.values()),
-            **experience_sums(*outcomes),
-            **{role: signed_sums(phi[role] - getattr(product, role).shift, weights) for role in PARTS},
-        }
-
-    sums = totals(parts.select(*OUTCOMES, *(f"{role}_shap" for role in PARTS)), measure)
-    if not sums or not sums["weight"][0]:
-        raise InputError(f"There are no policies to take a mean by {mean} over.")
-    return Means(sums)
-
-
-def _weights(batch: pa.RecordBatch, mean: str) -> Vector:
-    return vector(batch, "exposure") if mean == "exposure" else np.ones(len(batch))
-
-
-def _note_results(
-    record: Record, allocation: Allocation, mean_premium: float, mean: str, reference: Record | None
-) -> None:
-    record.mean_premium, record.mean_by = mean_premium, mean
-    record.reference_run = reference.run_id if reference else None
-    record.expected_value = allocation.expected_value
-    record.alpha, record.alpha_rule = allocation.alpha, allocation.rule
-    record.frequency_shift = float(allocation.product.frequency.shift.sum())
-    record.severity_shift = float(allocation.product.severity.shift.sum())
-    record.state.raw_means = dict(zip(record.feature_names, allocation.means.tolist(), strict=True))
-
-
-def _note_book(record: Record, means: Means, has_exposure: bool) -> None:
-    years, earned, total = means.sums["book"].tolist()
-    record.state.years = years if has_exposure else None
-    both = has_exposure and years > 0
-    record.state.means = {"rows": total / record.n_policies, "exposure": earned / years} if both else {}
-    record.state.against_expected = ratios(experience_in(means.sums))
-
-
-def _known_shifts(record: Record, reference: Record | None) -> dict[str, float]:
-    """A shift belongs to its model, so only the same version takes the reference's."""
-    if reference is None:
+def _known_shifts(run: Run) -> dict[str, float]:
+    """A shift belongs to its model, so only the same version takes the reference run's."""
+    if (reference := run.reference) is None:
         return {}
-    same = [role for role in reference.state.exposure_feature if reference.model(role) == record.model(role)]
-    return {role: reference.of(role, "shift") for role in same}
+    same = [
+        part for part in reference.state.exposure_feature if reference.model(part) == run.record.model(part)
+    ]
+    return {part: reference.of(part, "shift") for part in same}
+
+
+def _unknown_shifts(record: Record, known: Mapping[str, float]) -> dict[str, int]:
+    """Return the position of the exposure feature in each part whose shift is still to be measured."""
+    features = record.state.exposure_feature
+    return {part: record.feature_names.index(name) for part, name in features.items() if part not in known}
 
 
 def _from_reference(allocation: Allocation, reference: Record, names: list[str]) -> Allocation:
@@ -149,64 +95,32 @@ def _from_reference(allocation: Allocation, reference: Record, names: list[str])
 
 
 def _contributions(batch: pa.RecordBatch, allocation: Allocation) -> pa.Array:
-    return array_column(
-        allocation.contributions(matrix(batch, "frequency_shap"), matrix(batch, "severity_shap"))
-    )
+    return array_column(allocation.contributions(shap_in(batch, allocation.product.scales)))
 
 
-def _sample(batch: pa.RecordBatch, allocation: Allocation) -> list[dict[str, Any]]:
-    rows = batch.append_column("contributions", _contributions(batch, allocation)).to_pylist()
-    return [row | {"premium": row["frequency"] * row["severity"]} for row in rows]
-
-
-def _distribute_alpha(parts: DataFrame, allocation: Allocation) -> DataFrame:
+def _attributions(part_shap: DataFrame, allocation: Allocation) -> DataFrame:
     def attribute(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in filter(len, batches):
             yield batch.select(_CARRIED).append_column("contributions", _contributions(batch, allocation))
 
-    types = {field.name: field.type for field in ATTRIBUTIONS.fields}
+    parts, types = allocation.product.scales, {field.name: field.type for field in ATTRIBUTIONS.fields}
     schema = ", ".join(f"{name} {types[name]}" for name in [*_CARRIED, "contributions"])
-    attributed = parts.select(*_CARRIED, "frequency_shap", "severity_shap").mapInArrow(attribute, schema)
-    return attributed.withColumn("premium", F.col("frequency") * F.col("severity"))
+    attributed = part_shap.select(*_CARRIED, *map(shap_column, parts)).mapInArrow(attribute, schema)
+    return attributed.withColumn(PREMIUM, premium_of(map(F.col, parts)))
 
 
-def _audit(attributions: DataFrame, expected_value: float, mean: str) -> dict[str, Vector]:
-    """Read back every row: does it add up, and what does each feature contribute overall?"""
-
-    def measure(batch: pa.RecordBatch) -> dict[str, Any]:
-        premium, values = vector(batch, "premium"), matrix(batch, "contributions")
-        size = np.maximum(np.abs(premium), max(abs(expected_value), 1e-300))
-        gaps = np.abs(expected_value + values.sum(axis=1) - premium) / size
-        return {
-            "max_gap": gaps.max(),
-            "sound": (gaps <= ADDS_UP_TOLERANCE).sum(),
-            "negative": (premium < 0).sum(),
-            "premium": signed_sums(values, _weights(batch, mean)),
-        }
-
-    return totals(attributions.select("exposure", "premium", "contributions"), measure)
-
-
-def _adds_up(audit: Mapping[str, Vector], n_policies: int) -> Check:
-    sound, gap = int(audit["sound"][0]), float(audit["max_gap"][0])
-    message = (
-        f"The contributions add up to the premium for {sound:,} of {n_policies:,} policies; "
-        f"the largest relative gap is {gap:.1e}."
-    )
-    rows_lost = sound != n_policies and gap <= ADDS_UP_TOLERANCE
-    return Check("adds_up_to_premium", math.inf if rows_lost else gap, ADDS_UP_TOLERANCE, message)
-
-
-def _negative_prices(audit: Mapping[str, Vector]) -> Check:
-    count = int(audit["negative"][0])
-    return Check(
-        "negative_premiums", count, 0, f"{count:,} policies have a premium below zero.", blocking=False
+def _sample_rows(sample: pa.RecordBatch, allocation: Allocation) -> list[dict[str, Any]]:
+    premium = pa.array(premium_in(sample, allocation.product.scales))
+    return (
+        sample.append_column("contributions", _contributions(sample, allocation))
+        .append_column(PREMIUM, premium)
+        .to_pylist()
     )
 
 
-def _importance(record: Record, means: Means, audit: Mapping[str, Vector]) -> list[dict[str, Any]]:
-    signed = {role: (record.of(role, "link"), means.of(role)) for role in PARTS}
-    signed["premium"] = "currency", audit["premium"] / means.sums["weight"]
+def _importance(record: Record, means: BookMeans, audited: Totals) -> list[dict[str, Any]]:
+    signed = {part: (record.of(part, "link"), means.of(shap_column(part))) for part in record.parts}
+    signed[PREMIUM] = "currency", audited["signed"] / means.sums["weight"]
     return [
         {
             "part": part,
@@ -219,3 +133,21 @@ def _importance(record: Record, means: Means, audit: Mapping[str, Vector]) -> li
         for part, (scale, values) in signed.items()
         for name, up, down in zip(record.feature_names, *values.reshape(2, -1).tolist(), strict=True)
     ]
+
+
+def _record_allocation(run: Run, allocation: Allocation, means: BookMeans) -> None:
+    record = run.record
+    record.mean_premium, record.mean_by = means.premium, run.config.attribution.mean
+    record.reference_run = run.reference.run_id if run.reference else None
+    record.expected_value = allocation.expected_value
+    record.alpha, record.alpha_rule = allocation.alpha, allocation.rule
+    record.state.raw_means = dict(zip(record.feature_names, allocation.means.tolist(), strict=True))
+    for part, scale in allocation.product.scales.items():
+        setattr(record, f"{part}_shift", float(scale.shift.sum()))
+
+
+def _record_book(run: Run, means: BookMeans) -> None:
+    state, (years, earned, total) = run.record.state, means.sums["book"].tolist()
+    state.years = years if run.config.portfolio.exposure else None
+    state.means = {"rows": total / run.record.n_policies, "exposure": earned / years} if state.years else {}
+    state.against_expected = ratios(means.experience)

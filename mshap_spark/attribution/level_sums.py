@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mshap_spark.arrays import Array, Vector
+from mshap_spark.portfolio.features import feature_key
 from mshap_spark.spark.batches import vector
 from mshap_spark.stats.binning import bins_of
 from mshap_spark.stats.factors import NO_LEVEL, Factor
@@ -24,8 +25,8 @@ class Bins:
 
     def of(self, batch: pa.RecordBatch) -> pa.Array:
         if self.knots is None:
-            return batch[f"x{self.position}"]
-        return pa.array(bins_of(vector(batch, f"x{self.position}"), self.knots))
+            return batch[feature_key(self.position)]
+        return pa.array(bins_of(vector(batch, feature_key(self.position)), self.knots))
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Coder:
 
 
 @dataclass(frozen=True)
-class Survey:
+class BinSums:
     """One feature's occupied bins, in order, with their sums."""
 
     bins: Bins
@@ -68,23 +69,23 @@ class LevelSums:
     """A survey's bins, added up by the levels of a factor."""
 
     factor: Factor
-    survey: Survey
+    by_bin: BinSums
 
     @cached_property
     def codes(self) -> Array:
         if self.factor.kind == "levels":
-            return self.factor.of_texts(self.survey.texts)
-        return self.factor.of_numbers(self.survey.sums["min_value"].to_numpy())
+            return self.factor.of_texts(self.by_bin.texts)
+        return self.factor.of_numbers(self.by_bin.sums["min_value"].to_numpy())
 
     @property
     def coder(self) -> Coder:
         is_text = self.factor.kind == "levels"
-        keys = pa.array(self.survey.texts, pa.string()) if is_text else pa.array(self.survey.sums["bin"])
-        return Coder(self.survey.bins, keys, self.codes)
+        keys = pa.array(self.by_bin.texts, pa.string()) if is_text else pa.array(self.by_bin.sums["bin"])
+        return Coder(self.by_bin.bins, keys, self.codes)
 
     def total(self, name: str) -> Vector:
         known = self.codes != NO_LEVEL  # Another run's book may have other levels.
-        totals = np.bincount(self.codes[known], self.survey.sums[name][known], len(self.factor.labels))
+        totals = np.bincount(self.codes[known], self.by_bin.sums[name][known], len(self.factor.labels))
         return totals.astype(np.float64)  # Integers, had there been no rows.
 
     def observations(self, part: str) -> Vector:
@@ -100,5 +101,5 @@ class LevelSums:
 
     def means(self, part: str) -> LevelMeans:
         weight, squared, total = (self.total(f"{part}_{name}") for name in ("w", "ww", "phi"))
-        overall = self.survey.sums[f"{part}_phi"].sum() / self.survey.sums[f"{part}_w"].sum()
+        overall = self.by_bin.sums[f"{part}_phi"].sum() / self.by_bin.sums[f"{part}_w"].sum()
         return LevelMeans(weight, squared, total, overall)

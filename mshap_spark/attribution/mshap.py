@@ -3,7 +3,6 @@
 After Matthews and Hartman, "mSHAP: SHAP Values for Two-Part Models". The `centred` rule is our own.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -13,6 +12,7 @@ import pandas as pd
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.config import AlphaRule
 from mshap_spark.errors import InputError
+from mshap_spark.stats.alignment import union, widen
 
 RULES: tuple[str, ...] = get_args(AlphaRule)
 
@@ -86,19 +86,6 @@ def _shares(s: Matrix, rule: str) -> Matrix:
     total = weights.sum(axis=1, keepdims=True)
     usable = np.abs(total) > _CANCELLED * np.abs(weights).sum(axis=1, keepdims=True)
     return np.divide(weights, total, out=np.full_like(s, 1 / s.shape[1]), where=usable)
-
-
-def union(first: Sequence[str], second: Sequence[str]) -> list[str]:
-    """Give the first part's features, then those that only the second has."""
-    return list(dict.fromkeys([*first, *second]))
-
-
-def widen(values: Matrix, names: Sequence[str], all_names: Sequence[str]) -> Matrix:
-    """Lay (n, p) values out under `all_names`, with zero for a feature that the part lacks."""
-    position = {name: j for j, name in enumerate(all_names)}
-    wide = np.zeros((len(values), len(all_names)))
-    wide[:, [position[name] for name in names]] = values
-    return wide
 
 
 def _paired(shap_1: Any, shap_2: Any) -> tuple[Matrix, Matrix, list[str]]:

@@ -1,75 +1,53 @@
-"""A run's policies as the rating passes read them."""
+"""A run's explained policies, as the later stages read and scan them."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 
-from mshap_spark.arrays import Matrix, Vector
-from mshap_spark.attribution.premium import Allocation
-from mshap_spark.runs.records import PARTS, FeatureTraits, Record
-from mshap_spark.spark.batches import matrix, vector
-from mshap_spark.stats.level_means import claim_weights, exposure_weights
-
-RATED_PARTS = (*PARTS, "premium")
-
-
-class Effect(NamedTuple):
-    """One part's view of a batch."""
-
-    contributions: Matrix
-    weights: Vector
-    price: Vector
-
-
-@dataclass(frozen=True)
-class Effects:
-    """Turns part_shap's rows into each part's contributions, on the scale on which they are averaged."""
-
-    allocation: Allocation
-
-    def method(self, part: str) -> str:
-        if all(getattr(self.allocation.product, role).link == "log" for role in roles_of(part)):
-            return "log_shap"
-        return "mshap" if part == "premium" else "response_shap"
-
-    def start(self, part: str) -> float | None:
-        """What response-scale contributions add to. None when they are logs."""
-        if self.method(part) == "log_shap":
-            return None
-        if part == "premium":
-            return self.allocation.expected_value
-        return float(getattr(self.allocation.product, part).base)
-
-    def of(self, batch: pa.RecordBatch) -> dict[str, Effect]:
-        phi = {role: matrix(batch, f"{role}_shap") for role in PARTS}
-        exposure, frequency, severity = (vector(batch, name) for name in ("exposure", *PARTS))
-        years = exposure_weights(exposure)
-        claims = claim_weights(vector(batch, "claim_count"), exposure * frequency)
-        return {
-            "frequency": Effect(self._contributions("frequency", phi), years, frequency),
-            "severity": Effect(self._contributions("severity", phi), claims, severity),
-            "premium": Effect(self._contributions("premium", phi), years, frequency * severity),
-        }
-
-    def _contributions(self, part: str, phi: dict[str, Matrix]) -> Matrix:
-        if self.method(part) == "log_shap":
-            return phi["frequency"] + phi["severity"] if part == "premium" else phi[part]
-        if part == "premium":  # As `combine` wrote them. Ids may repeat, so its table cannot be joined.
-            return self.allocation.contributions(phi["frequency"], phi["severity"])
-        return np.asarray(getattr(self.allocation.product, part).contributions(phi[part]))
+from mshap_spark.attribution.effects import Effects
+from mshap_spark.attribution.premium import Allocation, Product, product_of
+from mshap_spark.parts import parts_of, shap_column
+from mshap_spark.portfolio.features import FeatureTraits, feature_key, features_from_arrays
+from mshap_spark.runs.records import Record
+from mshap_spark.runs.run import Run
+from mshap_spark.spark.scan import Measure, SharedScans, by_name
+from mshap_spark.storage.tables import PART_SHAP
 
 
 @dataclass(frozen=True)
 class Policies:
     record: Record
     part_shap: DataFrame
+    scans: SharedScans = field(default_factory=SharedScans)
+    ahead: Callable[[], Iterable[Measure[Any]]] = tuple
+
+    @classmethod
+    def of(cls, run: Run) -> "Policies":
+        """Return the run's own policies. Every scan of them also serves the stages that follow."""
+
+        def ahead() -> list[Measure[Any]]:
+            return [measure for stage in run.later_stages for measure in stage.measures_of_parts(run)]
+
+        return cls(run.record, run.read(PART_SHAP), run.scans, ahead)
+
+    def scan(self, *measures: Measure[Any]) -> list[Any]:
+        """Compute measures of `frame` in one pass, or in none if an earlier pass has."""
+        return self.scans.scan(self.frame, *measures, ahead=self.ahead)
+
+    @cached_property
+    def frame(self) -> DataFrame:
+        """part_shap, with the features also as columns of their own."""
+        return self.part_shap.select("*", *features_from_arrays(self.traits))
 
     @property
     def effects(self) -> Effects:
-        return Effects(self.record.allocation())
+        links = {part: self.record.of(part, "link") for part in self.record.parts}
+        return Effects(links, allocation_of(self.record) if self.record.alpha_rule else None)
 
     @property
     def traits(self) -> dict[str, FeatureTraits]:
@@ -78,21 +56,38 @@ class Policies:
     def position(self, feature: str) -> int:
         return self.record.feature_names.index(feature)
 
+    def key(self, feature: str) -> str:
+        """Return the name of a feature's column in `frame`, and in a batch."""
+        return feature_key(self.position(feature))
+
     def uses(self, part: str, feature: str) -> bool:
-        return bool(set(roles_of(part)) & set(self.traits[feature].parts))
+        return bool(set(parts_of(part)) & set(self.traits[feature].parts))
 
     def value(self, feature: str) -> Column:
-        """Give a feature as x0, x1… A value that a model takes for missing is null."""
-        j, traits = self.position(feature), self.traits[feature]
-        return traits.unmarked_column(traits.held_at(j)).alias(f"x{j}")
+        """Return a feature from part_shap, with null for a value that a model takes for missing."""
+        traits = self.traits[feature]
+        return traits.unmarked_column(traits.held_at(self.position(feature))).alias(self.key(feature))
 
-    def with_effects(self, features: list[str]) -> DataFrame:
-        """Give these features, and what `Effects.of` reads."""
-        shap = (f"{role}_shap" for role in PARTS)
-        return self.part_shap.select(
-            "exposure", "claim_count", "claim_amount", *PARTS, *shap, *map(self.value, features)
-        )
+    def values(self, features: Iterable[str]) -> dict[str, Column]:
+        """Return the same values as a measure's columns."""
+        return {self.key(name): self.traits[name].unmarked_column(F.col(self.key(name))) for name in features}
+
+    @property
+    def shap_columns(self) -> dict[str, Column]:
+        """Every column of part_shap but the id and the features, as a measure's columns."""
+        parts = self.record.parts
+        return by_name("exposure", "claim_count", "claim_amount", *parts, *map(shap_column, parts))
 
 
-def roles_of(part: str) -> tuple[str, ...]:
-    return PARTS if part == "premium" else (part,)
+def product_in(record: Record, shifts: Mapping[str, float]) -> Product:
+    bases = {part: (record.of(part, "link"), record.of(part, "base")) for part in record.parts}
+    return product_of(bases, record.feature_names, record.state.exposure_feature, shifts)
+
+
+def allocation_of(record: Record) -> Allocation:
+    """Return what `combine` settled. With it, any row of part_shap gives its contributions again."""
+    assert record.alpha_rule is not None
+    assert record.expected_value is not None
+    means = np.array([record.state.raw_means[name] for name in record.feature_names])
+    product = product_in(record, {part: record.of(part, "shift") for part in record.parts})
+    return Allocation(product, record.alpha_rule, record.expected_value, means)

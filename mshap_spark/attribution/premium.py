@@ -1,4 +1,4 @@
-"""mSHAP over link-scale parts, a batch at a time."""
+"""mSHAP over link-scale parts, a batch at a time. Only this file depends on how many parts there are."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.attribution.mshap import distribute_alpha, raw_contributions
 from mshap_spark.links import to_response, to_response_scale
+from mshap_spark.parts import premium_of
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,20 @@ class Scale:
 
 @dataclass(frozen=True)
 class Product:
-    """Frequency × severity."""
+    """A premium as the product of its parts. `shap` is always their link-scale values, by part."""
 
-    frequency: Scale
-    severity: Scale
+    scales: Mapping[str, Scale]
 
-    def raw(self, frequency_shap: Matrix, severity_shap: Matrix) -> Matrix:
-        """Give s', before α."""
-        a, b = self.frequency.contributions(frequency_shap), self.severity.contributions(severity_shap)
-        return raw_contributions(a, b, self.frequency.base, self.severity.base)
+    @property
+    def base(self) -> float:
+        return premium_of(scale.base for scale in self.scales.values())
+
+    def raw(self, shap: Mapping[str, Matrix]) -> Matrix:
+        """Return the contributions before α is shared: s' in the paper."""
+        (a, mu_f), (b, mu_g) = (
+            (each.contributions(shap[part]), each.base) for part, each in self.scales.items()
+        )
+        return raw_contributions(a, b, mu_f, mu_g)
 
 
 def product_of(
@@ -56,16 +62,16 @@ def product_of(
 ) -> Product:
     """`bases` holds each part's link and base value."""
 
-    def scale(role: str) -> Scale:
-        shift = [shifts[role] if name == exposure_features.get(role) else 0.0 for name in names]
-        return Scale(*bases[role], np.array(shift))
+    def scale(part: str) -> Scale:
+        shift = [shifts[part] if name == exposure_features.get(part) else 0.0 for name in names]
+        return Scale(*bases[part], np.array(shift))
 
-    return Product(scale("frequency"), scale("severity"))
+    return Product({part: scale(part) for part in bases})
 
 
 @dataclass(frozen=True)
 class Allocation:
-    """All that the second pass needs to know of the whole book."""
+    """All that is needed of the whole book to turn one policy's SHAP values into its contributions."""
 
     product: Product
     rule: str
@@ -74,13 +80,7 @@ class Allocation:
 
     @property
     def alpha(self) -> float:
-        return self.product.frequency.base * self.product.severity.base - self.expected_value
+        return self.product.base - self.expected_value
 
-    def contributions(self, frequency_shap: Matrix, severity_shap: Matrix) -> Matrix:
-        raw = self.product.raw(frequency_shap, severity_shap)
-        return distribute_alpha(raw, self.alpha, self.rule, self.means)
-
-
-def signed_sums(values: Matrix, weights: Vector) -> Vector:
-    """Give the weighted sums of the positive values by feature, then of the negative ones."""
-    return np.concatenate([weights @ np.maximum(values, 0), weights @ np.minimum(values, 0)])
+    def contributions(self, shap: Mapping[str, Matrix]) -> Matrix:
+        return distribute_alpha(self.product.raw(shap), self.alpha, self.rule, self.means)

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
-from mshap_spark.attribution.preflight import examine, expectations, require_usable_settings
+from mshap_spark.attribution.preflight import expectations, preflight, require_usable_settings
 from mshap_spark.checks import Check
 from mshap_spark.errors import InputError
 from mshap_spark.portfolio.columns import Columns
@@ -14,6 +14,7 @@ from mshap_spark.portfolio.portfolio import Portfolio, paired
 from mshap_spark.runs import lineage
 from mshap_spark.runs.records import Record, State
 from mshap_spark.runs.run import Run
+from mshap_spark.runs.stage import Stage
 from mshap_spark.runs.writer import forget
 from mshap_spark.storage.migration import migrate
 
@@ -22,18 +23,21 @@ def start(run: Run) -> str:
     """No SHAP is spent until the config, the models and the input have all been found usable."""
     require_usable_settings(run)
     lineage.experiment_id(run.config.mlflow)
-    found = examine(run, refused=partial(_record_refusal, run))
+    found = preflight(run, refused=partial(_record_refusal, run))
     _open(run, found.book, found.pin, found.n_policies, found.background_run)
     damage = [Check("damaged_run", 1, 0, str(error), blocking=False) for error in run.lake.damaged.values()]
     run.gate([*found.checks, *damage])
     return f"{found.n_policies:,} policies, {len(found.book.features)} features"
 
 
+STAGE = Stage(start)
+
+
 def _record_refusal(run: Run, columns: Columns, pin: InputPin, error: InputError) -> None:
     """What cannot be priced at all goes on the record too, unless an earlier attempt achieved something."""
     if (run.earlier and run.earlier.state.stages) or run.run_id in run.lake.damaged:
         return
-    book = paired(columns, {role: part for role, (part, _) in run.models.items()}, run.roles)
+    book = paired(columns, run.parts, run.config.portfolio.roles)
     checks = expectations(run, book)
     _open(run, book, pin, columns.frame.count(), None)
     run.log([*checks, Check("usable_input", 1, 0, str(error))])
@@ -53,7 +57,7 @@ def _record(run: Run, book: Portfolio, pin: InputPin, n_policies: int, backgroun
         part = book.parts[role]
         base = math.nan if part.explainer.background_rows else part.base_value  # A refused book gives none.
         fields = {"model": source.name, "version": source.version, "link": part.link, "base": base}
-        fields["exposure_as"] = getattr(run.config, role).exposure_as
+        fields["exposure_as"] = run.config.parts[role].exposure_as
         models |= {f"{role}_{name}": value for name, value in fields.items()}
     state = State(
         input=pin,

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 from pyspark.sql import functions as F
 
-from mshap_spark.attribution.claims_checks import balance
-from mshap_spark.attribution.preflight import Examined, examine, require_usable_settings
+from mshap_spark.attribution.claims_checks import claims_checks
+from mshap_spark.attribution.preflight import Preflight, preflight, require_usable_settings
 from mshap_spark.checks import Check, enforce
 from mshap_spark.config import Config
-from mshap_spark.display.terminal import money, note, progress, show
+from mshap_spark.display.terminal import money, note, progress, show, show_line
 from mshap_spark.models.sources import mlflow_at
-from mshap_spark.pipeline.plan import configured_stages
-from mshap_spark.report.analyses import against_expected
-from mshap_spark.report.summary import show_checks, show_line
+from mshap_spark.pipeline.plan import all_stages, configured_stages
+from mshap_spark.portfolio.features import named_features
+from mshap_spark.report.summary import against_expected, show_checks
 from mshap_spark.runs import lineage
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.writer import RunWriter
-from mshap_spark.spark.batches import drawn
+from mshap_spark.spark.sampling import draw_sample
 from mshap_spark.stats.experience import experience_in, experience_sums, ratios
 from mshap_spark.storage.lake import Lake
 
@@ -26,14 +26,14 @@ _SAMPLE_ROWS = 20_000
 
 def check(config: Config, lake: Lake) -> None:
     """Raise what a run would raise at its start."""
-    run = Run(config, RunWriter(lake, None, None, None), note)
+    run = Run(config, RunWriter(lake, None, None, None), all_stages(), note)
     with mlflow_at(lineage.stores(config)):
         with progress("models"):
             _ = run.models
         with progress("portfolio"):
             require_usable_settings(run)
             # The derived suite repeats what the profile finds, and takes seconds.
-            found = examine(run, with_expectations=bool(config.gates.expectations))
+            found = preflight(run, with_expectations=bool(config.gates.expectations))
             enforce(found.checks)
             lines, sizes = _price_a_sample(found)
     for role, (part, source) in run.models.items():
@@ -48,14 +48,14 @@ def check(config: Config, lake: Lake) -> None:
     show("", f"{config.name} {'is ready to run' if is_clear else 'can run, but read its warnings first'}.")
 
 
-def _price_a_sample(found: Examined) -> tuple[list[tuple[str, str]], Iterator[Check]]:
+def _price_a_sample(found: Preflight) -> tuple[list[tuple[str, str]], Iterator[Check]]:
     """A wrong `exposure_as` or link passes every gate, but shows in the size of the prices."""
     book = found.book
     rows = book.policies(book.policy_id())
-    sample = drawn(
+    sample = draw_sample(
         rows, F.xxhash64(*rows.columns[:2], *rows.columns[4:]), _SAMPLE_ROWS, found.n_policies
     ).to_pandas()
-    frame = sample.iloc[:, -len(book.features) :].set_axis(book.features, axis=1)
+    frame = named_features(sample, book.features)
     frequency, severity = (part.predict(frame) for part in book.parts.values())
     premium, cost = float(np.mean(frequency * severity)), float(severity.mean())
     exposure, *claims = sample[["exposure", "claim_count", "claim_amount"]].to_numpy(float).T
@@ -66,4 +66,4 @@ def _price_a_sample(found: Examined) -> tuple[list[tuple[str, str]], Iterator[Ch
         f"from {frequency.mean():.4g} claims a year and {money(cost, cost)} a claim"
     )
     lines = [("Mean price", prices), *(("Claims", text) for text in against_expected(ratios(experience)))]
-    return lines, balance(frequency.mean(), cost, experience, where)
+    return lines, claims_checks({"frequency": frequency.mean(), "severity": cost}, experience, where)

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 from mshap_spark.errors import MshapError
-from mshap_spark.storage.damage import naming_damage
 
 if TYPE_CHECKING:
     from mshap_spark.config import Config
@@ -166,7 +165,7 @@ def sql(
     var: Variables = None,
 ) -> None:
     """Query the output tables and views by their bare names."""
-    from mshap_spark.api.query import run_query
+    from mshap_spark.cli.sql import run_query
 
     run_query(_opened(config, var)[1], query, run_id, csv)
 
@@ -231,8 +230,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with naming_damage():
-            app(prog_name="mshap-spark")
+        _run_command()
     except SystemExit as ended:
         if ended.code:
             raise
@@ -244,13 +242,25 @@ def main() -> None:
         _fail("Error: there is no Spark here. Install mshap-spark with its [local] extra.", 1)
 
 
+def _run_command() -> None:
+    try:
+        app(prog_name="mshap-spark")
+    except Exception as error:
+        from mshap_spark.analyses.registry import all_tables
+        from mshap_spark.storage.damage import damage_in
+
+        if damage := damage_in(error, all_tables()):
+            raise damage from None
+        raise
+
+
 def _spark_under_way(
     config: Path, variables: Mapping[str, str], as_of: str | None, is_whole_run: bool
 ) -> AbstractContextManager[None]:
     """If pyspark is imported already, we are a guest in some program, and leave its process alone."""
     if "pyspark" in sys.modules or not config.is_file():  # A pipe can be read only once.
         return nullcontext()
-    from mshap_spark.config import load_config
+    from mshap_spark.analyses.registry import load_config
     from mshap_spark.config.days import read_day
     from mshap_spark.spark.session import starting_early
 
@@ -259,10 +269,9 @@ def _spark_under_way(
 
 
 def _opened(config: Path, variables: list[str] | None, as_of: str | None = None) -> "tuple[Config, Lake]":
-    from mshap_spark.config import load_config
+    from mshap_spark.analyses.registry import load_config, open_lake
     from mshap_spark.config.days import read_day
     from mshap_spark.config.variables import from_arguments
-    from mshap_spark.storage.lake import open_lake
 
     settings = load_config(config, from_arguments(variables), None if as_of is None else read_day(as_of))
     return settings, open_lake(settings)

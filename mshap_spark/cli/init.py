@@ -9,7 +9,7 @@ from typing import get_args
 from mshap_spark.cli.draft import ROLES, WAYS, Model, Request, draft, find_roles
 from mshap_spark.config import SQLITE, ExposureAs, MlflowConfig, PartOptions, PortfolioConfig
 from mshap_spark.display.files import require_folder, write_whole
-from mshap_spark.display.terminal import progress
+from mshap_spark.display.terminal import progress, show_line
 from mshap_spark.errors import InputError
 from mshap_spark.models import libraries
 from mshap_spark.models.features import positional_names
@@ -19,7 +19,6 @@ from mshap_spark.models.sources import fetch, mlflow_at
 from mshap_spark.portfolio import source as portfolio
 from mshap_spark.portfolio.files.csv_files import Wanted
 from mshap_spark.portfolio.files.workbooks import SeveralSheetsError
-from mshap_spark.report.summary import show_line
 from mshap_spark.spark.session import get_spark, on_platform
 
 

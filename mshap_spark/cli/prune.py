@@ -2,12 +2,13 @@
 
 from mshap_spark.config import Config
 from mshap_spark.display.terminal import note, progress, show, table
+from mshap_spark.pipeline.plan import all_stages
 from mshap_spark.runs.prune import compact, prune, verdicts
 from mshap_spark.storage.lake import Lake
 
 
 def prune_book(config: Config, lake: Lake, keep: int, dry_run: bool) -> None:
-    judged = verdicts(config, lake, keep)
+    judged = verdicts(config, lake, keep, all_stages().values())
     dropped = "would be dropped" if dry_run else "dropped"
     rows = [
         (

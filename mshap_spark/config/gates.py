@@ -1,4 +1,4 @@
-"""The `gates` and `drift` sections."""
+"""The `gates` section."""
 
 from typing import Any
 
@@ -33,14 +33,3 @@ class GatesConfig(Section):
     max_unseen_share: float = Field(default=0.05, ge=0, le=1)
     max_days_late: int = Field(default=5, ge=0)
     expectations: list[Expectation] = Field(default=[], max_length=1_000)
-
-
-class DriftConfig(Section):
-    approved_run: Text | None = None
-    max_change: float = Field(default=0.05, gt=0)
-    max_approved_change: float = Field(default=0.15, gt=0)
-    max_psi: float = Field(default=0.25, gt=0)
-    min_ndcg: float = Field(default=0.9, ge=0, le=1)
-    max_claims_change: float = Field(default=0.1, gt=0)
-    split_bridge: bool = True
-    fail_on_alert: bool = False

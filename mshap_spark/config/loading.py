@@ -22,8 +22,8 @@ MOST_VALUES = 500_000  # With YAML's aliases expanded.
 ConfigSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 
 
-def load_config(
-    source: ConfigSource, variables: Mapping[str, Any] | None = None, as_of: date | None = None
+def read_config(
+    model: type[Config], source: ConfigSource, variables: Mapping[str, Any] | None, as_of: date | None
 ) -> Config:
     """Read a YAML file or a mapping. Relative paths start at the file's folder, or the current one."""
     if isinstance(source, Mapping):
@@ -34,9 +34,9 @@ def load_config(
     as_of = as_of or today()
     settings = filled(settings, variables or {}, as_of)
     try:
-        config = Config.model_validate(settings, context={"folder": folder})
+        config = model.model_validate(settings, context={"folder": folder})
     except ValidationError as error:
-        raise InputError(describe_errors(title, error, Config)) from None
+        raise InputError(describe_errors(title, error, model)) from None
     config._folder, config._as_of = folder, as_of
     return config
 

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Literal, Self
 
@@ -24,6 +25,16 @@ class PortfolioConfig(Section):
     encoding: Text | None = None
     decimal: Literal[".", ","] | None = None
     null_values: list[Text] | None = None
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The columns named by id, exposure, claim_count and claim_amount, for the keys that are set."""
+        keys = "id", "exposure", "claim_count", "claim_amount"
+        return {key: name for key in keys if (name := getattr(self, key))}
+
+    def lacking(self, keys: Iterable[str]) -> str:
+        """Name those of these keys that are not set, for a message."""
+        return " and ".join(f"portfolio.{key}" for key in keys if getattr(self, key) is None)
 
     @field_validator("encoding")
     @classmethod

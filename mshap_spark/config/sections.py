@@ -3,28 +3,22 @@
 from collections.abc import Callable
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import Field, PrivateAttr, ValidationError, WrapValidator, field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationError, WrapValidator, model_validator
 
-from mshap_spark.analyses.relativities.config import ExportConfig, RelativitiesConfig
-from mshap_spark.analyses.xper.config import XperConfig
-from mshap_spark.config.analyses import (
-    DecompositionConfig,
-    FairnessConfig,
-    FidelityConfig,
-    SurrogateConfig,
-    observed_parts,
-)
 from mshap_spark.config.base import Database, Location, SampleSize, Section, Seed, Text
 from mshap_spark.config.days import today
-from mshap_spark.config.gates import DriftConfig, GatesConfig
+from mshap_spark.config.export import ExportConfig
+from mshap_spark.config.gates import GatesConfig
 from mshap_spark.config.portfolio import PortfolioConfig
+from mshap_spark.parts import PARTS
 
 AlphaRule = Literal["absolute", "squared", "uniform", "raw", "centred"]
 ExposureAs = Literal["offset", "weight", "feature", "none"]
 LinkName = Literal["identity", "log", "logit"]
 Mean = Literal["rows", "exposure"]
+Settings = TypeVar("Settings", bound="AnalysisConfig")
 
 
 def _names_or_codes(value: Any, read: Callable[[Any], Any]) -> Any:
@@ -85,6 +79,8 @@ class ReportConfig(Section):
 
 
 class Config(Section):
+    """The keys of every config. `analyses.registry` adds a key for each analysis."""
+
     name: Text = Field(max_length=100)
     portfolio: PortfolioConfig
     frequency: FrequencyConfig
@@ -93,13 +89,6 @@ class Config(Section):
     mlflow: MlflowConfig = MlflowConfig()
     attribution: AttributionConfig = AttributionConfig()
     gates: GatesConfig = GatesConfig()
-    relativities: RelativitiesConfig = RelativitiesConfig()
-    drift: DriftConfig = DriftConfig()
-    fidelity: FidelityConfig | None = None
-    decomposition: DecompositionConfig | None = None
-    fairness: FairnessConfig | None = None
-    surrogate: SurrogateConfig | None = None
-    xper: XperConfig | None = None
     export: ExportConfig = ExportConfig()
     report: ReportConfig = ReportConfig()
     variables: dict[str, Text] = Field(default={})  # Filled in, and taken out, as the config is read.
@@ -123,45 +112,51 @@ class Config(Section):
         return self.folder if self.portfolio.table or self.output.schema_name else None
 
     @property
-    def surrogate_parts(self) -> list[str]:
-        """By default, every part that has claims to fit to."""
-        observed = observed_parts(self.portfolio.model_dump(exclude_none=True))
-        return [part for part in observed if self.surrogate and part in (self.surrogate.parts or observed)]
+    def parts(self) -> dict[str, PartConfig]:
+        return {part: getattr(self, part) for part in PARTS}
+
+    @property
+    def analyses(self) -> list["AnalysisConfig"]:
+        """The sections of the analyses that will run."""
+        return [section for _, section in self if isinstance(section, AnalysisConfig)]
 
     def asks_for(self, stage: str) -> bool:
-        """An optional stage runs only when its key is present."""
+        """Say whether a stage will run. An optional one runs only when its key is present."""
         return getattr(self, stage, True) is not None
 
-    @field_validator("fidelity", "decomposition", "fairness", "surrogate", "xper", mode="before")
-    @classmethod
-    def _bare_key_asks_for_the_stage(cls, section: Any) -> Any:
-        return {} if section is None else section
+    def find(self, kind: type[Settings]) -> Settings | None:
+        """Return an analysis's section, or None if it is optional and its key is absent."""
+        return next((section for section in self.analyses if isinstance(section, kind)), None)
+
+    def section(self, kind: type[Settings]) -> Settings:
+        """Return the section of an analysis that is known to run."""
+        found = self.find(kind)
+        assert found is not None
+        return found
 
     @model_validator(mode="after")
-    def _exposure_is_there_when_needed(self) -> Self:
+    def _sections_agree(self) -> Self:
         if self.attribution.mean == "exposure" and self.portfolio.exposure is None:
             raise ValueError("attribution.mean is 'exposure', so portfolio.exposure must name a column")
+        for section in self.analyses:
+            section.check_against(self)
         return self
 
-    @model_validator(mode="after")
-    def _a_surrogate_has_claims_to_fit(self) -> Self:
-        if self.surrogate and not set(self.surrogate.parts or ["frequency"]) <= set(self.surrogate_parts):
-            keys = ["claim_count", *["claim_amount"] * ("severity" in (self.surrogate.parts or ()))]
-            lacking = " and ".join(f"portfolio.{key}" for key in keys if getattr(self.portfolio, key) is None)
-            raise ValueError(
-                f"the surrogate is fitted to real claims. Set {lacking}, or leave `surrogate` out"
-            )
-        if self.relativities.surrogate_groups is True and self.surrogate is None:
-            raise ValueError(
-                "relativities.surrogate_groups is true, so add `surrogate: {}`, or name a run there"
-            )
-        return self
 
-    @model_validator(mode="after")
-    def _xper_has_claims_to_judge_by(self) -> Self:
-        keys = self.xper.outcome_keys if self.xper else ()
-        if lacking := [f"portfolio.{key}" for key in keys if getattr(self.portfolio, key) is None]:
-            raise ValueError(
-                f"xper judges prices by real claims. Set {' and '.join(lacking)}, or leave `xper` out"
-            )
-        return self
+class AnalysisConfig(Section):
+    """The base of every analysis's section. Override a method only where the analysis needs it."""
+
+    def check_against(self, config: Config) -> None:
+        """Raise ValueError if this section does not fit the rest of the config."""
+
+    def extra_columns(self) -> list[str]:
+        """Return the portfolio's columns that the analysis reads even if no model does."""
+        return []
+
+    def runs_to_keep(self) -> dict[str, str]:
+        """Return the ids of the runs that `prune` must keep, each with the reason."""
+        return {}
+
+    def runs_required(self) -> dict[str, str]:
+        """Return the ids that `prune` refuses to work without, each with the key that names it."""
+        return {}

@@ -1,13 +1,21 @@
 """What a section of the page is made of. The template knows each by its class's name."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
 from mshap_spark.display.charts.canvas import Chart
+from mshap_spark.parts import PARTS, PREMIUM
+
+if TYPE_CHECKING:
+    from mshap_spark.display.charts.canvas import Chart
 
 MOST_ROWS = 25
+_MOST_POINTS = 4
+# The most that one chart shows.
+MOST_FEATURES, MOST_LEVELS, MOST_STEPS, MOST_CURVES, MOST_CELLS = 15, 30, 10, 8, 12
+SHOWN_PARTS = (PREMIUM, *PARTS)  # In the page's order.
 
 ALLOCATION = "A contribution is an allocation of the price among the features, not a cause."
 RISK_ONLY = "This is the risk premium only: no expenses, profit or reinsurance."
@@ -17,6 +25,7 @@ DATA_ONLY = (
 )
 
 Row = Mapping[str, Any]
+Rows = list[dict[str, Any]]
 
 
 class Words(NamedTuple):
@@ -49,7 +58,7 @@ class Facts(NamedTuple):
 
 class Picture(NamedTuple):
     title: str
-    chart: Chart
+    chart: "Chart"
     reading: str  # How to read it.
 
 
@@ -101,3 +110,13 @@ def cut(shown: int, whole: int, what: str) -> str:
 
 def sentences(lines: Iterable[str]) -> Words:
     return Words(" ".join(f"{line}." for line in lines))
+
+
+def first_few(lines: list[str], chapter: str) -> list[str]:
+    """Return the first few lines for the front page, and say which chapter has the rest."""
+    rest = len(lines) - _MOST_POINTS
+    return [*lines[:_MOST_POINTS], f"There are {rest:,} more: see “{chapter}”."] if rest > 1 else lines
+
+
+def most_exposed_levels(rows: pd.DataFrame, order: str, most: int) -> Sequence[int]:
+    return sorted(rows.groupby(order)["exposure"].sum().nlargest(most).index)

@@ -82,3 +82,14 @@ def nearby(location: str) -> str:
     """Shorten a path under the current folder."""
     path = Path(location)
     return str(path.relative_to(Path.cwd())) if path.is_relative_to(Path.cwd()) else location
+
+
+def show_lines(label: str, lines: Iterable[str | Text]) -> None:
+    """Print lines of a summary, with a label before the first."""
+    for j, line in enumerate(lines):
+        margin = f"{'' if j else label:<14}"
+        show(Text.assemble((margin, "dim"), line if isinstance(line, Text) else plain(line)))
+
+
+def show_line(label: str, text: str) -> None:
+    show_lines(label, [text])

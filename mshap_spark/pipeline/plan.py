@@ -1,70 +1,57 @@
-"""Which stages there are, and which of them an invocation runs."""
+"""Which stages there are, and which of them one command runs."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
-from mshap_spark.analyses.decomposition.stage import decomposition
-from mshap_spark.analyses.drift.stage import drift
-from mshap_spark.analyses.fairness.stage import fairness
-from mshap_spark.analyses.fidelity.stage import fidelity
-from mshap_spark.analyses.relativities.stage import relativities
-from mshap_spark.analyses.surrogate.stage import surrogate
-from mshap_spark.analyses.xper.stage import xper
-from mshap_spark.attribution.combine import combine
-from mshap_spark.attribution.parts import parts
-from mshap_spark.attribution.start import start
-from mshap_spark.config import Config, RelativitiesConfig
+from mshap_spark.analyses.registry import in_running_order
+from mshap_spark.attribution import combine, parts, start
+from mshap_spark.config import Config
 from mshap_spark.errors import InputError, closest
-from mshap_spark.pipeline.publish import publish
+from mshap_spark.pipeline import publish
 from mshap_spark.runs import states
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
+from mshap_spark.runs.stage import Stage
 from mshap_spark.runs.states import Graph, Progress
 
-
-class Stage(NamedTuple):
-    run: Callable[[Run], str]
-    needs: tuple[str, ...] = ()  # Every stage that it stands on, however far back.
+_CORE = {"start": start.STAGE, "parts": parts.STAGE, "combine": combine.STAGE}  # Each needs those before it.
 
 
-_CORE = "start", "parts", "combine"
-STAGES = {
-    "start": Stage(start),
-    "parts": Stage(parts, _CORE[:1]),
-    "combine": Stage(combine, _CORE[:2]),
-    "surrogate": Stage(surrogate, _CORE),  # Before the relativities, which may take its groups.
-    "relativities": Stage(relativities, _CORE),
-    "drift": Stage(drift, (*_CORE, "relativities")),
-    "fidelity": Stage(fidelity, _CORE),
-    "decomposition": Stage(decomposition, _CORE),
-    "fairness": Stage(fairness, _CORE),
-    "xper": Stage(xper, _CORE),
-    "publish": Stage(publish, _CORE),
-}
-ORDER = list(STAGES)
+def all_stages() -> dict[str, Stage]:
+    """Return every stage by name, in running order."""
+    return _CORE | {each.name: each.stage for each in in_running_order()} | {"publish": publish.STAGE}
 
 
 def configured_stages(config: Config) -> list[str]:
-    return [name for name in ORDER if config.asks_for(name)]
+    return list(filter(config.asks_for, all_stages()))
 
 
 def named_stages(stages: Sequence[str] | None, config: Config) -> list[str]:
+    """Check the names given to --stages, and return them in running order."""
     if stages is None:
         return configured_stages(config)
+    order = list(all_stages())
     names = [name.strip() for name in (stages.split(",") if isinstance(stages, str) else stages)]
     for name in names or [""]:
-        if name not in STAGES:
+        if name not in order:
             raise InputError(
-                f"There is no stage {name!r}.{closest(name, ORDER)} The stages are {', '.join(ORDER)}."
+                f"There is no stage {name!r}.{closest(name, order)} The stages are {', '.join(order)}."
             )
         if not config.asks_for(name):
-            key = f"{name}: {{{'protected: [COLUMN]' * (name == 'fairness')}}}"
-            raise InputError(f"The stage {name} runs only when the config has its key. Add `{key}`.")
-    return [name for name in ORDER if name in names]
+            example = next(each.example for each in in_running_order() if each.name == name)
+            raise InputError(
+                f"The stage {name} runs only when the config has its key. Add `{name}: {example}`."
+            )
+    return [name for name in order if name in names]
 
 
 def graph_of(config: Config) -> Graph:
-    return Graph({name: _needs(name, config) for name in ORDER}, configured_stages(config))
+    core = list(_CORE)
+    needs = {name: core[:j] for j, name in enumerate(core)}
+    for analysis in in_running_order():
+        needs[analysis.name] = core + [
+            each for name in analysis.needs(config) for each in (name, *needs[name])
+        ]
+    return Graph(needs | {"publish": core}, configured_stages(config))
 
 
 def resumed(
@@ -90,28 +77,18 @@ def resumed(
 
 
 def plan(run: Run, wanted: list[str], progress: Progress) -> list[str]:
-    """Give the stages to run: these, and on a complete run those that they make stale."""
+    """Return the stages to run: those wanted and, on a published run, those that they outdate."""
     graph, published = graph_of(run.config), run.writer.published
     try:
         names = states.plan(wanted, progress, published is not None, graph)
-        has_new_levels = published and "relativities" in names and _has_other_levels(published, run.config)
-        if has_new_levels and progress.is_done("decomposition") and progress.began_at != "start":
-            return states.plan([*names, "decomposition"], progress, True, graph)
-        return names
+        if published is None or progress.began_at == "start":
+            return names
+        outdated = [
+            name
+            for name, stage in run.stages.items()
+            if progress.is_done(name) and stage.is_outdated(published, run.config, names)
+        ]
+        return states.plan([*names, *outdated], progress, True, graph) if outdated else names
     except InputError as error:
         which = f", in the run {run.run_id!r}" if run.earlier else ""
         raise InputError(f"{error}{which}. Add that to --stages.") from None
-
-
-def _has_other_levels(published: Record, config: Config) -> bool:
-    """The decomposition shares the factor tables' levels, and no other setting of theirs."""
-    keys = "bands", "groups", "order", "surrogate_groups"
-    had = RelativitiesConfig.model_validate(published.state.given_relativities)
-    is_changed = any(getattr(had, key) != getattr(config.relativities, key) for key in keys)
-    return is_changed and "relativities" in published.state.stages
-
-
-def _needs(name: str, config: Config) -> tuple[str, ...]:
-    needs = STAGES[name].needs
-    has_levels = name in ("relativities", "drift", "decomposition")
-    return (*needs, "surrogate") if has_levels and config.relativities.surrogate_groups is True else needs

@@ -1,32 +1,28 @@
-"""Running the stages, and what a failure leaves behind."""
+"""`run`: open a run, new or unfinished, and plan its stages."""
 
-import shlex
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
 from pyspark.sql import SparkSession
 
-from mshap_spark.config import ConfigSource, load_config
+from mshap_spark.analyses.registry import all_tables, load_config, open_lake
+from mshap_spark.config import ConfigSource
 from mshap_spark.config.days import read_day
-from mshap_spark.display.terminal import note, progress, show
-from mshap_spark.errors import GateError, InputError, MshapError, first_line
+from mshap_spark.display.terminal import note, show
+from mshap_spark.errors import InputError
 from mshap_spark.models.sources import mlflow_at
-from mshap_spark.pipeline.plan import STAGES, configured_stages, graph_of, named_stages, plan, resumed
-from mshap_spark.pipeline.publish import describe_in_mlflow
+from mshap_spark.pipeline.execute import execute
+from mshap_spark.pipeline.plan import all_stages, graph_of, named_stages, plan, resumed
 from mshap_spark.report.summary import print_summary
 from mshap_spark.runs import lineage
-from mshap_spark.runs.records import Record, check_run_id, draft_id, find_record, require_record
+from mshap_spark.runs.records import Record, check_run_id, find_record, require_record
 from mshap_spark.runs.run import Run
-from mshap_spark.runs.states import Progress
 from mshap_spark.runs.writer import RunWriter, promote_draft
 from mshap_spark.storage.damage import naming_damage
-from mshap_spark.storage.lake import Lake, open_lake
+from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.migration import migrate_if_older
-
-_CHECKPOINTS = "start", "parts"  # Saving costs two commits, so a kill may lose the later, cheaper stages.
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,6 @@ class RunResult:
     mlflow_run_id: str | None
 
 
-@naming_damage()
 def run(
     config: ConfigSource,
     spark: SparkSession | None = None,
@@ -55,6 +50,27 @@ def run(
 
     Raises InputError for a bad config or input, and GateError when a blocking check fails.
     """
+    with naming_damage(all_tables()):
+        current = _open_run(config, spark, run_id, stages, as_of, variables, skip_complete)
+        if isinstance(current, Record):
+            show(f"Run {current.run_id} of {current.name} is already complete, and is left as it is.")
+            return _result(current)
+        with mlflow_at(lineage.stores(current.config)):
+            execute(current)
+        print_summary(current)
+        return _result(current.record)
+
+
+def _open_run(
+    config: ConfigSource,
+    spark: SparkSession | None,
+    run_id: str | None,
+    stages: Sequence[str] | None,
+    as_of: date | str | None,
+    variables: Mapping[str, Any] | None,
+    skip_complete: bool,
+) -> Run | Record:
+    """Return the run with its stages planned, or its record if it is complete and is to be skipped."""
     day = None if as_of is None else read_day(as_of)
     settings = load_config(config, variables, day)
     wanted = named_stages(stages, settings)
@@ -69,22 +85,18 @@ def run(
         migrate_if_older(lake)
         promote_draft(lake, saved)
     if saved and saved.status == "complete" and skip_complete:
-        show(f"Run {saved.run_id} of {saved.name} is already complete, and is left as it is.")
-        return _result(saved)
+        return saved
     earlier, so_far = resumed(saved, wanted[0], graph_of(settings), note)
     if earlier and day is None and earlier.as_of != settings.as_of:  # A run keeps its day.
         settings = load_config(config, variables, earlier.as_of)
-    current = Run(settings, RunWriter(lake, saved.run_id if saved else run_id, saved, earlier), note)
-    names = plan(current, wanted, so_far)
+    current = Run(
+        settings, RunWriter(lake, saved.run_id if saved else run_id, saved, earlier), all_stages(), note
+    )
+    current.planned, current.planned_from = plan(current, wanted, so_far), so_far
     if "start" not in wanted:
         current.require_same_settings()
         migrate_if_older(lake)
-    with mlflow_at(lineage.stores(settings)):
-        _execute(current, names, so_far)
-        if current.record.status == "complete" and settings.report.log:
-            _log_report(current)
-    print_summary(current)
-    return _result(current.record)
+    return current
 
 
 def _result(record: Record) -> RunResult:
@@ -101,64 +113,3 @@ def _saved(lake: Lake, name: str, run_id: str | None, starts: bool) -> Record | 
     if record and record.name != name:
         raise InputError(f"The run id {run_id!r} is taken by the book {record.name!r}. Use another.")
     return record
-
-
-def _execute(current: Run, names: list[str], so_far: Progress) -> None:
-    note(f"Run {current.run_id} of {current.config.name}")
-    graph = graph_of(current.config)
-    try:
-        for name in names:
-            current.begin(name, so_far.begun(name, graph))
-            with progress(name) as say, naming_damage():
-                say(STAGES[name].run(current))
-            current.move_to(so_far := current.progress.passed(name))
-            if name in _CHECKPOINTS and name != names[-1]:
-                current.end("running")
-    except Exception as error:
-        _record_failure(current, error)
-        raise
-    if current.record.status != "complete":
-        current.end("running")
-
-
-def _log_report(current: Run) -> None:
-    """The run is complete by now, and no fault here may make a scheduler think otherwise."""
-    try:
-        with progress("report") as say:
-            from mshap_spark.report.page import Report
-            from mshap_spark.runs.results import Results
-
-            page = Report(Results(current.lake, current.record, current.config.report.currency)).html()
-            lineage.log_report(str(current.record.mlflow_run_id), page)
-            say("report.html, in the MLflow run")
-    except Exception as error:
-        note(f"The run is complete, but MLflow lacks its report: {first_line(error)}")
-        note("To write it to a file, use `mshap-spark report`.")
-
-
-def _record_failure(current: Run, error: Exception) -> None:
-    """Bad settings leave no trace if nothing was written. A complete run stays so: only its draft fails."""
-    is_refusal = isinstance(error, InputError) and not (current.has_logged or current.writer.has_written)
-    if is_refusal or not current.has_record or current.record.status == "complete":
-        return
-    if isinstance(error, GateError):
-        current.move_to(current.progress.failed([current.stage]))
-        with suppress(Exception):  # First of all, so that no kill leaves the gate's failure in the log alone.
-            current.writer.save()
-        if current.stage == "drift" and not current.writer.published:
-            with suppress(Exception):
-                lineage.finish_run(describe_in_mlflow(current), "FAILED")
-    with suppress(Exception):  # The first error is the one to report; the run then stays `running`.
-        current.end("failed", str(error) if isinstance(error, MshapError) else first_line(error))
-        _say_what_is_left(current)
-
-
-def _say_what_is_left(current: Run) -> None:
-    run_id, state, is_repeat = current.run_id, current.record.state, current.writer.published is not None
-    if is_repeat:
-        note(f"The run {run_id} stands as it was. This attempt's rows are under {draft_id(run_id)}.")
-    else:
-        note(f"The run {run_id} is recorded as failed. Earlier runs are unchanged.")
-    if "parts" in state.stages:
-        rest = ",".join(name for name in configured_stages(current.config) if name not in state.stages)
-        note(f"To go on without repeating TreeSHAP, use --run-id {shlex.quote(run_id)} --stages {rest}")

@@ -1,8 +1,11 @@
-"""What a column of numbers shows as a whole, in any source: a row that sums the rest, and its units."""
+"""What only a whole column of numbers can show: a row of totals, mixed currencies, and percentages."""
 
 from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
 
-from pyspark.sql import Column, Row
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from mshap_spark.checks import Check
@@ -10,28 +13,66 @@ from mshap_spark.errors import listing
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.files.totals import MOST_YEARS, TOLERANCE
 from mshap_spark.portfolio.numbers import unit
+from mshap_spark.spark.batches import vector
+from mshap_spark.spark.scan import Measure
 
 _FEWEST_TERMS = 5  # Fewer may add up to another policy's value by chance.
 _SIGNS = {"eur": "€", "gbp": "£", "usd": "$", "us$": "$", "jpy": "¥", "inr": "₹", "fr": "chf", "sfr": "chf"}
 
 
-def of(columns: Columns, name: str) -> Column:
-    """Give the aggregates that `problems` and `percentages` read."""
-    number = columns.number(name)
-    sign = _sign(columns, name) if columns.mark and columns.is_text(name) else F.lit(None).cast("string")
-    currency = F.when(sign != "%", F.xxhash64(sign))  # The least of some texts would sort every row.
-    return F.struct(
-        F.sum(number).alias("total"),
-        F.max(number).alias("largest"),
-        F.count_if(number > 0).alias("n_terms"),
-        F.count_if(sign == "%").alias("n_percent"),
-        F.max(F.when(sign.isNull(), F.abs(number))).alias("largest_plain"),
-        (F.min(currency) != F.max(currency)).alias("has_currencies"),
-    )
+class ColumnSums(NamedTuple):
+    total: float = 0
+    largest: float = -np.inf
+    n_positive: int = 0
+    n_percent: int = 0  # Values written with a percent sign.
+    largest_plain: float = 0  # In size, of the values written with no sign.
+    currencies: frozenset[str] = frozenset()
+
+    def merged(self, other: "ColumnSums") -> "ColumnSums":
+        return ColumnSums(
+            self.total + other.total,
+            max(self.largest, other.largest),
+            self.n_positive + other.n_positive,
+            self.n_percent + other.n_percent,
+            max(self.largest_plain, other.largest_plain),
+            self.currencies | other.currencies,
+        )
+
+    @property
+    def has_own_total(self) -> bool:
+        """Whether the largest value is the sum of all the others."""
+        return (
+            self.n_positive > _FEWEST_TERMS and abs(2 * self.largest - self.total) < TOLERANCE * self.largest
+        )
 
 
-def problems(columns: Columns, found: Mapping[str, Row], exposure: str | None) -> Iterator[str]:
-    summed = [name for name, sums in found.items() if _has_own_total(sums)]
+def column_sums(columns: Columns, name: str, key: str, number: Column) -> Measure[ColumnSums]:
+    """Measure one column. `number` is its value, and `key` its name in other measures."""
+    needed = {key: number}
+    if columns.mark and columns.is_text(name):
+        needed["sign"] = F.when(number != 0, unit(columns.raw(name)))
+
+    def of_batch(batch: pa.RecordBatch) -> ColumnSums:
+        values = vector(batch, key)
+        signs = batch["sign"] if "sign" in batch.column_names else pa.nulls(len(batch), pa.string())
+        counts = {row["values"]: row["counts"] for row in signs.drop_null().value_counts().to_pylist()}
+        plain = np.abs(values[signs.is_null().to_numpy(zero_copy_only=False)])
+        with np.errstate(all="ignore"):  # An infinite value is reported as a fault of its own.
+            total = float(np.nansum(values))
+        return ColumnSums(
+            total,
+            float(np.nanmax(values, initial=-np.inf)),
+            int((values > 0).sum()),
+            counts.pop("%", 0),
+            float(np.nanmax(plain, initial=0)),
+            frozenset(_SIGNS.get(sign.rstrip("."), sign.rstrip(".")).upper() for sign in counts),
+        )
+
+    return Measure(needed, of_batch, ColumnSums.merged, lambda found: found or ColumnSums())
+
+
+def column_problems(columns: Columns, found: Mapping[str, ColumnSums], exposure: str | None) -> Iterator[str]:
+    summed = [name for name, sums in found.items() if sums.has_own_total]
     if len(summed) > 1 or (exposure in summed and found[str(exposure)].largest > MOST_YEARS):
         name = exposure if exposure and exposure in summed else summed[0]
         yield (
@@ -41,33 +82,19 @@ def problems(columns: Columns, found: Mapping[str, Row], exposure: str | None) -
         )
     for name, sums in found.items():
         column = f"The column {name!r} of {columns.title}"
-        if sums.has_currencies and len(signs := _currencies(columns, name)) > 1:
-            yield f"{column} mixes the currencies {listing(signs)}. Convert them to one."
-        if sums.n_percent and (sums.largest_plain or 0) > 1:
+        if len(sums.currencies) > 1:
+            yield f"{column} mixes the currencies {listing(sorted(sums.currencies))}. Convert them to one."
+        if sums.n_percent and sums.largest_plain > 1:
             yield (
                 f"{column} has percentages, and also {sums.largest_plain:g} with "
                 "no sign, which may be one too. Write them all alike."
             )
 
 
-def percentages(found: Mapping[str, Row], features: Collection[str]) -> Iterator[Check]:
+def percentages(found: Mapping[str, ColumnSums], features: Collection[str]) -> Iterator[Check]:
     for name in (name for name in features if name in found and found[name].n_percent):
         message = (
             f"In {name!r}, a percentage such as 50% was read as 0.5, as a spreadsheet holds it. "
             "If the model was trained on 50, drop the percent signs."
         )
         yield Check("percentages", found[name].n_percent, 0, message, blocking=False, feature=name)
-
-
-def _has_own_total(sums: Row) -> bool:
-    return sums.n_terms > _FEWEST_TERMS and abs(2 * sums.largest - sums.total) < TOLERANCE * sums.largest
-
-
-def _sign(columns: Columns, name: str) -> Column:
-    return F.when(columns.number(name) != 0, unit(columns.raw(name)))
-
-
-def _currencies(columns: Columns, name: str) -> list[str]:
-    rows = columns.frame.select(_sign(columns, name)).distinct()
-    signs = {sign.rstrip(".") for (sign,) in rows.collect() if sign not in (None, "%")}
-    return sorted({_SIGNS.get(sign, sign).upper() for sign in signs})

@@ -17,6 +17,7 @@ from pyspark.sql import functions as F
 from mshap_spark.models.dates import DATE_OBJECTS, DATE_TEXT
 from mshap_spark.models.features import DIGITS, ORDERED, PARSED_DATE, PARSED_NUMBER, Feature
 from mshap_spark.models.levels import Levels
+from mshap_spark.portfolio.features import feature_key, feature_keys, named_features
 from mshap_spark.portfolio.portfolio import Portfolio
 
 _N_ROWS = 300
@@ -41,26 +42,25 @@ def draw(book: Portfolio, n_policies: int) -> Sample:
     ]
     rows = book.columns.frame.select(*book.feature_columns(), *raw)
     stride = min(max(n_policies // _N_ROWS, 1), _WIDEST_STRIDE)
-    is_drawn = F.pmod(F.xxhash64(*(f"x{j}" for j in range(len(book.features)))), stride) == 0
+    is_drawn = F.pmod(F.xxhash64(*feature_keys(book.features)), stride) == 0
     found = rows.where(is_drawn).limit(_N_ROWS).toArrow()
     lacking = list(_lacking(book, found)) if len(found) else [F.lit(True)]
     if lacking:
         found = pa.concat_tables([found, rows.where(reduce(or_, lacking)).limit(_N_ROWS).toArrow()])
 
-    def named(prefix: str) -> pd.DataFrame:
-        columns = ((name, f"{prefix}{j}") for j, name in enumerate(book.features))
-        return pd.DataFrame({name: found[key].to_pandas() for name, key in columns if key in rows.columns})
-
-    return Sample(named("r"), named("x"))
+    source = {
+        name: found[f"r{j}"].to_pandas() for j, name in enumerate(book.features) if name in book.columns.names
+    }
+    return Sample(pd.DataFrame(source), named_features(found, book.features))
 
 
 def _lacking(book: Portfolio, found: pa.Table) -> Iterator[Column]:
     for j, name in enumerate(book.features):
-        absent = set(book.level_counts.get(name, ())) - set(found[f"x{j}"].to_pylist())
+        absent = set(book.level_counts.get(name, ())) - set(found[feature_key(j)].to_pylist())
         if None in absent:
-            yield F.col(f"x{j}").isNull()
+            yield F.col(feature_key(j)).isNull()
         if 0 < len(absent - {None}) <= _MOST_SOUGHT:
-            yield F.col(f"x{j}").isin(sorted(absent - {None}))
+            yield F.col(feature_key(j)).isin(sorted(absent - {None}))
 
 
 def as_given(book: Portfolio, feature: Feature, sample: Sample) -> pd.Series:

@@ -4,24 +4,24 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from mshap_spark.attribution.mshap import union
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.models.features import Feature
 from mshap_spark.models.part import Part
 from mshap_spark.models.source_types import SourceType
 from mshap_spark.portfolio.column_types import column_types, time_as_number
 from mshap_spark.portfolio.columns import Columns
-from mshap_spark.runs.records import FeatureTraits
-from mshap_spark.spark.batches import drawn_by_value
+from mshap_spark.portfolio.counts import LevelCounts, count_levels
+from mshap_spark.portfolio.features import FeatureTraits, feature_key, features_from_arrays, named_features
+from mshap_spark.spark.sampling import draw_by_value
+from mshap_spark.spark.scan import scan
+from mshap_spark.stats.alignment import union
 
 MOST_FEATURES = 1_000  # In both models together.
-MOST_LEVELS = 200_000  # Over all features. The driver holds them, and every task is sent them.
 MOST_MODEL_BYTES = 250_000_000  # A worker holds them twice: as sent, and unpickled.
 
 
@@ -33,6 +33,7 @@ class Portfolio:
     parts: dict[str, Part]
     roles: dict[str, str]
     types: Mapping[str, SourceType] = field(default_factory=dict)
+    level_counts: LevelCounts = field(default_factory=dict)  # See `counted`.
 
     @cached_property
     def features(self) -> list[str]:
@@ -76,7 +77,7 @@ class Portfolio:
 
     def feature_columns(self) -> list[Column]:
         """Give the features as x0, x1…, each double or string."""
-        return [self._feature(name).alias(f"x{j}") for j, name in enumerate(self.features)]
+        return [self._feature(name).alias(feature_key(j)) for j, name in enumerate(self.features)]
 
     def role(self, key: str, default: float | None = None) -> Column:
         column = self.columns.number(self.roles[key]) if key in self.roles else F.lit(default).cast("double")
@@ -95,24 +96,6 @@ class Portfolio:
     def feature_frame(self) -> DataFrame:
         return self.columns.frame.select(*self.feature_columns())
 
-    def features_in_part_shap(self) -> list[Column]:
-        """Give the same as `feature_columns`, from the arrays of a run with these features."""
-        return [traits.held_at(j).alias(f"x{j}") for j, traits in enumerate(self.traits.values())]
-
-    def feature_arrays(self) -> list[Column]:
-        """Go the other way, from x0, x1…"""
-        return [
-            F.array(
-                *(
-                    F.col(f"x{j}")
-                    if (name in self.categorical) == (kind == "string")
-                    else F.lit(None).cast(kind)
-                    for j, name in enumerate(self.features)
-                )
-            ).alias(array)
-            for array, kind in (("feature_values", "double"), ("feature_levels", "string"))
-        ]
-
     @property
     def is_slow(self) -> bool:
         return any(part.explainer.slow_because for part in self.parts.values())
@@ -121,56 +104,53 @@ class Portfolio:
     def needs_background(self) -> bool:
         return any(part.explainer.background_rows for part in self.parts.values())
 
-    @cached_property
-    def level_counts(self) -> dict[str, dict[Any, int]]:
-        """Count the rows at each level of each categorical feature, null included, in one pass."""
-        names = sorted(self.categorical)
-        counts: dict[str, dict[Any, int]] = {name: {} for name in names}
-        if not names:
-            return counts
-        cells = self.columns.frame.select(F.posexplode(F.array(*map(self.columns.text, names))))
-        rows = cells.groupBy("pos", "col").count().limit(MOST_LEVELS + 1).collect()
-        for position, level, count in rows:
-            counts[names[position]][level] = count
-        if len(rows) > MOST_LEVELS:
-            widest = max(counts, key=lambda name: len(counts[name]))
-            raise InputError(
-                f"The features have over {MOST_LEVELS:,} levels, most of them in {widest!r}. Group them."
-            )
-        return counts
+    def counted(self) -> "Portfolio":
+        """Return this portfolio with `level_counts` filled in. That takes a pass, unless it has them."""
+        if self.categorical <= self.level_counts.keys():
+            return self
+        [counts] = scan(self.columns.frame, count_levels(self.level_columns()))
+        return replace(self, level_counts=counts)
+
+    def level_columns(self) -> dict[str, Column]:
+        return {name: self.columns.text(name) for name in sorted(self.categorical)}
 
     def levels_of(self, column: str) -> list[str]:
-        return [level for level in self.level_counts.get(column, ()) if level is not None]
+        counts = self.level_counts[column] if column in self.categorical else ()
+        return [level for level in counts if level is not None]
 
     def background(self, size: int, part_shap: DataFrame | None, seed: int) -> pd.DataFrame:
-        """Draw from this book, or from another run's `part_shap`. A smaller draw starts a larger one."""
+        """Draw a background from this book, or from another run's part_shap.
+
+        A smaller draw is the first rows of a larger one.
+        """
         source = (
-            self.feature_frame() if part_shap is None else part_shap.select(*self.features_in_part_shap())
+            self.feature_frame()
+            if part_shap is None
+            else part_shap.select(*features_from_arrays(self.traits))
         )
-        return self._collect(drawn_by_value(source, size, seed))
+        return named_features(draw_by_value(source, size, seed).toArrow(), self.features)
+
+    def with_backgrounds(self, part_shap: DataFrame | None, seed: int) -> "Portfolio":
+        """Draw the background of each part that needs one."""
+        sizes = {role: part.explainer.background_rows for role, part in self.parts.items()}
+        if not any(sizes.values()):
+            return self
+        rows = self.background(max(sizes.values()), part_shap, seed)
+        parts = {
+            role: part.with_background(rows[: sizes[role]]) if sizes[role] else part
+            for role, part in self.parts.items()
+        }
+        return replace(self, parts=parts)
 
     def prepared(self, part_shap: DataFrame | None = None, seed: int = 0) -> "Portfolio":
-        """Fix all that could otherwise depend on a batch: each background, and each vocabulary."""
-        parts = self.parts
-        if size := max(part.explainer.background_rows for part in parts.values()):
-            drawn = self.background(size, part_shap, seed)
-            parts = {
-                role: part.with_background(drawn[:wanted])
-                if (wanted := part.explainer.background_rows)
-                else part
-                for role, part in parts.items()
-            }
-        values = {name: self.levels_of(name) for name in self.categorical}
-        book = replace(self, parts={role: part.settled(values) for role, part in parts.items()})
-        book.__dict__["level_counts"] = self.level_counts
-        return book
+        """Fix each part's background and its list of levels, so that no result depends on a batch."""
+        book = self.counted().with_backgrounds(part_shap, seed)
+        levels = {name: book.levels_of(name) for name in book.categorical}
+        return replace(book, parts={role: part.settled(levels) for role, part in book.parts.items()})
 
     def _markers(self, name: str) -> list[float]:
         markers = {f.marker for f in self.inputs if f.column == name and f.marker is not None}
         return sorted(filter(math.isfinite, markers))
-
-    def _collect(self, features: DataFrame) -> pd.DataFrame:
-        return features.toArrow().to_pandas().set_axis(self.features, axis=1)
 
     def _feature(self, name: str) -> Column:
         if name in self.exposure_features.values():

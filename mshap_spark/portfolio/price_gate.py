@@ -1,6 +1,6 @@
 """The price gate. Policies go from the source to the user's own `predict`, not through our conversion."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,14 @@ from mshap_spark.checks import Check
 from mshap_spark.errors import InputError, listing
 from mshap_spark.links import LINKS
 from mshap_spark.models.levels import Levels
+from mshap_spark.models.loading import slow_warning
 from mshap_spark.models.own import TOLERANCE, as_prices, gaps
 from mshap_spark.models.part import Part
+from mshap_spark.portfolio import gate_sample
 from mshap_spark.portfolio.gate_sample import Sample, as_given, as_trained, contained
 from mshap_spark.portfolio.portfolio import Portfolio
+
+REBUILD_TOLERANCE = TOLERANCE
 
 
 def own_prediction(book: Portfolio, role: str, sample: Sample, margins: Vector) -> Iterator[Check]:
@@ -93,3 +97,37 @@ def _verdict(part: Part, role: str, margins: Vector, prices: Vector) -> Check:
             "Check its `link`, `levels` and `missing`, and the types of the portfolio's columns."
         )
     return Check("own_prediction", worst, TOLERANCE, message, part=role)
+
+
+def rebuilds_prediction(role: str, part: Part, margins: Vector, predicted: Vector) -> Check:
+    """Compare base plus SHAP with the library's own prediction, never with the trees as we parsed them."""
+    errors = gaps(part.link, margins, predicted)
+    worst = float(errors.max())
+    scale = "relative" if part.link == "identity" else f"on the {part.link} scale"
+    message = f"{part.title}: base plus SHAP is within {worst:.1e} ({scale}) of its own prediction"
+    message += f" on {len(errors):,} policies."
+    if not worst <= REBUILD_TOLERANCE:
+        message += (
+            f" The limit is {REBUILD_TOLERANCE:.0e}, "
+            "so these values would explain another price than the model's."
+        )
+    return Check("rebuilds_prediction", worst, REBUILD_TOLERANCE, message, part=role)
+
+
+def try_on_sample(book: Portfolio, n_policies: int, note: Callable[[str], None]) -> Iterator[Check]:
+    """Try the gates on a sample before the whole book, and say what is slow or in doubt.
+
+    This also compiles the kernel, once, for the workers on this machine.
+    """
+    sample = gate_sample.draw(book, n_policies)
+    for role, part in book.parts.items():
+        rows = sample.travelling[: 10 if part.explainer.slow_because else None]
+        margins = part.base_value + part.shap_values(rows).sum(axis=1)
+        check = rebuilds_prediction(role, part, margins, part.predict(rows))
+        if part.explainer.slow_because:
+            note(message := slow_warning(part, rows, n_policies))
+            yield Check("exact_method", 1, 0, message, blocking=False, part=role)
+            margins = part.explainer.predict_margins(part.rows(sample.travelling))
+        yield from own_prediction(book, role, sample, margins) if check.passed else [check]
+        for doubt in part.doubts(sample.travelling):
+            yield Check("training_known", 1, 0, doubt, blocking=False, part=role)

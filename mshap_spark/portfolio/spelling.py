@@ -20,6 +20,7 @@ def respelt(book: Portfolio) -> Portfolio:
     columns = book.columns
     if columns.decimal is None and not columns.null_values:
         return book
+    book = book.counted()
     for name in filter(columns.is_text, sorted(book.categorical)):
         found = book.levels_of(name)
         vocabularies = [f.levels for f in book.inputs if f.column == name and f.levels]
@@ -31,7 +32,7 @@ def respelt(book: Portfolio) -> Portfolio:
             if not known and any(isinstance(each, OpenLevels) for each in vocabularies):
                 _require_only_blanks(name, changes)
             columns = columns.recoded(name, changes)
-    return book if columns is book.columns else replace(book, columns=columns)
+    return book if columns is book.columns else replace(book, columns=columns, level_counts={})
 
 
 def missing_levels(found: Iterable[str], known: Iterable[Any], null_values: Collection[str]) -> list[str]:

@@ -2,14 +2,10 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
-from mshap_spark.analyses.fidelity.tables import FIDELITY
 from mshap_spark.display import blocks as b
-from mshap_spark.display.charts.bars import bars
+from mshap_spark.display.blocks import MOST_FEATURES, SHOWN_PARTS
 from mshap_spark.display.terminal import money
-from mshap_spark.report.analyses import fidelity_lines
-from mshap_spark.report.plots import MOST_FEATURES, PARTS, Plots, price_of, ranked
+from mshap_spark.report.plots import Plots, price_of
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import POLICY_SAMPLE
 
@@ -29,7 +25,7 @@ def drivers(results: Results) -> Iterator[b.Block]:
             "zero, the feature raises its premium, so red dots there mean that high values cost more."
         )
         yield b.Picture("Contributions to the premium", plots.beeswarm(), reading + _cut(results, "premium"))
-    for part in PARTS:
+    for part in SHOWN_PARTS:
         reading = "The bars are means over the whole book: to the left what lowers, to the right what raises."
         if part != "premium" and results.record.of(part, "link") == "log":
             reading += " On the log scale, 0.10 is about 10%."
@@ -58,19 +54,5 @@ def policies(results: Results) -> Iterator[b.Block]:
         yield b.Picture(f"{title}: {row['policy_id'] or 'no id'}", price_of(results, row), reading)
 
 
-def fidelity(results: Results) -> Iterator[b.Block]:
-    rows = sorted(results.rows(FIDELITY), key=lambda row: row["relative_error"])
-    yield b.Words(
-        "mSHAP approximates the Shapley values of the premium. Those were worked out for "
-        f"{rows[0]['n_policies']:,} policies, against {rows[0]['n_background']:,} others."
-    )
-    yield b.sentences(fidelity_lines(rows))
-    labels = [row["alpha_rule"] + " (in use)" * row["is_used"] for row in rows]
-    errors = np.array([100 * row["relative_error"] for row in rows])
-    chart = bars(labels, errors, "Error, % of the Shapley values' size", "{:,.1f}%".format)
-    reading = "A shorter bar is closer. Under every rule, the contributions add up to the same premium."
-    yield b.Picture("The rules for sharing α, the gap between the models' bases and the mean", chart, reading)
-
-
 def _cut(results: Results, part: str) -> str:
-    return b.cut(MOST_FEATURES, len(ranked(results, part)), "main features")
+    return b.cut(MOST_FEATURES, len(results.ranked(part)), "main features")

@@ -18,8 +18,8 @@ from mshap_spark.config import Config
 from mshap_spark.display.terminal import bar, money, plain, show, table
 from mshap_spark.errors import InputError
 from mshap_spark.models import dates
-from mshap_spark.report.summary import models_line
-from mshap_spark.runs.records import FeatureTraits, Record, require_record
+from mshap_spark.portfolio.features import FeatureTraits, feature_key
+from mshap_spark.runs.records import Record, require_record
 from mshap_spark.stats.factors import MISSING
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.tables import ATTRIBUTIONS
@@ -49,7 +49,7 @@ def explain_policy(
             show(*_fair_price(record, lake, row), "")
     if len(rows) > _MOST_ROWS:
         show("More rows have this id. Use `mshap-spark sql` to see them all.")
-    show(plain(f"Run {record.run_id} of {record.name}: {models_line(record)}", "dim"))
+    show(plain(f"Run {record.run_id} of {record.name}: {record.models_title}", "dim"))
 
 
 def policy_rows(lake: Lake, record: Record, policy_id: str, most: int) -> list[Row]:
@@ -106,7 +106,7 @@ def _show_surrogate(record: Record, glms: dict[str, pd.DataFrame], row: Row) -> 
         (row.feature_levels if each.is_categorical else row.feature_values)[j]
         for j, each in enumerate(traits)
     )
-    policy = pa.record_batch({f"x{j}": [value] for j, value in enumerate(held)})
+    policy = pa.record_batch({feature_key(j): [value] for j, value in enumerate(held)})
     values, premium = dict(zip(record.feature_names, shown_values(record, row), strict=True)), 1.0
     for part, rows in glms.items():
         total = base = base_rate_in(rows)
@@ -133,7 +133,7 @@ def _show_surrogate(record: Record, glms: dict[str, pd.DataFrame], row: Row) -> 
 
 def _fair_price(record: Record, lake: Lake, row: Row) -> list[str]:
     """Among rows with one id, the premium tells which is which."""
-    if FAIR_PRICES.name not in record.state.tables:
+    if not record.has_rows(FAIR_PRICES):
         return []
     prices = record.read(lake, FAIR_PRICES).where(F.col("policy_id") == row.policy_id)
     nearest = prices.orderBy(F.abs(F.col("premium") - row.premium)).limit(1).collect()

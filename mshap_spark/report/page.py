@@ -9,12 +9,9 @@ from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 from pyspark.sql import SparkSession
 
-from mshap_spark.analyses.decomposition import section as decomposition
-from mshap_spark.analyses.fairness import section as fairness
-from mshap_spark.analyses.relativities import section as rating
-from mshap_spark.analyses.surrogate import section as surrogate
-from mshap_spark.analyses.xper import section as xper
-from mshap_spark.config import Config, ConfigSource, load_config
+from mshap_spark.analyses.registry import ANALYSES, load_config, open_lake
+from mshap_spark.analyses.report_section import Chapter
+from mshap_spark.config import Config, ConfigSource
 from mshap_spark.display.blocks import Section
 from mshap_spark.display.files import require_folder, write_whole
 from mshap_spark.display.terminal import plain
@@ -23,23 +20,7 @@ from mshap_spark.report import contributions, overview
 from mshap_spark.report.plots import Plots
 from mshap_spark.runs.records import require_record
 from mshap_spark.runs.results import Results
-from mshap_spark.storage import all_tables as t
-from mshap_spark.storage.lake import Lake, open_lake
-
-_SECTIONS = (  # Each with the table without which it is left out.
-    ("summary", "Summary", overview.summary, None),
-    ("drivers", "What drives the premium", contributions.drivers, None),
-    ("policies", "Single policies", contributions.policies, None),
-    ("relativities", "Rating factors", rating.factors, None),
-    ("curves", "Curves", rating.curves, t.RELATIVITY_CURVES),
-    ("drift", "What moved", overview.drift, None),
-    ("fidelity", "How exact the contributions are", contributions.fidelity, t.FIDELITY),
-    ("decomposition", "Interactions", decomposition.decomposition, t.DECOMPOSITION),
-    ("fairness", "Fairness", fairness.fairness, t.FAIR_CALIBRATION),
-    ("surrogate", "The GLM surrogate", surrogate.surrogate, t.SURROGATE_FACTORS),
-    ("xper", "Performance", xper.xper, t.XPER),
-    ("checks", "Checks", overview.checks, None),
-)
+from mshap_spark.storage.lake import Lake
 
 
 class Report(Plots):
@@ -49,7 +30,7 @@ class Report(Plots):
         """Give the self-contained page."""
         sections = [
             Section(name, title, list(blocks(self._results)))
-            for name, title, blocks, table in _SECTIONS
+            for name, title, blocks, table in _chapters()
             if table is None or self._results.has(table)
         ]
         templates = Environment(
@@ -88,8 +69,20 @@ def write_report(config: Config, lake: Lake, path: Path, run_id: str | None) -> 
     return results.record.run_id
 
 
+def _chapters() -> list[Chapter]:
+    return [
+        Chapter("summary", "Summary", overview.summary),
+        Chapter("drivers", "What drives the premium", contributions.drivers),
+        Chapter("policies", "Single policies", contributions.policies),
+        *(chapter for analysis in ANALYSES for chapter in analysis.section.chapters),
+        Chapter("checks", "Checks", overview.checks),
+    ]
+
+
 def _results(config: Config, lake: Lake, run_id: str | None) -> Results:
-    return Results(lake, require_record(lake, config.name, run_id, complete=True), config.report.currency)
+    return Results(
+        lake, require_record(lake, config.name, run_id, complete=True), config.report.currency
+    ).read_all()
 
 
 def _printable(value: Any) -> Any:

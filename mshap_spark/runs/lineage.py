@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +17,7 @@ from mshap_spark.config import SQLITE, Config, MlflowConfig
 from mshap_spark.errors import InputError
 from mshap_spark.models.server import ServerDown, complaint
 from mshap_spark.models.sources import open_client, registered_version
-from mshap_spark.runs.records import PARTS, Record
+from mshap_spark.runs.records import Record
 from mshap_spark.spark.session import on_platform
 
 # Unity Catalog's limit on a tag's value. The local registry does not enforce it.
@@ -126,7 +127,7 @@ def tag_models(record: Record, output: str) -> None:
         "mshap_mlflow_run_id": record.mlflow_run_id,
         "mshap_output": output,
     }
-    for part in PARTS:
+    for part in record.parts:
         if registered := registered_version(record.state.model_uris[part]):
             with _client(f"tag the {part} model in MLflow", of_registry=True) as client:
                 for key, value in tags.items():
@@ -136,5 +137,11 @@ def tag_models(record: Record, output: str) -> None:
 def _params(record: Record) -> dict[str, str]:
     names = {"run_id", "name", "as_of", "input", "input_version"}
     names |= {"background", "alpha_rule", "mean_by", "reference_run"}
-    names |= {f"{part}_{field}" for part in PARTS for field in ("model", "version", "link", "exposure_as")}
+    names |= {
+        f"{part}_{field}" for part in record.parts for field in ("model", "version", "link", "exposure_as")
+    }
     return {k: str(v) for k, v in record.model_dump(mode="json", include=names, exclude_none=True).items()}
+
+
+def metric_key(text: str) -> str:
+    return re.sub(r"\W", "_", text, flags=re.ASCII)[:200]

@@ -1,21 +1,19 @@
 """Dropping old runs' per-policy rows."""
 
-from collections.abc import Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from mshap_spark.config import Config
 from mshap_spark.errors import InputError
 from mshap_spark.runs.records import Record, all_records, draft_id, save_record
+from mshap_spark.runs.stage import Stage
 from mshap_spark.runs.writer import promote_draft
 from mshap_spark.spark import sql
-from mshap_spark.storage.all_tables import TABLES
 from mshap_spark.storage.damage import DamagedError, naming_damage
 from mshap_spark.storage.lake import Lake, retrying
 from mshap_spark.storage.migration import migrate_if_older
 from mshap_spark.storage.table import Table
-
-_PER_POLICY = [table for table in TABLES if "policy_id" in table.columns]
 
 
 @dataclass(frozen=True)
@@ -24,29 +22,28 @@ class Verdict:
     kept_because: str | None
 
 
-def verdicts(config: Config, lake: Lake, keep: int) -> list[Verdict]:
-    """Judge each of the book's runs, newest first."""
+def verdicts(config: Config, lake: Lake, keep: int, stages: Collection[Stage]) -> list[Verdict]:
+    """Decide which of the book's runs stay whole. The newest comes first."""
     everyone = all_records(lake)
     records = [record for record in everyone if record.name == config.name]
     if not records:
         raise InputError(f"{lake.place} has no run of {config.name!r}. Use `mshap-spark run` first.")
-    approved = config.drift.approved_run
-    if approved not in {None, *lake.damaged, *(record.run_id for record in records)}:
-        raise InputError(f"drift.approved_run: {config.name!r} has no run {approved!r}. Nothing was pruned.")
+    _require_named_runs(config, {*lake.damaged, *(record.run_id for record in records)})
     newest = [record for record in records if record.status == "complete"][:keep]
     reasons = {record.run_id: f"among the newest {keep}" for record in newest}
     for record in records:
         is_recent = not newest or record.place_in_time >= newest[-1].place_in_time
         if (record.status != "complete" and is_recent) or record.may_be_live:
             reasons.setdefault(record.run_id, "unfinished, and may yet go on")
-    named = {approved: "approved", config.attribution.reference_run: "the reference"}
-    reasons |= dict.fromkeys(config.relativities.compare_runs, "compared")
-    reasons |= {run_id: reason for run_id, reason in named.items() if run_id is not None}
+    for section in config.analyses:
+        reasons |= section.runs_to_keep()
+    if config.attribution.reference_run:
+        reasons[config.attribution.reference_run] = "the reference"
     others = {
         (record.name, record.status): record for record in reversed(everyone) if record.name != config.name
     }
     for record in [*(each for each in records if each.run_id in reasons), *others.values()]:
-        for run_id in _stands_on(record):
+        for run_id in _runs_used(record, stages):
             reasons.setdefault(run_id, f"needed by {record.run_id}")
     return [Verdict(record, reasons.get(record.run_id)) for record in records]
 
@@ -61,7 +58,7 @@ def prune(lake: Lake, judged: list[Verdict]) -> None:
         record.pruned_at, record.state.draft = datetime.now(UTC), None
         save_record(lake, record)
     if run_ids := [each for record in dropped for each in (record.run_id, draft_id(record.run_id))]:
-        lake.each(lambda table: lake.delete(table, run_ids), _PER_POLICY)
+        lake.each(lambda table: lake.delete(table, run_ids), _per_policy(lake))
 
 
 def compact(lake: Lake, judged: list[Verdict]) -> list[DamagedError]:
@@ -79,12 +76,12 @@ def compact(lake: Lake, judged: list[Verdict]) -> list[DamagedError]:
         return damage
 
     # The others have one small file a run.
-    return [error for errors in lake.each(tidy, _PER_POLICY) for error in errors]
+    return [error for errors in lake.each(tidy, _per_policy(lake)) for error in errors]
 
 
 def _merge_files(lake: Lake, table: Table, run_ids: list[str]) -> list[DamagedError]:
     try:
-        with naming_damage():
+        with naming_damage(lake.tables):
             if run_ids:
                 retrying(
                     lake.spark.sql, f"OPTIMIZE {lake.sql_name(table)} WHERE {sql.is_in('run_id', run_ids)}"
@@ -96,7 +93,19 @@ def _merge_files(lake: Lake, table: Table, run_ids: list[str]) -> list[DamagedEr
     return []
 
 
-def _stands_on(record: Record) -> Iterator[str]:
-    state = record.state
-    wanted = [record.reference_run, state.background_run, state.approved_run]
-    yield from filter(None, [*wanted, *state.relativities.get("compare_runs", [])])
+def _require_named_runs(config: Config, known: Collection[str]) -> None:
+    """A misspelt id would leave the run that was meant unprotected."""
+    for section in config.analyses:
+        for run_id, key in section.runs_required().items():
+            if run_id not in known:
+                raise InputError(f"{key}: {config.name!r} has no run {run_id!r}. Nothing was pruned.")
+
+
+def _runs_used(record: Record, stages: Collection[Stage]) -> list[str]:
+    """Return the other runs that a repeat of this one would read."""
+    used = (run_id for stage in stages for run_id in stage.runs_used(record))
+    return list(filter(None, [record.reference_run, record.state.background_run, *used]))
+
+
+def _per_policy(lake: Lake) -> list[Table]:
+    return [table for table in lake.tables if table.is_per_policy]

@@ -2,73 +2,36 @@
 
 import re
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from typing import Any, Literal, Self
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
-from pyspark.sql import Column, DataFrame, Row
+from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from mshap_spark.arrays import Vector
-from mshap_spark.attribution.premium import Allocation, Product, product_of
 from mshap_spark.errors import InputError, closest
+from mshap_spark.parts import PARTS
+from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.runs.states import Progress, StageState
-from mshap_spark.storage.all_tables import FORMAT_VERSION
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Table
-from mshap_spark.storage.tables import RUNS
+from mshap_spark.storage.tables import DRAFT, FORMAT_VERSION, NEWEST_FIRST, RUNS
 
-PARTS = ("frequency", "severity")
 Status = Literal["running", "complete", "failed"]
-DRAFT = "~draft"
-NEWEST_FIRST = "as_of", "started_at", "run_id"  # Each descending. So a backfill is never the latest.
 _DRAFT_DAYS = 7
 
 # Escaped, a run id is a folder's name, and a file system allows that 255 bytes.
 _LONGEST_ID = 200
 
 
-class FeatureTraits(BaseModel):
-    """What a stage must know of a feature when it has part_shap but not the models."""
-
-    parts: list[str]  # Those whose model reads it.
-    is_categorical: bool = False
-    is_exposure: bool = False  # Held at one year.
-    is_float32: bool = False  # In the portfolio.
-    is_date: bool = False  # Held as a year with a fraction.
-    dtype: str = ""  # As pandas would read the portfolio.
-    is_guessed: bool = False  # That dtype is from a CSV's values.
-    markers: list[float] = []  # Values that a model takes for missing.
-
-    def held_at(self, position: int) -> Column:
-        """Give the feature from a per-policy table's arrays, as the models had it."""
-        return F.col("feature_levels" if self.is_categorical else "feature_values")[position]
-
-    def unmarked(self, numbers: Vector) -> Vector:
-        """Give NaN for a marker. The libraries compare it as a float32."""
-        return np.where(
-            np.isin(numbers.astype(np.float32), np.array(self.markers, np.float32)), np.nan, numbers
-        )
-
-    def unmarked_column(self, numbers: Column) -> Column:
-        is_marker = numbers.cast("float").isin([F.lit(marker).cast("float") for marker in self.markers])
-        return F.when(~is_marker, numbers) if self.markers else numbers
-
-
-class Layout(BaseModel):
-    """What a factor's relativities are relative to."""
-
-    base: str | None  # The level's label.
-    edges: list[float] | None  # If it has bands.
-
-
 class State(BaseModel):
-    """The private column of `runs`."""
+    """The private column of `runs`. An analysis adds keys of its own through `notes`."""
 
-    model_config = ConfigDict(protected_namespaces=())  # Before 2.10, pydantic warns of `model_uris`.
+    model_config = ConfigDict(
+        extra="allow", protected_namespaces=()
+    )  # Before 2.10, pydantic warns of `model_uris`.
 
     input: InputPin
     settings: dict[str, Any]  # The sections of the config that part_shap depends on.
@@ -79,26 +42,26 @@ class State(BaseModel):
     stages: list[str] = []  # Those done.
     stale: list[str] = []  # Those that were done, until they or one that they stand on began again.
     tables: list[str] = []  # Those that have rows of this run.
-    relativities: dict[str, Any] = {}  # The section that the stage ran with, less its defaults.
-    given_relativities: dict[str, Any] = {}  # The same, before a surrogate's groups were filled in.
-    surrogate: dict[str, Any] = {}  # Its section, likewise.
-    xper: dict[str, Any] = {}  # What that stage measured.
     raw_means: dict[str, float] = {}  # Of s', by feature.
     years: float | None = None  # Of exposure, if that is configured.
     means: dict[str, float] = {}  # With exposure: the mean premium by rows and by exposure.
     against_expected: dict[str, float] = {}  # Actual claims over expected, by part.
-    layout: dict[str, Layout] = {}  # By factor.
     failed_gate: str | None = Field(default=None, exclude=True)  # Format 1 kept only the last.
-    approved_run: str | None = None  # What the drift stage compared with.
     # A repeat of a complete run. See `writer`.
     draft: "Record | None" = None
     held: list[str] = []  # The tables whose rows are under the draft's id. The views read this.
     began_at: str | None = None  # The stage at which the draft began.
     saved_at: datetime | None = None
 
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What the analyses record for later stages and runs. The values must suit JSON."""
+        assert self.model_extra is not None
+        return self.model_extra
+
 
 class Record(BaseModel):
-    """See `schemas.RUNS` for each field's meaning."""
+    """See `storage.tables.RUNS` for each field's meaning."""
 
     run_id: str
     name: str
@@ -148,6 +111,10 @@ class Record(BaseModel):
         return self
 
     @property
+    def parts(self) -> tuple[str, ...]:
+        return PARTS
+
+    @property
     def progress(self) -> Progress:
         lists = {StageState.STALE: self.state.stale, StageState.DONE: self.state.stages}
         stages = {name: state for state, names in lists.items() for name in names}
@@ -170,9 +137,20 @@ class Record(BaseModel):
         """Give a part's name and version."""
         return self.of(part, "model"), self.of(part, "version")
 
+    def model_title(self, part: str) -> str:
+        name, version = self.model(part)
+        return f"{name} v{version}" if version.isdigit() else f"{name} {version}"
+
+    @property
+    def models_title(self) -> str:
+        return " × ".join(map(self.model_title, self.parts))
+
+    def has_rows(self, table: Table) -> bool:
+        return table.name in self.state.tables
+
     def read(self, lake: Lake, table: Table) -> DataFrame:
         """Give this run's rows, wherever they are."""
-        if self.pruned_at and "policy_id" in table.columns:
+        if self.pruned_at and table.is_per_policy:
             raise InputError(
                 f"The run {self.run_id!r} was pruned on {self.pruned_at:%Y-%m-%d}, so it has no policies. "
                 "Name another, or run it again from the start."
@@ -194,18 +172,6 @@ class Record(BaseModel):
 
     def rows_id(self, table: Table) -> str:
         return draft_id(self.run_id) if table.name in self.state.held else self.run_id
-
-    def product(self, shifts: Mapping[str, float]) -> Product:
-        bases = {role: (self.of(role, "link"), self.of(role, "base")) for role in PARTS}
-        return product_of(bases, self.feature_names, self.state.exposure_feature, shifts)
-
-    def allocation(self) -> Allocation:
-        """Give what `combine` settled, with which any row of part_shap gives its contributions again."""
-        assert self.alpha_rule is not None
-        assert self.expected_value is not None
-        means = np.array([self.state.raw_means[name] for name in self.feature_names])
-        product = self.product({role: self.of(role, "shift") for role in PARTS})
-        return Allocation(product, self.alpha_rule, self.expected_value, means)
 
 
 def new_run_id() -> str:

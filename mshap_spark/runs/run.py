@@ -1,18 +1,13 @@
 """What every stage is handed: the config, the tables, and the run so far."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
 
-import pyarrow as pa
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from mshap_spark.analyses.drift.tables import DRIFT
-from mshap_spark.analyses.fidelity.tables import FIDELITY
-from mshap_spark.analyses.relativities.tables import BASE_RATES
 from mshap_spark.checks import Check, enforce
 from mshap_spark.config import Config, PartConfig
 from mshap_spark.errors import InputError, raise_all
@@ -23,21 +18,25 @@ from mshap_spark.portfolio import source as portfolio
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.portfolio import Portfolio, match, require_small_enough
 from mshap_spark.portfolio.spelling import respelt
-from mshap_spark.runs.records import PARTS, Record, Status, require_record
+from mshap_spark.runs.records import Record, Status, previous_record, require_record
+from mshap_spark.runs.results import Results
+from mshap_spark.runs.stage import Stage
 from mshap_spark.runs.states import Progress, StageState
 from mshap_spark.runs.writer import RunWriter
-from mshap_spark.spark.batches import as_batch, drawn
-from mshap_spark.storage.table import Table
-from mshap_spark.storage.tables import FEATURE_IMPORTANCE, PART_SHAP, VALIDATION_LOG
-
-ROLES = ("id", "exposure", "claim_count", "claim_amount")
-SAMPLE_ROWS = 2_000
+from mshap_spark.spark.scan import SharedScans
+from mshap_spark.storage.tables import PART_SHAP, VALIDATION_LOG
 
 
 class Run:
     """One invocation's view of a run. The record and the checks are saved by `end`, not at each stage."""
 
-    def __init__(self, config: Config, writer: RunWriter, note: Callable[[str], None]) -> None:
+    def __init__(
+        self, config: Config, writer: RunWriter, stages: Mapping[str, Stage], note: Callable[[str], None]
+    ) -> None:
+        self.stages = stages  # All that there are, in order.
+        self.planned: Sequence[str] = ()  # Those that this process will run.
+        self.planned_from = Progress()  # How far the run had come before them.
+        self.scans = SharedScans()
         self.config, self.writer, self.note = config, writer, note
         self.lake, self.run_id, self.earlier = writer.lake, writer.run_id, writer.earlier
         self.read, self.write, self.write_rows = writer.read, writer.write, writer.write_rows
@@ -56,7 +55,9 @@ class Run:
     @property
     def settings(self) -> dict[str, Any]:
         """The sections of the config that part_shap depends on."""
-        sections = self.config.model_dump(mode="json", include={"portfolio", *PARTS}, exclude_none=True)
+        sections = self.config.model_dump(
+            mode="json", include={"portfolio", *self.config.parts}, exclude_none=True
+        )
         sections["portfolio"].pop("partitions", None)
         return sections | self.config.attribution.model_dump(include={"background", "seed"})
 
@@ -77,15 +78,19 @@ class Run:
     def models(self) -> dict[str, tuple[Part, Source]]:
         """Both models: at the versions that this run id has pinned, if it has."""
         problems, loaded = [], {}
-        for role in PARTS:
+        for role, section in self.config.parts.items():
             try:
-                part, source = self._load(role, getattr(self.config, role))
+                part, source = self._load(role, section)
                 loaded[role] = part.interventional(self.config.attribution.background), source
             except InputError as error:
                 problems.append(str(error))
         raise_all(problems)
         require_small_enough(part for part, _ in loaded.values())
         return loaded
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        return {role: part for role, (part, _) in self.models.items()}
 
     @cached_property
     def book(self) -> Portfolio:
@@ -97,12 +102,8 @@ class Run:
             background = self.background(state.background_run)
             return self.open_book(columns).prepared(background, self.config.attribution.seed)
 
-    @property
-    def roles(self) -> dict[str, str]:
-        return {key: name for key in ROLES if (name := getattr(self.config.portfolio, key))}
-
     def open_book(self, columns: Columns) -> Portfolio:
-        return respelt(match(columns, {role: part for role, (part, _) in self.models.items()}, self.roles))
+        return respelt(match(columns, self.parts, self.config.portfolio.roles))
 
     def background(self, run_id: str | None) -> DataFrame | None:
         if run_id is None:
@@ -133,39 +134,22 @@ class Run:
         return reference
 
     @cached_property
-    def sample(self) -> pa.RecordBatch:
-        """Rows of part_shap, chosen by a hash, so that they span the book whatever its partitions."""
-        draw = F.xxhash64("policy_id", "exposure", *PARTS)
-        rows = drawn(self.read(PART_SHAP), draw, SAMPLE_ROWS, self.record.n_policies)
-        return as_batch(rows)
+    def previous(self) -> Record | None:
+        """The book's last complete run before this one."""
+        return previous_record(self.lake, self.record)
 
     @cached_property
-    def importance(self) -> list[dict[str, Any]]:
-        return [row.asDict() for row in self.read(FEATURE_IMPORTANCE).collect()]
+    def results(self) -> Results:
+        return Results(self.lake, self.record, self.config.report.currency, self.writer.written)
 
     @property
-    def drivers(self) -> list[dict[str, Any]]:
-        """The premium's rows of feature_importance, largest first."""
-        return sorted(
-            (row for row in self.importance if row["part"] == "premium"), key=lambda row: -row["mean_abs"]
-        )
+    def configured_stages(self) -> list[Stage]:
+        return [stage for name, stage in self.stages.items() if self.config.asks_for(name)]
 
-    @cached_property
-    def base_rates(self) -> list[dict[str, Any]]:
-        return self.rows(BASE_RATES)
-
-    @cached_property
-    def drift(self) -> list[dict[str, Any]]:
-        return self.rows(DRIFT)
-
-    @cached_property
-    def fidelity(self) -> list[dict[str, Any]]:
-        return self.rows(FIDELITY)
-
-    def rows(self, table: Table) -> list[dict[str, Any]]:
-        """Read a small table of an analysis, if that stage is done."""
-        is_filled = table.analysis in self.record.state.stages and table.name in self.record.state.tables
-        return [row.asDict() for row in self.read(table).collect()] if is_filled else []
+    @property
+    def later_stages(self) -> list[Stage]:
+        """The stages that this process will run after the current one."""
+        return [self.stages[name] for name in self.planned if name not in self._checks]
 
     @property
     def has_logged(self) -> bool:

@@ -9,14 +9,14 @@ the draft's rows. They are then copied home, the pointer is cleared, and they ar
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from mshap_spark.runs.records import Record, draft_id, new_run_id, save_record
-from mshap_spark.storage.all_tables import FORMAT_VERSION, TABLES
 from mshap_spark.storage.damage import DamagedError, naming_damage
-from mshap_spark.storage.lake import Lake, Rows
+from mshap_spark.storage.lake import Lake, Rows, as_arrow
 from mshap_spark.storage.table import Table
-from mshap_spark.storage.tables import RUNS
+from mshap_spark.storage.tables import FORMAT_VERSION, RUNS
 
 
 class RunWriter:
@@ -25,9 +25,12 @@ class RunWriter:
     def __init__(self, lake: Lake, run_id: str | None, saved: Record | None, earlier: Record | None) -> None:
         """`saved` is the row in `runs`. This invocation goes on from `earlier`: that, or its draft."""
         self.lake, self.run_id, self.earlier = lake, run_id or new_run_id(), earlier
-        self._untouched = set() if run_id else {table.name for table in TABLES}  # No one else knows a new id.
+        self._untouched = (
+            set() if run_id else {table.name for table in lake.tables}
+        )  # No one else knows a new id.
         self.published = saved if saved and saved.status == "complete" else None
         self.has_written = False
+        self.written: dict[Table, pa.Table] = {}  # The small tables just written, which need no reading back.
         if earlier:
             self.record = earlier.model_copy(deep=True)
             self.record.state.draft, self.record.format_version = None, FORMAT_VERSION
@@ -40,18 +43,21 @@ class RunWriter:
         self._before_writing()
         if table.on_demand:
             self.lake.create_tables([table])
+        self.written.pop(table, None)
         self._commit(table, frame)
         self._note([table], {table: True})
 
     def write_rows(self, rows: Mapping[Table, Rows]) -> None:
         """Replace this run's rows in small tables. No rows at all removes an earlier attempt's."""
 
+        found = {table: as_arrow(table, each) for table, each in rows.items()}
+
         def write(table: Table) -> bool:
             if len(rows[table]) and table.on_demand:
                 self.lake.create_tables([table])
             if not len(rows[table]) and not (self.earlier and self._has_rows(table)):
                 return False
-            self._commit(table, self.lake.small_frame(table, rows[table]))
+            self._commit(table, self.lake.small_frame(table, found[table]))
             return True
 
         self._before_writing()
@@ -59,6 +65,7 @@ class RunWriter:
             table for table, wrote in zip(rows, self.lake.each(write, list(rows)), strict=True) if wrote
         ]
         self._note(written, {table: len(each) > 0 for table, each in rows.items()})
+        self.written |= found
 
     def save(self) -> None:
         """Save the record, which is what readers go by."""
@@ -80,7 +87,7 @@ class RunWriter:
 
     def _has_rows(self, table: Table) -> bool:
         try:
-            with naming_damage():
+            with naming_damage(self.lake.tables):
                 return self.lake.exists(table) and not self.read(table).isEmpty()
         except DamagedError:  # This attempt may be the repair.
             return True
@@ -102,17 +109,19 @@ class RunWriter:
 def forget(lake: Lake, run_id: str) -> None:
     """Delete a run whose record is lost, so that none of its rows is taken for the next attempt's."""
     ids = [run_id, draft_id(run_id)]
-    lake.each(lambda table: lake.delete(table, ids), [table for table in TABLES if table is not RUNS])
+    lake.each(lambda table: lake.delete(table, ids), [table for table in lake.tables if table is not RUNS])
     lake.delete(RUNS, ids)
     del lake.damaged[run_id]
 
 
 def promote_draft(lake: Lake, record: Record) -> None:
     """Move a published draft's rows under the run's own id. Killed, it can be done again."""
-    held = [table for table in TABLES if table.name in record.state.held]
+    held = [table for table in lake.tables if table.name in record.state.held]
     if held:
         lake.each(lambda table: lake.replace(table, record.read(lake, table), record.run_id), held)
         record.state.held = []
         save_record(lake, record)
-    stale = [table for table in TABLES if table is not RUNS]  # An abandoned draft may have left rows in any.
+    stale = [
+        table for table in lake.tables if table is not RUNS
+    ]  # An abandoned draft may have left rows in any.
     lake.each(lambda table: lake.delete(table, [draft_id(record.run_id)]), stale)

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from datetime import date, datetime
 from numbers import Integral, Real
 
+from pyspark.sql import SparkSession
+
 from mshap_spark.errors import InputError
 
 _NAME_PART = r"`(?:[^`]|``)+`|[^.`]+"
@@ -53,3 +55,8 @@ def dotted(name: str) -> str:
 def delta_path(path: str) -> str:
     """Name the Delta table at a path."""
     return f"delta.{identifier(path)}"
+
+
+def delta_version(spark: SparkSession, sql_name: str) -> int:
+    """Give a Delta table's current version."""
+    return int(spark.sql(f"DESCRIBE HISTORY {sql_name} LIMIT 1").collect()[0]["version"])

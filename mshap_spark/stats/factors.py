@@ -16,6 +16,7 @@ from mshap_spark.models.levels import TRUTH_VALUES, level_text
 MISSING = "(missing)"
 NO_LEVEL = -1
 
+_LONGEST_LABEL = 60
 _LEADING_NUMBER = re.compile(r"([\[(<>=≤≥£$€\s]*)(-inf\b|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)(.*)", re.DOTALL)
 
 
@@ -167,3 +168,9 @@ def as_number(typed: str) -> float | None:
     except ValueError:
         return None
     return number if math.isfinite(number) else None
+
+
+def label_for(members: list[str]) -> str:
+    """Name the first few, and count the rest."""
+    fitting = max(int((np.cumsum([len(text) + 2 for text in members]) <= _LONGEST_LABEL).sum()), 1)
+    return ", ".join(members[:fitting]) + f" and {len(members) - fitting:,} more" * (fitting < len(members))

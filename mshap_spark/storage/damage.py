@@ -1,15 +1,14 @@
 """An output table that has lost a file, or holds one that is cut short."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from urllib.parse import unquote
 
 from mshap_spark.errors import InputError
-from mshap_spark.storage.all_tables import TABLES
+from mshap_spark.storage.table import Table
 
 _UNREADABLE = re.compile(r"FAILED_READ_FILE|FileNotFoundException|CANNOT_READ_FILE_FOOTER")
-_FILE = re.compile(rf"/({'|'.join(table.name for table in TABLES)})/run_id=([^/\s]+)/([^/\s]+\.parquet)")
 
 
 class DamagedError(InputError):
@@ -24,16 +23,22 @@ class DamagedError(InputError):
         )
 
 
+def damage_in(error: Exception, tables: Iterable[Table]) -> DamagedError | None:
+    """Return the damage, if this is Spark failing to read a file of one of these tables."""
+    if isinstance(error, InputError) or not _UNREADABLE.search(text := str(error)):
+        return None
+    names = "|".join(table.name for table in tables)
+    found = re.search(rf"/({names})/run_id=([^/\s]+)/([^/\s]+\.parquet)", text)
+    # Unquoted twice: Spark prints a URI, and the folder's name is itself an escaped run id.
+    return DamagedError(found[1], unquote(unquote(found[2])), found[3]) if found else None
+
+
 @contextmanager
-def naming_damage() -> Iterator[None]:
-    """Turn Spark's complaint about an output file into one that names the run and the table."""
+def naming_damage(tables: Iterable[Table]) -> Iterator[None]:
+    """Replace Spark's error about an unreadable output file with one that names the run and the table."""
     try:
         yield
-    except InputError:
-        raise
     except Exception as error:
-        found = _UNREADABLE.search(text := str(error)) and _FILE.search(text)
-        if not found:
-            raise
-        # Spark prints a URI, and the folder's name is itself an escaped run id.
-        raise DamagedError(found[1], unquote(unquote(found[2])), found[3]) from None
+        if damage := damage_in(error, tables):
+            raise damage from None
+        raise

@@ -14,14 +14,14 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
-from mshap_spark.config import Config, OutputConfig
-from mshap_spark.errors import InputError, first_line, listing
+from mshap_spark.config import OutputConfig
+from mshap_spark.errors import InputError, listing
 from mshap_spark.spark import sql
-from mshap_spark.spark.session import get_spark
-from mshap_spark.storage.all_tables import FORMAT_VERSION, TABLES
+from mshap_spark.spark.errors import root_cause
+from mshap_spark.spark.sql import delta_version
 from mshap_spark.storage.damage import DamagedError, naming_damage
 from mshap_spark.storage.table import Field, Table
-from mshap_spark.storage.tables import RUNS
+from mshap_spark.storage.tables import FORMAT_VERSION, RUNS
 
 _ATTEMPTS = 6
 _AT_ONCE = 4
@@ -54,13 +54,16 @@ _ARROW = {
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Rows: TypeAlias = Sequence[Mapping[str, Any]] | pd.DataFrame
+Rows: TypeAlias = Sequence[Mapping[str, Any]] | pd.DataFrame | pa.Table
 
 
 class Lake:
     """One output: a folder of Delta tables, or a schema. Spark starts when it is first needed."""
 
-    def __init__(self, output: OutputConfig, start_spark: Callable[[], SparkSession]) -> None:
+    def __init__(
+        self, output: OutputConfig, tables: Sequence[Table], start_spark: Callable[[], SparkSession]
+    ) -> None:
+        self.tables = tables
         self._start_spark = start_spark
         self._path = output.path and output.path.rstrip("/")
         self.schema = output.schema_name and sql.dotted(output.schema_name)
@@ -137,7 +140,7 @@ class Lake:
 
         By default a schema gets every table, since its views and dashboards must find them all.
         """
-        wanted = wanted or [table for table in TABLES if self.schema or not table.on_demand]
+        wanted = wanted or [table for table in self.tables if self.schema or not table.on_demand]
         absent = [
             table for table, found in zip(wanted, self.each(self.exists, wanted), strict=True) if not found
         ]
@@ -168,13 +171,8 @@ class Lake:
             )
 
     def small_frame(self, table: Table, rows: Rows) -> DataFrame:
-        """Turn a few rows into a frame. From Arrow, that needs no Python worker. pandas' NaN is null."""
-        schema = pa.schema([(field.name, _ARROW[field.type]) for field in table.fields])
-        if isinstance(rows, pd.DataFrame) and len(rows):
-            data = pa.Table.from_pandas(rows.assign(run_id=None), schema, preserve_index=False)
-        else:
-            data = pa.Table.from_pylist(list(rows) if len(rows) else [], schema)
-        return self.spark.createDataFrame(data).coalesce(1)
+        """Turn a few rows into a Spark frame. Made from Arrow, it needs no Python worker."""
+        return self.spark.createDataFrame(as_arrow(table, rows)).coalesce(1)
 
     def version(self, table: Table) -> int:
         return delta_version(self.spark, self.sql_name(table))
@@ -193,7 +191,7 @@ class Lake:
     def _open_runs(self, runs: DataFrame) -> None:
         """Read every file, so as to pass over the runs that have lost theirs, and find the format."""
         try:
-            with naming_damage():  # A plain maximum may come from Delta's statistics alone.
+            with naming_damage(self.tables):  # A plain maximum may come from Delta's statistics alone.
                 formats = runs.where(self._is_readable(RUNS)).select("format_version").toArrow()[0]
         except DamagedError as error:
             if error.run_id in self.damaged:
@@ -241,6 +239,18 @@ class Lake:
             writer.save(self.location(table))
 
 
+def as_arrow(table: Table, rows: Rows) -> pa.Table:
+    """Convert rows to the table's own columns and types. pandas' NaN becomes null."""
+    schema = pa.schema([(field.name, _ARROW[field.type]) for field in table.fields])
+    if isinstance(rows, pa.Table):
+        return rows
+    if isinstance(rows, pd.DataFrame) and len(rows):
+        return pa.Table.from_pandas(
+            rows.assign(run_id=None), schema, preserve_index=False
+        ).replace_schema_metadata()
+    return pa.Table.from_pylist(list(rows) if len(rows) else [], schema)
+
+
 def _too_old_for(table: Table, columns: Sequence[str]) -> list[Field]:
     return [field for field in table.fields if field.since > table.since and field.name not in columns]
 
@@ -251,24 +261,6 @@ def _declared(fields: Sequence[Field]) -> str:
 
 def nulls(fields: Sequence[Field]) -> list[str]:
     return [f"CAST(NULL AS {field.type}) AS `{field.name}`" for field in fields]
-
-
-def open_lake(config: Config, spark: SparkSession | None = None) -> Lake:
-    """Give a config's output."""
-    return Lake(config.output, lambda: spark or get_spark(config.catalog_folder))
-
-
-def delta_version(spark: SparkSession, sql_name: str) -> int:
-    """Give a Delta table's current version."""
-    return int(spark.sql(f"DESCRIBE HISTORY {sql_name} LIMIT 1").collect()[0]["version"])
-
-
-def root_cause(error: BaseException) -> str:
-    """Dig the sentence that says what went wrong out of a JVM error."""
-    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-    causes = [line.removeprefix("Caused by: ") for line in lines if line.startswith("Caused by: ")]
-    wrapped = [line.removeprefix(": ") for line in lines[1:2] if line.startswith(": ")]  # By Py4J.
-    return (causes[-1:] or wrapped or [first_line(error)])[0][:400]
 
 
 def retrying(commit: Callable[..., object], *arguments: Any) -> None:

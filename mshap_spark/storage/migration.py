@@ -6,16 +6,17 @@ No run is recorded in the new format until all the steps are made.
 """
 
 from mshap_spark.errors import InputError
+from mshap_spark.spark.errors import root_cause
 from mshap_spark.storage import views
-from mshap_spark.storage.all_tables import FORMAT_VERSION
-from mshap_spark.storage.lake import Lake, retrying, root_cause
+from mshap_spark.storage.lake import Lake, retrying
+from mshap_spark.storage.tables import FORMAT_VERSION
 
 
 def migrate(lake: Lake) -> None:
     """Make the tables and views that are absent, and update those of an older format."""
     lake.create_tables()
     if lake.schema:
-        wanted = views.definitions(lake.sql_name)
+        wanted = views.definitions(lake.tables, lake.sql_name)
         lake.each(lambda name: _make_view(lake, name, wanted[name]), list(wanted))
 
 

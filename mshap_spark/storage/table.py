@@ -19,6 +19,12 @@ class Table:
     analysis: str | None = None  # The stage that fills it, if a run can be complete without that stage.
     on_demand: bool = False  # Few configs fill it, so a folder gets it with its first rows.
     since: int = 1  # The format that added it.
+    in_report: bool | None = None  # By default, the report reads every table that is not per policy.
+
+    @property
+    def is_per_policy(self) -> bool:
+        """Such a table names policies, so `prune` drops an old run's rows from it."""
+        return "policy_id" in self.columns
 
     @property
     def columns(self) -> list[str]:

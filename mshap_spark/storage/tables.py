@@ -1,10 +1,19 @@
-"""The tables that every run fills."""
+"""The tables that every run fills. Users' feature names go in values, never in a schema."""
 
+from mshap_spark.parts import PARTS, shap_column
 from mshap_spark.storage.table import FEATURE, PART, POLICY, PRICES, RUN_ID, Field, Table
+
+FORMAT_VERSION = 2
+DRAFT = "~draft"  # Ends the run id under which a repeat writes its rows. See `runs.writer`.
+NEWEST_FIRST = "as_of", "started_at", "run_id"  # Each descending, so that a backfill is never the latest.
 
 _FEATURES = (
     Field("feature_values", "array<double>", "Numeric features, in the order of runs.feature_names"),
     Field("feature_levels", "array<string>", "Categorical features, in the order of runs.feature_names"),
+)
+_SHAP = tuple(
+    Field(shap_column(part), "array<double>", "Link-scale SHAP values, in the order of runs.feature_names")
+    for part in PARTS
 )
 
 
@@ -29,8 +38,7 @@ RUNS = Table(
         Field("as_of", "date", "The day that the run stands for. A book's runs are in this order"),
         Field("started_at", "timestamp", "When this run id first started"),
         Field("finished_at", "timestamp", "When it completed or failed"),
-        *_model_fields("frequency"),
-        *_model_fields("severity"),
+        *(field for part in PARTS for field in _model_fields(part)),
         Field("feature_names", "array<string>", "The order of every per-feature array of this run"),
         Field("input", "string", "The portfolio's path or table"),
         Field(
@@ -62,10 +70,7 @@ PART_SHAP = Table(
         *POLICY,
         Field("frequency", "double", "Expected claims in a year"),
         Field("severity", "double", "Expected cost of a claim"),
-        Field(
-            "frequency_shap", "array<double>", "Link-scale SHAP values, in the order of runs.feature_names"
-        ),
-        Field("severity_shap", "array<double>", "Link-scale SHAP values, in the order of runs.feature_names"),
+        *_SHAP,
         Field("claim_count", "double", "Actual claims, if configured"),
         Field("claim_amount", "double", "Actual total cost, if configured"),
         *_FEATURES,
@@ -86,7 +91,8 @@ ATTRIBUTIONS = Table(
 POLICY_SAMPLE = Table(
     "policy_sample",
     "Up to 2,000 policies drawn from the book, for charts: their rows of attributions and part_shap together",
-    (*ATTRIBUTIONS.fields, *(field for field in PART_SHAP.fields if field.name.endswith("_shap"))),
+    (*ATTRIBUTIONS.fields, *_SHAP),
+    in_report=True,
 )
 
 FEATURE_IMPORTANCE = Table(
@@ -119,3 +125,5 @@ VALIDATION_LOG = Table(
         Field("message", "string", "The finding in words"),
     ),
 )
+
+CORE_TABLES = RUNS, PART_SHAP, ATTRIBUTIONS, POLICY_SAMPLE, FEATURE_IMPORTANCE

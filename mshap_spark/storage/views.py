@@ -1,19 +1,15 @@
 """The views for dashboards. They show complete runs only, and never half of a repeat."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from mshap_spark.runs.records import DRAFT, NEWEST_FIRST, Record
-from mshap_spark.spark import sql
-from mshap_spark.storage.all_tables import TABLES
-from mshap_spark.storage.lake import Lake
+from mshap_spark.parts import PARTS
 from mshap_spark.storage.table import Table
-from mshap_spark.storage.tables import ATTRIBUTIONS, RUNS
+from mshap_spark.storage.tables import ATTRIBUTIONS, DRAFT, NEWEST_FIRST, RUNS
 
 # A registry's version is a number. Any other is a digest, which says what it is.
 _MODEL = "{0}_model, IF({0}_version RLIKE '^[0-9]+$', ' v', ' '), {0}_version"
 _COMPLETE = f"""
-SELECT *, concat({_MODEL.format("frequency")}, ' × ', {_MODEL.format("severity")}) AS models
+SELECT *, concat({", ' × ', ".join(map(_MODEL.format, PARTS))}) AS models
 FROM {{runs}} WHERE status = 'complete'
 """
 _LATEST = f"""
@@ -22,9 +18,7 @@ SELECT * FROM (
   FROM ({_COMPLETE})
 ) WHERE recency = 1
 """
-_OF_THE_RUN = (
-    "r.name, r.as_of, r.models, r.frequency_model, r.frequency_version, r.severity_model, r.severity_version"
-)
+_OF_THE_RUN = "r.name, r.as_of, r.models, " + ", ".join(f"r.{part}_model, r.{part}_version" for part in PARTS)
 
 _LONG = f"""
 SELECT r.run_id, {_OF_THE_RUN},
@@ -39,7 +33,7 @@ SELECT r.run_id, {_OF_THE_RUN},
 FROM (SELECT *, posexplode(contributions) AS (pos, contribution) FROM {{table}}) t
 """
 
-# While a repeat is being published, its record points at the draft's rows. See `writer`.
+# While a repeat is being published, its record points at the draft's rows. See `runs.writer`.
 _JOIN = """
 INNER JOIN (
   SELECT *, IF(array_contains(from_json(state, 'held ARRAY<STRING>').held, '{name}'),
@@ -49,7 +43,7 @@ INNER JOIN (
 """
 
 
-def definitions(name_of: Callable[[Table], str]) -> dict[str, str]:
+def definitions(tables: Sequence[Table], name_of: Callable[[Table], str]) -> dict[str, str]:
     """Give each view's query. Every view names the book, the day and the models."""
     complete, latest = (query.format(runs=name_of(RUNS)) for query in (_COMPLETE, _LATEST))
 
@@ -70,31 +64,9 @@ def definitions(name_of: Callable[[Table], str]) -> dict[str, str]:
         "attributions_long": long + join(ATTRIBUTIONS, complete),
         "latest_attributions_long": long + join(ATTRIBUTIONS, latest),
     }
-    for table in TABLES:
+    for table in tables:
         views |= {
             f"complete_{table.name}": rows(table, complete),
             f"latest_{table.name}": rows(table, latest),
         }
     return views
-
-
-def bare_names(lake: Lake, query: str, record: Record | None = None) -> dict[str, str]:
-    """Define each table and view that a query mentions, narrowed to one run if asked."""
-
-    def own(table: Table) -> str:
-        rows = whole(table)
-        if record is None:
-            return f"SELECT * FROM {rows}"
-        columns = ", ".join(f"`{name}`" for name in table.columns[1:])
-        return (
-            f"SELECT {sql.literal(record.run_id)} AS run_id, {columns} FROM {rows} "
-            f"WHERE run_id = {sql.literal(record.rows_id(table))}"
-        )
-
-    def whole(table: Table) -> str:
-        is_used = table is RUNS or table.name in query.lower()
-        return lake.source(table) if is_used else lake.sql_name(table)
-
-    defined = {table.name: own(table) for table in TABLES}
-    defined |= definitions(lambda table: f"({own(table)})" if table is RUNS else whole(table))
-    return {name: text for name, text in defined.items() if re.search(rf"\b{name}\b", query, re.IGNORECASE)}

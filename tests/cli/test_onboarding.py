@@ -11,8 +11,8 @@ import xgboost
 import yaml
 from sklearn.linear_model import GammaRegressor, LinearRegression
 
+from mshap_spark.analyses.registry import load_config
 from mshap_spark.cli.draft import Model, Request, draft, find_roles
-from mshap_spark.config import load_config
 from mshap_spark.spark.session import on_platform
 from tests import xgb
 from tests.books import NUMERIC, small_book

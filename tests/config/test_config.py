@@ -1,7 +1,7 @@
 import pytest
 
 from mshap_spark import InputError
-from mshap_spark.config import load_config
+from mshap_spark.analyses.registry import load_config
 from mshap_spark.errors import closest
 
 GOOD = """\

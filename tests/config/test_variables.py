@@ -7,11 +7,11 @@ from datetime import UTC, date, datetime
 import pytest
 
 from mshap_spark import InputError, query, run
-from mshap_spark.config import PortfolioConfig, load_config
+from mshap_spark.analyses.registry import load_config, open_lake
+from mshap_spark.config import PortfolioConfig
 from mshap_spark.portfolio import source as portfolio
 from mshap_spark.portfolio.files.csv_files import Wanted
 from mshap_spark.runs.records import find_record, previous_record, require_record, save_record
-from mshap_spark.storage.lake import open_lake
 from tests.motor import command, read_table, succeed
 
 CONFIG = """

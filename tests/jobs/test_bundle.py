@@ -10,10 +10,9 @@ import pytest
 import yaml
 
 from mshap_spark import run
-from mshap_spark.config import load_config
+from mshap_spark.analyses.registry import all_tables, load_config
 from mshap_spark.pipeline.plan import configured_stages
 from mshap_spark.storage import views
-from mshap_spark.storage.all_tables import TABLES
 from tests import bundle, xgb
 from tests.books import NUMERIC, small_book
 from tests.bundle import BUNDLE, ROOT
@@ -131,13 +130,13 @@ def test_the_tasks_through_spark_connect_give_the_tables_of_a_single_run(deploye
 
 
 def test_the_catalog_has_comments_and_permanent_views(deployed, spark):
-    for table in TABLES:
+    for table in all_tables():
         assert [(f.name, f.metadata["comment"]) for f in spark.table(f"bundle.{table.name}").schema] == [
             (f.name, f.comment) for f in table.fields
         ]
-    assert spark.sql("DESCRIBE DETAIL bundle.attributions").first().description == TABLES[2].comment
+    assert spark.sql("DESCRIBE DETAIL bundle.attributions").first().description == all_tables()[2].comment
     permanent = {row.viewName for row in spark.sql("SHOW VIEWS IN bundle").collect() if not row.isTemporary}
-    assert permanent == set(views.definitions(lambda table: table.name))
+    assert permanent == set(views.definitions(all_tables(), lambda table: table.name))
     assert spark.table("bundle.complete_runs").first().models == (
         "spark_catalog.bundle.motor_frequency v1 × spark_catalog.bundle.motor_severity v1"
     )

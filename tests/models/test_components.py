@@ -9,7 +9,7 @@ import pytest
 
 from mshap_spark import InputError, load_part
 from mshap_spark.analyses.decomposition import components as rating
-from mshap_spark.analyses.decomposition.components import Measure, Terms
+from mshap_spark.analyses.decomposition.components import Components, Terms
 from mshap_spark.analyses.fairness import averaging as averaged
 from mshap_spark.analyses.fairness.averaging import Averager
 from mshap_spark.analyses.fairness.statistics import association, calibration
@@ -205,7 +205,7 @@ def test_the_pass_has_the_same_sums_however_its_batch_is_cut(monkeypatch):
         name: Coder(Bins(j, np.array([0.5])), pa.array([0, 1]), np.arange(2)) for j, name in enumerate(names)
     }
     factors = {name: banded(name, [0.5]) for name in names}
-    measure = Measure(terms, coders, factors, {name: [0, 4] for name in terms.by_part})
+    measure = Components(terms, coders, factors, {name: [0, 4] for name in terms.by_part})
     columns = {f"{kind}{j}": rows[name] for j, name in enumerate(names) for kind in ("x", "raw")}
     batch = pa.record_batch(columns | {"exposure": CLEAN.exposure[:200]})
     whole = measure(batch).to_pandas().set_index(list(rating.KEYS)).sort_index()

@@ -83,7 +83,7 @@ def doubled(values):
 
 def test_a_skops_file_with_code_from_elsewhere_is_refused(tmp_path):
     skops.io.dump(make_pipeline(FunctionTransformer(doubled), forest()), tmp_path / "model.skops")
-    with pytest.raises(InputError, match=r"does not trust: tests\.test_formats\.doubled"):
+    with pytest.raises(InputError, match=r"does not trust: tests\.portfolio\.test_formats\.doubled"):
         load_part(tmp_path / "model.skops")
 
 

@@ -8,13 +8,13 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from mshap_spark import load_part
-from mshap_spark.attribution.preflight import trial
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.models import source_types
 from mshap_spark.portfolio import gate_sample
 from mshap_spark.portfolio import source as portfolio
 from mshap_spark.portfolio.files.csv_files import Wanted
 from mshap_spark.portfolio.portfolio import match
+from mshap_spark.portfolio.price_gate import try_on_sample as trial
 from mshap_spark.portfolio.profile import profile
 from mshap_spark.portfolio.spelling import respelt
 from tests import cases, fitted

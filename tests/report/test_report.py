@@ -12,9 +12,10 @@ import pytest
 from sklearn.metrics import mean_poisson_deviance
 
 from mshap_spark import InputError, load_report
+from mshap_spark.analyses.drift.summary import bridge_steps
 from mshap_spark.analyses.relativities.tables import RELATIVITIES
-from mshap_spark.analyses.surrogate.section import _measures, _merged
-from mshap_spark.report.analyses import bridge_steps, surrogate_lines, xper_lines
+from mshap_spark.analyses.surrogate.section import _measures, _merged, surrogate_lines
+from mshap_spark.analyses.xper.summary import xper_lines
 from mshap_spark.report.plots import Plots
 from mshap_spark.runs import lineage
 from tests.browser import layout_faults, opened

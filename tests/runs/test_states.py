@@ -10,8 +10,8 @@ from itertools import count
 import pytest
 
 from mshap_spark import InputError
-from mshap_spark.config import load_config
-from mshap_spark.pipeline.plan import ORDER, graph_of
+from mshap_spark.analyses.registry import load_config
+from mshap_spark.pipeline.plan import all_stages, graph_of
 from mshap_spark.runs import states
 from mshap_spark.runs.states import Progress, StageState
 
@@ -46,7 +46,9 @@ class Job:
             self.seen["refused"] += 1
             return
         if self.is_published and not goes_on:
-            if self.draft and ORDER.index(names[0]) > ORDER.index(self.draft.began_at):
+            if self.draft and list(all_stages()).index(names[0]) > list(all_stages()).index(
+                self.draft.began_at
+            ):
                 self.refusals = set()  # They were of results that this attempt does not touch or use.
             self.results = dict(self.published_results)
         for name in names:

@@ -11,12 +11,12 @@ from sklearn.metrics import roc_auc_score
 
 from mshap_spark import load_part
 from mshap_spark.analyses.xper.change import as_recorded, kept_fewer_claims
+from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.metrics import NO_NUISANCE, Metric
 from mshap_spark.analyses.xper.outcomes import census
 from mshap_spark.analyses.xper.values import Solver
-from mshap_spark.attribution.cells import experience
-from mshap_spark.attribution.claims_checks import balance
-from mshap_spark.config import XperConfig
+from mshap_spark.attribution.cells import outcome
+from mshap_spark.attribution.claims_checks import claims_checks
 from mshap_spark.stats.experience import experience_in, experience_sums
 from mshap_spark.stats.outcomes import NUMPY, outcome_of
 
@@ -47,7 +47,13 @@ def test_numpy_and_spark_know_the_same_outcomes(spark, part):
     found, expected = outcome_of(part, *CASES[COLUMNS].to_numpy().T, NUMPY), CASES[f"{part} rate"]
     assert found.has_rate.tolist() == expected.notna().tolist()
     assert (found.total[found.has_rate] / found.weight[found.has_rate]).tolist() == list(expected.dropna())
-    rows = experience(on_spark(spark, CASES), part).collect()
+    known = outcome(part)
+    rows = (
+        on_spark(spark, CASES)
+        .where(known.has_rate)
+        .select(known.total.alias("total"), known.weight.alias("weight"))
+        .collect()
+    )
     assert [row.total / row.weight for row in rows] == list(expected.dropna())
 
 
@@ -102,7 +108,10 @@ def test_fremtpl2s_claims_with_no_amount_bias_no_features_value(data_dir):
 def warnings_of(count, amount):
     count, amount = np.broadcast_arrays(np.array(count, float), np.array(amount, float))
     ones = np.ones(len(count))
-    checks = balance(1, 100, experience_in(experience_sums(ones, ones, 100 * ones, count, amount)))
+    checks = claims_checks(
+        {"frequency": 1, "severity": 100},
+        experience_in(experience_sums(ones, ones, 100 * ones, count, amount)),
+    )
     return " ".join(check.message for check in checks if check.check != "claims_balance")
 
 

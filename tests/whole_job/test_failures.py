@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from mshap_spark import InputError, load_part
-from mshap_spark.attribution.parts import worker_errors
-from mshap_spark.checks import rebuilds_prediction
+from mshap_spark.portfolio.price_gate import rebuilds_prediction
+from mshap_spark.spark.errors import map_in_pandas, worker_errors
 from tests import xgb
 from tests.books import NUMERIC, small_book
 from tests.motor import command, succeed
@@ -147,7 +147,7 @@ def test_a_model_that_shap_cannot_rebuild_and_too_many_unseen_levels_fail_the_ru
 def test_one_row_that_does_not_add_up_fails_the_run_and_a_retry_mends_it(motor, spark):
     config = motor.config("tampered", name="other")
     succeed("run", config, "--run-id", "tampered", "--stages", "start,parts,combine")
-    with mock.patch("mshap_spark.attribution.combine._audit", side_effect=KeyboardInterrupt):  # Ctrl-C.
+    with mock.patch("mshap_spark.attribution.combine.audit", side_effect=KeyboardInterrupt):  # Ctrl-C.
         assert command("run", config, "--stages", "combine").status == 130
     assert "needs combine first" in command("run", config, "--stages", "publish").err
     spark.sql(
@@ -192,7 +192,7 @@ def test_a_value_that_a_worker_refuses_is_bad_input_not_a_stack_trace(spark, tmp
             part.shap_values(batch.assign(age="old", power=1, value=1))
             yield batch
 
-    rows = spark.range(1).mapInPandas(explain, "id long")
+    rows = map_in_pandas(spark.range(1), explain, "id long")
     with (
         pytest.raises(InputError, match=r"^The model takes 'age' as a number.*`levels`\.$"),
         worker_errors(),

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from examples.fremtpl2 import FEATURES
-from mshap_spark.config import load_config
+from mshap_spark.analyses.registry import load_config
 from mshap_spark.models.sources import fetch, mlflow_at
 from tests import xgb
 from tests.motor import read_table, succeed

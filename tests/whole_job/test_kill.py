@@ -10,12 +10,12 @@ import pandas as pd
 import pytest
 from deltalake import DeltaTable
 
-from mshap_spark.storage.all_tables import TABLES
+from mshap_spark.analyses.registry import all_tables
 from tests.motor import read_table, succeed
 
 pytestmark = pytest.mark.slow
 
-NAMES = [table.name for table in TABLES if not table.on_demand]
+NAMES = [table.name for table in all_tables() if not table.on_demand]
 # Each stage is killed as soon as one of these is written: a commit, a data file, or MLflow's database.
 FIRST_WRITES = {
     "start": "validation_log/_delta_log/*.json",

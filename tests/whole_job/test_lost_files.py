@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mshap_spark.analyses.drift.tables import DRIFT
+from mshap_spark.analyses.registry import all_tables
 from mshap_spark.storage.damage import DamagedError, naming_damage
 from tests.frozen import DAYS, Frozen, lake_at
 from tests.motor import command, succeed
@@ -52,7 +53,7 @@ def test_any_run_id_is_read_back_from_its_folders_name(spark, tmp_path):
     lake = lake_at(spark, path=str(frozen.output))
     lake.replace(DRIFT, lake.read(DRIFT, "week2"), run_id)
     next(frozen.output.glob("drift/run_id=scheduled*/*.parquet")).unlink()
-    with pytest.raises(DamagedError) as caught, naming_damage():
+    with pytest.raises(DamagedError) as caught, naming_damage(all_tables()):
         lake.read(DRIFT).collect()
     assert (caught.value.table, caught.value.run_id) == ("drift", run_id)
 

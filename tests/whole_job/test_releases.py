@@ -14,10 +14,9 @@ from mshap_spark.analyses.drift.tables import DRIFT
 from mshap_spark.analyses.relativities.tables import RELATIVITY_SPREAD
 from mshap_spark.runs.records import all_records
 from mshap_spark.storage import migration
-from mshap_spark.storage.all_tables import FORMAT_VERSION
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Field
-from mshap_spark.storage.tables import RUNS
+from mshap_spark.storage.tables import FORMAT_VERSION, RUNS
 from tests.frozen import DAYS, Frozen, lake_at
 from tests.motor import command, succeed
 from tests.tables import assert_same_tables

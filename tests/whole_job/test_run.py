@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from deltalake import DeltaTable
 
-from mshap_spark.storage.all_tables import TABLES
+from mshap_spark.analyses.registry import all_tables
 from tests import xgb
 from tests.motor import AWKWARD, FREQUENCY, NAMES, SEVERITY
 
-FILLED = [table for table in TABLES if not table.on_demand]
+FILLED = [table for table in all_tables() if not table.on_demand]
 
 
 def test_part_shap_is_xgboosts_own_contributions(motor):

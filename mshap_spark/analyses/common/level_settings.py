@@ -2,10 +2,10 @@
 
 from collections.abc import Collection, Iterator, Mapping
 
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.attribution.level_sums import LevelSums
-from mshap_spark.config import RelativitiesConfig
 from mshap_spark.errors import closest, listing
-from mshap_spark.runs.records import FeatureTraits
+from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.stats.factors import MISSING, NO_LEVEL, Factor, Spellings, as_number, banded, by_level
 
 _FOR_NUMBERS, _FOR_LEVELS = ("bands", "curves"), ("groups", "order")
@@ -113,7 +113,7 @@ def level_problems(settings: RelativitiesConfig, factor: Factor, occupied: Colle
 
 def unmatched_levels(settings: RelativitiesConfig, sums: LevelSums) -> list[str]:
     """Give the levels under `groups` and `order` that no policy has: gone, or misspelt."""
-    factor, spellings = sums.factor, Spellings(sums.survey.texts)
+    factor, spellings = sums.factor, Spellings(sums.by_bin.texts)
     grouped = [typed for members in settings.groups.get(factor.name, {}).values() for typed in members]
     unmatched = [typed for typed in grouped if typed != MISSING and spellings.find(typed) is None]
     return unmatched + [

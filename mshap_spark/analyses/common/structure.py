@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,17 @@ from mshap_spark.analyses.common.level_settings import (
     rated_features,
     with_new_levels,
 )
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.bin_sums import MOST_KNOTS, few_values, knots_for, sample, survey
-from mshap_spark.attribution.level_sums import LevelSums, Survey
+from mshap_spark.attribution.bin_sums import (
+    MOST_KNOTS,
+    band_sample,
+    bin_sums,
+    few_values,
+    knots_for,
+)
+from mshap_spark.attribution.level_sums import BinSums, LevelSums
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.config import RelativitiesConfig
 from mshap_spark.errors import InputError, raise_all
 from mshap_spark.stats.bands import automatic_edges
 from mshap_spark.stats.factors import Factor, banded, by_value
@@ -38,26 +45,32 @@ class Rated:
         return self.sums.factor
 
 
-def structure(policies: Policies, settings: RelativitiesConfig) -> dict[str, Rated]:
-    """Survey the book and settle each factor, or name every setting that does not fit it."""
-    raise_all(list(feature_problems(settings, policies.traits)))
+class Binning(NamedTuple):
+    edges: dict[str, Vector]  # Of each numeric feature's bands.
+    knots: dict[str, Vector | None]  # Of every feature's finer bins. None for a categorical feature.
+
+
+def choose_bins(policies: Policies, settings: RelativitiesConfig) -> Binning:
+    """Choose the bands and the bins of the rated features, from the settings and a sample."""
     features = rated_features(settings, policies.traits)
     numeric = [name for name in features if not policies.traits[name].is_categorical]
-    drawn = sample(policies, numeric) if numeric else pd.DataFrame()
-    edges = {name: _edges(name, drawn, settings) for name in numeric}
+    sample = policies.scan(band_sample(policies.traits))[0] if numeric else pd.DataFrame()
+    edges = {name: _edges(name, sample, settings) for name in numeric}
+    values = {name: sample[name].dropna().to_numpy() for name in numeric}
+    return Binning(edges, dict.fromkeys(features) | _knots(policies, values, edges))
 
-    def knots(values: Mapping[str, Vector]) -> dict[str, Vector]:
-        return {
-            name: knots_for(values[name], edges[name], policies.traits[name].is_float32) for name in values
-        }
 
-    sampled = {name: drawn[name].dropna().to_numpy() for name in numeric}
-    surveys = survey(policies, dict.fromkeys(features) | knots(sampled))
-    if blurred := [name for name in numeric if _hides_rare_values(surveys[name], settings.bands.get(name))]:
-        surveys |= survey(policies, knots(few_values(policies, blurred)))
+def structure(policies: Policies, settings: RelativitiesConfig) -> dict[str, Rated]:
+    """Add up the book and settle each factor's levels, or name every setting that does not fit it."""
+    raise_all(list(feature_problems(settings, policies.traits)))
+    edges, knots = choose_bins(policies, settings)
+    by_bin = policies.scan(bin_sums(policies, knots))[0] if knots else {}
+    blurred = [name for name in edges if _hides_rare_values(by_bin[name], settings.bands.get(name))]
+    if blurred and (finer := _knots(policies, few_values(policies, blurred), edges)):
+        by_bin |= policies.scan(bin_sums(policies, finer))[0]
     sums = {
         name: LevelSums(with_new_levels(_factor(name, found, edges.get(name), settings), settings), found)
-        for name, found in surveys.items()
+        for name, found in by_bin.items()
     }
     raise_all(
         [line for each in sums.values() for line in level_problems(settings, each.factor, _occupied(each))]
@@ -65,21 +78,27 @@ def structure(policies: Policies, settings: RelativitiesConfig) -> dict[str, Rat
     return {name: Rated(each, _base(each, settings)) for name, each in sums.items()}
 
 
-def _edges(name: str, drawn: pd.DataFrame, settings: RelativitiesConfig) -> Vector:
+def _knots(
+    policies: Policies, values: Mapping[str, Vector], edges: Mapping[str, Vector]
+) -> dict[str, Vector]:
+    return {name: knots_for(values[name], edges[name], policies.traits[name].is_float32) for name in values}
+
+
+def _edges(name: str, sample: pd.DataFrame, settings: RelativitiesConfig) -> Vector:
     if name in settings.bands:
         return np.array([] if settings.bands[name] == "values" else settings.bands[name], np.float64)
-    present = drawn[drawn[name].notna()]
+    present = sample[sample[name].notna()]
     return automatic_edges(present[name].to_numpy(), exposure_weights(present.iloc[:, -1].to_numpy()))
 
 
-def _hides_rare_values(found: Survey, wanted: list[float] | str | None) -> bool:
+def _hides_rare_values(found: BinSums, wanted: list[float] | str | None) -> bool:
     """Say whether values that the sample missed share a bin, where each may be due a level."""
     n_seen = len(np.union1d(found.present["min_value"], found.present["max_value"]))
     most = MOST_VALUES if wanted is None else MOST_KNOTS * (wanted == "values")
     return found.distinct is None and n_seen <= most
 
 
-def _factor(name: str, found: Survey, edges: Vector | None, settings: RelativitiesConfig) -> Factor:
+def _factor(name: str, found: BinSums, edges: Vector | None, settings: RelativitiesConfig) -> Factor:
     if edges is None:
         return categorical(name, found.texts, settings)
     wanted, distinct = settings.bands.get(name), found.distinct

@@ -5,9 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from mshap_spark.analyses.surrogate.levels import label_for
-from mshap_spark.config import RelativitiesConfig
-from mshap_spark.runs.records import FeatureTraits
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
+from mshap_spark.analyses.surrogate.tables import SURROGATE_FACTORS, SURROGATE_GROUPS
+from mshap_spark.errors import InputError
+from mshap_spark.portfolio.features import FeatureTraits
+from mshap_spark.runs.records import Record, require_record
+from mshap_spark.runs.run import Run
+from mshap_spark.stats.factors import label_for
 
 
 def with_groups(
@@ -41,3 +45,38 @@ def _merged(texts: pd.Series, together: pd.Series) -> dict[str, list[str]]:
                 label = f"({label})"
             merged[label] = list(members)
     return merged
+
+
+def rating_settings(run: Run) -> RelativitiesConfig:
+    """Give the config's section, with any surrogate's groups filled in."""
+    settings = run.config.section(RelativitiesConfig)
+    source = run.record if settings.surrogate_groups in (True, run.run_id) else lender(run)
+    if source is None:
+        return settings
+    if not _with_surrogate(source).has_rows(SURROGATE_GROUPS):
+        return settings
+    rows = source.read(run.lake, SURROGATE_GROUPS).toArrow().to_pandas()
+    return with_groups(settings, rows, run.record.state.features)
+
+
+def lender(run: Run) -> Record | None:
+    """Give the other run whose surrogate's groups are wanted. It may be of any book in this output."""
+    wanted = run.config.section(RelativitiesConfig).surrogate_groups
+    if isinstance(wanted, bool) or wanted == run.run_id:
+        return None
+    try:
+        record = require_record(run.lake, None, wanted, complete=True)
+    except InputError as error:
+        raise InputError(f"relativities.surrogate_groups: {error}") from None
+    return _with_surrogate(record, is_lent=True)
+
+
+def _with_surrogate(record: Record, is_lent: bool = False) -> Record:
+    """A run's own stage has warned if it fitted nothing. Another run's must have groups to lend."""
+    has_fit = record.has_rows(SURROGATE_FACTORS)
+    if "surrogate" not in record.state.stages or (is_lent and not has_fit):
+        raise InputError(
+            f"relativities.surrogate_groups: the run {record.run_id!r} has no surrogate. "
+            "Run its surrogate stage first, or name another."
+        )
+    return record

@@ -11,7 +11,8 @@ import pyarrow as pa
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.attribution.level_sums import Coder
 from mshap_spark.models.part import Part
-from mshap_spark.spark.batches import total_by, vector
+from mshap_spark.spark.batches import vector
+from mshap_spark.spark.measures import total_by
 from mshap_spark.stats.factors import Factor
 from mshap_spark.stats.level_means import exposure_weights
 
@@ -82,7 +83,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Measure:
+class Components:
     """What a worker is sent. A batch has the models' inputs as raw0, raw1…, and what the coders read."""
 
     terms: Terms
@@ -161,7 +162,7 @@ def strengths(sums: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def effects(sums: pd.DataFrame, terms: list[Term], measure: Measure) -> Iterator[pd.DataFrame]:
+def effects(sums: pd.DataFrame, terms: list[Term], measure: Components) -> Iterator[pd.DataFrame]:
     """Give a part's mean effects, a term at a time."""
     for k, cells in sums[sums["cell"] != _BOOK].sort_values("cell").groupby("term"):
         found = {

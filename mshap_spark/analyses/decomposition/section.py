@@ -4,14 +4,16 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from mshap_spark.analyses.decomposition.charts import interaction_chart
 from mshap_spark.analyses.decomposition.tables import DECOMPOSITION, DECOMPOSITION_EFFECTS
+from mshap_spark.analyses.report_section import Chapter, ReportSection
 from mshap_spark.display import blocks as b
+from mshap_spark.display.blocks import MOST_CELLS, MOST_FEATURES, SHOWN_PARTS, Rows
 from mshap_spark.display.charts.bars import bars
-from mshap_spark.report.analyses import decomposition_lines
-from mshap_spark.report.plots import MOST_CELLS, MOST_FEATURES, PARTS, Plots
 from mshap_spark.runs.results import Results
 
 _MOST_PAIRS = 2
+_MOST_NAMED = 3
 
 
 def decomposition(results: Results) -> Iterator[b.Block]:
@@ -20,7 +22,7 @@ def decomposition(results: Results) -> Iterator[b.Block]:
     by_part = dict(
         list(results.frame(DECOMPOSITION).dropna(subset="share").query("kind != 'intercept'").groupby("part"))
     )
-    for part in ["premium"] if "premium" in by_part else filter(by_part.__contains__, PARTS):
+    for part in ["premium"] if "premium" in by_part else filter(by_part.__contains__, SHOWN_PARTS):
         yield _shares(part, by_part[part].sort_values("share", key=abs, ascending=False))
         yield from _pairs(results, by_part[part].query("kind == 'pair'").nlargest(_MOST_PAIRS, "strength"))
     yield b.Caveat("These effects describe the model, not the book: they price mixes that may never occur.")
@@ -46,4 +48,32 @@ def _pairs(results: Results, strongest: pd.DataFrame) -> Iterator[b.Picture]:
                 f"A cell {how} the {row.part}, beyond the two features' own effects: red raises it. A blank "
                 f"has no policies. Each feature shows up to {MOST_CELLS} levels, the most exposed."
             )
-            yield b.Picture(" × ".join(pair[:2]), Plots(results).interaction(*pair), reading)
+            yield b.Picture(" × ".join(pair[:2]), interaction_chart(results, *pair), reading)
+
+
+def decomposition_lines(rows: Rows) -> Iterator[str]:
+    """Describe the premium or, where it has no components, each part."""
+    rows = [row for row in rows if row["share"] is not None and row["kind"] != "intercept"]
+    parts = sorted({row["part"] for row in rows})
+    for part in ["premium"] if "premium" in parts else parts:
+        own = [row for row in rows if row["part"] == part]
+        main, pair, rest = (
+            sum(r["share"] for r in own if r["kind"] == k) for k in ("main", "pair", "remainder")
+        )
+        yield (
+            f"Of the {part}'s variance on the {own[0]['scale']} scale: main effects {main:z.0%}, "
+            f"pairs {pair:z.0%}, the remainder {rest:z.0%}"
+        )
+        pairs = sorted((row for row in own if row["kind"] == "pair"), key=lambda row: -row["strength"])
+        if named := [
+            f"{row['feature']} × {row['other_feature']} ±{row['strength']:,.3g}"
+            for row in pairs[:_MOST_NAMED]
+        ]:
+            yield f"Strongest: {', '.join(named)}"
+
+
+SECTION = ReportSection(
+    [Chapter("decomposition", "Interactions", decomposition, DECOMPOSITION)],
+    "Interactions",
+    lambda results: decomposition_lines(results.rows(DECOMPOSITION)),
+)

@@ -1,34 +1,40 @@
 """The decomposition stage: each part's intercept, main effects and pair interactions, over the whole book."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from mshap_spark.analyses.common.level_settings import rated_features
+from mshap_spark.analyses.common.recorded import settings_given
 from mshap_spark.analyses.common.structure import Rated, structure
+from mshap_spark.analyses.common.surrogate_groups import rating_settings
 from mshap_spark.analyses.decomposition.components import (
     KEYS,
-    SUMS,
-    Measure,
+    Components,
     Term,
     Terms,
     effects,
     named,
     strengths,
 )
+from mshap_spark.analyses.decomposition.config import DecompositionConfig
 from mshap_spark.analyses.decomposition.tables import DECOMPOSITION, DECOMPOSITION_EFFECTS
-from mshap_spark.analyses.relativities.stage import rating_settings
-from mshap_spark.attribution.parts import tasks_for, worker_errors
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.attribution.policies import Policies
+from mshap_spark.attribution.tasks import tasks_for
 from mshap_spark.checks import Check
-from mshap_spark.config import MOST_BACKGROUND, RelativitiesConfig
+from mshap_spark.config import MOST_BACKGROUND
+from mshap_spark.config.sections import Config
 from mshap_spark.errors import InputError
 from mshap_spark.models.part import Part
+from mshap_spark.portfolio.features import features_from_arrays
+from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
-from mshap_spark.spark.batches import grouped_totals
-from mshap_spark.storage.tables import PART_SHAP
+from mshap_spark.runs.stage import Stage
+from mshap_spark.spark.measures import totals_by
+from mshap_spark.spark.scan import scan
 
 MOST_CELLS = 20_000  # Of one pair's table.
 
@@ -36,8 +42,7 @@ _RANKING_ROWS = 2_000  # Of the background. They choose the pairs that get a tab
 
 
 def decomposition(run: Run) -> str:
-    settings, book = run.config.decomposition, run.book
-    assert settings is not None
+    settings, book = run.config.section(DecompositionConfig), run.book
     parts = decomposable(book.parts, settings.background or run.config.attribution.background)
     run.log(_left_out(role, part) for role, part in book.parts.items() if role not in parts)
     sizes = {role: part.explainer.background_rows for role, part in parts.items()}
@@ -45,15 +50,15 @@ def decomposition(run: Run) -> str:
     background = book.background(max(sizes.values()), source, seed)
     parts = {role: part.with_background(background[: sizes[role]]) for role, part in parts.items()}
 
-    policies = Policies(run.record, run.read(PART_SHAP))
+    policies = Policies.of(run)
     terms = Terms.of(parts, book.features, background[:1])
     pairs = terms.strongest_pairs(background[:_RANKING_ROWS], settings.pairs)
     measure = _measure(run, terms, _levels(policies, rating_settings(run)), pairs)
-    raw = (each.alias(f"raw{j}") for j, each in enumerate(book.features_in_part_shap()))
+    raw = (each.alias(f"raw{j}") for j, each in enumerate(features_from_arrays(book.traits)))
     rows = policies.part_shap.select("exposure", *raw, *map(policies.value, measure.coders))
     n_tasks = tasks_for(run, by_policies=True)
-    with worker_errors():
-        sums = dict(list(grouped_totals(rows.repartition(n_tasks), measure, KEYS, SUMS).groupby("part")))
+    [totals] = scan(rows, totals_by(measure, list(KEYS)), n_tasks=n_tasks)
+    sums = dict(list(totals.groupby("part")))
 
     sizes = {role: min(size, len(background)) for role, size in sizes.items()}
     found = pd.concat([_strength_rows(part, terms, sums[part], sizes) for part in terms.by_part])
@@ -89,9 +94,11 @@ def _levels(policies: Policies, settings: RelativitiesConfig) -> dict[str, Rated
     return rated
 
 
-def _measure(run: Run, terms: Terms, levels: Mapping[str, Rated], pairs: Mapping[str, list[Term]]) -> Measure:
+def _measure(
+    run: Run, terms: Terms, levels: Mapping[str, Rated], pairs: Mapping[str, list[Term]]
+) -> Components:
     coders = {name: each.sums.coder for name, each in levels.items()}
-    measure = Measure(terms, coders, {name: each.factor for name, each in levels.items()}, {})
+    measure = Components(terms, coders, {name: each.factor for name, each in levels.items()}, {})
     too_large = sorted(
         {pair for each in pairs.values() for pair in each if measure.n_cells(pair) > MOST_CELLS}
     )
@@ -107,7 +114,7 @@ def _measure(run: Run, terms: Terms, levels: Mapping[str, Rated], pairs: Mapping
     return replace(measure, tabled=tabled)
 
 
-def _too_large(pairs: list[Term], measure: Measure) -> Iterator[Check]:
+def _too_large(pairs: list[Term], measure: Components) -> Iterator[Check]:
     for pair in pairs:
         message = (
             f"{pair[0]!r} by {pair[1]!r} has {measure.n_cells(pair):,} cells, so it has a strength but no "
@@ -135,9 +142,23 @@ def _strength_rows(part: str, terms: Terms, sums: pd.DataFrame, sizes: Mapping[s
     return rows.assign(part=part, scale=terms.parts[roles[0]].link, n_background=min(sizes[r] for r in roles))
 
 
-def _effect_rows(part: str, measure: Measure, sums: pd.DataFrame) -> pd.DataFrame:
+def _effect_rows(part: str, measure: Components, sums: pd.DataFrame) -> pd.DataFrame:
     pieces = [each.astype(object) for each in effects(sums, measure.terms.by_part[part], measure)]
     if not pieces:  # The model reads exposure alone.
         return pd.DataFrame()
     rows, is_log = pd.concat(pieces), measure.terms.parts[_roles(part, measure.terms)[0]].link == "log"
     return rows.assign(part=part, factor=np.exp(rows["effect"].astype(float)) if is_log else np.nan)
+
+
+def _has_other_levels(published: Record, config: Config, repeated: Collection[str]) -> bool:
+    """The decomposition shares the factor tables' levels, and no other setting of theirs."""
+    had, wanted = settings_given(published), config.section(RelativitiesConfig)
+    is_changed = any(
+        getattr(had, key) != getattr(wanted, key) for key in ("bands", "groups", "order", "surrogate_groups")
+    )
+    return is_changed and "relativities" in repeated and "relativities" in published.state.stages
+
+
+STAGE = Stage(
+    decomposition, check_settings=lambda run: decomposable(run.parts, None), is_outdated=_has_other_levels
+)

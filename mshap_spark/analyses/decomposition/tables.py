@@ -48,3 +48,8 @@ DECOMPOSITION_EFFECTS = Table(
     analysis="decomposition",
     on_demand=True,
 )
+
+TABLES = (
+    DECOMPOSITION,
+    DECOMPOSITION_EFFECTS,
+)

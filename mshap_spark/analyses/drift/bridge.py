@@ -4,18 +4,18 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mshap_spark.analyses.drift.changes import Measure, shared_base
+from mshap_spark.analyses.drift.changes import Change, shared_base
 from mshap_spark.analyses.drift.snapshot import Snapshot
 from mshap_spark.analyses.drift.statistics import log_mean, rate_change
 
 
-def premium_change(before: Snapshot, now: Snapshot) -> Measure:
+def premium_change(before: Snapshot, now: Snapshot) -> Change:
     old, new = before.mean_premium, now.mean_premium
     message = f"The mean premium by {now.mean_by} went from {old:,.6g} to {new:,.6g}."
-    return Measure("premium_change", new - old, message, "premium", value_before=old, value_now=new)
+    return Change("premium_change", new - old, message, "premium", value_before=old, value_now=new)
 
 
-def of_mix(before: Snapshot, now: Snapshot) -> Iterator[Measure]:
+def of_mix(before: Snapshot, now: Snapshot) -> Iterator[Change]:
     """The same models on two books: each feature's mean contribution moved by so much."""
     changes = _differences(before, now)
     # Only exposure's mean effect, which was moved into the base, can make the two bases differ.
@@ -25,7 +25,7 @@ def of_mix(before: Snapshot, now: Snapshot) -> Iterator[Measure]:
         yield _row("bridge_mix", feature, change, f"The mix of {feature!r}")
 
 
-def of_model(before: Snapshot, now: Snapshot, bases: Mapping[str, int | None]) -> Iterator[Measure]:
+def of_model(before: Snapshot, now: Snapshot, bases: Mapping[str, int | None]) -> Iterator[Change]:
     """Two pairs of models on one book, as a rate change: by each factor's relativities, and by the base rate.
 
     Contributions would not do: each model's average about zero, so the whole change would land in the base.
@@ -44,7 +44,7 @@ def of_model(before: Snapshot, now: Snapshot, bases: Mapping[str, int | None]) -
     yield _row("bridge_model", None, rest, "The change in the base rate")
 
 
-def unsplit(before: Snapshot, now: Snapshot) -> Iterator[Measure]:
+def unsplit(before: Snapshot, now: Snapshot) -> Iterator[Change]:
     """Other models on another book, with nothing in between to tell the two apart."""
     for feature, change in _differences(before, now).items():
         yield _row("bridge_both", feature, change, f"The change in what {feature!r} contributes")
@@ -63,5 +63,5 @@ def _differences(before: Snapshot, now: Snapshot) -> dict[str, float]:
     return {feature: new.get(feature, 0.0) - old.get(feature, 0.0) for feature in new | old}
 
 
-def _row(metric: str, feature: str | None, change: float, cause: str) -> Measure:
-    return Measure(metric, change, f"{cause} moved the mean premium by {change:+z,.4g}.", "premium", feature)
+def _row(metric: str, feature: str | None, change: float, cause: str) -> Change:
+    return Change(metric, change, f"{cause} moved the mean premium by {change:+z,.4g}.", "premium", feature)

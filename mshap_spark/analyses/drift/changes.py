@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from mshap_spark.analyses.drift.config import DriftConfig
 from mshap_spark.analyses.drift.snapshot import Snapshot
 from mshap_spark.analyses.drift.statistics import in_deciles, ndcg, psi, psi_by_chance
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.level_sums import LevelSums
-from mshap_spark.attribution.policies import RATED_PARTS
-from mshap_spark.config import DriftConfig
+from mshap_spark.parts import RATED_PARTS
 from mshap_spark.stats.factors import NO_LEVEL, number_text
 from mshap_spark.stats.level_means import most_exposed
 
@@ -21,7 +21,7 @@ Importances = Sequence[Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
-class Measure:
+class Change:
     """A row of `drift`."""
 
     metric: str
@@ -38,7 +38,7 @@ class Measure:
 
 def relativity_changes(
     before: Snapshot, now: Snapshot, bases: Mapping[str, int | None], limit: float, fewest: int
-) -> Iterator[Measure]:
+) -> Iterator[Change]:
     """Compare the extracted relativities, both on today's levels and against one base."""
     for part in RATED_PARTS:
         for feature, base in bases.items():
@@ -61,7 +61,7 @@ def shared_base(runs: Sequence[Snapshot], feature: str, base: int | None) -> int
 
 def _level_changes(
     runs: tuple[Snapshot, Snapshot], part: str, feature: str, base: int | None, limit: float, fewest: int
-) -> Iterator[Measure]:
+) -> Iterator[Change]:
     base = base if base is None else shared_base(runs, feature, base)
     baselines = [run.baseline(part, feature, base) for run in runs]
     old, new = (baseline.relativity(baseline.levels.mean) for baseline in baselines)
@@ -79,21 +79,21 @@ def _level_changes(
         )
         threshold = None if is_thin[code] else thresholds[code]
         alert = threshold is not None and abs(change) > threshold
-        yield Measure(
+        yield Change(
             "relativity_change", change, message, part, feature, level, old[code], new[code], threshold, alert
         )
 
 
-def levels_and_features(before: Snapshot, now: Snapshot, fewest: int) -> Iterator[Measure]:
+def levels_and_features(before: Snapshot, now: Snapshot, fewest: int) -> Iterator[Change]:
     """Report what came and went. A level too rare to rate is no alert."""
     old, new = (run.policies.record.feature_names for run in (before, now))
     for metric, names, others in ("new_feature", new, old), ("vanished_feature", old, new):
         for feature in (name for name in names if name not in others):
             message = f"The models {'now' if names is new else 'no longer'} use {feature!r}."
-            yield Measure(metric, 1, message, feature=feature, threshold=0, alert=True)
+            yield Change(metric, 1, message, feature=feature, threshold=0, alert=True)
     for feature in (name for name in now.levels if name in old and name not in before.levels):
         message = f"{feature!r} changed between numeric and categorical, so its levels cannot be compared."
-        yield Measure("changed_feature", 1, message, feature=feature, threshold=0, alert=True)
+        yield Change("changed_feature", 1, message, feature=feature, threshold=0, alert=True)
     for feature in filter(before.levels.__contains__, now.levels):
         for level, counts in _level_counts(before.levels[feature], now.levels[feature]).items():
             if not all(counts):
@@ -107,7 +107,7 @@ def levels_and_features(before: Snapshot, now: Snapshot, fewest: int) -> Iterato
                     "new_level" if is_new else "vanished_level",
                     f"{feature!r} {what} {n:,.0f} policies.",
                 )
-                yield Measure(
+                yield Change(
                     metric, n, message, None, feature, level, *counts, max(fewest - 1, 0), n >= fewest
                 )
 
@@ -121,7 +121,7 @@ def _level_counts(before: LevelSums, now: LevelSums) -> dict[str, tuple[float, f
         )
         if old or new
     }
-    for row in before.survey.sums[before.codes == NO_LEVEL].itertuples():
+    for row in before.by_bin.sums[before.codes == NO_LEVEL].itertuples():
         ends = dict.fromkeys([row.min_value, row.max_value])
         counts[row.text if now.factor.kind == "levels" else " to ".join(map(number_text, ends))] = (
             row.policies,
@@ -130,7 +130,7 @@ def _level_counts(before: LevelSums, now: LevelSums) -> dict[str, tuple[float, f
     return counts
 
 
-def stability(before: Snapshot, now: Snapshot, limit: float) -> Iterator[Measure]:
+def stability(before: Snapshot, now: Snapshot, limit: float) -> Iterator[Change]:
     """PSI by policies: of each feature over its levels, of its contributions, and of the premium."""
     methods = {run.policies.effects.method("premium") for run in (before, now)}
     for feature in filter(before.levels.__contains__, now.levels):
@@ -155,13 +155,13 @@ def _psi(
     part: str | None,
     feature: str | None = None,
     detail: str = "",
-) -> Measure:
+) -> Change:
     value, threshold = psi(old, new), max(limit, psi_by_chance(old, new))
     message = f"{what} has a PSI of {value:.3f}{detail}."
-    return Measure("psi", value, message, part, feature, threshold=threshold, alert=value > threshold)
+    return Change("psi", value, message, part, feature, threshold=threshold, alert=value > threshold)
 
 
-def rankings(before: Importances, now: Importances, least: float) -> Iterator[Measure]:
+def rankings(before: Importances, now: Importances, least: float) -> Iterator[Change]:
     for part in RATED_PARTS:
         old, new = (
             {row["feature"]: row["mean_abs"] for row in rows if row["part"] == part} for rows in (before, now)
@@ -169,10 +169,10 @@ def rankings(before: Importances, now: Importances, least: float) -> Iterator[Me
         value, (was, top) = ndcg(old, new), (max(each, key=each.__getitem__) for each in (old, new))
         leader = f"{top!r} leads" + (f", where {was!r} did" if was != top else " still")
         message = f"The {part} importance ranking has an NDCG of {value:.3f}: {leader}."
-        yield Measure("ndcg", value, message, part, threshold=least, alert=value < least)
+        yield Change("ndcg", value, message, part, threshold=least, alert=value < least)
 
 
-def actual_against_expected(before: Snapshot, now: Snapshot, settings: DriftConfig) -> Iterator[Measure]:
+def actual_against_expected(before: Snapshot, now: Snapshot, settings: DriftConfig) -> Iterator[Change]:
     """The threshold is the furthest that the ratio may go from the earlier one, on the side it went."""
     for part in RATED_PARTS:
         actual, expected, variance = np.transpose([before.claims(part), now.claims(part)])[:3]
@@ -181,7 +181,7 @@ def actual_against_expected(before: Snapshot, now: Snapshot, settings: DriftConf
         ratio = actual[1] / expected[1]
         message = f"Actual {part} is {ratio:.3f} times expected"
         if min(actual[0], expected[0]) <= 0:
-            yield Measure("actual_vs_expected", ratio, f"{message}.", part, value_now=ratio)
+            yield Change("actual_vs_expected", ratio, f"{message}.", part, value_now=ratio)
             continue
         was = actual[0] / expected[0]
         # Pooled, so that a book whose claims have all gone still has an error.
@@ -189,4 +189,4 @@ def actual_against_expected(before: Snapshot, now: Snapshot, settings: DriftConf
         allowed = max(settings.max_claims_change * was, _ERRORS * error)
         threshold, alert = was + np.copysign(allowed, ratio - was), abs(ratio - was) > allowed
         message += f", where it was {was:.3f}."
-        yield Measure("actual_vs_expected", ratio, message, part, None, None, was, ratio, threshold, alert)
+        yield Change("actual_vs_expected", ratio, message, part, None, None, was, ratio, threshold, alert)

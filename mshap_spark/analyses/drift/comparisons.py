@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from mshap_spark.analyses.common.recorded import settings_used
 from mshap_spark.analyses.common.structure import Rated, structure
-from mshap_spark.analyses.drift import bridge
-from mshap_spark.analyses.drift import changes as measures
-from mshap_spark.analyses.drift.changes import Measure
+from mshap_spark.analyses.drift import bridge, changes
+from mshap_spark.analyses.drift.changes import Change
+from mshap_spark.analyses.drift.config import DriftConfig
 from mshap_spark.analyses.drift.rescoring import crossings, same_book, same_models, same_versions
-from mshap_spark.analyses.drift.snapshot import Snapshot, snapshot
-from mshap_spark.attribution.parts import worker_errors
+from mshap_spark.analyses.drift.snapshot import Snapshot, distributions, snapshot
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.checks import Check
-from mshap_spark.config import RelativitiesConfig
 from mshap_spark.errors import InputError
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
+from mshap_spark.spark.errors import worker_errors
 from mshap_spark.storage.damage import DamagedError
 from mshap_spark.storage.tables import FEATURE_IMPORTANCE, PART_SHAP
 
@@ -33,16 +34,16 @@ class Comparisons:
         self.run = run
         self.checks: list[Check] = []
         self.damage: set[str] = set()  # The runs that could not be read.
-        self._seen: dict[str, tuple[Snapshot | None, list[Measure]]] = {}
+        self._seen: dict[str, tuple[Snapshot | None, list[Change]]] = {}
 
     @cached_property
     def settings(self) -> RelativitiesConfig:
         """Those that this run's relativities were made with."""
-        return RelativitiesConfig.model_validate(self.run.record.state.relativities)
+        return settings_used(self.run.record)
 
     @cached_property
     def policies(self) -> Policies:
-        return Policies(self.run.record, self.run.record.read(self.run.lake, PART_SHAP))
+        return Policies.of(self.run)
 
     @cached_property
     def factors(self) -> dict[str, Rated]:
@@ -55,20 +56,26 @@ class Comparisons:
 
     @cached_property
     def now(self) -> Snapshot:
-        return self._snapshot(self.policies)
+        mean_by, levels = (
+            str(self.run.record.mean_by),
+            {name: rated.sums for name, rated in self.factors.items()},
+        )
+        return Snapshot(
+            self.policies, levels, self.policies.scan(distributions(self.policies, mean_by))[0], mean_by
+        )
 
     @property
     def bases(self) -> dict[str, int | None]:
         return {name: rated.base for name, rated in self.factors.items()}
 
-    def measures(self, earlier: Record, limit: float) -> Iterator[Measure]:
+    def measures(self, earlier: Record, limit: float) -> Iterator[Change]:
         if earlier.run_id not in self._seen:
             self._seen[earlier.run_id] = self._measure(earlier)
         before, shared = self._seen[earlier.run_id]
         if before:
             rated = {name: base for name, base in self.bases.items() if name not in self.settings.exclude}
             cause = self._cause(earlier)
-            for each in measures.relativity_changes(
+            for each in changes.relativity_changes(
                 before, self.now, rated, limit, self.settings.sparse_below
             ):
                 yield replace(each, message=each.message + cause) if each.alert else each
@@ -86,10 +93,10 @@ class Comparisons:
             earlier, self.run.record
         )
 
-    def _measure(self, earlier: Record) -> tuple[Snapshot | None, list[Measure]]:
-        limits = self.run.config.drift
+    def _measure(self, earlier: Record) -> tuple[Snapshot | None, list[Change]]:
+        limits = self.run.config.section(DriftConfig)
         importance = [row.asDict() for row in earlier.read(self.run.lake, FEATURE_IMPORTANCE).collect()]
-        found = list(measures.rankings(importance, self.run.importance, limits.min_ndcg))
+        found = list(changes.rankings(importance, self.run.results.rows(FEATURE_IMPORTANCE), limits.min_ndcg))
         if earlier.background != self.run.record.background:
             self._warn(
                 "drift_baseline",
@@ -103,9 +110,9 @@ class Comparisons:
             )
             return None, found
         before = self._snapshot(Policies(earlier, earlier.read(self.run.lake, PART_SHAP)))
-        found += measures.levels_and_features(before, self.now, self.settings.sparse_below)
-        found += measures.stability(before, self.now, limits.max_psi)
-        found += measures.actual_against_expected(before, self.now, limits)
+        found += changes.levels_and_features(before, self.now, self.settings.sparse_below)
+        found += changes.stability(before, self.now, limits.max_psi)
+        found += changes.actual_against_expected(before, self.now, limits)
         if np.isfinite(before.mean_premium):  # A book with no exposure has no mean by it.
             change, steps = bridge.premium_change(before, self.now), self._bridge(before)
             gap = abs(change.value - sum(step.value for step in steps)) / (abs(self.now.mean_premium) or 1)
@@ -114,7 +121,7 @@ class Comparisons:
             found += [change, *steps]
         return before, found
 
-    def _bridge(self, before: Snapshot) -> list[Measure]:
+    def _bridge(self, before: Snapshot) -> list[Change]:
         now, earlier, record = self.now, before.policies.record, self.run.record
         if same_models(earlier, record):
             return list(bridge.of_mix(before, now))
@@ -128,7 +135,7 @@ class Comparisons:
         return [*bridge.of_mix(*mix), *by_model]
 
     def _crossed(self, earlier: Record) -> tuple[bool, Snapshot] | None:
-        if not self.run.config.drift.split_bridge:
+        if not self.run.config.section(DriftConfig).split_bridge:
             return None
         reasons = []
         for has_earlier_models, rescore in crossings(self.run, earlier):

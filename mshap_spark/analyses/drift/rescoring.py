@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 
 from pyspark.sql import functions as F
 
-from mshap_spark.attribution.parts import explain_parts, task_count
 from mshap_spark.attribution.policies import Policies
+from mshap_spark.attribution.scoring import explain_parts
+from mshap_spark.attribution.tasks import task_count
 from mshap_spark.config import PartConfig
 from mshap_spark.errors import InputError
 from mshap_spark.models.loading import load_role
@@ -14,9 +15,10 @@ from mshap_spark.portfolio import source as portfolio
 from mshap_spark.portfolio.column_types import source_type
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.portfolio import Portfolio, match
-from mshap_spark.portfolio.profile import profile, unseen_levels
+from mshap_spark.portfolio.profile import profile
 from mshap_spark.portfolio.spelling import respelt
-from mshap_spark.runs.records import PARTS, Record
+from mshap_spark.portfolio.unseen_levels import unseen_levels
+from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
 from mshap_spark.storage.tables import PART_SHAP
 
@@ -26,11 +28,11 @@ _YEARS = "\0exposure"  # No feature has this name.
 def same_models(one: Record, other: Record) -> bool:
     """Say whether a policy has the same SHAP values in both. The base shows a change of background."""
     is_alike = (one.feature_names, one.background) == (other.feature_names, other.background)
-    return is_alike and all(_identity(one, role) == _identity(other, role) for role in PARTS)
+    return is_alike and all(_identity(one, role) == _identity(other, role) for role in one.parts)
 
 
 def same_versions(one: Record, other: Record) -> bool:
-    return all(_identity(one, role)[:-1] == _identity(other, role)[:-1] for role in PARTS)
+    return all(_identity(one, role)[:-1] == _identity(other, role)[:-1] for role in one.parts)
 
 
 def same_book(one: Record, other: Record) -> bool:
@@ -69,14 +71,13 @@ def _from_portfolio(run: Run) -> tuple[Columns, str | None]:
 
 def _rescored(run: Run, models: Record, book: Record, source: tuple[Columns, str | None]) -> Policies:
     columns, exposure = source
-    parts = {role: _part(models, role) for role in PARTS}
+    parts = {role: _part(models, role) for role in models.parts}
     held = book.state.features.items() if exposure == _YEARS else ()  # part_shap has only text and doubles.
     types = {name: source_type(each.dtype, each.is_guessed) for name, each in held if each.dtype}
     matched = respelt(match(columns, parts, {"exposure": exposure} if exposure else {}, types))
     if matched.features != models.feature_names:
         raise InputError(f"{columns.title} spells the features otherwise.")
-    profile(matched)
-    prepared = _with_background(run, matched, models)
+    prepared = _with_background(run, profile(matched).book, models)
     for check in unseen_levels(prepared, book.n_policies, run.config.gates.max_unseen_share):
         if check.blocking and not check.passed:  # No run could have had these prices.
             raise InputError(check.message)

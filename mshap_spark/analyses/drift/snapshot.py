@@ -8,11 +8,14 @@ import pyarrow as pa
 
 from mshap_spark.analyses.drift.statistics import histogram
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.attribution.bin_sums import knots_on, survey_with
+from mshap_spark.attribution.bin_sums import level_sums
+from mshap_spark.attribution.effects import shap_in, weights_in
 from mshap_spark.attribution.level_sums import LevelSums
-from mshap_spark.attribution.policies import Effect, Effects, Policies
-from mshap_spark.runs.records import PARTS
-from mshap_spark.spark.batches import matrix, vector
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.parts import PREMIUM
+from mshap_spark.spark.batches import vector
+from mshap_spark.spark.measures import SparseTotals, sparse_totals
+from mshap_spark.spark.scan import Measure
 from mshap_spark.stats.experience import OUTCOMES, Experience, experience_sums
 from mshap_spark.stats.factors import Factor
 from mshap_spark.stats.level_means import Baseline
@@ -39,8 +42,7 @@ class Snapshot:
 
     @property
     def base(self) -> float:
-        product = self.policies.effects.allocation.product
-        return product.frequency.base * product.severity.base
+        return self.policies.effects.allocation.product.base
 
     def contributions(self, feature: str) -> tuple[Array, Vector]:
         """The histogram of a feature's contributions to the premium."""
@@ -57,26 +59,26 @@ class Snapshot:
 
 
 def snapshot(policies: Policies, factors: list[Factor], mean_by: str) -> Snapshot:
-    effects = policies.effects
-
-    def measure(batch: pa.RecordBatch, parts: Mapping[str, Effect]) -> Iterator[tuple[str, Array, Array]]:
-        claims = experience_sums(*(vector(batch, name) for name in OUTCOMES))
-        for name, values in (_means(batch, effects, mean_by) | claims).items():
-            yield name, np.arange(len(values)), values
-        contributions, _, premium = parts["premium"]
-        yield "premium", *histogram(np.log(premium.clip(min=1e-300)))
-        for j, column in enumerate((contributions / abs(effects.start("premium") or 1)).T):
-            yield f"feature {j}", *histogram(column)
-
-    surveys, sums = survey_with(policies, knots_on(policies, factors), measure)
-    levels = {
-        factor.name: LevelSums(factor, surveys[factor.name]) for factor in factors if factor.name in surveys
-    }
+    """Measure another run on this run's factors, in one pass."""
+    levels, sums = policies.scan(level_sums(policies, factors), distributions(policies, mean_by))
     return Snapshot(policies, levels, sums, mean_by)
 
 
-def _means(batch: pa.RecordBatch, effects: Effects, mean_by: str) -> dict[str, Vector]:
-    weights = vector(batch, "exposure") if mean_by == "exposure" else np.ones(len(batch))
-    raw = effects.allocation.product.raw(*(matrix(batch, f"{role}_shap") for role in PARTS))
-    premium = vector(batch, "frequency") * vector(batch, "severity")
-    return {"means": np.array([weights.sum(), weights @ premium, *(weights @ raw)])}
+def distributions(policies: Policies, mean_by: str) -> Measure[SparseTotals]:
+    """Measure the book's means and claims, and histograms of the premium and of each feature's effect."""
+    effects = policies.effects
+
+    def of_batch(batch: pa.RecordBatch) -> Iterator[tuple[str, Array, Array]]:
+        contributions, _, premium = effects.of(batch)[PREMIUM]
+        weights, raw = (
+            weights_in(batch, mean_by),
+            effects.allocation.product.raw(shap_in(batch, effects.links)),
+        )
+        sums = experience_sums(*(vector(batch, name) for name in OUTCOMES))
+        sums["means"] = np.array([weights.sum(), weights @ premium, *(weights @ raw)])
+        yield from ((name, np.arange(len(values)), values) for name, values in sums.items())
+        yield "premium", *histogram(np.log(premium.clip(min=1e-300)))
+        for j, column in enumerate((contributions / abs(effects.start(PREMIUM) or 1)).T):
+            yield f"feature {j}", *histogram(column)
+
+    return sparse_totals(of_batch, policies.shap_columns).known_as("distributions", mean_by)

@@ -6,13 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from mshap_spark.analyses.drift.changes import Measure
+from mshap_spark.analyses.common.recorded import layouts
+from mshap_spark.analyses.drift.changes import Change
 from mshap_spark.analyses.drift.comparisons import Comparisons
+from mshap_spark.analyses.drift.config import DriftConfig
+from mshap_spark.analyses.drift.snapshot import distributions
+from mshap_spark.analyses.drift.summary import alerts_first
 from mshap_spark.analyses.drift.tables import DRIFT
+from mshap_spark.attribution.policies import Policies
 from mshap_spark.checks import Check
 from mshap_spark.errors import InputError
 from mshap_spark.runs.records import Record, previous_record, require_record
 from mshap_spark.runs.run import Run
+from mshap_spark.runs.stage import Stage
+from mshap_spark.spark.scan import Measure
 from mshap_spark.stats.factors import number_text
 from mshap_spark.storage.damage import DamagedError, naming_damage
 from mshap_spark.storage.tables import PART_SHAP, RUNS
@@ -22,15 +29,15 @@ _MOST_NAMED = 5
 
 def drift(run: Run) -> str:
     """The rows are written before the gate, so that a run which an alert fails still shows why."""
-    settings, comparisons = run.config.drift, Comparisons(run)
-    run.drift = [
+    settings, comparisons = run.config.section(DriftConfig), Comparisons(run)
+    rows = [
         *_against(comparisons, "previous", _earlier_runs(run), settings.max_change),
         *_against(comparisons, "approved", filter(None, [approved(run)]), settings.max_approved_change),
     ]
-    run.write_rows({DRIFT: run.drift})
-    run.record.state.approved_run = settings.approved_run
-    verdict = _verdict(run.drift, run.config.name, bool(comparisons.damage or run.lake.damaged))
-    run.gate([*comparisons.checks, _alerts(run.drift, verdict, settings.fail_on_alert)])
+    run.write_rows({DRIFT: rows})
+    run.record.state.notes["approved_run"] = settings.approved_run
+    verdict = _verdict(rows, run.config.name, bool(comparisons.damage or run.lake.damaged))
+    run.gate([*comparisons.checks, _alerts(rows, verdict, settings.fail_on_alert)])
     return verdict
 
 
@@ -41,12 +48,14 @@ def _against(
     run = comparisons.run
     for earlier in runs:
         try:
-            with naming_damage():
+            with naming_damage(run.lake.tables):
                 rows = _kept_rows(run, name, earlier) or [
                     _row(each, name, earlier) for each in comparisons.measures(earlier, limit)
                 ]
         except DamagedError as error:
-            if error.run_id != earlier.run_id or (name == "approved" and run.config.drift.fail_on_alert):
+            if error.run_id != earlier.run_id or (
+                name == "approved" and run.config.section(DriftConfig).fail_on_alert
+            ):
                 raise  # Another run stands in for the previous one, but none for the approved one.
             comparisons.pass_over(error)
         else:
@@ -56,18 +65,22 @@ def _against(
 
 
 def _earlier_runs(run: Run) -> Iterator[Record]:
-    record = run.record
-    while earlier := previous_record(run.lake, record):
+    earlier = run.previous
+    while earlier:
         if earlier.run_id != run.run_id:
             yield earlier
-        record = earlier
+        earlier = previous_record(run.lake, earlier)
 
 
 def approved(run: Run) -> Record | None:
-    wanted = run.config.drift.approved_run
+    wanted = run.config.section(DriftConfig).approved_run
     if wanted is None or wanted == run.run_id:  # The approved run itself may be run from the same config.
         return None
-    if run.lake.exists(RUNS) and wanted in run.lake.damaged and not run.config.drift.fail_on_alert:
+    if (
+        run.lake.exists(RUNS)
+        and wanted in run.lake.damaged
+        and not run.config.section(DriftConfig).fail_on_alert
+    ):
         return None
     try:
         record = require_record(run.lake, run.config.name, wanted, complete=True)
@@ -75,21 +88,6 @@ def approved(run: Run) -> Record | None:
         return record
     except InputError as error:
         raise InputError(f"drift.approved_run: {error}") from None
-
-
-def alerts_first(rows: list[dict[str, Any]]) -> list[str]:
-    """Word the alerts for a short list: every feature and metric once, at its worst, before any repeats."""
-    ranked = sorted(
-        (row for row in rows if row["alert"]),
-        key=lambda row: (row["part"] not in (None, "premium"), -abs(row["value"])),
-    )
-    seen: dict[tuple[Any, ...], int] = {}
-    turns = []
-    for row in ranked:
-        key = row["metric"], row["feature"]
-        seen[key] = seen.get(key, 0) + 1
-        turns.append((seen[key], f"{row['message']} Against the {row['against']} run."))
-    return [message for _, message in sorted(turns, key=lambda turn: turn[0])]
 
 
 def _kept_rows(run: Run, against: str, earlier: Record) -> list[dict[str, Any]]:
@@ -103,8 +101,8 @@ def _kept_rows(run: Run, against: str, earlier: Record) -> list[dict[str, Any]]:
 
 def _layouts(now: Record, against: str, earlier: Record) -> Iterator[Check]:
     """Drift is measured on one set of levels, but people lay the two runs' own tables side by side."""
-    for name, old in earlier.state.layout.items():
-        new, kept = now.state.layout.get(name, old), []
+    for name, old in layouts(earlier).items():
+        new, kept = layouts(now).get(name, old), []
         if old.edges and old.edges != new.edges:
             kept.append(f"bands, [{', '.join(map(number_text, old.edges))}],")
         if old.base and old.base != new.base:
@@ -117,7 +115,7 @@ def _layouts(now: Record, against: str, earlier: Record) -> Iterator[Check]:
             yield Check("same_layout", 1, 0, message, blocking=False, feature=name)
 
 
-def _row(measure: Measure, against: str, earlier: Record) -> dict[str, Any]:
+def _row(measure: Change, against: str, earlier: Record) -> dict[str, Any]:
     plain = {
         key: value.item() if isinstance(value, np.generic) else value
         for key, value in asdict(measure).items()
@@ -141,3 +139,26 @@ def _alerts(rows: list[dict[str, Any]], verdict: str, blocking: bool) -> Check:
         way_out = "The drift table has them all. To accept them, turn drift.fail_on_alert off and go on."
         message = "\n".join([message, *alerts[:_MOST_NAMED], way_out])
     return Check("drift_alerts", len(alerts), 0, message, blocking)
+
+
+def _measures_of_parts(run: Run) -> list[Measure[Any]]:
+    has_baseline = run.progress.is_done("combine") and (
+        run.previous or run.config.section(DriftConfig).approved_run
+    )
+    return [distributions(Policies.of(run), str(run.record.mean_by))] if has_baseline else []
+
+
+def _metrics(run: Run) -> dict[str, float]:
+    changes = (row for row in run.results.rows(DRIFT) if row["metric"] == "premium_change")
+    return {f"premium_change_{row['against']}": row["value"] for row in changes}
+
+
+STAGE = Stage(
+    drift,
+    check_settings=approved,
+    measures_of_parts=_measures_of_parts,
+    metrics=_metrics,
+    tags=lambda run: {"mshap_drift_alerts": "\n".join(alerts_first(run.results.rows(DRIFT)))},
+    logs_failure=True,
+    runs_used=lambda record: [record.state.notes.get("approved_run")],
+)

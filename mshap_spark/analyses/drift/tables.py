@@ -22,3 +22,5 @@ DRIFT = Table(
     ),
     analysis="drift",
 )
+
+TABLES = (DRIFT,)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mshap_spark.analyses.fairness.config import FairMethod
 from mshap_spark.arrays import Matrix, Vector
-from mshap_spark.config import FairMethod
 from mshap_spark.links import LINKS
 from mshap_spark.models.part import Part
 

@@ -9,14 +9,15 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from mshap_spark.analyses.fairness.config import FairnessConfig
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.config import FairnessConfig
 from mshap_spark.errors import InputError
 from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.portfolio.files.dialect import fold
 from mshap_spark.portfolio.numbers import trimmed
-from mshap_spark.runs.records import FeatureTraits
-from mshap_spark.spark.batches import drawn_by_value, vector
+from mshap_spark.spark.batches import vector
+from mshap_spark.spark.sampling import draw_by_value
 from mshap_spark.stats.bands import automatic_edges
 from mshap_spark.stats.factors import Factor, banded, by_level, by_value
 from mshap_spark.stats.level_means import exposure_weights
@@ -99,7 +100,7 @@ def _of_numbers(name: str, values: DataFrame, settings: FairnessConfig) -> Facto
     if wanted == "values":
         raise InputError(f"fairness.bands: {name!r} has over {MOST_GROUPS} values. Give its edges.")
     finite = values.where(F.abs("value") < F.lit(float("inf")))
-    sample = drawn_by_value(finite, _SAMPLE_ROWS, 0).toArrow()["value"].to_numpy()
+    sample = draw_by_value(finite, _SAMPLE_ROWS, 0).toArrow()["value"].to_numpy()
     return banded(name, automatic_edges(sample, np.ones(len(sample))))
 
 

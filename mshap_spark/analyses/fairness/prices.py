@@ -13,7 +13,9 @@ from pyspark.sql import functions as F
 from mshap_spark.analyses.fairness.averaging import Averager, Prices
 from mshap_spark.analyses.fairness.groups import Groups
 from mshap_spark.analyses.fairness.statistics import Calibration, calibration
-from mshap_spark.spark.batches import grouped_totals, total_by
+from mshap_spark.portfolio.features import feature_keys
+from mshap_spark.spark.measures import totals_by
+from mshap_spark.spark.scan import scan
 
 _TOTALS = "premium", "frequency", "severity"
 _PRICES = [*_TOTALS, *(f"fair_{name}" for name in _TOTALS)]
@@ -32,9 +34,10 @@ class Pricing:
     features: list[str]
     groups: Groups
 
-    def sums(self, policies: DataFrame) -> pd.DataFrame:
+    def sums(self, policies: DataFrame, n_tasks: int) -> pd.DataFrame:
         """Add up the uncalibrated prices by protected column, group and bin of their ratio."""
-        return grouped_totals(policies, self._measure, _KEYS, _SUMS).sort_values(list(_KEYS))
+        measure = totals_by(self._measure, list(_KEYS), lowest=["min_ratio"], highest=["max_ratio"])
+        return scan(policies, measure, n_tasks=n_tasks)[0].sort_values(list(_KEYS))
 
     def calibrated(self, policies: DataFrame, factors: Calibration) -> DataFrame:
         """Give the columns of fair_prices."""
@@ -55,7 +58,7 @@ class Pricing:
         return policies.mapInArrow(price, schema).withColumns(scaled).withColumns(products)
 
     def _prices(self, batch: pa.RecordBatch) -> Prices:
-        features = batch.select([f"x{j}" for j in range(len(self.features))]).to_pandas()
+        features = batch.select(feature_keys(self.features)).to_pandas()
         return self.averager.prices(features.set_axis(self.features, axis=1))
 
     def _measure(self, batch: pa.RecordBatch) -> pa.Table:
@@ -75,7 +78,7 @@ class Pricing:
             "max_ratio": ratios,
         }
         return pa.concat_tables(
-            total_by(pa.table({"protected": np.full(len(batch), k), "level": codes} | columns), list(_KEYS))
+            pa.table({"protected": np.full(len(batch), k), "level": codes} | columns)
             for k, codes in enumerate(self.groups.codes(batch))
         )
 

@@ -17,10 +17,13 @@ from pyspark.sql import functions as F
 from mshap_spark.analyses.common.structure import structure
 from mshap_spark.analyses.fairness.groups import Groups
 from mshap_spark.analyses.fairness.statistics import association, split_levels
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.attribution.level_sums import Coder, LevelSums
-from mshap_spark.attribution.policies import RATED_PARTS, Policies
-from mshap_spark.config import RelativitiesConfig
-from mshap_spark.spark.batches import grouped_totals
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.parts import RATED_PARTS
+from mshap_spark.portfolio.features import feature_key
+from mshap_spark.spark.measures import totals_by
+from mshap_spark.spark.scan import scan
 from mshap_spark.stats.factors import Factor
 
 _KEYS = dict.fromkeys(["protected", "feature", "level", "group"], "bigint")
@@ -66,12 +69,12 @@ class Proxies:
 
 def _coder(sums: LevelSums) -> Coder:
     """A whole band would average away a number that is a code, such as an occupation's."""
-    return replace(sums.coder, codes=split_levels(sums.codes, sums.survey.sums["policies"].to_numpy()))
+    return replace(sums.coder, codes=split_levels(sums.codes, sums.by_bin.sums["policies"].to_numpy()))
 
 
 def _joined(policies: Policies, portfolio: DataFrame, part_shap: DataFrame, features: list[str]) -> DataFrame:
     """part_shap has only the models' columns, and ids may repeat. But equal features have equal values."""
-    identity = ["policy_id", *(f"x{j}" for j in range(len(policies.traits)))]
+    identity = ["policy_id", *(feature_key(j) for j in range(len(policies.traits)))]
     key = F.xxhash64(*identity, *map(F.isnull, identity)).alias("key")  # The hash skips nulls.
     carried = "frequency", "severity", "frequency_shap", "severity_shap"
     values = part_shap.withColumn("key", key).select("key", *carried, *map(policies.value, features))
@@ -96,7 +99,7 @@ def _cross_sums(
                 sums = {name: np.bincount(which, term) for name, term in terms.items()}
                 yield pa.table(dict(zip(_KEYS, keys, strict=True)) | sums)
 
-    return grouped_totals(joined, lambda batch: pa.concat_tables(tables(batch)), _KEYS, _SUMS)
+    return scan(joined, totals_by(lambda batch: pa.concat_tables(tables(batch)), list(_KEYS)))[0]
 
 
 def _measures(cells: pd.DataFrame, part: str, factor: Factor, sparse_below: int) -> dict[str, Any]:

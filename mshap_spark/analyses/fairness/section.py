@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
 from mshap_spark.analyses.fairness.tables import FAIR_CALIBRATION, FAIR_IMPACT, PROXIES
+from mshap_spark.analyses.report_section import Chapter, ReportSection
 from mshap_spark.display import blocks as b
+from mshap_spark.display.blocks import MOST_LEVELS, Rows, most_exposed_levels
 from mshap_spark.display.charts.bars import bars
 from mshap_spark.display.terminal import money
-from mshap_spark.report.plots import MOST_LEVELS, most_exposed
 from mshap_spark.runs.results import Results
 
 _PROXIES = (
@@ -53,7 +55,7 @@ def _gap(row: b.Row) -> str:
 
 
 def _impact(name: str, groups: pd.DataFrame) -> b.Picture:
-    shown = groups.set_index("level_order").loc[most_exposed(groups, "level_order", MOST_LEVELS)]
+    shown = groups.set_index("level_order").loc[most_exposed_levels(groups, "level_order", MOST_LEVELS)]
     labels = [f"{row.level}, now {money(row.mean_premium, row.mean_premium)}" for row in shown.itertuples()]
     chart = bars(
         labels, 100 * shown["change"].to_numpy(), "Change in the group's mean premium, %", "{:+z.1f}%".format
@@ -62,3 +64,34 @@ def _impact(name: str, groups: pd.DataFrame) -> b.Picture:
     return b.Picture(
         f"Prices without {name}", chart, reading + b.cut(len(shown), len(groups), "largest groups")
     )
+
+
+_MOST_GROUPS = 4
+
+
+def fairness_lines(calibration: Rows, impact: Rows) -> Iterator[str]:
+    """Say what was removed, and what that does to the largest groups."""
+    for run in calibration:
+        if not run["removed"]:
+            yield f"Neither model uses {' or '.join(run['protected'])}, so no price changes"
+            continue
+        method = run["method"].replace("_", "-").capitalize()
+        yield f"{method}, without {', '.join(run['removed'])}; c = {run['c']:.4f} keeps the total"
+        for name in run["removed"]:
+            groups = [row for row in impact if row["protected"] == name and row["change"] is not None]
+            largest = sorted(groups, key=lambda row: (-row["n_policies"], row["level_order"]))[:_MOST_GROUPS]
+            yield from map(_change, sorted(largest, key=lambda row: row["level_order"]))
+
+
+def _change(group: dict[str, Any]) -> str:
+    before, after = (
+        money(group[name], group["mean_premium"]) for name in ("mean_premium", "mean_fair_premium")
+    )
+    return f"{group['protected']} {group['level']}: {before} → {after} ({group['change']:+z.1%})"
+
+
+SECTION = ReportSection(
+    [Chapter("fairness", "Fairness", fairness, FAIR_CALIBRATION)],
+    "Fair prices",
+    lambda results: fairness_lines(results.rows(FAIR_CALIBRATION), results.rows(FAIR_IMPACT)),
+)

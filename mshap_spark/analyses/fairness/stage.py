@@ -9,20 +9,24 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.analyses.fairness.averaging import Averager
+from mshap_spark.analyses.fairness.config import FairnessConfig
 from mshap_spark.analyses.fairness.groups import Groups, grouped
 from mshap_spark.analyses.fairness.prices import Pricing, calibrate, impact_rows
 from mshap_spark.analyses.fairness.proxies import Proxies
 from mshap_spark.analyses.fairness.statistics import Calibration
 from mshap_spark.analyses.fairness.tables import FAIR_CALIBRATION, FAIR_IMPACT, FAIR_PRICES, PROXIES
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.parts import tasks_for, worker_errors
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.checks import REBUILD_TOLERANCE, Check
-from mshap_spark.config import FairnessConfig
+from mshap_spark.attribution.tasks import tasks_for
+from mshap_spark.checks import Check
 from mshap_spark.errors import closest, listing, raise_all
+from mshap_spark.portfolio.features import feature_key, features_from_arrays
 from mshap_spark.portfolio.portfolio import Portfolio
+from mshap_spark.portfolio.price_gate import REBUILD_TOLERANCE
 from mshap_spark.runs.run import Run
-from mshap_spark.spark.batches import drawn_by_value
+from mshap_spark.runs.stage import Stage
+from mshap_spark.spark.sampling import draw_by_value
 from mshap_spark.stats.factors import Factor
 from mshap_spark.storage.tables import PART_SHAP
 
@@ -31,24 +35,22 @@ TOTAL_TOLERANCE = 1e-9
 
 
 def fairness(run: Run) -> str:
-    settings, book = run.config.fairness, run.book
-    assert settings is not None
+    settings, book = run.config.section(FairnessConfig), run.book
     factors, values = zip(*protected_groups(book, settings), strict=True)
     groups = Groups(list(factors), str(run.record.mean_by))
     policies = book.policies(book.policy_id(), *(each.alias(f"g{k}") for k, each in enumerate(values)))
     pricing = Pricing(_averager(run, settings), book.features, groups)
-    spread = policies.repartition(tasks_for(run, by_policies=True))
-    with worker_errors():
-        sums = pricing.sums(spread)
-        run.gate([_can_calibrate(found := calibrate(sums))])
-        run.write(FAIR_PRICES, pricing.calibrated(spread, found))
+    n_tasks = tasks_for(run, by_policies=True)
+    sums = pricing.sums(policies, n_tasks)
+    run.gate([_can_calibrate(found := calibrate(sums))])
+    run.write(FAIR_PRICES, pricing.calibrated(policies.repartition(n_tasks), found))
     part_shap = run.read(PART_SHAP)
-    with_features = part_shap.select("*", *book.features_in_part_shap())
-    proxies = Proxies.measured(Policies(run.record, part_shap), groups, policies, with_features)
+    with_features = part_shap.select("*", *features_from_arrays(book.traits))
+    proxies = Proxies.measured(Policies.of(run), groups, policies, with_features)
     run.require_unchanged_input()
     run.gate(_written(run, proxies.counts))
 
-    rows = list(proxies.rows(settings.max_association, run.config.relativities.sparse_below))
+    rows = list(proxies.rows(settings.max_association, run.config.section(RelativitiesConfig).sparse_below))
     if proxies.counts:  # Else every feature is protected.
         run.gate(check for factor in factors for check in _of_proxies(factor.name, rows, settings))
     removed = list(pricing.averager.profiles)
@@ -85,7 +87,7 @@ def _averager(run: Run, settings: FairnessConfig) -> Averager:
 def _profiles(run: Run, used: list[str]) -> tuple[pd.DataFrame, Vector]:
     """Give the combinations of the features' values, and their shares of the book."""
     book = run.book
-    names = [f"x{book.features.index(name)}" for name in used]
+    names = [feature_key(book.features.index(name)) for name in used]
     rows = book.policies(F.lit("")).select(*names, _weight(run).alias("weight")).where(F.col("weight") > 0)
 
     def mix(rows: DataFrame) -> pd.DataFrame:
@@ -93,7 +95,7 @@ def _profiles(run: Run, used: list[str]) -> tuple[pd.DataFrame, Vector]:
         return summed.orderBy(*names).limit(MOST_PROFILES + 1).toArrow().to_pandas()
 
     if len(found := mix(rows)) > MOST_PROFILES:
-        found = mix(drawn_by_value(rows, MOST_PROFILES, run.config.attribution.seed))
+        found = mix(draw_by_value(rows, MOST_PROFILES, run.config.attribution.seed))
         message = (
             f"The book has over {MOST_PROFILES:,} different values of {listing(used)}, so the fair prices "
             f"average over those of {MOST_PROFILES:,} policies."
@@ -158,3 +160,15 @@ def _of_proxies(protected: str, rows: list[dict[str, Any]], settings: FairnessCo
             else f"No feature goes strongly with {protected!r}. The closest is {feature!r}: {finding}."
         )
         yield Check("proxy", value, settings.max_association, message, False, part, feature)
+
+
+def _metrics(run: Run) -> dict[str, float]:
+    names = "c", *(f"c_{part}" for part in run.record.parts)
+    return {f"fair_{name}": row[name] for row in run.results.rows(FAIR_CALIBRATION) for name in names}
+
+
+STAGE = Stage(
+    fairness,
+    check_portfolio=lambda run: protected_groups(run.book, run.config.section(FairnessConfig)),
+    metrics=_metrics,
+)

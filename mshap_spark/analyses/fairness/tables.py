@@ -72,3 +72,10 @@ PROXIES = _table(
     Field("gap", "double", "Between those two groups"),
     Field("scale", "string", "Of the gap: log, or response for claims or currency"),
 )
+
+TABLES = (
+    FAIR_PRICES,
+    FAIR_CALIBRATION,
+    FAIR_IMPACT,
+    PROXIES,
+)

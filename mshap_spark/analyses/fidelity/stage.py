@@ -9,18 +9,25 @@ import pandas as pd
 from pyspark.sql import functions as F
 
 from mshap_spark.analyses.fidelity.closeness import closeness, share_of
+from mshap_spark.analyses.fidelity.config import FidelityConfig
 from mshap_spark.analyses.fidelity.tables import FIDELITY, FIDELITY_SAMPLE
 from mshap_spark.arrays import Matrix, Vector
+from mshap_spark.attribution.effects import shap_in
 from mshap_spark.attribution.mshap import RULES
-from mshap_spark.attribution.parts import tasks_for, worker_errors
+from mshap_spark.attribution.policies import allocation_of
 from mshap_spark.attribution.premium import Allocation
-from mshap_spark.checks import REBUILD_TOLERANCE, Check
-from mshap_spark.config import FidelityConfig
+from mshap_spark.attribution.tasks import tasks_for
+from mshap_spark.checks import Check
 from mshap_spark.models.game import games
 from mshap_spark.models.part import Part
-from mshap_spark.runs.records import PARTS
+from mshap_spark.parts import premium_of, shap_column
+from mshap_spark.portfolio.features import features_from_arrays
+from mshap_spark.portfolio.price_gate import REBUILD_TOLERANCE
 from mshap_spark.runs.run import Run
-from mshap_spark.spark.batches import as_batch, drawn, matrix, vector
+from mshap_spark.runs.stage import Stage
+from mshap_spark.spark.batches import as_batch, matrix, vector
+from mshap_spark.spark.errors import map_in_pandas, worker_errors
+from mshap_spark.spark.sampling import draw_sample
 from mshap_spark.stats.shapley import exact_shapley, sampled_shapley
 from mshap_spark.storage.tables import PART_SHAP
 
@@ -35,12 +42,11 @@ class Sample:
     features: pd.DataFrame
     premium: Vector
     weights: Vector
-    shap: list[Matrix]  # By part.
+    shap: dict[str, Matrix]  # By part.
 
 
 def fidelity(run: Run) -> str:
-    settings = run.config.fidelity
-    assert settings is not None
+    settings = run.config.section(FidelityConfig)
     policies = _sample(run, "policies", settings.policies, settings.seed)
     background = _sample(run, "background", settings.background, settings.seed)
     parts = [part.for_workers() for part in run.book.parts.values()]
@@ -52,10 +58,10 @@ def fidelity(run: Run) -> str:
     run.gate([_adds_up(policies.premium, mean, values)])
     found = {"method": method, "std_error": share_of(errors, values)}
     found |= {"n_policies": len(values), "n_background": len(background.ids)}
-    run.fidelity = [row | found for row in _by_rule(run, policies, background, mean, values)]
+    rows = [row | found for row in _by_rule(run, policies, background, mean, values)]
     sample = {"policy_id": policies.ids, "premium": policies.premium, "expected_value": mean}
     sample |= {"shapley_values": values.tolist(), "std_errors": errors.tolist()}
-    run.write_rows({FIDELITY: run.fidelity, FIDELITY_SAMPLE: pd.DataFrame(sample).to_dict("records")})
+    run.write_rows({FIDELITY: rows, FIDELITY_SAMPLE: pd.DataFrame(sample).to_dict("records")})
     return f"Shapley values of {len(values):,} policies against {len(background.ids):,}, by {method}"
 
 
@@ -94,9 +100,7 @@ def _solve(run: Run, solver: Solver) -> tuple[Matrix, Matrix]:
     positions = spark.range(0, n, 1, min(n, tasks_for(run)))
     schema = "id bigint, values array<double>, errors array<double>"
     with worker_errors():
-        solved = as_batch(
-            positions.mapInPandas(lambda batches: solver(batches), schema).toArrow().sort_by("id")
-        )
+        solved = as_batch(map_in_pandas(positions, solver, schema).toArrow().sort_by("id"))
     return matrix(solved, "values"), matrix(solved, "errors")
 
 
@@ -106,19 +110,19 @@ def _sample(run: Run, purpose: str, size: int, seed: int) -> Sample:
     rows = run.read(PART_SHAP).select(
         "policy_id",
         (F.col("exposure") if is_weighted else F.lit(1.0)).alias("weight"),
-        (F.col("frequency") * F.col("severity")).alias("premium"),
-        *(f"{role}_shap" for role in PARTS),
-        *book.features_in_part_shap(),
+        premium_of(map(F.col, book.parts)).alias("premium"),
+        *(shap_column(role) for role in book.parts),
+        *features_from_arrays(book.traits),
     )
     features = rows.columns[-len(book.features) :]
     draw = F.xxhash64(F.lit(f"{purpose} {seed}"), "policy_id", *features)
-    found = as_batch(drawn(rows.where(F.col("weight") > 0), draw, size, run.record.n_policies))
+    found = as_batch(draw_sample(rows.where(F.col("weight") > 0), draw, size, run.record.n_policies))
     return Sample(
         found["policy_id"].to_pylist(),
         found.select(features).to_pandas().set_axis(book.features, axis=1),
         vector(found, "premium"),
         vector(found, "weight"),
-        [matrix(found, f"{role}_shap") for role in PARTS],
+        shap_in(found, book.parts),
     )
 
 
@@ -126,10 +130,10 @@ def _by_rule(
     run: Run, policies: Sample, background: Sample, mean: float, exact: Matrix
 ) -> list[dict[str, Any]]:
     """The background stands in for the book on both sides. Else its sampling error would pass for mSHAP's."""
-    product = run.record.allocation().product
-    means = np.average(product.raw(*background.shap), axis=0, weights=background.weights)
+    product = allocation_of(run.record).product
+    means = np.average(product.raw(background.shap), axis=0, weights=background.weights)
     found = {
-        rule: closeness(Allocation(product, rule, mean, means).contributions(*policies.shap), exact)
+        rule: closeness(Allocation(product, rule, mean, means).contributions(policies.shap), exact)
         for rule in RULES
     }
     used = run.record.alpha_rule
@@ -148,3 +152,12 @@ def _adds_up(premium: Vector, mean: float, values: Matrix) -> Check:
         f"The Shapley values add up to the premium within {gap:.1e} (relative) for {len(size):,} policies."
     )
     return Check("shapley_adds_up", gap, REBUILD_TOLERANCE, message)
+
+
+def _metrics(run: Run) -> dict[str, float]:
+    return {
+        f"relative_error_{row['alpha_rule']}": row["relative_error"] for row in run.results.rows(FIDELITY)
+    }
+
+
+STAGE = Stage(fidelity, metrics=_metrics)

@@ -40,3 +40,8 @@ FIDELITY_SAMPLE = Table(
     analysis="fidelity",
     on_demand=True,
 )
+
+TABLES = (
+    FIDELITY,
+    FIDELITY_SAMPLE,
+)

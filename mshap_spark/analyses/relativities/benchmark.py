@@ -1,17 +1,17 @@
 """The benchmark GLM: the book's own claims, on the same levels as the model's relativities."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.cells import USABLE_CLAIMS, add_up, experience
+from mshap_spark.attribution.cells import USABLE_CLAIMS, claim_cells
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.config import observed_parts
 from mshap_spark.errors import first_line
-from mshap_spark.runs.records import PARTS
+from mshap_spark.parts import PARTS, observed_parts
+from mshap_spark.spark.scan import Measure
 from mshap_spark.stats.advisory import NoFit
 from mshap_spark.stats.glm import FAMILIES, Cells, LevelGlm, fit_levels
 
@@ -24,7 +24,6 @@ class PartGlm:
     too_wide: list[str] = field(default_factory=list)
     policies: int = 0  # Those in the cells fitted.
     is_sample: bool = False
-    cells: Cells | None = None
     sizes: list[int] = field(default_factory=list)  # Each feature's levels.
     glm: LevelGlm | None = None
     failure: str | None = None  # Why there is none.
@@ -34,11 +33,22 @@ class PartGlm:
 class Benchmark:
     parts: dict[str, PartGlm]  # Those whose claims are configured.
 
-    def solve(self) -> None:
-        """Fit the GLMs, which is work for the driver alone. They only advise, so no fault is raised."""
-        for role, part in self.parts.items():
+    def measures(
+        self, policies: Policies, tables: list[FactorTable], max_cells: int
+    ) -> Iterator[Measure[tuple[Cells, bool]]]:
+        """Yield the cells that each GLM is fitted to."""
+        coders = {table.feature: table.rated.sums.coder.of for table in tables}
+        for role, part in self._with_features.items():
+            yield claim_cells(
+                role, policies.values(part.features), [coders[name] for name in part.features], max_cells
+            )
+
+    def solve(self, found: Sequence[tuple[Cells, bool]]) -> None:
+        """Fit the GLMs to the results of `measures`. They only advise, so a failure is noted, not raised."""
+        for (role, part), (cells, is_sample) in zip(self._with_features.items(), found, strict=True):
+            part.policies, part.is_sample = int(cells.policies.sum()), is_sample
             try:
-                part.glm = _fitted(role, part.cells, part.sizes) if part.cells else None
+                part.glm = _fitted(role, cells, part.sizes)
             except NoFit as cause:
                 part.failure = str(cause)
             except Exception as error:
@@ -55,6 +65,10 @@ class Benchmark:
             logs[:] = np.nan
         return np.exp(logs), np.sqrt(variance)
 
+    @property
+    def _with_features(self) -> dict[str, PartGlm]:
+        return {role: part for role, part in self.parts.items() if part.features}
+
     def _contrast(self, role: str, feature: str, anchor: Vector) -> tuple[Vector, Vector]:
         part = self.parts.get(role)
         if part is None or part.glm is None or feature not in part.features:
@@ -70,19 +84,15 @@ def _fitted(role: str, cells: Cells, sizes: list[int]) -> LevelGlm:
     return glm
 
 
-def gather(policies: Policies, tables: list[FactorTable], max_cells: int) -> Benchmark:
-    """Add up cells for a Poisson GLM if claim counts are configured, and a gamma one if amounts are too."""
-    parts = {}
-    for role in observed_parts(policies.record.state.settings["portfolio"]):
-        own = {table.feature: table for table in tables if table.part == role}
-        parts[role] = part = _within_limit(own)
-        if part.features:
-            rows = experience(policies.part_shap, role, *map(policies.value, part.features))
-            coders = [own[name].rated.sums.coder.of for name in part.features]
-            part.cells, part.is_sample = add_up(rows, coders, role, max_cells)
-            part.sizes = [len(own[name].extracted) for name in part.features]
-            part.policies = int(part.cells.policies.sum())
-    return Benchmark(parts)
+def plan_benchmark(policies: Policies, tables: list[FactorTable]) -> Benchmark:
+    """Plan a Poisson GLM if claim counts are configured, and a gamma GLM if amounts are too."""
+    observed = observed_parts(policies.record.state.settings["portfolio"])
+    return Benchmark(
+        {
+            part: _within_limit({each.feature: each for each in tables if each.part == part})
+            for part in observed
+        }
+    )
 
 
 def _within_limit(tables: Mapping[str, FactorTable]) -> PartGlm:
@@ -92,4 +102,5 @@ def _within_limit(tables: Mapping[str, FactorTable]) -> PartGlm:
     while sum(sizes[name] for name in part.features) > MOST_LEVELS:
         part.too_wide.append(max(part.features, key=sizes.__getitem__))
         part.features.remove(part.too_wide[-1])
+    part.sizes = [sizes[name] for name in part.features]
     return part

@@ -9,9 +9,9 @@ import pandas as pd
 
 from mshap_spark.analyses.common.level_settings import unmatched_levels
 from mshap_spark.analyses.relativities.benchmark import MOST_LEVELS, Benchmark, PartGlm
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.checks import Check
-from mshap_spark.config import RelativitiesConfig
 from mshap_spark.errors import listing
 from mshap_spark.stats.factors import number_text
 

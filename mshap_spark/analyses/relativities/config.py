@@ -1,70 +1,31 @@
-"""The `relativities` and `export` sections."""
+"""The `relativities` section."""
 
-from collections import Counter
-from collections.abc import Iterable
-from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal
 
 from pydantic import (
     AfterValidator,
-    BeforeValidator,
     Field,
     FiniteFloat,
     StrictBool,
     StringConstraints,
-    ValidationError,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-    field_validator,
-    model_validator,
 )
 
 from mshap_spark.config.base import Section, Text
+from mshap_spark.config.levels import Bands, Level, Levels, Names, require_once
+from mshap_spark.config.sections import AnalysisConfig, Config
 from mshap_spark.errors import listing
-
-MOST_BANDS = 250
 
 RatedPart = Literal["frequency", "severity", "premium"]
 Smoother = Literal["loess", "isotonic", "increasing", "decreasing"]
 
 
-def _truth_as_text(value: Any) -> Any:
-    return str(value).lower() if isinstance(value, bool) else value
-
-
-def _edges(value: Any, parse: ValidatorFunctionWrapHandler) -> Any:
-    try:
-        edges = parse(value)
-    except ValidationError:
-        raise ValueError("give a list of numbers, or `values` for a level at each value") from None
-    if edges != "values" and not (0 < len(edges) < MOST_BANDS and all(a < b for a, b in pairwise(edges))):
-        raise ValueError(f"give from 1 to {MOST_BANDS - 1} edges, each above the last")
-    return edges
-
-
-def _require_once(items: Iterable[str]) -> None:
-    if repeated := [item for item, count in Counter(items).items() if count > 1]:
-        raise ValueError(f"give {listing(repeated)} only once")
-
-
-def _distinct(items: list[str]) -> list[str]:
-    _require_once(items)
-    return items
-
-
 def _disjoint(groups: dict[str, list[str]]) -> dict[str, list[str]]:
-    _require_once(level for members in groups.values() for level in members)
+    require_once(level for members in groups.values() for level in members)
     if twice := [
         level for name, each in groups.items() for level in each if level in groups and level != name
     ]:
         raise ValueError(f"{listing(twice)} would mean both a group and a level in another. Rename the group")
     return groups
-
-
-Level = Annotated[str, BeforeValidator(_truth_as_text)]
-Levels = Annotated[list[Level], Field(min_length=1), AfterValidator(_distinct)]
-Names = Annotated[list[Text], AfterValidator(_distinct)]
-Bands = Annotated[list[FiniteFloat] | Literal["values"], WrapValidator(_edges)]
 
 
 class Override(Section):
@@ -76,7 +37,7 @@ class Override(Section):
     new_level: bool = False  # Without it, a level that the book lacks is taken for a misspelling.
 
 
-class RelativitiesConfig(Section):
+class RelativitiesConfig(AnalysisConfig):
     normalise: Literal["base_level", "mean"] = "base_level"
     confidence: float = Field(default=0.95, ge=0.5, lt=1)
     base_levels: dict[Text, Level] = Field(default={})
@@ -94,31 +55,16 @@ class RelativitiesConfig(Section):
     compare_runs: Annotated[Names, Field(max_length=100)] = Field(default=[])
     max_spread: float = Field(default=0.15, gt=0)
 
+    def check_against(self, config: Config) -> None:
+        if self.surrogate_groups is True and not config.asks_for("surrogate"):
+            raise ValueError(
+                "relativities.surrogate_groups is true, so add `surrogate: {}`, or name a run there"
+            )
 
-class EngineFactor(Section):
-    """A factor as the rating engine has it. `levels` maps each of its levels to one of ours."""
-
-    name: Text | None = None
-    levels: Annotated[dict[Level, Level], Field(min_length=1)] | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _name_alone(cls, value: Any) -> Any:
-        return {"name": value} if isinstance(value, str) else value
-
-    @field_validator("levels", mode="before")
-    @classmethod
-    def _list_keeps_our_names(cls, value: Any) -> Any:
-        if isinstance(value, list):
-            return {str(_truth_as_text(level)): level for level in value}
-        return value
+    def runs_to_keep(self) -> dict[str, str]:
+        return dict.fromkeys(self.compare_runs, "compared")
 
 
-class ExportConfig(Section):
-    factors: dict[Text, EngineFactor] = Field(default={})
-    decimals: int = Field(default=4, ge=1, le=15)
-
-    @model_validator(mode="after")
-    def _names_differ(self) -> Self:
-        _require_once(factor.name or feature for feature, factor in self.factors.items())
-        return self
+def source_of_groups(config: Config) -> tuple[str, ...]:
+    """Return the stage, if any, that must run first because the levels are taken from it."""
+    return ("surrogate",) if config.section(RelativitiesConfig).surrogate_groups is True else ()

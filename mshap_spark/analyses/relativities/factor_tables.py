@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mshap_spark.analyses.common.structure import Rated
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.attribution.policies import RATED_PARTS, Policies
-from mshap_spark.config import RelativitiesConfig
-from mshap_spark.runs.records import PARTS
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.parts import PARTS, RATED_PARTS
 from mshap_spark.stats.level_means import Baseline
 
 

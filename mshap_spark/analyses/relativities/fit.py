@@ -10,12 +10,13 @@ import pyarrow as pa
 from mshap_spark.analyses.relativities.balance import Balance, balance, moments, ratio_histogram
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.attribution.policies import RATED_PARTS, Effect, Policies
-from mshap_spark.spark.batches import grouped_totals
+from mshap_spark.attribution.effects import Effect
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.parts import RATED_PARTS
+from mshap_spark.spark.measures import SparseTotals, sparse_totals
+from mshap_spark.spark.scan import Measure
 
 BASES = ("extracted", "agreed")
-
-_KEYS = {"name": "string", "index": "bigint"}
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class _Lookup(NamedTuple):
     agreed: Vector
 
 
-def fit(policies: Policies, tables: list[FactorTable]) -> Fit:
+def table_fit(policies: Policies, tables: list[FactorTable]) -> Measure[Fit]:
     effects, rated = policies.effects, {table.feature: table.rated for table in tables}
     coders = {policies.position(name): each.sums.coder for name, each in rated.items()}
     lookups = [
@@ -42,18 +43,16 @@ def fit(policies: Policies, tables: list[FactorTable]) -> Fit:
         for t in tables
     ]
 
-    def measure(batch: pa.RecordBatch) -> pa.Table:
+    def of_batch(batch: pa.RecordBatch) -> Iterator[tuple[str, Array, Vector]]:
         codes = {position: coder.of(batch) for position, coder in coders.items()}
-        return pa.concat_tables(
-            pa.table({"name": pa.repeat(name, len(index)), "index": index, "value": values})
-            for part, effect in effects.of(batch).items()
-            for name, index, values in _sums(part, effect, [k for k in lookups if k.part == part], codes)
-        )
+        for part, effect in effects.of(batch).items():
+            yield from _sums(part, effect, [each for each in lookups if each.part == part], codes)
 
-    sums = grouped_totals(policies.with_effects(list(rated)), measure, _KEYS, ["value"]).sort_values("index")
-    found = {
-        name: (rows["index"].to_numpy(), rows["value"].to_numpy()) for name, rows in sums.groupby("name")
-    }
+    measure = sparse_totals(of_batch, policies.shap_columns | policies.values(rated))
+    return measure.then(lambda found: _fit(found, tables, lookups))
+
+
+def _fit(found: SparseTotals, tables: list[FactorTable], lookups: list[_Lookup]) -> Fit:
     none = np.zeros(0, np.int64), np.zeros(0)
     deviations = {
         (table.part, table.feature): table.baseline.levels.deviation(

@@ -9,11 +9,12 @@ import pandas as pd
 
 from mshap_spark.analyses.common.level_settings import rated_features
 from mshap_spark.analyses.relativities.benchmark import Benchmark
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.analyses.relativities.fit import Fit
 from mshap_spark.analyses.relativities.smoothing import smooth
-from mshap_spark.attribution.policies import RATED_PARTS, Policies
-from mshap_spark.config import RelativitiesConfig
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.parts import RATED_PARTS
 from mshap_spark.stats.level_means import FALLBACK, around
 
 _MOST_POINTS = 100
@@ -96,7 +97,7 @@ def curve_rows(tables: list[FactorTable], settings: RelativitiesConfig) -> Itera
     """Every banded feature gets a curve, on the scale of its table. One with few values must ask for it."""
     for table in tables:
         if table.rated.factor.kind == "bands" or table.feature in settings.curves:
-            bins = table.rated.sums.survey.present
+            bins = table.rated.sums.by_bin.present
             weight = bins[f"{table.part}_w"]
             bins = bins[weight > np.sqrt(FALLBACK) * weight.max()]  # Bins with no claims or no exposure.
             if len(bins) > 1:

@@ -4,11 +4,15 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from mshap_spark.analyses.common.protected import protected_in, protected_warnings
+from mshap_spark.analyses.relativities.charts import curves_chart, levels_chart
+from mshap_spark.analyses.relativities.summary import rating_lines, unseen_warnings
 from mshap_spark.analyses.relativities.tables import BASE_RATES, RELATIVITIES, RELATIVITY_CURVES
+from mshap_spark.analyses.report_section import Chapter, ReportSection
 from mshap_spark.display import blocks as b
+from mshap_spark.display.blocks import MOST_CURVES, MOST_LEVELS, SHOWN_PARTS
 from mshap_spark.display.terminal import money
-from mshap_spark.report.analyses import protected_warnings, unseen_levels
-from mshap_spark.report.plots import MOST_CURVES, MOST_LEVELS, PARTS, Plots, ranked
+from mshap_spark.parts import PREMIUM
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import VALIDATION_LOG
 
@@ -40,7 +44,7 @@ def factors(results: Results) -> Iterator[b.Block]:
 def curves(results: Results) -> Iterator[b.Block]:
     reading = "A line is the relativity without bands, against the same base. It is least sure at its ends."
     reading += b.cut(MOST_CURVES, results.frame(RELATIVITY_CURVES)["feature"].nunique(), "main features")
-    yield b.Picture("Numeric features, smoothed", Plots(results).curves(), reading)
+    yield b.Picture("Numeric features, smoothed", curves_chart(results), reading)
     yield b.Caveat(b.RISK_ONLY)
 
 
@@ -59,7 +63,7 @@ def _base_rates(results: Results) -> b.Grid:
         b.Column("R² against the model", "agreed_r2", "z.3f"),
         b.Column("Table ÷ model, for 90% of the book", ratios, ""),
     )
-    rows = sorted(results.rows(BASE_RATES), key=lambda row: PARTS.index(row["part"]))
+    rows = sorted(results.rows(BASE_RATES), key=lambda row: SHOWN_PARTS.index(row["part"]))
     reading = "The last two columns say how much of the model the table loses: mostly its interactions."
     if absorbed := rows[0]["absorbed_features"]:
         reading += f" The base rate absorbs {', '.join(absorbed)}."
@@ -68,16 +72,16 @@ def _base_rates(results: Results) -> b.Grid:
 
 def _levels(results: Results, rows: pd.DataFrame) -> Iterator[b.Block]:
     by_feature = dict(list(rows.groupby("feature")))
-    unseen = unseen_levels(results.rows(VALIDATION_LOG))
+    unseen = unseen_warnings(results.rows(VALIDATION_LOG))
     log = results.rows(VALIDATION_LOG)
     yield from (b.Caveat(r["message"]) for r in log if r["check"] == "benchmark_glm" and not r["passed"])
     if rows["glm_relativity"].notna().any() and "severity" not in results.record.state.against_expected:
         yield b.Words("The benchmark GLM is of the frequency alone: the rest needs the claims' amounts.")
-    names = [name for name in ranked(results)["feature"] if name in by_feature]
-    yield from map(b.Caveat, protected_warnings(results.protected, names, "relativities"))
+    names = [name for name in results.ranked()["feature"] if name in by_feature]
+    yield from map(b.Caveat, protected_warnings(protected_in(results), names, "relativities"))
     for name in names[:_MOST_FACTORS]:
         reading = " ".join([_reading(by_feature[name]), *unseen.get(name, [])])
-        yield b.Picture(name, Plots(results).relativities(name), reading)
+        yield b.Picture(name, levels_chart(results, name), reading)
     if rest := names[_MOST_FACTORS:]:
         yield b.Words(
             f"The workbook from “mshap-spark export” has these and {b.counted(len(rest), 'other factor')}."
@@ -99,3 +103,17 @@ def _reading(rows: pd.DataFrame) -> str:
         + " † marks a level with few policies." * bool(levels["is_sparse"].any())
         + b.cut(MOST_LEVELS, len(levels), "most exposed levels")
     )
+
+
+def _summary(results: Results) -> Iterator[str]:
+    return (line for row in results.rows(BASE_RATES) if row["part"] == PREMIUM for line in rating_lines(row))
+
+
+SECTION = ReportSection(
+    [
+        Chapter("relativities", "Rating factors", factors),
+        Chapter("curves", "Curves", curves, RELATIVITY_CURVES),
+    ],
+    "Rating table",
+    _summary,
+)

@@ -8,10 +8,11 @@ import pandas as pd
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.analyses.relativities.rows import level_rows
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.bin_sums import survey_on
+from mshap_spark.attribution.bin_sums import level_sums
 from mshap_spark.attribution.level_sums import LevelSums
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.runs.records import PARTS, Record
+from mshap_spark.parts import parts_of
+from mshap_spark.runs.records import Record
 from mshap_spark.stats.level_means import Baseline
 
 
@@ -20,12 +21,12 @@ def spread_rows(
 ) -> Iterator[pd.DataFrame]:
     """Measure each other run on this run's levels and bases, whatever its own were: one pass a run."""
     factors = list({table.feature: table.rated.factor for table in tables}.values())
-    surveys = [survey_on(other, factors) for other in others]
+    their_sums = [other.scan(level_sums(other, factors))[0] for other in others]
     records = [policies.record, *(other.record for other in others)]
     for table in tables:
         theirs = (
             remeasured(table, other, sums.get(table.feature))
-            for other, sums in zip(others, surveys, strict=True)
+            for other, sums in zip(others, their_sums, strict=True)
         )
         values = pd.DataFrame(np.column_stack([table.extracted, *theirs]))
         models = pd.Series([_models(record, table.part) for record in records])
@@ -57,4 +58,4 @@ def remeasured(table: FactorTable, other: Policies, sums: LevelSums | None) -> V
 
 
 def _models(record: Record, part: str) -> str:
-    return repr([record.model(role) for role in PARTS if part in (role, "premium")])
+    return repr([record.model(role) for role in parts_of(part)])

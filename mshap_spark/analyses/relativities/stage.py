@@ -5,12 +5,15 @@ from typing import Any
 
 import pandas as pd
 
-from mshap_spark.analyses.common.structure import Rated, structure
-from mshap_spark.analyses.common.surrogate_groups import with_groups
+from mshap_spark.analyses.common.level_settings import early_problems, feature_problems
+from mshap_spark.analyses.common.recorded import Layout, record_structure, settings_used
+from mshap_spark.analyses.common.structure import Rated, choose_bins, structure
+from mshap_spark.analyses.common.surrogate_groups import lender, rating_settings
 from mshap_spark.analyses.relativities import checks
-from mshap_spark.analyses.relativities.benchmark import Benchmark, gather
+from mshap_spark.analyses.relativities.benchmark import Benchmark, plan_benchmark
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.factor_tables import factor_tables
-from mshap_spark.analyses.relativities.fit import fit
+from mshap_spark.analyses.relativities.fit import table_fit
 from mshap_spark.analyses.relativities.rows import base_rate_rows, curve_rows, relativity_rows
 from mshap_spark.analyses.relativities.spread import spread_rows
 from mshap_spark.analyses.relativities.tables import (
@@ -19,15 +22,15 @@ from mshap_spark.analyses.relativities.tables import (
     RELATIVITY_CURVES,
     RELATIVITY_SPREAD,
 )
-from mshap_spark.analyses.surrogate.tables import SURROGATE_FACTORS, SURROGATE_GROUPS
-from mshap_spark.analyses.surrogate.tariff import surrogate_rows
+from mshap_spark.attribution.bin_sums import band_sample, bin_sums
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.checks import Check
-from mshap_spark.config import RelativitiesConfig
-from mshap_spark.errors import InputError
-from mshap_spark.runs.records import Layout, Record, require_record
+from mshap_spark.errors import InputError, raise_all
+from mshap_spark.parts import PREMIUM
+from mshap_spark.runs.records import require_record
 from mshap_spark.runs.run import Run
-from mshap_spark.spark.threads import meanwhile
+from mshap_spark.runs.stage import Stage
+from mshap_spark.spark.scan import Measure
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import PART_SHAP
 
@@ -42,15 +45,11 @@ class Rating:
 
 def relativities(run: Run) -> str:
     """Everything is worked out before the first write, so a setting that does not fit changes nothing."""
-    settings = rating_settings(run)
-    rating = rate(Policies(run.record, run.read(PART_SHAP)), compared(run), settings, run.config.relativities)
-    run.gate([*rating.checks, *checks.of_absorbed(settings, run.drivers)])
+    settings, given = rating_settings(run), run.config.section(RelativitiesConfig)
+    rating = rate(Policies.of(run), compared(run), settings, given)
+    run.gate([*rating.checks, *checks.of_absorbed(settings, run.results.drivers)])
     run.write_rows({BASE_RATES: rating.base_rates, **rating.rows})
-    run.base_rates, run.record.state.layout = rating.base_rates, rating.layout
-    run.record.state.relativities = settings.model_dump(mode="json", exclude_defaults=True)
-    run.record.state.given_relativities = run.config.relativities.model_dump(
-        mode="json", exclude_defaults=True
-    )
+    record_structure(run.record, settings, given, rating.layout)
     n_factors = max(row["n_factors"] for row in rating.base_rates)
     return f"{n_factors} factor{'s' * (n_factors != 1)}, {len(rating.rows[RELATIVITIES]):,} relativities"
 
@@ -58,15 +57,16 @@ def relativities(run: Run) -> str:
 def rate(
     policies: Policies, others: list[Policies], settings: RelativitiesConfig, given: RelativitiesConfig
 ) -> Rating:
-    """Each pass serves every feature: a sample, the sums, the fit, each GLM and each other run.
+    """Make the tables. One pass adds up every level, and a second measures the fit and feeds the GLMs.
 
     `given` is the settings before a surrogate's groups were filled in.
     """
     tables = factor_tables(policies, structure(policies, settings), settings)
-    glms = gather(policies, tables, settings.glm_max_cells) if settings.glm else Benchmark({})
-    with meanwhile(lambda: fit(policies, tables)) as fitting:
-        glms.solve()
-    fitted = fitting.result()
+    glms = plan_benchmark(policies, tables) if settings.glm else Benchmark({})
+    fitted, *cells = policies.scan(
+        table_fit(policies, tables), *glms.measures(policies, tables, settings.glm_max_cells)
+    )
+    glms.solve(cells)
     spread = list(spread_rows(policies, tables, others)) if others else []
     pieces = {
         RELATIVITIES: [relativity_rows(policies, table, fitted, glms, settings) for table in tables],
@@ -96,7 +96,9 @@ def _layout(rated: Rated) -> Layout:
 
 def compared(run: Run) -> list[Policies]:
     """Give the runs of refitted models. They may be of any book in this output."""
-    wanted = [run_id for run_id in run.config.relativities.compare_runs if run_id != run.run_id]
+    wanted = [
+        run_id for run_id in run.config.section(RelativitiesConfig).compare_runs if run_id != run.run_id
+    ]
     try:
         records = [require_record(run.lake, None, run_id, complete=True) for run_id in wanted]
         return [Policies(record, record.read(run.lake, PART_SHAP)) for record in records]
@@ -104,34 +106,38 @@ def compared(run: Run) -> list[Policies]:
         raise InputError(f"relativities.compare_runs: {error}") from None
 
 
-def rating_settings(run: Run) -> RelativitiesConfig:
-    """Give the config's section, with any surrogate's groups filled in."""
-    settings = run.config.relativities
-    source = run.record if settings.surrogate_groups in (True, run.run_id) else lender(run)
-    if source is None:
-        return settings
-    rows = surrogate_rows(run.lake, _with_surrogate(source), SURROGATE_GROUPS)
-    return with_groups(settings, pd.concat(rows.values()), run.record.state.features) if rows else settings
+def _check_settings(run: Run) -> None:
+    compared(run)
+    lender(run)
 
 
-def lender(run: Run) -> Record | None:
-    """Give the other run whose surrogate's groups are wanted. It may be of any book in this output."""
-    wanted = run.config.relativities.surrogate_groups
-    if isinstance(wanted, bool) or wanted == run.run_id:
-        return None
-    try:
-        record = require_record(run.lake, None, wanted, complete=True)
-    except InputError as error:
-        raise InputError(f"relativities.surrogate_groups: {error}") from None
-    return _with_surrogate(record, is_lent=True)
+def _check_portfolio(run: Run) -> None:
+    raise_all(early_problems(run.config.section(RelativitiesConfig), run.book.traits, run.book.level_counts))
 
 
-def _with_surrogate(record: Record, is_lent: bool = False) -> Record:
-    """A run's own stage has warned if it fitted nothing. Another run's must have groups to lend."""
-    has_fit = SURROGATE_FACTORS.name in record.state.tables
-    if "surrogate" not in record.state.stages or (is_lent and not has_fit):
-        raise InputError(
-            f"relativities.surrogate_groups: the run {record.run_id!r} has no surrogate. "
-            "Run its surrogate stage first, or name another."
-        )
-    return record
+def _measures_of_parts(run: Run) -> list[Measure[Any]]:
+    """The sums by bin need the band sample and, unless every link is a log, what `combine` settles."""
+    settings, policies = run.config.section(RelativitiesConfig), Policies.of(run)
+    if not run.scans.has(sample := band_sample(policies.traits)):
+        return [sample]
+    is_settled = policies.effects.is_log(PREMIUM) or run.progress.is_done("combine")
+    if not is_settled or settings.surrogate_groups or any(feature_problems(settings, policies.traits)):
+        return []
+    return [bin_sums(policies, choose_bins(policies, settings).knots)]
+
+
+def _metrics(run: Run) -> dict[str, float]:
+    names = "base_rate", "r2", "agreed_base_rate", "agreed_r2"
+    rows = run.results.rows(BASE_RATES)
+    return {f"{row['part']}_{name}": row[name] for row in rows for name in names if row[name] is not None}
+
+
+STAGE = Stage(
+    relativities,
+    check_settings=_check_settings,
+    check_portfolio=_check_portfolio,
+    measures_of_input=lambda _, book: [band_sample(book.traits)],
+    measures_of_parts=_measures_of_parts,
+    metrics=_metrics,
+    runs_used=lambda record: settings_used(record).compare_runs,
+)

@@ -108,3 +108,10 @@ RELATIVITY_SPREAD = Table(
     analysis="relativities",
     on_demand=True,
 )
+
+TABLES = (
+    RELATIVITIES,
+    BASE_RATES,
+    RELATIVITY_CURVES,
+    RELATIVITY_SPREAD,
+)

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.runs.records import FeatureTraits
+from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.stats.binning import as_held, bins_of
 
 

@@ -13,6 +13,7 @@ from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.errors import InputError
 from mshap_spark.links import LINKS
 from mshap_spark.models.part import Part
+from mshap_spark.spark.errors import map_in_pandas
 
 _POINTS_AT_ONCE = 256
 _ROWS_AT_ONCE = 2_000
@@ -52,7 +53,9 @@ class Dependence:
                         {"piece": k, "point": range(len(pieces[k])), "mean": self.at(pieces[k])}
                     )
 
-        solved = spark.range(0, n_tasks, 1, n_tasks).mapInPandas(solve, "piece int, point int, mean double")
+        solved = map_in_pandas(
+            spark.range(0, n_tasks, 1, n_tasks), solve, "piece int, point int, mean double"
+        )
         means = solved.toArrow().sort_by([("piece", "ascending"), ("point", "ascending")])["mean"].to_numpy()
         found = np.split(means, np.cumsum([len(grid) for grid in grids])[:-1])
         for grid, values in zip(grids, found, strict=True):

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mshap_spark.analyses.surrogate.banding import Banding
+from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.analyses.surrogate.grouping import Groupings, Items, group_adjacent, group_freely
 from mshap_spark.analyses.surrogate.values import Values
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.config import SurrogateConfig
 
 PAIR_CLASSES = 20  # The most that a feature's interactions add to its groups.
 

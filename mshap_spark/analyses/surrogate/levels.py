@@ -8,11 +8,9 @@ import pandas as pd
 from mshap_spark.analyses.surrogate.effects import meet
 from mshap_spark.analyses.surrogate.values import Values
 from mshap_spark.arrays import Array
-from mshap_spark.stats.factors import MISSING, banded
+from mshap_spark.stats.factors import MISSING, banded, label_for
 
 OTHER = "(other)"
-
-_LONGEST_LABEL = 60
 
 
 class Levels(NamedTuple):
@@ -47,12 +45,6 @@ def levels_of(values: Values, *labelings: Array) -> Levels:
     frame["members"] = pd.Series([row.get("members") for row in rows], dtype=object)
     rest = np.arange(codes.max(initial=-1) + 1, len(frame))
     return Levels(np.append(codes, rest).astype(np.int64), frame)
-
-
-def label_for(members: list[str]) -> str:
-    """Name the first few, and count the rest."""
-    fitting = max(int((np.cumsum([len(text) + 2 for text in members]) <= _LONGEST_LABEL).sum()), 1)
-    return ", ".join(members[:fitting]) + f" and {len(members) - fitting:,} more" * (fitting < len(members))
 
 
 def _members(texts: list[str]) -> dict[str, Any]:

@@ -16,8 +16,10 @@ from mshap_spark.analyses.surrogate.values import raw
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.cells import outcome
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.runs.records import PARTS
-from mshap_spark.spark.batches import totals, vector
+from mshap_spark.parts import PARTS
+from mshap_spark.spark.batches import vector
+from mshap_spark.spark.measures import totals
+from mshap_spark.spark.scan import scan
 from mshap_spark.stats.deviance import NO_DEVIANCE, unit_deviance
 
 
@@ -32,9 +34,8 @@ class Contest:
     def rows(self, policies: Policies, sample: pa.RecordBatch) -> list[dict[str, Any]]:
         own = outcome(self.part)
         actual = F.when(own.has_rate, own.total / own.weight).alias("actual"), own.weight.alias("weight")
-        sums = totals(
-            policies.part_shap.select("exposure", self.part, *actual, *_features(policies)), self._sums
-        )
+        frame = policies.part_shap.select("exposure", self.part, *actual, *_features(policies))
+        [sums] = scan(frame, totals(self._sums))
         ranks = pd.DataFrame(self._expected(self._prices(sample), sample)).rank()
         deviances = {model: sums[f"{model} deviance"][0] / sums["known"][0] for model in ranks}
         rows = []

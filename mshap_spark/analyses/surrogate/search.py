@@ -10,16 +10,18 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from mshap_spark.analyses.surrogate.banding import Banding
+from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.analyses.surrogate.dependence import Dependence, Interaction
 from mshap_spark.analyses.surrogate.effects import Axis, Effect, meet
 from mshap_spark.analyses.surrogate.glm import Term, cross_validate
 from mshap_spark.analyses.surrogate.grouping import Groupings, Items, group_freely
-from mshap_spark.analyses.surrogate.values import Values, raw
+from mshap_spark.analyses.surrogate.values import Values
 from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.attribution.cells import add_up, experience
+from mshap_spark.attribution.cells import claim_cells
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.config import SurrogateConfig
-from mshap_spark.spark.batches import lot
+from mshap_spark.portfolio.features import feature_keys
+from mshap_spark.spark.sampling import fold_of
+from mshap_spark.spark.scan import by_name
 from mshap_spark.stats.advisory import NoFit
 from mshap_spark.stats.deviance import NO_DEVIANCE, positive
 from mshap_spark.stats.glm import FAMILIES, Cells
@@ -84,16 +86,13 @@ class Search:
 
     def cells(self, bandings: Mapping[str, Banding], by_fold: bool) -> Cells:
         """The last column of codes is the fold. All rows of one id share theirs."""
-        values = [raw(self.policies, name) for name in self.policies.record.feature_names]
-        fold = lot(f"fold {self.settings.seed}", self.settings.folds if by_fold else 1, values)
-        rows = experience(
-            self.policies.part_shap,
-            self.part,
-            fold.alias("fold"),
-            *(raw(self.policies, name) for name in bandings),
-        )
+        values = feature_keys(self.policies.traits)
+        fold = fold_of(f"fold {self.settings.seed}", self.settings.folds if by_fold else 1, values)
+        columns = {"fold": fold} | by_name(*map(self.policies.key, bandings))
         coders = [*(banding.of for banding in bandings.values()), _fold_of]
-        cells, is_sample = add_up(rows, coders, self.part, self.settings.max_cells)
+        [(cells, is_sample)] = self.policies.scan(
+            claim_cells(self.part, columns, coders, self.settings.max_cells)
+        )
         self.is_sample |= is_sample
         if not cells.totals.any():
             raise NoFit("No claim is in the cells drawn for it. Raise surrogate.max_cells.")

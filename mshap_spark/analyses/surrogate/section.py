@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from mshap_spark.analyses.common.protected import protected_in, protected_warnings
+from mshap_spark.analyses.report_section import Chapter, ReportSection
 from mshap_spark.analyses.surrogate.tables import SURROGATE_FACTORS, SURROGATE_MEASURES, SURROGATE_TUNING
 from mshap_spark.analyses.surrogate.tariff import base_rate_in, terms_in
 from mshap_spark.display import blocks as b
+from mshap_spark.display.blocks import MOST_LEVELS, Rows
 from mshap_spark.display.terminal import money
-from mshap_spark.report.analyses import protected_warnings, surrogate_lines
-from mshap_spark.report.plots import MOST_LEVELS
 from mshap_spark.runs.results import Results
 from mshap_spark.stats.factors import banded
 
@@ -50,7 +51,7 @@ def surrogate(results: Results) -> Iterator[b.Block]:
     yield from map(b.Caveat, results.warnings("surrogate"))
     for part, rows in results.frame(SURROGATE_FACTORS).groupby("part"):
         yield _measures(part, [row for row in measures if row["part"] == part], rows)
-        yield from map(b.Caveat, protected_warnings(results.protected, rows["feature"], "surrogate"))
+        yield from map(b.Caveat, protected_warnings(protected_in(results), rows["feature"], "surrogate"))
         base, terms = base_rate_in(rows), terms_in(rows, results.record.feature_names)
         listed: list[b.Row] = [
             {"term": "Base rate", "factors": f"{money(base, base / 10)} {results.unit(part)}"}
@@ -93,3 +94,32 @@ def _merged(levels: pd.DataFrame) -> Iterator[tuple[str, float]]:
         yield banded("", filter(pd.notna, (low, high))).names[int(pd.notna(low))], run["factor"].iloc[0]
     for _, group in others.groupby("group_id", sort=False):
         yield ", ".join(group["level"]), group["factor"].iloc[0]
+
+
+def surrogate_lines(measures: Rows, tuning: Rows) -> Iterator[str]:
+    """Give each part's size and how close it comes to the model, then why that is no contest."""
+    rows = sorted((row for row in measures if row["model"] == "surrogate"), key=lambda row: row["part"])
+    for row in rows:
+        terms = {
+            each["kind"]: each["n_terms"]
+            for each in tuning
+            if each["is_chosen"] and each["part"] == row["part"]
+        }
+        n_main, n_pairs = terms["main"], terms.get("pair", 0)
+        facts = [f"{n_main} feature{'s' * (n_main != 1)} and {n_pairs} pair{'s' * (n_pairs != 1)}"]
+        facts += [] if row["r2"] is None else [f"R² {row['r2']:z.3f} against the model"]
+        if (loss := row["deviance_loss"]) is not None:
+            facts.append(
+                f"its deviance is {abs(loss):.2%} {'lower' if loss < 0 else 'higher'} than the model's, "
+                "on the claims that the GLM was fitted to"
+            )
+        yield f"{row['part'].capitalize()}: {'; '.join(facts)}"
+    if any((row["deviance_loss"] or 0) < 0 for row in rows):
+        yield "That does not show that the GLM is better: only it was fitted here, to these same claims"
+
+
+SECTION = ReportSection(
+    [Chapter("surrogate", "The GLM surrogate", surrogate, SURROGATE_FACTORS)],
+    "GLM surrogate",
+    lambda results: surrogate_lines(results.rows(SURROGATE_MEASURES), results.rows(SURROGATE_TUNING)),
+)

@@ -9,7 +9,9 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from mshap_spark.analyses.common.claims_warnings import unfitted_claims, unlike_claims
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.surrogate import rows as tables
+from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.analyses.surrogate.dependence import Dependence
 from mshap_spark.analyses.surrogate.measures import Contest, priced
 from mshap_spark.analyses.surrogate.rivals import Rivals
@@ -22,23 +24,23 @@ from mshap_spark.analyses.surrogate.tables import (
     SURROGATE_MEASURES,
     SURROGATE_PRICES,
     SURROGATE_TUNING,
+    TABLES,
 )
 from mshap_spark.analyses.surrogate.tariff import MOST_DECISIONS, Tariff, decision_table
 from mshap_spark.analyses.surrogate.values import MOST_LEVELS, Values, sample, survey
 from mshap_spark.attribution.cells import USABLE_CLAIMS, outcome
-from mshap_spark.attribution.parts import tasks_for, worker_errors
 from mshap_spark.attribution.policies import Policies
+from mshap_spark.attribution.tasks import tasks_for
 from mshap_spark.checks import Check
-from mshap_spark.config import SurrogateConfig
 from mshap_spark.errors import closest, listing, raise_all
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.run import Run
+from mshap_spark.runs.stage import Stage
 from mshap_spark.spark.batches import vector
+from mshap_spark.spark.errors import worker_errors
 from mshap_spark.stats.advisory import advisory
 from mshap_spark.stats.factors import Spellings
-from mshap_spark.storage.all_tables import TABLES
 from mshap_spark.storage.table import Table
-from mshap_spark.storage.tables import PART_SHAP
 
 _DEVIANCE_TOLERANCE = 1e-8
 _LEAST_R2 = 0.5
@@ -46,15 +48,14 @@ _LEAST_R2 = 0.5
 
 def surrogate(run: Run) -> str:
     """A part that the claims allow no GLM is left out with a warning: the prices do not depend on it."""
-    settings = run.config.surrogate
-    assert settings is not None
-    policies, unfit = Policies(run.record, run.read(PART_SHAP)), _short_of_claims(run, settings)
+    settings = run.config.section(SurrogateConfig)
+    policies, unfit = Policies.of(run), _short_of_claims(run, settings)
     run.log(_no_surrogate(run, part, cause) for part, cause in unfit.items())
-    parts = [part for part in run.config.surrogate_parts if part not in unfit]
+    parts = [part for part in settings.fitted_parts(run.config) if part not in unfit]
     found = _fit_parts(run, policies, parts, settings) if parts else {}
-    run.record.state.surrogate = settings.model_dump(mode="json", exclude_defaults=True)
+    run.record.state.notes["surrogate"] = settings.model_dump(mode="json", exclude_defaults=True)
     if not found:
-        run.write_rows({table: [] for table in TABLES if table.analysis == "surrogate"})
+        run.write_rows({table: [] for table in TABLES})
         return "no GLM: see the warnings"
     tariffs = {part: Tariff.of(each[SURROGATE_FACTORS], run.record) for part, each in found.items()}
     run.write(SURROGATE_PRICES, priced(policies, tariffs))
@@ -70,14 +71,13 @@ def surrogate(run: Run) -> str:
 
 def require_surrogate(run: Run) -> None:
     """Name every setting that does not fit the book, and say early which parts have too few claims."""
-    assert run.config.surrogate is not None
-    for part, cause in _short_of_claims(run, run.config.surrogate).items():
+    for part, cause in _short_of_claims(run, run.config.section(SurrogateConfig)).items():
         run.note(_no_surrogate(run, part, cause).message)
 
 
 def _short_of_claims(run: Run, settings: SurrogateConfig) -> dict[str, str]:
     raise_all(list(_feature_problems(run.book, settings)))
-    parts, fewest = run.config.surrogate_parts, max(settings.min_claims, settings.folds)
+    parts, fewest = settings.fitted_parts(run.config), max(settings.min_claims, settings.folds)
     counts = (F.sum(F.when(outcome(part).has_rate, F.col("claim_count"))) for part in parts)
     return {
         part: f"It needs {fewest:,} claims {USABLE_CLAIMS[part]}, and the book has {count or 0:,.0f}. "
@@ -89,7 +89,7 @@ def _short_of_claims(run: Run, settings: SurrogateConfig) -> dict[str, str]:
 
 def _no_surrogate(run: Run, part: str, cause: str) -> Check:
     message = f"There is no {part} surrogate. {cause}"
-    if run.config.relativities.surrogate_groups is True:
+    if run.config.section(RelativitiesConfig).surrogate_groups is True:
         message += " The factor tables are made without its groups."
     return Check("surrogate_fitted", 1, 0, message, blocking=False, part=part)
 
@@ -133,9 +133,8 @@ def _features(book: Portfolio, part: str, settings: SurrogateConfig) -> list[str
 def _fit(
     run: Run, policies: Policies, part: str, features: list[Values], drawn: pa.RecordBatch
 ) -> dict[Table, pd.DataFrame]:
-    settings, model = run.config.surrogate, run.book.parts[part].for_workers()
-    assert settings is not None
-    columns = [f"x{policies.position(name)}" for name in model.features]
+    settings, model = run.config.section(SurrogateConfig), run.book.parts[part].for_workers()
+    columns = [policies.key(name) for name in model.features]
     rows = (
         drawn.select(columns)[: max(settings.background, 1_000)].to_pandas().set_axis(model.features, axis=1)
     )
@@ -211,3 +210,12 @@ def _has_every_price(run: Run, parts: list[str]) -> Check:
     count = run.read(SURROGATE_PRICES).where(is_priced).count()
     message = f"surrogate_prices has a positive price for {count:,} of {run.record.n_policies:,} policies."
     return Check("row_count", abs(count - run.record.n_policies), 0, message)
+
+
+def _metrics(run: Run) -> dict[str, float]:
+    rows = [row for row in run.results.rows(SURROGATE_MEASURES) if row["model"] == "surrogate"]
+    found = {f"surrogate_{row['part']}_{name}": row[name] for row in rows for name in ("deviance_loss", "r2")}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+STAGE = Stage(surrogate, check_portfolio=require_surrogate, metrics=_metrics)

@@ -14,8 +14,8 @@ _LEVEL = (
 )
 
 
-def _table(name: str, comment: str, *fields: Field) -> Table:
-    return Table(name, comment, fields, analysis="surrogate", on_demand=True)
+def _table(name: str, comment: str, *fields: Field, in_report: bool | None = None) -> Table:
+    return Table(name, comment, fields, analysis="surrogate", on_demand=True, in_report=in_report)
 
 
 SURROGATE_GROUPS = _table(
@@ -29,6 +29,7 @@ SURROGATE_GROUPS = _table(
     Field("weight", "double", "The value's share of policies or, for severity, of claims"),
     Field("group_id", "int", "From 1. A feature with one group is not in the GLM"),
     Field("group_dependence", "double", "The group's mean partial dependence, by weight"),
+    in_report=False,
 )
 
 SURROGATE_INTERACTIONS = _table(
@@ -42,6 +43,7 @@ SURROGATE_INTERACTIONS = _table(
     Field("strength", "double", "H before it is divided by the pair's joint variation"),
     Field("is_candidate", "boolean", "Among the strongest, which were grouped and tuned"),
     Field("n_groups", "int", "A pair with one group is not in the GLM"),
+    in_report=False,
 )
 
 SURROGATE_TUNING = _table(
@@ -87,6 +89,7 @@ SURROGATE_DECISIONS = _table(
     Field("features", "array<string>", "The GLM's features"),
     Field("levels", "array<string>", "A level of each"),
     Field("price", "double", "Claims a year, or the cost of a claim"),
+    in_report=False,
 )
 
 SURROGATE_PRICES = _table(
@@ -114,4 +117,14 @@ SURROGATE_MEASURES = _table(
     Field("pearson", "double", "The correlation of what r2 compares"),
     Field("spearman", "double", "That of their ranks, on a sample of up to 100,000 policies"),
     Field("correlation", "double", "The mean of the two"),
+)
+
+TABLES = (
+    SURROGATE_GROUPS,
+    SURROGATE_INTERACTIONS,
+    SURROGATE_TUNING,
+    SURROGATE_FACTORS,
+    SURROGATE_DECISIONS,
+    SURROGATE_PRICES,
+    SURROGATE_MEASURES,
 )

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from mshap_spark.analyses.surrogate.banding import Banding
 from mshap_spark.arrays import Array, Vector
+from mshap_spark.portfolio.features import feature_key
 from mshap_spark.runs.records import Record
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Table
@@ -52,7 +53,7 @@ def surrogate_rows(
     lake: Lake, record: Record, table: Table, part: str | None = None
 ) -> dict[str, pd.DataFrame]:
     """Read a small table of the stage by part, if the run has it. The premium has every part."""
-    if "surrogate" not in record.state.stages or table.name not in record.state.tables:
+    if "surrogate" not in record.state.stages or not record.has_rows(table):
         return {}
     by_part = record.read(lake, table).toArrow().to_pandas().groupby("part")
     return {name: rows for name, rows in by_part if part in (None, "premium", name)}
@@ -104,7 +105,7 @@ def decision_table(rows: pd.DataFrame, record: Record) -> tuple[int, list[dict[s
 
 def _banding(levels: pd.DataFrame, record: Record) -> Banding:
     name = levels["feature"].iloc[0]
-    column, traits = f"x{record.feature_names.index(name)}", record.state.features[name]
+    column, traits = feature_key(record.feature_names.index(name)), record.state.features[name]
     if not traits.is_categorical:
         return Banding.by_slot(column, traits, tuple(levels["level_from"].dropna()))
     listed = levels["members"][levels["level_kind"] == "members"]

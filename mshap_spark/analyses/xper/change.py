@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mshap_spark.analyses.drift.config import DriftConfig
+from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.tables import XPER
-from mshap_spark.config import Config, XperConfig
+from mshap_spark.config import Config
 from mshap_spark.errors import InputError
 from mshap_spark.runs.records import Record, all_records, require_record
 from mshap_spark.storage.damage import DamagedError, naming_damage
@@ -18,13 +20,13 @@ _NAMELESS = "<lambda>", "partial"  # Any function may have these names.
 
 
 def as_recorded(settings: XperConfig, n_estimated: int) -> dict[str, Any]:
-    """Give a record's `state.xper`."""
+    """Give what the stage notes in the run's record."""
     return settings.identity | ({_ESTIMATED: n_estimated} if settings.part == "premium" else {})
 
 
 def kept_fewer_claims(earlier: Record, record: Record) -> bool:
     """A record with no count of them is of a release that left out the claims with no amount."""
-    return bool(record.state.xper.get(_ESTIMATED)) and _ESTIMATED not in earlier.state.xper
+    return bool(_noted(record).get(_ESTIMATED)) and _ESTIMATED not in _noted(earlier)
 
 
 def earlier_runs(lake: Lake, config: Config, record: Record) -> dict[str, Record]:
@@ -36,11 +38,13 @@ def earlier_runs(lake: Lake, config: Config, record: Record) -> dict[str, Record
         and each.run_id != record.run_id
         and _measured(each) == _identity(record)
     ]
-    if record.state.xper["metric"] in _NAMELESS:
+    if _noted(record)["metric"] in _NAMELESS:
         alike = []
     earlier = {
         "previous": next((each for each in alike if each.place_in_time < record.place_in_time), None),
-        "approved": next((each for each in alike if each.run_id == config.drift.approved_run), None),
+        "approved": next(
+            (each for each in alike if each.run_id == config.section(DriftConfig).approved_run), None
+        ),
         "compared": compared_run(lake, config, record.run_id),
     }
     return {name: each for name, each in earlier.items() if each}
@@ -53,7 +57,7 @@ def changes(
     found, damage = [], []
     for name, each in earlier.items():
         try:
-            with naming_damage():
+            with naming_damage(lake.tables):
                 before = each.read(lake, XPER).toArrow().to_pandas()
         except DamagedError as error:
             damage.append(error)
@@ -64,17 +68,18 @@ def changes(
 
 def compared_run(lake: Lake, config: Config, run_id: str) -> Record | None:
     """It may be another book's: a challenger's, say."""
-    if config.xper is None or config.xper.compare_run in (None, run_id):
+    settings = config.section(XperConfig)
+    if settings.compare_run in (None, run_id):
         return None
-    if config.xper.identity["metric"] in _NAMELESS:
+    if settings.identity["metric"] in _NAMELESS:
         raise InputError(
             "xper.compare_run: a function with no name cannot be matched to another run's. Write it with def."
         )
     try:
-        record = require_record(lake, None, config.xper.compare_run, complete=True)
+        record = require_record(lake, None, settings.compare_run, complete=True)
     except InputError as error:
         raise InputError(f"xper.compare_run: {error}") from None
-    if (theirs := _measured(record)) != config.xper.identity:
+    if (theirs := _measured(record)) != settings.identity:
         has = ", ".join(f"{key}: {value}" for key, value in theirs.items()) or "no XPER values"
         raise InputError(
             f"xper.compare_run: the run {record.run_id!r} has {has}. "
@@ -88,7 +93,7 @@ def _measured(record: Record) -> dict[str, object]:
 
 
 def _identity(record: Record) -> dict[str, object]:
-    return {key: value for key, value in record.state.xper.items() if key != _ESTIMATED}
+    return {key: value for key, value in _noted(record).items() if key != _ESTIMATED}
 
 
 def _between(before: pd.DataFrame, now: pd.DataFrame) -> pd.DataFrame:
@@ -100,3 +105,7 @@ def _between(before: pd.DataFrame, now: pd.DataFrame) -> pd.DataFrame:
         change=both["value_now"] - both["value_before"],
         std_error=np.hypot(both["std_error_before"], both["std_error_now"]),
     )
+
+
+def _noted(record: Record) -> dict[str, Any]:
+    return record.state.notes.get("xper", {})

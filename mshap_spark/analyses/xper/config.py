@@ -4,7 +4,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
-from mshap_spark.config.base import Section, Seed, Text
+from mshap_spark.config.base import Seed, Text
+from mshap_spark.config.sections import AnalysisConfig, Config
 from mshap_spark.errors import closest
 
 AT_A_THRESHOLD = "accuracy", "sensitivity", "specificity"
@@ -22,7 +23,7 @@ _OUTCOMES = {
 }
 
 
-class XperConfig(Section):
+class XperConfig(AnalysisConfig):
     part: Literal["frequency", "severity", "premium"] = "frequency"
     metric: Any = None  # A name or, from Python, a function.
     power: float | None = Field(None, gt=1, lt=2)
@@ -41,10 +42,9 @@ class XperConfig(Section):
             return getattr(self.metric, "__name__", type(self.metric).__name__)
         return self.metric or _USUAL[self.part]
 
-    @property
-    def outcome_keys(self) -> tuple[str, ...]:
-        """Those of `portfolio` that the part is judged on."""
-        return _OUTCOMES[self.part]
+    def check_against(self, config: Config) -> None:
+        if lacking := config.portfolio.lacking(_OUTCOMES[self.part]):
+            raise ValueError(f"xper judges prices by real claims. Set {lacking}, or leave `xper` out")
 
     @property
     def identity(self) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.config import XperConfig
 from mshap_spark.errors import InputError, first_line
 from mshap_spark.stats.binning import bins_of
 from mshap_spark.stats.deviance import unit_deviance

@@ -12,8 +12,9 @@ from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.runs.records import FeatureTraits
-from mshap_spark.spark.batches import as_batch, drawn, lot, matrix, vector
+from mshap_spark.portfolio.features import FeatureTraits, feature_key
+from mshap_spark.spark.batches import as_batch, matrix, vector
+from mshap_spark.spark.sampling import draw_sample, fold_of
 from mshap_spark.stats.bands import roundest
 from mshap_spark.stats.binning import as_held, as_typed
 
@@ -48,7 +49,7 @@ class Sample:
         asked = [
             pair
             for j, (name, about) in enumerate(traits.items())
-            for pair in _questions(name, about, batch[f"x{j}"].to_pandas())
+            for pair in _questions(name, about, batch[feature_key(j)].to_pandas())
         ]
         design = np.column_stack([np.zeros((len(batch), 0), np.float32), *(column for _, column in asked)])
         outcome = (vector(batch, name) for name in ("actual", "exposure", "weight", "predicted", "lot"))
@@ -59,7 +60,7 @@ class Sample:
         return self.lots < HELD_OUT
 
 
-def draw_sample(policies: Policies, n_policies: int, seed: int) -> Sample:
+def draw_policies(policies: Policies, n_policies: int, seed: int) -> Sample:
     """`policies` holds the rows of xper_policies."""
     rows = policies.part_shap.select(
         "policy_id",
@@ -71,10 +72,10 @@ def draw_sample(policies: Policies, n_policies: int, seed: int) -> Sample:
         *map(policies.value, policies.traits),
     )
     features = rows.columns[-len(policies.traits) :]
-    lots = lot(f"lot {seed}", _LOTS, features) / _LOTS
+    lots = fold_of(f"lot {seed}", _LOTS, features) / _LOTS
     width = sum(_MOST_LEVELS if traits.is_categorical else 4 for traits in policies.traits.values())
     draw = F.xxhash64(F.lit(f"segments {seed}"), "policy_id", "exposure", "xper_values", *features)
-    found = drawn(rows.withColumn("lot", lots), draw, min(_MOST_ROWS, _MOST_CELLS // width), n_policies)
+    found = draw_sample(rows.withColumn("lot", lots), draw, min(_MOST_ROWS, _MOST_CELLS // width), n_policies)
     return Sample.of(as_batch(found), policies.traits)
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 
+from mshap_spark.analyses.report_section import Chapter, ReportSection
+from mshap_spark.analyses.xper.charts import xper_chart
+from mshap_spark.analyses.xper.summary import metric_title, metric_unit, xper_lines
 from mshap_spark.analyses.xper.tables import XPER, XPER_CHANGE, XPER_SEGMENTS, XPER_TWO_STEP
 from mshap_spark.display import blocks as b
+from mshap_spark.display.blocks import MOST_STEPS
 from mshap_spark.display.charts.bars import largest, waterfall
 from mshap_spark.display.terminal import money
-from mshap_spark.report.analyses import metric_title, metric_unit, xper_lines
-from mshap_spark.report.plots import MOST_STEPS, Plots
 from mshap_spark.runs.results import Results
 
 _VALUES = (
@@ -24,7 +26,7 @@ def xper(results: Results) -> Iterator[b.Block]:
     )
     yield b.Caveat("On the policies that a model was trained on, noise that it learned counts as accuracy.")
     yield from map(b.Caveat, results.warnings("xper"))
-    yield b.Picture("What earns the accuracy", Plots(results).xper(), _VALUES)
+    yield b.Picture("What earns the accuracy", xper_chart(results), _VALUES)
     for against in sorted({row["against"] for row in changes}, reverse=True):
         yield _change([row for row in changes if row["against"] == against])
     if results.has(XPER_SEGMENTS):
@@ -58,3 +60,10 @@ def _segments(results: Results) -> b.Grid:
         f"Actual and predicted are in {results.unit(rows[0]['part'])}."
     )
     return b.Grid("Segments", columns, rows, reading)
+
+
+SECTION = ReportSection(
+    [Chapter("xper", "Performance", xper, XPER)],
+    "Performance",
+    lambda results: xper_lines(results.rows(XPER), results.rows(XPER_CHANGE), results.rows(XPER_TWO_STEP)),
+)

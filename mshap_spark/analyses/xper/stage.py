@@ -17,11 +17,13 @@ from mshap_spark.analyses.xper.change import (
     earlier_runs,
     kept_fewer_claims,
 )
+from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.metrics import NO_NUISANCE, Metric
 from mshap_spark.analyses.xper.outcomes import Census, census, judged
-from mshap_spark.analyses.xper.sample import draw_sample
+from mshap_spark.analyses.xper.sample import draw_policies
 from mshap_spark.analyses.xper.segments import Segments, profiles
 from mshap_spark.analyses.xper.tables import (
+    TABLES,
     XPER,
     XPER_CHANGE,
     XPER_POLICIES,
@@ -33,16 +35,20 @@ from mshap_spark.analyses.xper.totals import Means, means, nuisances, price_edge
 from mshap_spark.analyses.xper.two_step import two_step
 from mshap_spark.analyses.xper.values import Solver, permutations_for
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.parts import tasks_for, worker_errors
-from mshap_spark.attribution.policies import Policies, roles_of
-from mshap_spark.checks import REBUILD_TOLERANCE, Check
-from mshap_spark.config import XperConfig
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.attribution.tasks import tasks_for
+from mshap_spark.checks import Check
 from mshap_spark.errors import InputError, first_line
 from mshap_spark.models.part import Part
+from mshap_spark.parts import parts_of
+from mshap_spark.portfolio.features import features_as_arrays, features_from_arrays
+from mshap_spark.portfolio.price_gate import REBUILD_TOLERANCE
+from mshap_spark.runs.lineage import metric_key
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
+from mshap_spark.runs.stage import Stage
+from mshap_spark.spark.errors import worker_errors
 from mshap_spark.stats.advisory import advisory
-from mshap_spark.storage.all_tables import TABLES
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import PART_SHAP
 
@@ -92,10 +98,9 @@ def require_xper(run: Run) -> None:
 
 
 def _task(run: Run) -> Task:
-    settings, book = run.config.xper, run.book
-    assert settings is not None
+    settings, book = run.config.section(XperConfig), run.book
     compared_run(run.lake, run.config, run.run_id)
-    parts = [book.parts[role].for_workers() for role in roles_of(settings.part)]
+    parts = [book.parts[role].for_workers() for role in parts_of(settings.part)]
     metric = Metric(settings, is_rate=not parts[0].is_chance)
     if callable(settings.metric):
         _require_usable(metric)
@@ -106,8 +111,8 @@ def _task(run: Run) -> Task:
 def _unmeasured(run: Run, task: Task, cause: str) -> str:
     part = task.metric.settings.part
     run.log([Check("xper_measured", 1, 0, f"{_NO_XPER} {cause}", blocking=False, part=part)])
-    run.record.state.xper = {}
-    run.write_rows({table: [] for table in TABLES if table.analysis == "xper"})
+    run.record.state.notes["xper"] = {}
+    run.write_rows({table: [] for table in TABLES})
     return "no values: see the warnings"
 
 
@@ -117,8 +122,8 @@ def _write_summaries(run: Run, task: Task, edges: Vector) -> None:
         segments, contests = _segment(run, task)
         written = run.read(XPER_POLICIES).fillna({"segment": 1})
         book, by_segment = means(written, task.metric, nuisances(written, task.metric, edges))
-    run.gate([*_checks(task, book), *unlike_claims(run.book, run.read(PART_SHAP), roles_of(settings.part))])
-    run.record.state.xper = as_recorded(settings, task.census.n_estimated)
+    run.gate([*_checks(task, book), *unlike_claims(run.book, run.read(PART_SHAP), parts_of(settings.part))])
+    run.record.state.notes["xper"] = as_recorded(settings, task.census.n_estimated)
     earlier = earlier_runs(run.lake, run.config, run.record)
     run.log(_of_baselines(run.record, earlier.values()))
     found = tables.book_rows(book, names, task.n_permutations)
@@ -148,7 +153,7 @@ def _require_usable(metric: Metric) -> None:
 
 def _write_policies(run: Run, task: Task) -> Vector:
     """Give the edges by which prices were ranked."""
-    rows = judged(run.read(PART_SHAP), task.metric, run.book.features_in_part_shap())
+    rows = judged(run.read(PART_SHAP), task.metric, features_from_arrays(run.book.traits))
     edges = price_edges(rows, task.metric, task.n_policies)
     nuisance = nuisances(rows.withColumn("segment", F.lit(1)), task.metric, edges).get(1, NO_NUISANCE)
     solver = Solver(task.parts, run.book.features, task.metric, nuisance, task.n_permutations)
@@ -156,7 +161,7 @@ def _write_policies(run: Run, task: Task) -> Vector:
     solved = solver.on_spark(rows, task.n_policies, n_tasks)
     run.write(
         XPER_POLICIES,
-        solved.select("*", F.lit(None).cast("int").alias("segment"), *run.book.feature_arrays()),
+        solved.select("*", F.lit(None).cast("int").alias("segment"), *features_as_arrays(run.book.traits)),
     )
     return edges
 
@@ -166,7 +171,7 @@ def _segment(run: Run, task: Task) -> tuple[Segments | None, pd.DataFrame]:
     settings, policies = task.metric.settings, Policies(run.record, run.read(XPER_POLICIES))
     if settings.segments == 1:
         return None, pd.DataFrame()
-    sample = draw_sample(policies, task.n_policies, settings.seed)
+    sample = draw_policies(policies, task.n_policies, settings.seed)
     segments = Segments.found_in(sample, settings.segments)
     run.write(XPER_POLICIES, policies.part_shap.withColumn("segment", segments.column(policies)))
     contests = []
@@ -214,3 +219,14 @@ def _of_baselines(record: Record, earlier: Iterable[Record]) -> Iterator[Check]:
 def _labelled(table: Table, rows: pd.DataFrame, settings: XperConfig) -> pd.DataFrame:
     finite = rows.replace([np.inf, -np.inf], np.nan).astype(object)
     return finite.assign(part=settings.part, metric=settings.title).reindex(columns=table.columns[1:])
+
+
+def _metrics(run: Run) -> dict[str, float]:
+    metrics: dict[str, float] = {}
+    for row in (row for row in run.results.rows(XPER) if row["feature"] is None):
+        name = metric_key(f"xper_{row['part']}_{row['metric']}")
+        metrics |= {name: row["metric_value"], f"{name}_benchmark": row["value"]}
+    return metrics
+
+
+STAGE = Stage(xper, check_portfolio=require_xper, metrics=_metrics)

@@ -10,8 +10,8 @@ _SEGMENT = Field("segment", "int", "From 1")
 _N_POLICIES = Field("n_policies", "bigint", "Those whose outcome is known")
 
 
-def _table(name: str, comment: str, *fields: Field) -> Table:
-    return Table(name, comment, fields, analysis="xper", on_demand=True)
+def _table(name: str, comment: str, *fields: Field, in_report: bool | None = None) -> Table:
+    return Table(name, comment, fields, analysis="xper", on_demand=True, in_report=in_report)
 
 
 XPER = _table(
@@ -87,6 +87,7 @@ XPER_SEGMENT_FEATURES = _table(
     Field("mean", "double", "Of a numeric feature, by weight"),
     Field("commonest_level", "string", "Of a categorical one, by weight"),
     Field("level_share", "double", "That level's share of the segment"),
+    in_report=False,
 )
 
 XPER_TWO_STEP = _table(
@@ -101,4 +102,13 @@ XPER_TWO_STEP = _table(
     Field("change", "double", "value less value_against"),
     Field("std_error", "double", "Of the change, from the held-out claims' luck"),
     Field("is_gain", "boolean", "Better by two standard errors, in deviance too; null for a function"),
+)
+
+TABLES = (
+    XPER,
+    XPER_POLICIES,
+    XPER_CHANGE,
+    XPER_SEGMENTS,
+    XPER_SEGMENT_FEATURES,
+    XPER_TWO_STEP,
 )

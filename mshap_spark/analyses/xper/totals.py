@@ -10,7 +10,10 @@ from pyspark.sql import functions as F
 
 from mshap_spark.analyses.xper.metrics import NO_NUISANCE, Metric, Nuisance, tie_edges
 from mshap_spark.arrays import Vector
-from mshap_spark.spark.batches import drawn, grouped_totals, matrix, totals, vector
+from mshap_spark.spark.batches import matrix, vector
+from mshap_spark.spark.measures import totals, totals_by
+from mshap_spark.spark.sampling import draw_sample
+from mshap_spark.spark.scan import scan
 from mshap_spark.stats.binning import bins_of
 
 _KNOTS = 50_000  # Prices that are ranked exactly. Those between two of them tie.
@@ -47,7 +50,7 @@ class Means(NamedTuple):
 def price_edges(rows: DataFrame, metric: Metric, n_policies: int) -> Vector:
     if not metric.has_ranks:
         return np.zeros(0)
-    sample = drawn(
+    sample = draw_sample(
         rows.select("predicted", "policy_id"), F.xxhash64("policy_id", "predicted"), _KNOTS, n_policies
     )
     return tie_edges(sample["predicted"].to_numpy())
@@ -63,7 +66,7 @@ def nuisances(rows: DataFrame, metric: Metric, edges: Vector) -> dict[int, Nuisa
         return pa.table(keys | {"weight": weights, "total": weights * y, "squares": weights * y * y})
 
     names, needed = ["weight", "total", "squares"], rows.select("segment", "weight", "actual", "predicted")
-    sums = grouped_totals(needed, measure, {"segment": "int", "bin": "bigint"}, names)
+    [sums] = scan(needed, totals_by(measure, ["segment", "bin"]))
     return {
         int(segment): Nuisance.of(edges, *(own[name].to_numpy() for name in ("bin", *names)))
         for segment, own in sums.groupby("segment")
@@ -79,7 +82,7 @@ def means(policies: DataFrame, metric: Metric, own: Mapping[int, Nuisance]) -> t
         }
         return {str(k): _sums(each, metric, own.get(k, NO_NUISANCE)) for k, each in parts.items()}
 
-    sums = totals(policies.drop("run_id", "policy_id", "feature_values", "feature_levels"), measure)
+    [sums] = scan(policies.drop("run_id", "policy_id", "feature_values", "feature_levels"), totals(measure))
     return Means.of(np.sum(list(sums.values()), axis=0)), {int(k): Means.of(each) for k, each in sums.items()}
 
 

@@ -15,14 +15,16 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.metrics import Metric, Nuisance
 from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.attribution.mshap import union, widen
-from mshap_spark.config import XperConfig
 from mshap_spark.errors import InputError
 from mshap_spark.models.game import Chains, games
 from mshap_spark.models.part import Part
-from mshap_spark.spark.batches import array_column, numbered_copies
+from mshap_spark.portfolio.features import feature_key
+from mshap_spark.spark.batches import array_column
+from mshap_spark.spark.sampling import numbered_copies
+from mshap_spark.stats.alignment import union, widen
 from mshap_spark.stats.shapley import exact_shapley, sampled_xper
 
 MOST_EXACT_POLICIES, MOST_EXACT_FEATURES = 2_000, 12
@@ -82,7 +84,7 @@ class Solver:
         number, order = hand["hand"][0].as_py(), ["draw", *hand.column_names[:-2]]
         hand = hand.sort_by([(name, "ascending") for name in order]).drop_columns(["draw", "hand"])
         players = _players(self.parts)
-        frame = hand.select([f"x{self.features.index(name)}" for name in players]).to_pandas()
+        frame = hand.select([feature_key(self.features.index(name)) for name in players]).to_pandas()
         actual, years, weights, predicted = (
             hand[name].to_numpy() for name in ("actual", "exposure", "weight", "predicted")
         )

@@ -14,7 +14,7 @@ from mshap_spark.portfolio.files import partitions
 from mshap_spark.portfolio.files.data_files import GLOB, DataFile
 from mshap_spark.portfolio.files.listing import local_roots
 from mshap_spark.spark import sql
-from mshap_spark.storage.lake import delta_version
+from mshap_spark.spark.sql import delta_version
 
 
 class DeltaPath(NamedTuple):

@@ -3,7 +3,7 @@
 import re
 from urllib.parse import unquote
 
-from mshap_spark.storage.lake import root_cause
+from mshap_spark.spark.errors import root_cause
 
 _CAUSES = [  # The first that the error's text matches. {file} is the file that it names.
     (  # Unity Catalog reads no version of such a table.

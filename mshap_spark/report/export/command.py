@@ -8,21 +8,25 @@ from typing import Any
 import pandas as pd
 from pydantic import BaseModel
 
+from mshap_spark.analyses.common.protected import protected_warnings
+from mshap_spark.analyses.common.recorded import settings_used
+from mshap_spark.analyses.fairness.config import FairnessConfig
 from mshap_spark.analyses.fairness.tables import FAIR_CALIBRATION
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
+from mshap_spark.analyses.relativities.summary import rating_lines, unseen_warnings
 from mshap_spark.analyses.relativities.tables import BASE_RATES, RELATIVITIES, RELATIVITY_SPREAD
+from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.analyses.surrogate.tables import SURROGATE_DECISIONS, SURROGATE_FACTORS
 from mshap_spark.analyses.surrogate.tariff import base_rate_in, surrogate_rows
-from mshap_spark.attribution.policies import RATED_PARTS
-from mshap_spark.config import Config, RelativitiesConfig
+from mshap_spark.config import Config
 from mshap_spark.display.files import require_folder, write_whole
 from mshap_spark.display.sheets import workbook
 from mshap_spark.display.terminal import note, show
 from mshap_spark.errors import InputError, closest, listing
-from mshap_spark.report.analyses import protected_warnings, unseen_levels
+from mshap_spark.parts import PREMIUM, RATED_PARTS
 from mshap_spark.report.export import filing
 from mshap_spark.report.export.radar import radar_csv
 from mshap_spark.report.export.workbook import add_sheets
-from mshap_spark.report.summary import rating_lines
 from mshap_spark.runs.records import Record, require_record
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Table
@@ -35,17 +39,25 @@ def export_factors(
     is_csv = _check_request(config, path, part)
     record = require_record(lake, config.name, run_id, complete=True)
     if surrogate:
-        _require_stage(record, "surrogate", config.surrogate, record.state.surrogate, run_id)
+        _require_stage(
+            record, "surrogate", config.find(SurrogateConfig), record.state.notes.get("surrogate", {}), run_id
+        )
         _export_surrogate(config, lake, record, path, part, is_csv)
     else:
-        _require_stage(record, "relativities", config.relativities, record.state.given_relativities, run_id)
+        _require_stage(
+            record,
+            "relativities",
+            config.section(RelativitiesConfig),
+            record.state.notes.get("given_relativities", {}),
+            run_id,
+        )
         _export_relativities(config, lake, record, path, part, is_csv)
 
 
 def _export_relativities(
     config: Config, lake: Lake, record: Record, path: Path, part: str | None, is_csv: bool
 ) -> None:
-    parts = [part or "premium"] if part or is_csv else ["premium", "frequency", "severity"]
+    parts = [part or "premium"] if part or is_csv else [PREMIUM, *record.parts]
     levels = _rows(lake, RELATIVITIES, record, parts)
     rates = {row.part: row.asDict() for row in record.read(lake, BASE_RATES).collect()}
     glms = {} if is_csv else surrogate_rows(lake, record, SURROGATE_FACTORS, part)
@@ -53,7 +65,7 @@ def _export_relativities(
     if is_csv:
         content = radar_csv(levels, record, rates[parts[0]], config.export, note)
     else:
-        has_spread = RELATIVITY_SPREAD.name in record.state.tables
+        has_spread = record.has_rows(RELATIVITY_SPREAD)
         spread = _rows(lake, RELATIVITY_SPREAD, record, parts) if has_spread else None
         content = workbook(
             lambda book: add_sheets(book, levels, record, [rates[name] for name in parts], spread, protected),
@@ -64,7 +76,7 @@ def _export_relativities(
     _warn_of_protected(protected, glms.values(), "surrogate")
     if "premium" not in parts:
         _note_premium_overrides(record)
-    unseen = unseen_levels(record.read(lake, VALIDATION_LOG).toArrow().to_pylist())
+    unseen = unseen_warnings(record.read(lake, VALIDATION_LOG).toArrow().to_pylist())
     for name in filter(set(levels["feature"]).__contains__, unseen):
         note(f"{unseen[name][0]} So any relativity extracted there was not learned from claims.")
     show(f"{path} has the {', '.join(parts)} factors of run {record.run_id}. They are for risk only.")
@@ -80,13 +92,13 @@ def _export_surrogate(
     config: Config, lake: Lake, record: Record, path: Path, part: str | None, is_csv: bool
 ) -> None:
     glms = surrogate_rows(lake, record, SURROGATE_FACTORS, part)
-    if SURROGATE_FACTORS.name not in record.state.tables:
+    if not record.has_rows(SURROGATE_FACTORS):
         raise InputError(
             f"The run {record.run_id!r} could fit no surrogate. The check surrogate_fitted, in its report "
             "and in validation_log, says why."
         )
     protected = _protected(config, lake, record)
-    if part and len(glms) < (2 if part == "premium" else 1):
+    if part and len(glms) < (len(record.parts) if part == "premium" else 1):
         raise InputError(f"The run {record.run_id!r} has no surrogate of the {part}. Leave out --part.")
     if is_csv:
         write_whole(path, filing.surrogate_csv(glms, record, config.export, note))
@@ -108,8 +120,8 @@ def _add_surrogate(
 
 def _protected(config: Config, lake: Lake, record: Record) -> list[str]:
     """The config's count though the stage never ran, and the run's though the key is gone."""
-    names = list(config.fairness.protected) if config.fairness else []
-    if FAIR_CALIBRATION.name in record.state.tables:
+    names = list(fairness.protected) if (fairness := config.find(FairnessConfig)) else []
+    if record.has_rows(FAIR_CALIBRATION):
         names += [name for row in record.read(lake, FAIR_CALIBRATION).collect() for name in row.protected]
     return names
 
@@ -120,7 +132,7 @@ def _warn_of_protected(protected: list[str], tables: Iterable[pd.DataFrame], key
 
 
 def _note_premium_overrides(record: Record) -> None:
-    overrides = RelativitiesConfig.model_validate(record.state.relativities).overrides
+    overrides = settings_used(record).overrides
     if lacking := [f"{each.feature} {each.level}" for each in overrides if each.part == "premium"]:
         note(
             f"The file lacks the overrides of {listing(lacking)}, which are of the premium. "

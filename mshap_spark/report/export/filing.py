@@ -7,13 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from mshap_spark.analyses.common.protected import protected_warnings
 from mshap_spark.analyses.surrogate.tariff import base_rate_in, terms_in
 from mshap_spark.config import ExportConfig
 from mshap_spark.display.sheets import Column, Sheet
 from mshap_spark.errors import InputError, listing, raise_all
-from mshap_spark.report.analyses import protected_warnings
 from mshap_spark.report.export.radar import Line, as_csv, unknown_factors
-from mshap_spark.report.summary import models_line
 from mshap_spark.runs.records import Record
 
 _MOST_LINES = 1_000_000  # A spreadsheet opens little more.
@@ -82,7 +81,7 @@ def add_sheets(
 
 def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnings: list[str]) -> None:
     sheet.line(f"GLM surrogate of the {part} for {record.name}", bold=True, font_size=14)
-    sheet.line(f"Run {record.run_id}: {models_line(record)}")
+    sheet.line(f"Run {record.run_id}: {record.models_title}")
     sheet.line(
         f"A price is {base_rate_in(rows):.8g} {_UNITS[part]}, times the policy's factor in every term."
     )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from mshap_spark.analyses.common.recorded import layouts, settings_used
 from mshap_spark.config import EngineFactor, ExportConfig
 from mshap_spark.display.files import as_text
 from mshap_spark.errors import closest, listing, raise_all
@@ -38,9 +39,7 @@ def radar_csv(
     for feature in record.feature_names:
         engine = settings.factors.get(feature, EngineFactor())
         if feature in tables:
-            ours = _our_levels(
-                tables[feature], engine, record.state.relativities.get("groups", {}).get(feature, {})
-            )
+            ours = _our_levels(tables[feature], engine, settings_used(record).groups.get(feature, {}))
             values = dict(zip(tables[feature]["level"], tables[feature]["agreed_relativity"], strict=True))
             own = [Line(engine.name or feature, theirs, values.get(level)) for theirs, level in ours.items()]
             problems += _gaps(feature, own, tables[feature], settings.decimals) or _left_out(
@@ -116,7 +115,7 @@ def _our_levels(
 
 def _note_empty_bands(rows: pd.DataFrame, record: Record, note: Callable[[str], None]) -> None:
     feature = rows["feature"].iloc[0]
-    edges = record.state.layout[feature].edges
+    edges = layouts(record)[feature].edges
     if empty := [
         name for name in banded(feature, edges or ()).names if edges and name not in set(rows["level"])
     ]:

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from mshap_spark.analyses.common.protected import protected_warnings
 from mshap_spark.display.sheets import Column, Sheet
-from mshap_spark.report.analyses import protected_warnings
-from mshap_spark.report.summary import models_line
-from mshap_spark.runs.records import PARTS, Record
+from mshap_spark.parts import PARTS
+from mshap_spark.runs.records import Record
 
 _LONGEST_NAME = 31  # Excel's, for a sheet.
 _RISK_ONLY = "Risk relativities only: no expenses, profit or reinsurance."
@@ -86,7 +86,7 @@ def _summary(
     protected: Collection[str],
 ) -> None:
     sheet.line(f"Rating factors for {record.name}", bold=True, font_size=14)
-    sheet.line(f"Run {record.run_id}, {record.n_policies:,} policies: {models_line(record)}")
+    sheet.line(f"Run {record.run_id}, {record.n_policies:,} policies: {record.models_title}")
     sheet.line(
         "A price is the base rate times the policy's relativity in every factor: for a year, or for a claim."
     )

@@ -14,11 +14,10 @@ from sklearn.linear_model import GammaRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
-from mshap_spark.config import load_config
+from mshap_spark.analyses.registry import load_config, open_lake
 from mshap_spark.models import transformed
 from mshap_spark.runs.prune import verdicts
 from mshap_spark.runs.records import find_record, save_record
-from mshap_spark.storage.lake import open_lake
 from tests.motor import command, read_table, succeed
 
 pytestmark = pytest.mark.slow

@@ -9,13 +9,15 @@ from glum import GeneralizedLinearRegressor
 
 from mshap_spark import InputError
 from mshap_spark.analyses.common.level_settings import early_problems
+from mshap_spark.analyses.common.recorded import record_structure
 from mshap_spark.analyses.common.structure import structure
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.stage import rate
 from mshap_spark.analyses.relativities.tables import RELATIVITIES
 from mshap_spark.attribution import bin_sums as survey
-from mshap_spark.config import ExportConfig, RelativitiesConfig
+from mshap_spark.config import ExportConfig
+from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.report.export.radar import radar_csv
-from mshap_spark.runs.records import FeatureTraits
 from tests.rating import by_pandas, factor, given, rated
 
 
@@ -205,7 +207,7 @@ def test_an_override_on_a_surrogates_group_is_not_anchored(spark):
 def test_the_engines_file_names_the_bands_that_no_policy_has(spark):
     policies, said = given(spark, pd.DataFrame({"age": np.arange(25.0, 80)}), np.zeros(55)), []
     rating = rate(policies, [], *[RelativitiesConfig(bands={"age": [21, 25, 60, 85]})] * 2)
-    policies.record.state.layout = rating.layout
+    record_structure(policies.record, RelativitiesConfig(), RelativitiesConfig(), rating.layout)
     rows = rating.rows[RELATIVITIES].query("part == 'premium'")
     radar_csv(rows, policies.record, rating.base_rates[-1], ExportConfig(), said.append)
     assert "'age' at '<21', '[21, 25)', '>=85', so the file has no value" in said[0]

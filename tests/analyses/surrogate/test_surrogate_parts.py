@@ -10,14 +10,15 @@ from sklearn.svm import SVR
 
 from mshap_spark import InputError, load_part
 from mshap_spark.analyses.common.surrogate_groups import with_groups
+from mshap_spark.analyses.registry import load_config
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.surrogate.banding import Banding
 from mshap_spark.analyses.surrogate.dependence import Dependence, Interaction
 from mshap_spark.analyses.surrogate.glm import Term, cross_validate, fit
 from mshap_spark.analyses.surrogate.levels import levels_of
 from mshap_spark.analyses.surrogate.values import Values
 from mshap_spark.attribution.bin_sums import knots_for
-from mshap_spark.config import RelativitiesConfig, load_config
-from mshap_spark.runs.records import FeatureTraits
+from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.stats.binning import as_held, bins_of
 from mshap_spark.stats.deviance import unit_deviance
 from mshap_spark.stats.glm import Cells

@@ -12,15 +12,16 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRe
 from sklearn.neighbors import KNeighborsClassifier
 
 from mshap_spark import InputError, load_part
+from mshap_spark.analyses.registry import load_config
+from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.metrics import Metric
 from mshap_spark.analyses.xper.sample import Sample
 from mshap_spark.analyses.xper.segments import Segments
 from mshap_spark.analyses.xper.two_step import two_step
 from mshap_spark.analyses.xper.values import Solver, permutations_for
-from mshap_spark.config import XperConfig, load_config
 from mshap_spark.models import explainers, transformed
 from mshap_spark.models.game import Chains
-from mshap_spark.runs.records import FeatureTraits
+from mshap_spark.portfolio.features import FeatureTraits
 from tests import fitted, xgb
 from tests.books import NUMERIC
 from tests.fitted import CLEAN

@@ -1,0 +1,38 @@
+"""How an analysis declares itself.
+
+An analysis is a folder. Its `__init__.py` makes one `Analysis` from `config.py` and `tables.py`, which import
+no Spark. `stage.py` defines STAGE and `section.py` defines SECTION. Those two are imported only when needed,
+so that reading a config, or starting a worker, stays quick.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from mshap_spark.config import AnalysisConfig, Config
+from mshap_spark.storage.table import Table
+
+if TYPE_CHECKING:
+    from mshap_spark.analyses.report_section import ReportSection
+    from mshap_spark.runs.stage import Stage
+
+
+@dataclass(frozen=True)
+class Analysis:
+    name: str  # Of its config key and of its stage.
+    package: str  # The folder's `__name__`.
+    config: type[AnalysisConfig]
+    tables: tuple[Table, ...]
+    is_optional: bool = True  # If so, it runs only when the config has its key.
+    example: str = "{}"  # The least that its key can hold.
+    after: tuple[str, ...] = ()  # Every analysis that it could need. They run before it.
+    needs: Callable[[Config], tuple[str, ...]] = lambda _: ()  # Those of them that it needs with this config.
+
+    @property
+    def stage(self) -> "Stage":
+        return import_module(f"{self.package}.stage").STAGE
+
+    @property
+    def section(self) -> "ReportSection":
+        return import_module(f"{self.package}.section").SECTION

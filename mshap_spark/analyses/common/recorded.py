@@ -1,0 +1,39 @@
+"""What the relativities stage notes in a run's record, for drift, the decomposition and the export."""
+
+from collections.abc import Mapping
+
+from pydantic import BaseModel
+
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
+from mshap_spark.runs.records import Record
+
+
+class Layout(BaseModel):
+    """What a factor's relativities are relative to."""
+
+    base: str | None  # The level's label.
+    edges: list[float] | None  # If it has bands.
+
+
+def record_structure(
+    record: Record, used: RelativitiesConfig, given: RelativitiesConfig, layout: Mapping[str, Layout]
+) -> None:
+    record.state.notes.update(
+        relativities=used.model_dump(mode="json", exclude_defaults=True),
+        given_relativities=given.model_dump(mode="json", exclude_defaults=True),
+        layout={name: each.model_dump() for name, each in layout.items()},
+    )
+
+
+def settings_used(record: Record) -> RelativitiesConfig:
+    """Return the section that the stage ran with, with any surrogate's groups filled in."""
+    return RelativitiesConfig.model_validate(record.state.notes.get("relativities", {}))
+
+
+def settings_given(record: Record) -> RelativitiesConfig:
+    """Return that section as the config had it."""
+    return RelativitiesConfig.model_validate(record.state.notes.get("given_relativities", {}))
+
+
+def layouts(record: Record) -> dict[str, Layout]:
+    return {name: Layout(**each) for name, each in record.state.notes.get("layout", {}).items()}

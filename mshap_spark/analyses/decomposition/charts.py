@@ -1,0 +1,37 @@
+"""The charts of this analysis."""
+
+import pandas as pd
+
+from mshap_spark.analyses.decomposition.tables import DECOMPOSITION_EFFECTS
+from mshap_spark.display.blocks import MOST_CELLS, most_exposed_levels
+from mshap_spark.display.charts import factors
+from mshap_spark.display.charts.canvas import Chart
+from mshap_spark.errors import InputError, listing
+from mshap_spark.runs.results import Results
+
+
+def interaction_chart(results: Results, feature: str, other_feature: str, part: str = "premium") -> Chart:
+    """Draw what the decomposition finds in two features together, beyond their main effects."""
+    rows = results.frame(DECOMPOSITION_EFFECTS)
+    pairs = dict(
+        list(rows[(rows["kind"] == "pair") & (rows["part"] == part)].groupby(["feature", "other_feature"]))
+    )
+    pair = next((pair for pair in pairs if set(pair) == {feature, other_feature}), None)
+    if pair is None:
+        raise InputError(
+            f"The {part} has no table of {feature!r} by {other_feature!r}. It has {listing(pairs) or 'none'}."
+        )
+    is_ratio = bool(pairs[pair]["factor"].notna().all())
+    return factors.grid(_crossed(pairs[pair], "factor" if is_ratio else "effect"), is_ratio)
+
+
+def _crossed(rows: pd.DataFrame, value: str) -> pd.DataFrame:
+    """Lay a pair's rows out as a table of their most exposed levels."""
+    cells = rows.pivot(index="level_order", columns="other_level_order", values=value)
+    for axis, side in enumerate(["", "other_"]):
+        shown = most_exposed_levels(rows, f"{side}level_order", MOST_CELLS)
+        names = rows.groupby(f"{side}level_order")[f"{side}level"].first()[shown]
+        cells = cells.reindex(shown, axis=axis).set_axis(
+            pd.Index(names, name=rows[f"{side}feature"].iloc[0]), axis=axis
+        )
+    return cells

@@ -1,0 +1,28 @@
+"""The charts of this analysis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mshap_spark.analyses.drift.summary import bridge_steps
+from mshap_spark.analyses.drift.tables import DRIFT
+from mshap_spark.display.blocks import MOST_STEPS, Rows
+from mshap_spark.display.charts import bars
+from mshap_spark.display.charts.canvas import Chart
+from mshap_spark.errors import require_one_of
+from mshap_spark.runs.results import Results
+
+
+def bridge_chart(results: Results, against: str = "previous") -> Chart:
+    """Draw why the mean premium moved since the `previous` or the `approved` run."""
+    rows = results.rows(DRIFT)
+    totals = {row["against"]: row for row in rows if row["metric"] == "premium_change"}
+    total = totals[require_one_of("bridge against", against, totals)]
+    steps = moving_steps(rows, total)
+    start, unit = (f"The {against} run", total["value_before"]), f"Mean premium, {results.unit()}"
+    return bars.waterfall(start, bars.largest(steps, MOST_STEPS), "This run", unit, total["value_now"])
+
+
+def moving_steps(drift: Rows, total: Mapping[str, Any]) -> list[bars.Step]:
+    """Give the steps of a `premium_change` that are more than rounding."""
+    steps = bridge_steps(drift, total["against"])
+    return [(name, value) for name, value in steps if abs(value) > 1e-9 * abs(total["value_now"])]

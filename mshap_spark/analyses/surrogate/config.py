@@ -1,0 +1,41 @@
+"""The `surrogate` section."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, FiniteFloat
+
+from mshap_spark.config.base import SampleSize, Seed, Text
+from mshap_spark.config.levels import ONE_OR_LIST, Levels, Names
+from mshap_spark.config.sections import AnalysisConfig, Config
+from mshap_spark.parts import observed_parts
+
+
+class SurrogateConfig(AnalysisConfig):
+    parts: Annotated[list[Literal["frequency", "severity"]], Field(min_length=1), ONE_OR_LIST] | None = None
+    exclude: Names = Field(default=[])
+    ordered: dict[Text, Levels] = Field(default={})
+    max_groups: int = Field(15, ge=2, le=30)
+    min_claims: int = Field(10, ge=1)
+    interaction_share: float = Field(0.5, ge=0, le=1)
+    pair_scale: Literal["log", "response"] = "log"
+    lambda_main: Annotated[FiniteFloat, Field(gt=0)] | None = None
+    lambda_pair: Annotated[FiniteFloat, Field(gt=0)] | None = None
+    folds: int = Field(5, ge=2, le=20)
+    background: SampleSize = 10_000
+    max_cells: int = Field(1_000_000, ge=100, le=100_000_000)
+    confidence: float = Field(0.95, ge=0.5, lt=1)
+    seed: Seed = 0
+
+    def fitted_parts(self, config: Config) -> list[str]:
+        """Return the parts that get a GLM: by default, every part that has claims to fit to."""
+        observed = observed_parts(config.portfolio.model_dump(exclude_none=True))
+        return [part for part in observed if part in (self.parts or observed)]
+
+    def check_against(self, config: Config) -> None:
+        wanted = self.parts or ["frequency"]
+        if not set(wanted) <= set(self.fitted_parts(config)):
+            keys = ["claim_count", "claim_amount"] if "severity" in wanted else ["claim_count"]
+            lacking = config.portfolio.lacking(keys)
+            raise ValueError(
+                f"the surrogate is fitted to real claims. Set {lacking}, or leave `surrogate` out"
+            )

@@ -1,0 +1,22 @@
+"""How many tasks a pass gets when it runs the models."""
+
+import math
+
+from mshap_spark.portfolio.portfolio import Portfolio
+from mshap_spark.runs.run import Run
+from mshap_spark.spark.tasks import cluster_width
+
+_FEWEST_TASK_ROWS = 1_000
+
+
+def tasks_for(run: Run, by_policies: bool = False) -> int:
+    """Give the configured number, or else the cluster's width: less, `by_policies`, for a small book."""
+    if run.config.portfolio.partitions:
+        return run.config.portfolio.partitions
+    return task_count(run.book, run.record.n_policies) if by_policies else cluster_width(run.lake.spark)
+
+
+def task_count(book: Portfolio, n_rows: int) -> int:
+    """Keep every core busy, whether the input is one file or thousands."""
+    width = cluster_width(book.columns.frame.sparkSession)
+    return min(width, math.ceil(n_rows / (20 if book.is_slow else _FEWEST_TASK_ROWS)))

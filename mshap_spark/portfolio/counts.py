@@ -1,0 +1,84 @@
+"""Two measures of the input: the policies at each level, and the ids that repeat."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from mshap_spark.checks import Check
+from mshap_spark.errors import InputError
+from mshap_spark.spark.scan import Measure
+
+MOST_LEVELS = 200_000  # Over all features. The driver holds them, and every task is sent them.
+
+LevelCounts: TypeAlias = dict[str, dict[str | None, int]]  # By feature, then by level. None is missing.
+
+
+def count_levels(
+    columns: Mapping[str, Column], keys: Mapping[str, str] | None = None
+) -> Measure[LevelCounts]:
+    """Count the rows at each level of these text columns. `keys` are their names in other measures."""
+    names = list(columns)
+
+    def of_batch(batch: pa.RecordBatch) -> Counter[tuple[str, bytes | None]]:
+        counts = (column.cast(pa.binary()).value_counts() for column in batch.columns)  # It may not be UTF-8.
+        return Counter(
+            {
+                (name, level): count
+                for name, found in zip(names, counts, strict=True)
+                for level, count in zip(found.field(0).to_pylist(), found.field(1).to_pylist(), strict=True)
+            }
+        )
+
+    def merge(one: Counter, other: Counter) -> Counter:
+        if len(one) <= MOST_LEVELS:  # Past the limit, the run is refused anyway.
+            one.update(other)
+        return one
+
+    def result(found: Counter | None) -> LevelCounts:
+        counts: dict[str, Counter[str | None]] = {name: Counter() for name in names}
+        for (name, level), count in sorted((found or {}).items(), key=lambda item: item[0][1] or b""):
+            counts[name][None if level is None else level.decode(errors="replace")] += count
+        if len(found or ()) > MOST_LEVELS:
+            widest = max(counts, key=lambda name: len(counts[name]))
+            raise InputError(
+                f"The features have over {MOST_LEVELS:,} levels, most of them in {widest!r}. Group them."
+            )
+        return {name: dict(each) for name, each in counts.items()}
+
+    keys = keys or {name: f"levels {j}" for j, name in enumerate(names)}
+    return Measure({keys[name]: columns[name] for name in names}, of_batch, merge, result)
+
+
+class _Repeats(NamedTuple):
+    n_rows: int
+    example: bytes | None  # The first of their ids, in the alphabet.
+
+
+def repeated_ids(policy_id: Column) -> Measure[Check]:
+    """Warn of rows that share an id. They stay: a policy may have one for each period or vehicle."""
+
+    def regroup(batch: pa.RecordBatch) -> pa.Table:
+        return pa.table({"id": batch["policy_id"].cast(pa.binary()), "hash": batch["hash"]}).drop_null()
+
+    def of_batch(batch: pa.RecordBatch) -> _Repeats:
+        counts = batch["id"].value_counts()
+        repeats = counts.filter(counts.field(1).to_numpy() > 1)
+        return _Repeats(pc.sum(repeats.field(1)).as_py() or 0, pc.min(repeats.field(0)).as_py())
+
+    def merge(one: _Repeats, other: _Repeats) -> _Repeats:
+        examples = (each.example for each in (one, other) if each.example is not None)
+        return _Repeats(one.n_rows + other.n_rows, min(examples, default=None))
+
+    def result(found: _Repeats | None) -> Check:
+        if found is None or found.example is None:
+            return Check("repeated_ids", 0, 0, "No id is repeated.", blocking=False)
+        example = found.example.decode(errors="replace")
+        message = f"{found.n_rows:,} rows share their id with another, such as {example!r}. Each is priced."
+        return Check("repeated_ids", found.n_rows, 0, message, blocking=False)
+
+    return Measure({"policy_id": policy_id, "hash": F.xxhash64(policy_id)}, of_batch, merge, result, regroup)

@@ -1,0 +1,139 @@
+"""Values that cannot be priced: text among numbers, a negative exposure, and the like."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from mshap_spark.models.features import FILL_IT, LARGEST
+from mshap_spark.portfolio.column_types import time_as_number
+from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.numbers import is_dash
+from mshap_spark.portfolio.portfolio import Portfolio
+from mshap_spark.spark.scan import Measure
+
+
+class _Fault(NamedTuple):
+    """Rows that cannot be priced: `found` is null for a sound row, else the value to show."""
+
+    column: str
+    found: Column
+    what: str
+    way_out: str
+
+
+class _Found(NamedTuple):
+    n_rows: int
+    examples: dict[int, tuple[int, bytes]]  # By fault: how many rows have it, and the first of their values.
+
+    def merged(self, other: "_Found") -> "_Found":
+        examples = dict(self.examples)
+        for k, (count, example) in other.examples.items():
+            so_far, first = examples.get(k, (0, example))
+            examples[k] = so_far + count, min(first, example)
+        return _Found(self.n_rows + other.n_rows, examples)
+
+
+def number_columns(book: Portfolio) -> list[str]:
+    """Give the columns that are read as numbers."""
+    numeric = [f.column for f in book.inputs if not (f.levels or f.is_exposure or f.is_time)]
+    return list(dict.fromkeys([*numeric, *(column for key, column in book.roles.items() if key != "id")]))
+
+
+def faulty_values(book: Portfolio) -> Measure[list[str]]:
+    """Return a message for each kind of fault that some row has, with a count and an example."""
+    faults = [*_faults(book), *_missing_faults(book)]
+    found = [fault.found.cast("string") for fault in faults] or [F.lit(None).cast("string")]
+
+    def of_batch(batch: pa.RecordBatch) -> _Found:
+        rows = batch["faults"].drop_null()
+        by_fault = (
+            pc.list_element(rows, k).drop_null().cast(pa.binary())
+            for k in range(n_faults if len(rows) else 0)
+        )
+        return _Found(
+            len(batch), {k: (len(each), pc.min(each).as_py()) for k, each in enumerate(by_fault) if len(each)}
+        )
+
+    def result(state: _Found | None) -> list[str]:
+        n_rows, examples = state or _Found(0, {})
+        return [
+            f"The column {faults[k].column!r} of {book.columns.title} "
+            f"{faults[k].what.format(repr(example.decode(errors='replace')[:40]))} "
+            f"in {count:,} of {n_rows:,} rows. {faults[k].way_out}"
+            for k, (count, example) in sorted(examples.items())
+        ]
+
+    n_faults = len(faults)
+    # One column for them all, null for a sound row, so that next to nothing is sent to Python.
+    column = F.when(F.coalesce(*found).isNotNull(), F.array(*found))
+    return Measure({"faults": column}, of_batch, _Found.merged, result)
+
+
+def _stray_faults(book: Portfolio, name: str) -> Iterator[_Fault]:
+    columns = book.columns
+    stray, is_dashed = columns.stray(name), is_dash(columns.stray(name))
+    way_out = (
+        f"Use a decimal {'comma' if columns.mark == ',' else 'point'}, "
+        "and leave a missing value empty or list it in portfolio.null_values."
+    )
+    if columns.mark is None:
+        way_out += " For amounts such as $1,204.50, set portfolio.decimal."
+    if name in book.features:
+        way_out += " If the model was trained on level codes, list the levels under `levels`."
+    yield _Fault(name, F.when(~is_dashed, stray), "holds text that is no number, such as {},", way_out)
+    way_out = "If it means missing, list it in portfolio.null_values. Else write 0."
+    yield _Fault(name, F.when(is_dashed, stray), "holds {}, which could be zero or missing,", way_out)
+
+
+def _faults(book: Portfolio) -> Iterator[_Fault]:
+    columns = book.columns
+    for name in number_columns(book):
+        if columns.is_text(name):
+            yield from _stray_faults(book, name)
+        number = columns.number(name)
+        yield _Fault(
+            name, F.when(F.abs(number) > LARGEST, number), "is infinite or huge, such as {},", "Cap it."
+        )
+    for name in filter(columns.is_text, sorted(book.times)):
+        stray = F.when(columns.is_filled(name) & time_as_number(columns, name).isNull(), columns.raw(name))
+        yield _Fault(name, stray, "holds text that is no date, such as {},", "Write dates as 2026-01-31.")
+    for name in sorted(book.categorical | {book.roles.get("id", "")} - {""}):
+        garbled = F.when(columns.text(name).contains("\ufffd"), columns.text(name))
+        yield _Fault(name, garbled, "holds text that is not UTF-8, such as {},", "Save the file as UTF-8.")
+    if name := book.roles.get("exposure", ""):
+        years, way_out = (
+            columns.number(name),
+            "Exposure is in years, zero or more: correct or drop those rows.",
+        )
+        yield _Fault(name, F.when(_is_blank(columns, name), ""), "is null", way_out)
+        yield _Fault(name, F.when(years < 0, years), "is negative, such as {},", way_out)
+    if name := book.roles.get("claim_count", ""):  # Claims weigh the severity's means.
+        count = columns.number(name)
+        way_out = "Net each reversal against its claim, or make the count null."
+        yield _Fault(name, F.when(count < 0, count), "is negative, such as {},", way_out)
+
+
+def _missing_faults(book: Portfolio) -> Iterator[_Fault]:
+    for role, part in book.parts.items():
+        for feature in part.inputs:
+            if not (feature.takes_missing or feature.levels or feature.is_exposure or feature.is_time):
+                blank = _is_blank(book.columns, feature.column)
+                if feature.marker is not None:
+                    blank |= book.columns.number(feature.column).cast("float") == F.lit(feature.marker).cast(
+                        "float"
+                    )
+                yield _Fault(
+                    feature.column,
+                    F.when(blank, ""),
+                    "is missing",
+                    f"The {role} model cannot price that. {FILL_IT}",
+                )
+
+
+def _is_blank(columns: Columns, name: str) -> Column:
+    blank = columns.number(name).isNull()
+    return blank & columns.stray(name).isNull() if columns.is_text(name) else blank

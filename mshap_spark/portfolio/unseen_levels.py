@@ -1,0 +1,67 @@
+"""Levels in the portfolio that a model never saw in training."""
+
+from collections.abc import Iterator
+
+from mshap_spark.checks import Check
+from mshap_spark.errors import listing
+from mshap_spark.models.features import Feature
+from mshap_spark.models.levels import UNSEEN, Levels
+from mshap_spark.portfolio.portfolio import Portfolio
+
+_USUAL_NULLS = "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", ".", "-"
+
+
+def unpriceable_levels(book: Portfolio) -> Iterator[str]:
+    for role, part in book.parts.items():
+        for feature in part.inputs:
+            if feature.levels and not feature.takes_missing:
+                counts, levels = (
+                    book.level_counts[feature.column],
+                    feature.settled(book.levels_of(feature.column)).levels,
+                )
+                assert isinstance(levels, Levels)
+                if found := [
+                    level for level in counts if level is None or levels.codes([level])[0] == UNSEEN
+                ]:
+                    yield (
+                        f"The {role} model cannot price {listing(found)} in {feature.column!r} "
+                        f"({sum(counts[level] for level in found):,} rows). "
+                        f"It knows {listing(levels.known)}. Recode them."
+                    )
+
+
+def unseen_levels(book: Portfolio, n_policies: int, most: float) -> Iterator[Check]:
+    """Count the policies at a level that a model never saw. Any is a warning; past `most`, they block."""
+    for role, part in book.parts.items():
+        categorical = [feature for feature in part.inputs if feature.levels]
+        warnings = [_unseen(book, role, feature, n_policies) for feature in categorical]
+        yield from warnings
+        if warnings:
+            worst, feature = max(zip(warnings, categorical, strict=True), key=lambda pair: pair[0].value or 0)
+            yield _unseen_share(worst, feature, most)
+
+
+def _unseen(book: Portfolio, role: str, feature: Feature, n_policies: int) -> Check:
+    assert isinstance(feature.levels, Levels)
+    counts = book.level_counts[feature.column]
+    unseen = sorted(filter(feature.levels.never_saw, counts), key=lambda level: (-counts[level], str(level)))
+    n_unseen = sum(counts[level] for level in unseen)
+    share = n_unseen / n_policies
+    message = f"No level of {feature.column!r} was found to be new to the {role} model."
+    if unseen:
+        message = (
+            f"The {role} model never saw {listing(unseen)} in {feature.column!r}: "
+            f"{n_unseen:,} policies ({share:.2%}) are priced without a known level."
+        )
+    if marker := next((level for level in unseen if str(level).lower() in _USUAL_NULLS), None):
+        message += f" If {marker!r} means missing, list it in portfolio.null_values."
+    return Check("unseen_levels", share, 0, message, blocking=False, part=role, feature=feature.column)
+
+
+def _unseen_share(worst: Check, feature: Feature, most: float) -> Check:
+    assert isinstance(feature.levels, Levels)
+    message = f"In any one feature, at most {worst.value:.2%} of policies are new to the {worst.part} model."
+    if (worst.value or 0) > most:
+        known = f" It knows {listing(feature.levels.known)}." if feature.levels.known else ""
+        message = f"{worst.message}{known} Recode them, retrain, or raise gates.max_unseen_share."
+    return Check("unseen_share", worst.value, most, message, part=worst.part)

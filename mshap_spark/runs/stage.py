@@ -1,0 +1,38 @@
+"""What a stage gives the pipeline."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from mshap_spark.config import Config
+from mshap_spark.portfolio.portfolio import Portfolio
+from mshap_spark.runs.records import Record
+from mshap_spark.spark.scan import Measure
+
+if TYPE_CHECKING:
+    from mshap_spark.runs.run import Run
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Only `run` is required. It does the work, and returns a line for the progress log."""
+
+    run: Callable[["Run"], str]
+
+    # The start stage calls these two, so that an InputError comes before any SHAP is computed.
+    check_settings: Callable[["Run"], object] = lambda _: None  # Before the portfolio is read.
+    check_portfolio: Callable[["Run"], object] = lambda _: None  # Once `run.book` is ready.
+
+    # Keyed measures that the stage will ask for, so that an earlier stage's pass can compute them too.
+    measures_of_input: Callable[["Run", Portfolio], Iterable[Measure[Any]]] = lambda *_: ()
+    measures_of_parts: Callable[["Run"], Iterable[Measure[Any]]] = lambda _: ()  # Over part_shap.
+
+    # For the MLflow run.
+    metrics: Callable[["Run"], Mapping[str, float]] = lambda _: {}
+    tags: Callable[["Run"], Mapping[str, str]] = lambda _: {}
+    logs_failure: bool = False  # Whether a run that its gate fails is logged there too.
+
+    # The other runs that it read for this record. `prune` keeps them.
+    runs_used: Callable[[Record], Iterable[str | None]] = lambda _: ()
+    # Whether repeating these stages of a published run outdates this one, though it does not need them.
+    is_outdated: Callable[[Record, Config, Collection[str]], bool] = lambda *_: False
