@@ -9,6 +9,7 @@ import pandas as pd
 
 from mshap_spark.errors import InputError
 from mshap_spark.models.levels import Levels, OpenLevels, Vocabulary
+from mshap_spark.models.renaming import underscored
 
 # Most libraries compare as float32, and refuse what it cannot hold.
 LARGEST = float(np.finfo(np.float32).max)
@@ -34,7 +35,7 @@ class Feature:
     # None is float64, or a pandas category for levels.
     dtype: str | None = None
     null: Any = np.nan  # How the library spells a missing level, with the dtype "object".
-    underscored: bool = False  # The library turned the spaces in its name into underscores.
+    is_underscored: bool = False  # The library turned the spaces in its name into underscores.
     # Where `dtype` is from. A hint is a signature, the user's `levels`, or a witness behind the user's code.
     basis: Literal["model", "hint", "source", "guess"] = "model"
     null_from: Literal["model", "source"] | None = "model"  # None until the source shows a null.
@@ -59,7 +60,7 @@ class Feature:
 
     def answers_to(self, name: str | None) -> bool:
         names = self.name, self.column
-        return name in names or (self.underscored and str(name).replace(" ", "_") in names)
+        return name in names or (self.is_underscored and underscored(str(name)) in names)
 
     def settled(self, values: Sequence[Any]) -> "Feature":
         """Fix the levels, given the column's distinct values."""

@@ -143,7 +143,7 @@ def _features(header: Block, text: str, categories: list[list[Any]], options: Pa
     names, infos = header["feature_names"].split(" "), header["feature_infos"].split(" ")
     if names == [f"Column_{j}" for j in range(len(names))]:
         names = positional_names(len(names))
-    features = named_features(names, underscored=True)
+    features = named_features(names, is_underscored=True)
     listed = re.search(r"^\[categorical_feature: ([\d,]+)\]$", text, re.MULTILINE)
     declared = {int(j) for j in listed[1].split(",")} if listed else set()
     declared |= {j for j, info in enumerate(infos) if info != "none" and not info.startswith("[")}

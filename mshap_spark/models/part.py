@@ -14,6 +14,7 @@ from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import OWN_TYPE, Feature, positional_names
 from mshap_spark.models.forms import Trial, Undecided
 from mshap_spark.models.own import TOLERANCE, OwnPrediction, as_prices, gaps
+from mshap_spark.models.renaming import underscored
 from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.source_types import SourceType, typed
 
@@ -255,8 +256,8 @@ class Part:
 
 
 def _respelt(feature: Feature, columns: Collection[str]) -> Feature:
-    if feature.underscored and feature.column not in columns:
-        spellings = [name for name in columns if name.replace(" ", "_") == feature.column]
+    if feature.is_underscored and feature.column not in columns:
+        spellings = [name for name in columns if underscored(name) == feature.column]
         return replace(feature, column=spellings[0]) if len(spellings) == 1 else feature
     return feature
 

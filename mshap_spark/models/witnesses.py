@@ -56,7 +56,9 @@ def _is_of(feature: Feature, witness: Witness) -> bool:
 
 
 def _informed(feature: Feature, witnesses: list[Witness]) -> Feature:
-    feature = replace(feature, underscored=any(w.is_certain and w.feature.underscored for w in witnesses))
+    feature = replace(
+        feature, is_underscored=any(w.is_certain and w.feature.is_underscored for w in witnesses)
+    )
     telling = [w for w in witnesses if w.feature.levels and w.feature.dtype != "codes"]
     if not telling:
         is_number = any(w.is_certain and w.feature.dtype != OWN_TYPE for w in witnesses)
