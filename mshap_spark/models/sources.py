@@ -1,6 +1,7 @@
 """Where a model comes from: a file, or MLflow."""
 
 import hashlib
+import logging.config
 import os
 import re
 import tempfile
@@ -10,7 +11,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
-from unittest import mock
 
 from mshap_spark.config import SQLITE, MlflowConfig, is_uri
 from mshap_spark.errors import InputError, MshapError
@@ -68,8 +68,7 @@ def mlflow_at(config: MlflowConfig) -> Iterator[None]:
         setter(uri)
     os.environ.setdefault(_PROGRESS_BAR, "false")
     try:
-        # MLflow 3.0 resets the whole process's logging as it opens a database, and turns on Spark's traces.
-        with mock.patch("logging.config.fileConfig"), giving_up_once():
+        with _logging_left_alone(), giving_up_once():
             yield
     finally:
         for setter, _ in changed:
@@ -77,6 +76,21 @@ def mlflow_at(config: MlflowConfig) -> Iterator[None]:
         for name, value in before.items():  # The setters also write these, so they hold the old state.
             os.environ.pop(name, None)
             os.environ.update({name: value} if value else {})
+
+
+@contextmanager
+def _logging_left_alone() -> Iterator[None]:
+    """Stop MLflow from resetting the whole process's logging, which also turns on Spark's traces.
+
+    MLflow 3.0 to 3.6 call `fileConfig` as they set up a database. Restoring the loggers afterwards would
+    not be enough, because `fileConfig` closes every handler. So the function is switched off meanwhile.
+    """
+    original = logging.config.fileConfig
+    logging.config.fileConfig = lambda *args, **keywords: None
+    try:
+        yield
+    finally:
+        logging.config.fileConfig = original
 
 
 def open_client(purpose: str, of_registry: bool = False) -> "MlflowClient":

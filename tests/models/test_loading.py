@@ -1,5 +1,6 @@
 """What `load_part` does for every library: options, columns, sources and errors."""
 
+import logging.config
 import pickle
 import subprocess
 import sys
@@ -155,3 +156,20 @@ def test_a_mistyped_database_is_not_created_and_the_users_store_is_put_back(tmp_
         load_part("models:/any/1")
     assert not list(tmp_path.iterdir())
     assert (mlflow.get_tracking_uri(), mlflow.get_registry_uri()) == before
+
+
+def test_mlflow_cannot_reset_the_callers_logging(tmp_path, request):
+    settings = tmp_path / "alembic.ini"
+    settings.write_text(
+        "[loggers]\nkeys=root\n[handlers]\nkeys=\n[formatters]\nkeys=\n[logger_root]\nlevel=DEBUG\nhandlers=\n"
+    )
+    root, handler = logging.getLogger(), logging.FileHandler(tmp_path / "log", "w")
+    root.addHandler(handler)
+    request.addfinalizer(handler.close)
+    request.addfinalizer(lambda: root.removeHandler(handler))
+    before = root.level, list(root.handlers), logging.config.fileConfig
+    with mlflow_at(MlflowConfig()):
+        logging.config.fileConfig(settings, disable_existing_loggers=False)  # As MLflow 3.0 does.
+        root.error("still logging")
+    assert (root.level, root.handlers, logging.config.fileConfig) == before
+    assert (tmp_path / "log").read_text() == "still logging\n"
