@@ -22,7 +22,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.links import LINKS
 from mshap_spark.models.estimators import FramePredictor, Predictor, are_binary, claim_counts, features_of
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_TYPE, Feature, named_features, positional_names
+from mshap_spark.models.features import OWN_TYPE, Feature, are_positional, named_features
 from mshap_spark.models.part import Reading, Signature
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.shipping import Shipped
@@ -79,7 +79,7 @@ def read(
     if counts is not None and not hasattr(model, "predict_proba"):
         raise InputError("is a classifier that gives no probabilities, so it has no expected count")
     features = opaque.features or _features(model, options, signature, columns)
-    by_name = [feature.name for feature in features] != positional_names(len(features))
+    by_name = not are_positional(feature.name for feature in features)
     predictor, known = opaque.predictor or Predictor(model, by_name), opaque.known
 
     def predict(rows: Rows) -> Vector:

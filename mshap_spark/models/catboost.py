@@ -18,7 +18,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.models.catboost_levels import HashedLevels, export, table_keys
 from mshap_spark.models.estimators import claim_counts, classifier_reading
 from mshap_spark.models.explainers import Explainer, TreeExplainer
-from mshap_spark.models.features import Feature, named_features, positional_names, probe
+from mshap_spark.models.features import Feature, are_positional, named_features, positional_names, probe
 from mshap_spark.models.part import Reading
 from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.shipping import Shipped
@@ -41,26 +41,24 @@ def read(model: Any, options: PartOptions) -> Reading:
         raise InputError("has text or embedding features, which cannot be explained here")
     saved = export(model)
     loss = saved["model_info"].get("params", {}).get("loss_function", {}).get("type", "that is not recorded")
-    features, n_outputs = _features(model, saved), len(np.atleast_1d(saved["scale_and_bias"][1]))
+    features = _features(model, saved)
+    n_outputs = len(np.atleast_1d(saved["scale_and_bias"][1]))
     if n_outputs > 1 and loss != "MultiClass":
         raise InputError(f"has several outputs under the loss {loss}, which is not softmax")
     if not model._object._has_leaf_weights_in_model():
         raise InputError("stores no leaf weights, which TreeSHAP needs. Save it again as .cbm from training")
     uses_statistics = bool(saved["features_info"].get("ctrs"))
-    margins = (
-        _own_margins(model, saved, features)
-        if uses_statistics
-        else [_margin(saved, k) for k in range(n_outputs)]
-    )
+    if uses_statistics:
+        margins = _own_margins(model, saved, features)
+    else:
+        margins = [_margin(saved, k) for k in range(n_outputs)]
     if loss not in _CLASSIFIERS:
         return Reading(features, margins[0], _Oracle(model), loss, _LINKS.get(loss), predicts_margin=True)
     counts = claim_counts(model.classes_ if len(model.classes_) else [0, 1])
     reading = classifier_reading(features, margins, counts, _Oracle(model, counts), loss)
-    return (
-        replace(reading, explainer=_OwnSoftmax(margins, counts))
-        if uses_statistics and n_outputs > 1
-        else reading
-    )
+    if uses_statistics and n_outputs > 1:
+        return replace(reading, explainer=_OwnSoftmax(margins, counts))
+    return reading
 
 
 def _features(model: Any, saved: Mapping[str, Any]) -> list[Feature]:
@@ -142,8 +140,9 @@ def _breadth_first(root: Node) -> Iterator[Node]:
 def _pool(rows: Rows, label: Any = None) -> Any:
     categorical = [j for j, feature in enumerate(rows.features) if feature.dtype == "object"]
     names = [feature.name for feature in rows.features]
-    unnamed = names == positional_names(len(names))
-    frame = rows.frame().set_axis(list(map(str, range(len(names)))) if unnamed else names, axis=1)
+    frame = rows.frame().set_axis(
+        list(map(str, range(len(names)))) if are_positional(names) else names, axis=1
+    )
     labels = None if label is None else [label] * len(rows)
     return catboost.Pool(frame, labels, cat_features=categorical, thread_count=1)
 
@@ -168,11 +167,10 @@ def _from_json(data: bytes) -> Any:
 def _own_margins(model: Any, saved: Mapping[str, Any], features: list[Feature]) -> list[Explainer]:
     # For Depthwise and Lossguide trees, ShapValues miss the prediction until the model is reloaded from JSON.
     is_symmetric = "oblivious_trees" in saved
-    shipped = (
-        Shipped(cloudpickle.dumps(model), pickle.loads)
-        if is_symmetric
-        else Shipped(json.dumps(saved).encode(), _from_json)
-    )
+    if is_symmetric:
+        shipped = Shipped(cloudpickle.dumps(model), pickle.loads)
+    else:
+        shipped = Shipped(json.dumps(saved).encode(), _from_json)
     bases = _own_values(shipped, read_rows(probe(features), features))[:, 0, -1]
     obstacle = None if is_symmetric else "in trees that are not symmetric"
     if any(len(statistic["elements"]) > 1 for statistic in saved["features_info"]["ctrs"]):

@@ -14,6 +14,15 @@ FIRST_YEAR, SECONDS_A_DAY, DAYS_A_YEAR = 1970, 86_400, 365.2425
 DATE_OBJECTS, DATE_TEXT = "date", "date text"  # The other dtypes for a date are pandas' own.
 
 
+def is_date_dtype(dtype: str | None) -> bool:
+    """Whether a dtype is DATE_OBJECTS, DATE_TEXT, or a date of pandas' or Arrow's in any unit and zone."""
+    return str(dtype).startswith("date")
+
+
+def is_duration_dtype(dtype: str | None) -> bool:
+    return str(dtype).startswith("timedelta")
+
+
 def to_numbers(series: pd.Series) -> Vector:
     """Give years for dates, and days for lengths of time. Raises ValueError for text that is not ISO 8601."""
     if series.dtype.kind == "m":
@@ -25,7 +34,7 @@ def to_numbers(series: pd.Series) -> Vector:
 
 def from_numbers(numbers: Vector, dtype: str) -> Any:
     """Go back, to the millisecond: a double holds no more of a year."""
-    is_length = dtype.startswith("timedelta")
+    is_length = is_duration_dtype(dtype)
     days = numbers if is_length else (numbers - FIRST_YEAR) * DAYS_A_YEAR
     lengths = pd.Series(np.round(days * SECONDS_A_DAY * 1000).astype("timedelta64[ms]"))
     if is_length:

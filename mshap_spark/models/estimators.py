@@ -43,7 +43,8 @@ def classifier_reading(
 ) -> Reading:
     """One margin is the logit of a claim; several are a softmax, explained as the expected count."""
     if len(margins) > 1:
-        explainer, is_chance = SoftmaxExplainer(margins, counts), are_binary(counts)
+        explainer = SoftmaxExplainer(margins, counts)
+        is_chance = are_binary(counts)
         return Reading(
             features, explainer, predict, objective, "identity", link_is_certain=True, is_chance=is_chance
         )

@@ -13,7 +13,7 @@ from mshap_spark.models.rows import Rows
 from mshap_spark.trees import hybrids
 from mshap_spark.trees.chains import predict_chains
 from mshap_spark.trees.components import Components, Decomposer
-from mshap_spark.trees.forest import Forest
+from mshap_spark.trees.forest import Forest, unpack_levels
 from mshap_spark.trees.interventional import MOST_PLAYERS, Interventional, mask_bytes
 from mshap_spark.trees.treeshap import TABLE_BYTES, TreeShap
 from mshap_spark.trees.walk import working_bytes
@@ -174,15 +174,13 @@ class TreeExplainer(Explainer):
         codes = set[int]()
         for split in np.flatnonzero((forest.feature == feature) & (sizes > 0)):
             words = forest.level_bits[forest.level_bounds[split] : forest.level_bounds[split + 1]]
-            codes.update(np.flatnonzero(np.unpackbits(words.view(np.uint8), bitorder="little")).tolist())
+            codes.update(unpack_levels(words))
         cuts = forest.threshold
-        with np.errstate(
-            invalid="ignore"
-        ):  # To part nulls from the rest, XGBoost cuts just over twice the top.
-            parts_nulls = (cuts > 1e30) | (
-                ~forest.missing_left & (((cuts % 2 > 0) & (cuts % 2 < 1e-3)) | (cuts > 250))
-            )
-        return codes, cuts[(forest.feature == feature) & (sizes == 0) & ~parts_nulls]
+        # Leave out the splits that only separate nulls. XGBoost puts those just over twice the top code.
+        with np.errstate(invalid="ignore"):
+            is_over_top = ((cuts % 2 > 0) & (cuts % 2 < 1e-3)) | (cuts > 250)
+            separates_nulls = (cuts > 1e30) | (~forest.missing_left & is_over_top)
+        return codes, cuts[(forest.feature == feature) & (sizes == 0) & ~separates_nulls]
 
     def _columns(self, rows: Rows) -> Matrix:
         x = rows.matrix()

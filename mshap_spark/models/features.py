@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mshap_spark.errors import InputError
+from mshap_spark.models.dates import is_date_dtype, is_duration_dtype
 from mshap_spark.models.levels import Levels, OpenLevels, Vocabulary
 from mshap_spark.models.renaming import underscored
 
@@ -51,12 +52,12 @@ class Feature:
 
     @property
     def is_date(self) -> bool:
-        return self.levels is None and str(self.dtype).startswith("date")
+        return self.levels is None and is_date_dtype(self.dtype)
 
     @property
     def is_time(self) -> bool:
         """Say whether the model reads dates or lengths of time. They travel as numbers: see `dates`."""
-        return self.is_date or str(self.dtype).startswith("timedelta")
+        return self.is_date or is_duration_dtype(self.dtype)
 
     def answers_to(self, name: str | None) -> bool:
         names = self.name, self.column
@@ -104,7 +105,7 @@ def probe(features: Sequence[Feature]) -> pd.DataFrame:
     """Give a made-up row that any model with these features can price: ones, and first levels."""
 
     def typical(feature: Feature) -> Any:
-        return 1.0 if feature.levels is None else [*known_levels(feature), "0"][0]
+        return 1.0 if feature.levels is None else next(iter(known_levels(feature)), "0")
 
     return pd.DataFrame({feature.column: [typical(feature)] for feature in features})
 
@@ -112,3 +113,9 @@ def probe(features: Sequence[Feature]) -> pd.DataFrame:
 def positional_names(count: int) -> list[str]:
     """Name the features of a model that was trained on a bare array."""
     return [f"f{j}" for j in range(count)]
+
+
+def are_positional(names: Iterable[str]) -> bool:
+    """Whether these are `positional_names`, so that the model has no names of its own."""
+    listed = list(names)
+    return listed == positional_names(len(listed))

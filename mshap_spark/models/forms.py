@@ -35,10 +35,8 @@ class Trial:
         if all(feature.basis == "model" for feature in features):
             return features
         trial = replace(self, frame=self.frame[:_MOST_ROWS])
-        features = next(
-            (each for each in trial._forms(features) if trial._prices(each) is not None), features
-        )
-        features = list(features)
+        accepted = (each for each in trial._forms(features) if trial._prices(each) is not None)
+        features = list(next(accepted, features))
         for j in range(len(features)):
             features[j] = trial._as_the_model_hears_it(features, j)
             trial._require_order_known(features, j)

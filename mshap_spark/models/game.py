@@ -58,9 +58,8 @@ class Chains:
     def of(cls, parts: Sequence[Part], frame: pd.DataFrame) -> "Chains":
         """The frame's columns are the players. Its rows are read together, so that a level has one code."""
         rows = [part.rows(frame) for part in parts]
-        return cls(
-            parts, [np.array([frame.columns.get_loc(f.column) for f in each.features]) for each in rows], rows
-        )
+        players = [np.array([frame.columns.get_loc(f.column) for f in each.features]) for each in rows]
+        return cls(parts, players, rows)
 
     def prices(self, starts: Array, ends: Array, places: Array) -> Matrix:
         """Give the (n, p + 1) prices from each start to its end, in the order of (n, p) `places`."""

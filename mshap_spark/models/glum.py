@@ -44,7 +44,8 @@ def _from_columns(model: Any, link: str) -> Reading:
             slopes[j] = coefficients[0]
             continue
         has_null = model.cat_missing_method == "convert" and model.has_missing_category_[name]
-        tables[j] = np.concatenate([[0.0] * model.drop_first, coefficients, [] if has_null else [0.0]])
+        dropped = [0.0] if model.drop_first else []
+        tables[j] = np.concatenate([dropped, coefficients, [] if has_null else [0.0]])
         strangers = frozenset([] if has_null or model.cat_missing_method == "zero" else [UNSEEN])
         takes_missing = has_null or model.cat_missing_method != "convert"
         features[j] = replace(

@@ -20,7 +20,7 @@ from mshap_spark.models.lightgbm_levels import codes_seen, owners
 from mshap_spark.models.own import with_codes
 from mshap_spark.models.part import Reading
 from mshap_spark.models.rows import Rows
-from mshap_spark.trees.forest import Tree, build_forest
+from mshap_spark.trees.forest import Tree, build_forest, unpack_levels
 
 _LINKS = {
     **dict.fromkeys(["regression", "regression_l1", "huber", "fair", "quantile", "mape"], "identity"),
@@ -39,9 +39,8 @@ def read(model: Any, options: PartOptions) -> Reading:
     booster = getattr(model, "booster_", model)
     text = booster.model_to_string()
     header, *trees = map(_block, re.split(r"\n(?=Tree=\d+\n)", text.partition("\nend of trees")[0]))
-    reading = _reading(
-        model, header, trees, _features(header, text, booster.pandas_categorical or [], options)
-    )
+    features = _features(header, text, booster.pandas_categorical or [], options)
+    reading = _reading(model, header, trees, features)
     if any(tree.get("is_linear") == "1" for tree in trees):
         assert isinstance(reading.predict, _Oracle)
         raise Opaque("has linear leaves (linear_tree)", reading.features, reading.predict, reading)
@@ -53,7 +52,9 @@ def _reading(model: Any, header: Block, trees: Sequence[Block], features: list[F
     objective, *flags = header.get("objective", "custom").split()
     n_classes = int(header["num_tree_per_iteration"])
     share = n_classes / max(len(trees), 1) if "average_output" in header else 1.0  # rf's raw score is a sum.
-    sigmoid = next((float(flag[8:]) for flag in flags if flag.startswith("sigmoid:")), 1.0)
+    sigmoid = next(
+        (float(flag.removeprefix("sigmoid:")) for flag in flags if flag.startswith("sigmoid:")), 1.0
+    )
     zeros = _zero_ranges(trees, len(features))
     margins: list[Explainer] = [
         TreeExplainer(build_forest(_tree(tree, share * sigmoid) for tree in trees[k::n_classes]), zeros)
@@ -90,6 +91,7 @@ def _tree(tree: Block, scale: float) -> Tree:
     bounds, words = _numbers(tree, "cat_boundaries"), _numbers(tree, "cat_threshold").astype("<u4")
     sets = {int(node): int(threshold[node]) for node in np.flatnonzero(is_categorical)}
     nan_left = np.where(decision >> 2 == _MISSING_NONE, threshold >= 0, (decision & _DEFAULT_LEFT) > 0)
+    counts = np.concatenate([_numbers(tree, "internal_count"), _numbers(tree, "leaf_count")])
 
     def by_node(for_splits: Array, for_leaves: float = 0) -> Array:
         return np.concatenate([for_splits, np.full(len(values), for_leaves, for_splits.dtype)])
@@ -104,16 +106,10 @@ def _tree(tree: Block, scale: float) -> Tree:
         feature=by_node(_numbers(tree, "split_feature")),
         threshold=by_node(_around_zero(threshold)),
         missing_left=by_node(nan_left & ~is_categorical),
-        cover=np.concatenate([_numbers(tree, "internal_count"), _numbers(tree, "leaf_count")])
-        if n_splits
-        else np.ones(1),
+        cover=counts if n_splits else np.ones(1),
         value=np.concatenate([np.zeros(n_splits), values * scale]),
-        left_levels={node: _set_bits(words[bounds[k] : bounds[k + 1]]) for node, k in sets.items()},
+        left_levels={node: unpack_levels(words[bounds[k] : bounds[k + 1]]) for node, k in sets.items()},
     )
-
-
-def _set_bits(words: Array) -> list[int]:
-    return np.flatnonzero(np.unpackbits(words.view(np.uint8), bitorder="little")).tolist()
 
 
 def _around_zero(threshold: Vector) -> Vector:
@@ -153,9 +149,8 @@ def _features(header: Block, text: str, categories: list[list[Any]], options: Pa
             features[j] = replace(
                 features[j], levels=BareCodes(tuple(codes), (*codes, np.nan)), dtype="codes"
             )
-    for j, levels in zip(
-        owners(categories, infos, declared, _given(features, options)), categories, strict=False
-    ):
+    positions = owners(categories, infos, declared, _given(features, options))
+    for j, levels in zip(positions, categories, strict=False):
         features[j] = replace(features[j], levels=Levels(tuple(levels)), dtype=None)
     return features
 

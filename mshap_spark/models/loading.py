@@ -15,7 +15,14 @@ from mshap_spark.config import MOST_BACKGROUND, PartOptions, describe_errors
 from mshap_spark.errors import InputError, closest, listing
 from mshap_spark.models import blackbox, libraries
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, named_features, positional_names
+from mshap_spark.models.features import (
+    OWN_NUMBER,
+    OWN_TYPE,
+    Feature,
+    are_positional,
+    named_features,
+    positional_names,
+)
 from mshap_spark.models.given_levels import Given, doubts, with_levels
 from mshap_spark.models.levels import Vocabulary
 from mshap_spark.models.overrides import follows_its_trees
@@ -139,11 +146,8 @@ def build_part(
         inputs = [signed(f, signature.get(f.name, signature.get(f.column))) for f in inputs]
         inputs = _with_exposure(inputs, exposure, options.exposure_as)
         on_margin = reading.predicts_margin or link != reading.link
-        reading, own = (
-            replace(reading, features=inputs, predicts_margin=on_margin),
-            _own(model, inputs, options),
-        )
-        return Part(link, reading, title, own=own, cautions=cautions)
+        reading = replace(reading, features=inputs, predicts_margin=on_margin)
+        return Part(link, reading, title, own=_own(model, inputs, options), cautions=cautions)
 
     with speaking_of(title):
         reading = libraries.read(model, options, signature, columns)
@@ -158,15 +162,14 @@ def build_part(
         elif not reading.explainer.slow_because and follows_its_trees(part := part_of(reading)):
             return replace(part, is_overridden=True)
         opaque = blackbox.Opaque("has a predict of its own", features, _own(model, features, options))
-        whole = options.model_copy(
-            update={"link": options.link or ("log" if reading.link == "log" else None)}
-        )
+        link = options.link or ("log" if reading.link == "log" else None)
+        whole = options.model_copy(update={"link": link})
         with libraries.needing_extras():
             return part_of(blackbox.read(model, whole, signature, opaque))
 
 
 def _own(model: Any, features: list[Feature], options: PartOptions) -> OwnPrediction:
-    by_name = [feature.name for feature in features] != positional_names(len(features))
+    by_name = not are_positional(feature.name for feature in features)
     return OwnPrediction(model, by_name, has_offset=options.exposure_as == "offset")
 
 
@@ -217,9 +220,8 @@ def _checked_list(columns: list[str], names: list[str]) -> list[str]:
 
 
 def _position(inputs: list[Feature], name: str, key: str) -> int:
-    found = [j for j, f in enumerate(inputs) if f.column == name] or [
-        j for j, f in enumerate(inputs) if f.answers_to(name)
-    ]
+    found = [j for j, f in enumerate(inputs) if f.column == name]
+    found = found or [j for j, f in enumerate(inputs) if f.answers_to(name)]
     if not found:
         raise InputError(
             f"has no feature {name!r}, "

@@ -28,5 +28,6 @@ def _probes(feature: Feature, rng: np.random.Generator) -> pd.Series:
         is_null_known = feature.is_category
     else:
         sizes = 10 ** rng.uniform(-1, rng.choice([2, 6], _N_PROBES))
-        values, is_null_known = pd.Series(np.where(rng.random(_N_PROBES) < 0.8, sizes.round(), sizes)), True
+        values = pd.Series(np.where(rng.random(_N_PROBES) < 0.8, sizes.round(), sizes))
+        is_null_known = True
     return values.mask(rng.random(_N_PROBES) < 0.02) if feature.takes_missing and is_null_known else values

@@ -1,6 +1,6 @@
 """One part of the price, the same whichever library trained it."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.links import LINKS
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_TYPE, Feature, positional_names
+from mshap_spark.models.features import OWN_TYPE, Feature, are_positional
 from mshap_spark.models.forms import Trial, Undecided
 from mshap_spark.models.own import TOLERANCE, OwnPrediction, as_prices, gaps
 from mshap_spark.models.renaming import underscored
@@ -158,9 +158,9 @@ class Part:
 
     def doubts(self, frame: pd.DataFrame | None) -> Iterator[str]:
         """Say what had to be assumed of training, where it bears on these policies' prices."""
-        found = (
-            () if frame is None else Trial(self.reading.predict, self._as_frame(frame)).doubts(self.inputs)
-        )
+        found: Iterable[str] = ()
+        if frame is not None:
+            found = Trial(self.reading.predict, self._as_frame(frame)).doubts(self.inputs)
         return (f"{self.title} {doubt}." for doubt in (*self.cautions, *found))
 
     def _ready_for(self, frame: Any) -> "Part":
@@ -194,11 +194,8 @@ class Part:
 
     def with_background(self, frame: pd.DataFrame) -> "Part":
         """Fix what the values are measured against."""
-        part = (
-            self._tried_on(frame)
-            if any(f.dtype == OWN_TYPE or f.basis != "model" for f in self.inputs)
-            else self
-        )
+        types_in_doubt = any(f.dtype == OWN_TYPE or f.basis != "model" for f in self.inputs)
+        part = self._tried_on(frame) if types_in_doubt else self
         explainer = self.explainer.with_background(part.rows(frame))
         return replace(part, reading=replace(part.reading, explainer=explainer), has_background=True)
 
@@ -224,7 +221,7 @@ class Part:
         """Describe each column that the model needs and the source lacks."""
         key = f"{self.role}.features" if self.role else "`features`"
         absent = [f.column for f in self.inputs if f.column not in columns and not f.is_exposure]
-        if absent and self.features == positional_names(len(self.inputs)):
+        if absent and are_positional(self.features):
             return [
                 f"{self.title} has no feature names. List its {len(self.inputs)} columns, in order, "
                 f"under {key}."

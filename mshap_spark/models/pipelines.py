@@ -35,9 +35,8 @@ def read(model: Pipeline, options: PartOptions) -> Reading:
     features, columns, mixers = _traced(steps)
     by_name = hasattr(steps[0], "feature_names_in_") or features is None
     if by_name and isinstance(steps[0], ColumnTransformer):
-        steps.insert(
-            0, FunctionTransformer(partial(pd.DataFrame.reindex, columns=list(steps[0].feature_names_in_)))
-        )
+        add_dropped_columns = partial(pd.DataFrame.reindex, columns=list(steps[0].feature_names_in_))
+        steps.insert(0, FunctionTransformer(add_dropped_columns))
     if libraries.library_of(last) == "catboost":
         steps.append(FunctionTransformer(_by_column))
     is_xgboost = libraries.library_of(last) == "xgboost"
@@ -84,9 +83,8 @@ def _reopened(feature: Feature, options: PartOptions) -> Feature:
 
 def _reading_codes(feature: Feature, column: Column) -> Feature:
     """A categorical feature with no names of its own takes an encoder's codes just as they come."""
-    return (
-        replace(feature, levels=None) if type(feature.levels) is Vocabulary and not column.is_raw else feature
-    )
+    gets_codes = type(feature.levels) is Vocabulary and not column.is_raw
+    return replace(feature, levels=None) if gets_codes else feature
 
 
 def _by_column(data: Any) -> Any:

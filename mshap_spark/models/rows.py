@@ -91,15 +91,13 @@ def _series_of(feature: Feature, column: Array) -> Any:
         return feature.levels.as_numbers(column)
     if feature.is_category:
         return pd.Categorical.from_codes(column, list(feature.levels.names), feature.dtype == ORDERED)
-    names = pd.Series(
-        pd.Series([*feature.levels.names, feature.null], dtype=object).array[column], dtype=object
-    )
+    by_code = pd.Series([*feature.levels.names, feature.null], dtype=object)
+    names = pd.Series(by_code.array[column], dtype=object)
     if feature.dtype == PARSED_DATE:
         return _times(names, feature, lambda texts: pd.to_datetime(texts, format="ISO8601"))
     if feature.dtype == PARSED_NUMBER:
-        return pd.Series(_parse(list(names.fillna("nan")), feature.column)).pipe(
-            pd.to_numeric, downcast="integer"
-        )
+        numbers = pd.Series(_parse(list(names.fillna("nan")), feature.column))
+        return pd.to_numeric(numbers, downcast="integer")
     is_text = any(isinstance(name, str) for name in feature.levels.names) or not feature.levels.names
     return names if is_text else names.infer_objects()
 
@@ -115,7 +113,7 @@ def _cast(numbers: Vector, feature: Feature) -> Any:
         return pd.Series([f"{number:.0f}" for number in numbers], dtype=object).mask(is_null)
     if dtype == "bool" and feature.basis != "model" and is_null.any() and set(numbers[~is_null]) <= {0, 1}:
         return pd.Series(np.where(is_null, feature.null, (numbers == 1).astype(object)), dtype=object)
-    if dtype == "boolean" or dtype[0].isupper():  # One of pandas' own, which can hold a null.
+    if pd.api.types.is_extension_array_dtype(dtype):  # Such as Int64, which can hold a null.
         with suppress(TypeError):
             return pd.Series(numbers).astype(dtype)
         return numbers
@@ -139,9 +137,9 @@ def read_rows(frame: pd.DataFrame, features: Sequence[Feature]) -> Rows:
     pairs = [_read(frame, feature) for feature in features]
     for feature, column in pairs:
         if not feature.takes_missing and (column == UNSEEN if feature.levels else np.isnan(column)).any():
+            found = "a null or an unseen level" if feature.levels else "a null"
             raise InputError(
-                f"The column {feature.column!r} holds a null{' or an unseen level' * bool(feature.levels)}, "
-                f"which the model cannot price. {FILL_IT}"
+                f"The column {feature.column!r} holds {found}, which the model cannot price. {FILL_IT}"
             )
     return Rows([feature for feature, _ in pairs], [column for _, column in pairs])
 

@@ -29,7 +29,7 @@ from mshap_spark.models.explainers import Explainer, LinearExplainer, TreeExplai
 from mshap_spark.models.features import Feature
 from mshap_spark.models.levels import Levels
 from mshap_spark.models.part import Reading
-from mshap_spark.trees.forest import Tree, build_forest
+from mshap_spark.trees.forest import Tree, build_forest, unpack_levels
 from mshap_spark.trees.thresholds import float32_at_most
 
 _FORESTS = (
@@ -133,9 +133,8 @@ def _histogram_booster(model: Any) -> Reading:
     order = np.arange(len(features))
     if model.is_categorical_ is not None:
         order = np.argsort(~model.is_categorical_, kind="stable")  # Inside, categorical columns come first.
-        for j, names in zip(
-            order, model._preprocessor.named_transformers_["encoder"].categories_, strict=False
-        ):
+        encoder = model._preprocessor.named_transformers_["encoder"]
+        for j, names in zip(order, encoder.categories_, strict=False):
             features[j] = _encoded(features[j], category_list(names))
     margins: list[Explainer] = [
         TreeExplainer(build_forest((_histogram_tree(step[k], order) for step in model._predictors), start))
@@ -155,9 +154,7 @@ def _encoded(feature: Feature, categories: list[Any]) -> Feature:
 def _histogram_tree(predictor: Any, order: Array) -> Tree:
     nodes = predictor.nodes
     is_leaf = nodes["is_leaf"].astype(bool)
-    bits = np.unpackbits(
-        predictor.raw_left_cat_bitsets.astype("<u4").view(np.uint8), axis=1, bitorder="little"
-    )
+    bit_sets = predictor.raw_left_cat_bitsets.astype("<u4", order="C")
     categorical: Iterable[int] = np.flatnonzero(nodes["is_categorical"].astype(bool) & ~is_leaf).tolist()
     return Tree(
         left=np.where(is_leaf, -1, nodes["left"].astype(np.int64)),
@@ -167,7 +164,7 @@ def _histogram_tree(predictor: Any, order: Array) -> Tree:
         missing_left=nodes["missing_go_to_left"],
         cover=nodes["count"],  # Rows, not weights: the model keeps nothing else.
         value=nodes["value"],
-        left_levels={node: np.flatnonzero(bits[nodes["bitset_idx"][node]]).tolist() for node in categorical},
+        left_levels={node: unpack_levels(bit_sets[nodes["bitset_idx"][node]]) for node in categorical},
     )
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.models.explainers import Explainer, TreeExplainer
@@ -74,28 +75,22 @@ class SoftmaxExplainer(Explainer):
         panels = 2 ** np.ceil(np.log2(np.clip(np.nan_to_num(np.ptp(totals, axis=0)) / 4, 1, _MOST_PANELS)))
         gradient = np.zeros_like(totals)
         for n_panels in np.unique(panels):
-            gradient[:, panels == n_panels] = self._mean_gradient(
-                totals[:, panels == n_panels], int(n_panels)
-            )
+            chosen = panels == n_panels
+            gradient[:, chosen] = self._mean_gradient(totals[:, chosen], int(n_panels))
         return np.einsum("kn,knp->np", gradient, phi)
 
     def _mean_gradient(self, totals: Matrix, n_panels: int) -> Matrix:
         bases, counts, gradient = self._bases()[:, None], self.counts[:, None], np.zeros_like(totals)
         for t, weight in zip(*_line_rule(n_panels), strict=True):
-            chances = _softmax(bases + t * totals)
+            chances = softmax(bases + t * totals, axis=0)
             gradient += weight * chances * (counts - (chances * counts).sum(axis=0))
         return gradient
 
     def _count(self, by_class: Array | list[Array]) -> Array:
-        return np.tensordot(self.counts, _softmax(np.asarray(by_class)), 1)
+        return np.tensordot(self.counts, softmax(np.asarray(by_class), axis=0), 1)
 
     def _bases(self) -> Vector:
         return np.array([margin.base_value for margin in self.margins])
-
-
-def _softmax(margins: Matrix) -> Matrix:
-    odds = np.exp(margins - margins.max(axis=0))
-    return odds / odds.sum(axis=0)
 
 
 def _line_rule(panels: int, order: int = 10) -> tuple[Vector, Vector]:

@@ -15,8 +15,8 @@ from mshap_spark.models.features import (
     OWN_TYPE,
     Feature,
     Witness,
+    are_positional,
     named_features,
-    positional_names,
 )
 from mshap_spark.models.levels import Levels, OpenLevels
 from mshap_spark.models.own import is_customised
@@ -27,7 +27,7 @@ _MOST_DEPTH, _MOST_ITEMS, _MOST_MODELS = 6, 50, 20
 def informed(features: list[Feature], model: Any) -> list[Feature]:
     """Give each feature of unknown type what the models inside say of a column of its name."""
     names = [feature.name for feature in features]
-    if names == positional_names(len(names)) or all(feature.dtype != OWN_TYPE for feature in features):
+    if are_positional(names) or all(feature.dtype != OWN_TYPE for feature in features):
         return features
     found = [
         feature.witness or Witness(feature, is_certain)
@@ -42,7 +42,7 @@ def named_within(model: Any) -> list[Feature] | None:
     if hasattr(model, "n_features_in_") and not hasattr(model, "feature_names_in_"):
         for inner, is_certain in islice(_inside(model, True, {id(model)}, 0), _MOST_MODELS):
             names = [feature.name for feature in _features_of(inner)] if is_certain else []
-            if len(names) == model.n_features_in_ and names != positional_names(len(names)):
+            if len(names) == model.n_features_in_ and not are_positional(names):
                 return named_features(names, dtype=OWN_TYPE)
     return None
 

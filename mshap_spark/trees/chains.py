@@ -42,11 +42,9 @@ def _add_tree(
     while True:
         while node >= 0:
             j = forest.feature[node]
-            before, after, turn = (
-                side_taken(forest, node, start[j]),
-                side_taken(forest, node, end[j]),
-                place[j] + 1,
-            )
+            before = side_taken(forest, node, start[j])
+            after = side_taken(forest, node, end[j])
+            turn = place[j] + 1
             parts = (before != after) & (low < turn) & (turn < high)
             later = pending[n_pending]  # Written in any case: a branch here would be guessed wrong.
             later[0], later[1], later[2] = forest.children[node, after], turn, high

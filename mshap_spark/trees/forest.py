@@ -115,6 +115,11 @@ def _pack_levels(splits: Array, left_levels: Mapping[int, Sequence[int]]) -> tup
     return (np.cumsum(sizes) - sizes).astype(np.int32), np.concatenate(words)
 
 
+def unpack_levels(words: Array) -> list[int]:
+    """List the level codes whose bits are set in a little-endian bit set."""
+    return np.flatnonzero(np.unpackbits(words.view(np.uint8), bitorder="little")).tolist()
+
+
 @kernel
 def _survey(left: Array, right: Array, feature: Array, left_share: Vector) -> tuple[Array, Vector, int, int]:
     """Give the nodes in depth-first order, the share of cover at each, and the depth and width."""

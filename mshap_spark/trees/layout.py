@@ -151,9 +151,9 @@ def _packed(leaves: Iterable[_Leaf]) -> list[_Table]:
 def _kinship(leaf: _Leaf) -> tuple[list[int], list[int]]:
     """Bring narrow leaves together by their features and tests. The rest keep their order."""
     features = {step.feature for step in leaf.path}
-    return (
-        (sorted(features), sorted(step.test for step in leaf.path)) if len(features) <= _NARROW else ([], [])
-    )
+    if len(features) > _NARROW:
+        return [], []
+    return sorted(features), sorted(step.test for step in leaf.path)
 
 
 def _as_arrays(tables: list[_Table], trees: Array) -> Layout:

@@ -93,10 +93,8 @@ def _find_patterns(
 ) -> None:
     codes = _as_codes(x)
     for test, split in enumerate(layout.splits):
-        j, levels = (
-            forest.feature[split],
-            forest.level_bits[forest.level_bounds[split] : forest.level_bounds[split + 1]],
-        )
+        j = forest.feature[split]
+        levels = forest.level_bits[forest.level_bounds[split] : forest.level_bounds[split + 1]]
         if len(levels):
             _test_levels(levels.view(np.uint32), forest.missing_left[split], codes[j], outcomes[test])
         else:
