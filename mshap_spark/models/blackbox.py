@@ -23,7 +23,7 @@ from mshap_spark.links import LINKS
 from mshap_spark.models.estimators import FramePredictor, Predictor, are_binary, claim_counts, features_of
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import OWN_TYPE, Feature, are_positional, named_features
-from mshap_spark.models.part import Reading, Signature
+from mshap_spark.models.part import ParsedModel, Signature
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.shipping import Shipped
 
@@ -34,13 +34,13 @@ _MOST_CELLS = 4_000_000  # shap holds every hybrid of one permutation at once.
 
 
 @dataclass
-class Opaque(Exception):
+class NoExactMethod(Exception):
     """A reader's word that only permutation can explain this model, with what it did learn."""
 
     reason: str
     features: list[Feature] | None = None
     predictor: FramePredictor | None = None
-    known: Reading | None = None  # Of the model that makes the prediction, which settles the link.
+    final_model: ParsedModel | None = None  # Of the model that makes the prediction, which settles the link.
 
 
 @dataclass(frozen=True)
@@ -71,28 +71,35 @@ def _unpack(archive: bytes) -> Any:
 
 
 def read(
-    model: Any, options: PartOptions, signature: Signature, opaque: Opaque, columns: Sequence[str] = ()
-) -> Reading:
+    model: Any,
+    options: PartOptions,
+    signature: Signature,
+    fallback: NoExactMethod,
+    columns: Sequence[str] = (),
+) -> ParsedModel:
     """An unknown model's output is taken as the price, and `link` only chooses the scale to split it on."""
     import_module("shap")
     counts = claim_counts(model.classes_) if len(getattr(model, "classes_", ())) else None
     if counts is not None and not hasattr(model, "predict_proba"):
         raise InputError("is a classifier that gives no probabilities, so it has no expected count")
-    features = opaque.features or _features(model, options, signature, columns)
+    features = fallback.features or _features(model, options, signature, columns)
     by_name = not are_positional(feature.name for feature in features)
-    predictor, known = opaque.predictor or Predictor(model, by_name), opaque.known
+    predictor = fallback.predictor or Predictor(model, by_name)
+    final_model = fallback.final_model
 
     def predict(rows: Rows) -> Vector:
         return predictor.from_frame(rows.frame())
 
-    if known is None:
+    if final_model is None:
         link = options.link or "identity"
-        explainer = PermutationExplainer(predictor, link, opaque.reason)
-        return Reading(features, explainer, predict, "unknown", link, is_chance=are_binary(counts))
+        explainer = PermutationExplainer(predictor, link, fallback.reason)
+        return ParsedModel(features, explainer, predict, "unknown", link, is_chance=are_binary(counts))
     # As for any model, another link than its own means that its output is the margin.
-    is_margin = known.predicts_margin or options.link not in (None, known.link)
-    explainer = PermutationExplainer(predictor, "identity" if is_margin else str(known.link), opaque.reason)
-    return replace(known, features=features, explainer=explainer, predict=predict)
+    is_margin = final_model.predicts_margin or options.link not in (None, final_model.link)
+    explainer = PermutationExplainer(
+        predictor, "identity" if is_margin else str(final_model.link), fallback.reason
+    )
+    return replace(final_model, features=features, explainer=explainer, predict=predict)
 
 
 def _features(
@@ -115,7 +122,7 @@ class PermutationExplainer(Explainer):
     reason: str
     background: pd.DataFrame | None = None
     mean_margin: float = np.nan
-    wanted: int = BACKGROUND_ROWS
+    background_size: int = BACKGROUND_ROWS
 
     @property
     def base_value(self) -> float:
@@ -127,11 +134,11 @@ class PermutationExplainer(Explainer):
 
     def interventional(self, size: int, players: Array) -> Explainer:
         most = max(_MOST_CELLS // (len(players) * (2 * len(players) + 1)), BACKGROUND_ROWS)
-        return replace(self, wanted=min(size, most), background=None)
+        return replace(self, background_size=min(size, most), background=None)
 
     @property
     def background_rows(self) -> int:
-        return self.wanted if self.background is None else 0
+        return self.background_size if self.background is None else 0
 
     def with_background(self, rows: Rows) -> Explainer:
         """Each gets its own frame, since the user's code may change the one that it is given."""
@@ -143,7 +150,7 @@ class PermutationExplainer(Explainer):
 
     def shap_values(self, rows: Rows) -> Matrix:
         background, frame = self._require_background(), rows.frame()
-        pool = pd.DataFrame({name: _joined(background[name], frame[name]) for name in frame})
+        pool = pd.DataFrame({name: _concatenated(background[name], frame[name]) for name in frame})
         # shap mixes positions in the pool, not values: it has no levels, and takes close numbers as equal.
         positions = np.repeat(np.arange(len(background), dtype=np.float64)[:, None], frame.shape[1], axis=1)
         state = np.random.get_state()  # shap draws from NumPy's global generator.
@@ -179,7 +186,7 @@ class PermutationExplainer(Explainer):
         return self.background
 
 
-def _joined(first: pd.Series, second: pd.Series) -> pd.Series:
+def _concatenated(first: pd.Series, second: pd.Series) -> pd.Series:
     """pandas would make plain objects of two categories whose lists differ."""
     if isinstance(first.dtype, pd.CategoricalDtype) and isinstance(second.dtype, pd.CategoricalDtype):
         levels = first.cat.categories.union(second.cat.categories, sort=False)

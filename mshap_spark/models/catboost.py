@@ -16,10 +16,10 @@ from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
 from mshap_spark.models.catboost_levels import HashedLevels, export, table_keys
-from mshap_spark.models.estimators import claim_counts, classifier_reading
+from mshap_spark.models.estimators import claim_counts, parse_classifier
 from mshap_spark.models.explainers import Explainer, TreeExplainer
 from mshap_spark.models.features import Feature, are_positional, named_features, positional_names, probe
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.shipping import Shipped
 from mshap_spark.models.softmax import SoftmaxExplainer
@@ -35,7 +35,7 @@ _CLASSIFIERS = ("Logloss", "CrossEntropy", "MultiClass")
 Node = Mapping[str, Any]  # A leaf has `value` and `weight`; any other has `split`, `left` and `right`.
 
 
-def read(model: Any, options: PartOptions) -> Reading:
+def read(model: Any, options: PartOptions) -> ParsedModel:
     """A baseline comes on top of the model's bias, so with an offset the raw value is already for a year."""
     if model.get_text_feature_indices() or model.get_embedding_feature_indices():
         raise InputError("has text or embedding features, which cannot be explained here")
@@ -49,16 +49,18 @@ def read(model: Any, options: PartOptions) -> Reading:
         raise InputError("stores no leaf weights, which TreeSHAP needs. Save it again as .cbm from training")
     uses_statistics = bool(saved["features_info"].get("ctrs"))
     if uses_statistics:
-        margins = _own_margins(model, saved, features)
+        margins = _catboost_explainers(model, saved, features)
     else:
-        margins = [_margin(saved, k) for k in range(n_outputs)]
+        margins = [_tree_explainer(saved, k) for k in range(n_outputs)]
     if loss not in _CLASSIFIERS:
-        return Reading(features, margins[0], _Oracle(model), loss, _LINKS.get(loss), predicts_margin=True)
+        return ParsedModel(
+            features, margins[0], _LibraryPrediction(model), loss, _LINKS.get(loss), predicts_margin=True
+        )
     counts = claim_counts(model.classes_ if len(model.classes_) else [0, 1])
-    reading = classifier_reading(features, margins, counts, _Oracle(model, counts), loss)
+    parsed = parse_classifier(features, margins, counts, _LibraryPrediction(model, counts), loss)
     if uses_statistics and n_outputs > 1:
-        return replace(reading, explainer=_OwnSoftmax(margins, counts))
-    return reading
+        return replace(parsed, explainer=_CatBoostSoftmax(margins, counts))
+    return parsed
 
 
 def _features(model: Any, saved: Mapping[str, Any]) -> list[Feature]:
@@ -73,14 +75,14 @@ def _features(model: Any, saved: Mapping[str, Any]) -> list[Feature]:
     return features
 
 
-def _margin(saved: Mapping[str, Any], output: int) -> Explainer:
+def _tree_explainer(saved: Mapping[str, Any], output: int) -> Explainer:
     scale, biases = saved["scale_and_bias"]
-    roots = saved["trees"] if "trees" in saved else map(_unfolded, saved["oblivious_trees"])
+    roots = saved["trees"] if "trees" in saved else map(_expand_oblivious, saved["oblivious_trees"])
     trees = (_tree(root, saved["features_info"], output, scale) for root in roots)
     return TreeExplainer(build_forest(trees, np.atleast_1d(biases)[output]))
 
 
-def _unfolded(tree: Mapping[str, Any]) -> Node:
+def _expand_oblivious(tree: Mapping[str, Any]) -> Node:
     """Spell an oblivious tree out. Its last split is the root: the order matters to path-dependent values."""
     weights = tree["leaf_weights"]
     values = np.reshape(tree["leaf_values"], (len(weights), -1)).tolist()
@@ -88,11 +90,11 @@ def _unfolded(tree: Mapping[str, Any]) -> Node:
         {"value": value, "weight": weight} for value, weight in zip(values, weights, strict=True)
     ]
     for split in tree["splits"] or ():  # Split d is bit d of a leaf's number.
-        nodes = [_joined(split, left, right) for left, right in zip(nodes[::2], nodes[1::2], strict=True)]
+        nodes = [_split_node(split, left, right) for left, right in zip(nodes[::2], nodes[1::2], strict=True)]
     return nodes[0]
 
 
-def _joined(split: Mapping[str, Any], left: Node, right: Node) -> Node:
+def _split_node(split: Mapping[str, Any], left: Node, right: Node) -> Node:
     """Most leaves can be empty, and two equal leaves are one."""
     if "value" in left and left["value"] == right.get("value"):
         return {"value": left["value"], "weight": left["weight"] + right["weight"]}
@@ -147,7 +149,7 @@ def _pool(rows: Rows, label: Any = None) -> Any:
     return catboost.Pool(frame, labels, cat_features=categorical, thread_count=1)
 
 
-def _own_values(model: Shipped, rows: Rows, background: Rows | None = None) -> Array:
+def _catboost_shap_values(model: Shipped, rows: Rows, background: Rows | None = None) -> Array:
     """Give CatBoost's (outputs, n, p + 1) ShapValues, the base last."""
     # Against a background, CatBoost asks for labels, and does not use them.
     label = None if background is None else next(iter(model.get().classes_), 1)
@@ -164,28 +166,30 @@ def _from_json(data: bytes) -> Any:
         return catboost.CatBoost().load_model(f"{folder}/model.json", format="json")
 
 
-def _own_margins(model: Any, saved: Mapping[str, Any], features: list[Feature]) -> list[Explainer]:
+def _catboost_explainers(model: Any, saved: Mapping[str, Any], features: list[Feature]) -> list[Explainer]:
     # For Depthwise and Lossguide trees, ShapValues miss the prediction until the model is reloaded from JSON.
     is_symmetric = "oblivious_trees" in saved
     if is_symmetric:
         shipped = Shipped(cloudpickle.dumps(model), pickle.loads)
     else:
         shipped = Shipped(json.dumps(saved).encode(), _from_json)
-    bases = _own_values(shipped, read_rows(probe(features), features))[:, 0, -1]
-    obstacle = None if is_symmetric else "in trees that are not symmetric"
+    bases = _catboost_shap_values(shipped, read_rows(probe(features), features))[:, 0, -1]
+    no_background_because = None if is_symmetric else "in trees that are not symmetric"
     if any(len(statistic["elements"]) > 1 for statistic in saved["features_info"]["ctrs"]):
         # CatBoost plays a combination as one feature, which gives credit to members that changed nothing.
-        obstacle = obstacle or "of combined features (max_ctr_complexity is above 1)"
-    return [_OwnShap(shipped, k, float(base), obstacle) for k, base in enumerate(bases)]
+        no_background_because = (
+            no_background_because or "of combined features (max_ctr_complexity is above 1)"
+        )
+    return [_CatBoostShap(shipped, k, float(base), no_background_because) for k, base in enumerate(bases)]
 
 
 @dataclass(frozen=True)
-class _OwnShap(Explainer):
+class _CatBoostShap(Explainer):
     model: Shipped
     output: int
     base: float
-    obstacle: str | None  # To exact values against a background.
-    wanted: int = 0
+    no_background_because: str | None  # To exact values against a background.
+    background_size: int = 0
     background: Rows | None = None
 
     @property
@@ -193,20 +197,22 @@ class _OwnShap(Explainer):
         return self.base
 
     def shap_values(self, rows: Rows) -> Matrix:
-        return _own_values(self.model, rows, self.background)[self.output, :, :-1]
+        return _catboost_shap_values(self.model, rows, self.background)[self.output, :, :-1]
 
     def predict_margins(self, rows: Rows) -> Vector:
         raw = catboost.CatBoost.predict(self.model.get(), _pool(rows), "RawFormulaVal", thread_count=1)
         return raw.reshape(len(rows), -1)[:, self.output]
 
     def interventional(self, size: int, players: Array) -> Explainer:
-        if self.obstacle:
-            raise InputError(f"has categorical statistics {self.obstacle}, which take no background")
-        return replace(self, wanted=size, background=None)
+        if self.no_background_because:
+            raise InputError(
+                f"has categorical statistics {self.no_background_because}, which take no background"
+            )
+        return replace(self, background_size=size, background=None)
 
     @property
     def background_rows(self) -> int:
-        return self.wanted if self.background is None else 0
+        return self.background_size if self.background is None else 0
 
     def with_background(self, rows: Rows) -> Explainer:
         return replace(self, background=rows, base=float(self.predict_margins(rows).mean()))
@@ -214,20 +220,20 @@ class _OwnShap(Explainer):
     @property
     def slow_because(self) -> str | None:
         reason = "has categorical statistics, so CatBoost compares each policy with each background row"
-        return reason if self.wanted else None
+        return reason if self.background_size else None
 
 
-class _OwnSoftmax(SoftmaxExplainer):
+class _CatBoostSoftmax(SoftmaxExplainer):
     """One call gives every class."""
 
     def shap_values(self, rows: Rows) -> Matrix:
         first = self.margins[0]
-        assert isinstance(first, _OwnShap)
-        return self.combine(_own_values(first.model, rows, first.background)[:, :, :-1])
+        assert isinstance(first, _CatBoostShap)
+        return self.combine(_catboost_shap_values(first.model, rows, first.background)[:, :, :-1])
 
 
 @dataclass(frozen=True)
-class _Oracle:
+class _LibraryPrediction:
     model: Any
     counts: Vector | None = None
 

@@ -32,8 +32,8 @@ def hashes(texts: Iterable[str]) -> dict[str, int]:
     wanted = set(texts)
     while rest := sorted(wanted - found.keys()):  # Of two texts with one hash, a round gives one.
         pool = catboost.Pool([[text] for text in rest], cat_features=[0], thread_count=1)
-        told = export(_tiny_model(), pool)["features_info"]["cat_features_hash"]
-        found |= {entry["value"]: int(np.uint32(entry["hash"]).astype(np.int32)) for entry in told}
+        entries = export(_tiny_model(), pool)["features_info"]["cat_features_hash"]
+        found |= {entry["value"]: int(np.uint32(entry["hash"]).astype(np.int32)) for entry in entries}
         if rest == sorted(wanted - found.keys()):
             raise RuntimeError(f"CatBoost gave no hash for {rest[0]!r}.")
     return found
@@ -68,28 +68,28 @@ class HashedLevels(Vocabulary):
         options = [_spellings(value) for value in values]
         hashed = hashes([*_NULLS, _NO_LEVEL, *(text for texts in options for text in texts)])
         names = sorted(
-            {next(filter(lambda text: self._knows(hashed[text]), texts), texts[0]) for texts in options}
+            {next(filter(lambda text: self._was_seen(hashed[text]), texts), texts[0]) for texts in options}
         )
         null = self._null(hashed)
-        strangers = {code for code, name in enumerate(names) if not self._knows(hashed[name])}
+        unseen_codes = {code for code, name in enumerate(names) if not self._was_seen(hashed[name])}
         # A level that no split tests may still have been seen, unless no level at all is recognised.
-        if not self.keys and not (self.one_hot and len(strangers) == len(names)):
-            strangers = set()
+        if not self.keys and not (self.one_hot and len(unseen_codes) == len(names)):
+            unseen_codes = set()
         if null == _NO_LEVEL and (self.keys or self.one_hot):
-            strangers.add(UNSEEN)
+            unseen_codes.add(UNSEEN)
         position = {value: float(j) for j, value in enumerate(self.one_hot)}
         numbers = tuple(position.get(hashed[name], np.nan) for name in (*names, null))
-        return Levels(tuple(names), numbers, frozenset(strangers))
+        return Levels(tuple(names), numbers, frozenset(unseen_codes))
 
     def given(self, names: Sequence[Any]) -> Vocabulary:
         levels = self.settle(names)
-        return replace(levels, strangers=levels.strangers & {UNSEEN})
+        return replace(levels, unseen_codes=levels.unseen_codes & {UNSEEN})
 
     def spellings(self, texts: Sequence[str]) -> list[Any]:
         """A hash cannot be read back, so the usual letter cases are tried."""
         cases = str, str.lower, str.upper, str.title, str.capitalize
         tried = hashes(case(spelling) for text in texts for spelling in _spellings(text) for case in cases)
-        return [text for text, hashed in tried.items() if self._knows(hashed)]
+        return [text for text, hashed in tried.items() if self._was_seen(hashed)]
 
     @property
     def null(self) -> str:
@@ -97,9 +97,9 @@ class HashedLevels(Vocabulary):
         return self._null(hashes(_NULLS))
 
     def _null(self, hashed: Mapping[str, int]) -> str:
-        return next((text for text in _NULLS if self._knows(hashed[text])), _NO_LEVEL)
+        return next((text for text in _NULLS if self._was_seen(hashed[text])), _NO_LEVEL)
 
-    def _knows(self, hashed: int) -> bool:
+    def _was_seen(self, hashed: int) -> bool:
         return hashed in self.one_hot or (hashed * _MIXER * _MIXER) % 2**64 in self.keys
 
 

@@ -11,7 +11,7 @@ from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError, asking_the_model, listing
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import Feature, named_features, positional_names
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.softmax import SoftmaxExplainer
 
@@ -34,18 +34,18 @@ def are_binary(counts: Vector | None) -> bool:
     return counts is not None and set(counts) == {0, 1}
 
 
-def classifier_reading(
+def parse_classifier(
     features: list[Feature],
     margins: list[Explainer],
     counts: Vector,
     predict: Callable[[Rows], Vector],
     objective: str,
-) -> Reading:
+) -> ParsedModel:
     """One margin is the logit of a claim; several are a softmax, explained as the expected count."""
     if len(margins) > 1:
         explainer = SoftmaxExplainer(margins, counts)
         is_chance = are_binary(counts)
-        return Reading(
+        return ParsedModel(
             features, explainer, predict, objective, "identity", link_is_certain=True, is_chance=is_chance
         )
     if list(counts) != [0, 1]:
@@ -53,7 +53,7 @@ def classifier_reading(
             f"has the two classes {counts[0]:g} and {counts[-1]:g}. "
             "Train it on 0 for no claim and 1 for a claim"
         )
-    return Reading(features, margins[0], predict, objective, "logit")
+    return ParsedModel(features, margins[0], predict, objective, "logit")
 
 
 def category_list(categories: Array) -> list[Any]:

@@ -105,7 +105,7 @@ class TreeExplainer(Explainer):
     forest: Forest
     missing_range: Matrix | None = None  # (p, 2): the closed range that the library reads as missing.
     table_bytes: int = TABLE_BYTES
-    wanted: int = 0
+    background_size: int = 0
     players: Array | None = None
     background: Matrix | None = None
 
@@ -155,19 +155,23 @@ class TreeExplainer(Explainer):
         _, first, which = np.unique(players, return_index=True, return_inverse=True)
         if min(self.forest.widths.max(initial=0), len(first)) > MOST_PLAYERS:
             raise InputError(f"has a path through over {MOST_PLAYERS} different features")
-        wanted = min(size, max(_CELLS_AT_ONCE // len(players), 1))
-        return replace(self, wanted=wanted, players=first[which], background=None)
+        background_size = min(size, max(_CELLS_AT_ONCE // len(players), 1))
+        return replace(self, background_size=background_size, players=first[which], background=None)
 
     @property
     def background_rows(self) -> int:
-        return self.wanted if self.background is None else 0
+        return self.background_size if self.background is None else 0
 
     def with_background(self, rows: Rows) -> Explainer:
         return replace(self, background=self._columns(rows))
 
     @property
     def working_bytes(self) -> int:
-        return mask_bytes(self.forest, self.wanted) if self.wanted else working_bytes(self.forest)
+        return (
+            mask_bytes(self.forest, self.background_size)
+            if self.background_size
+            else working_bytes(self.forest)
+        )
 
     def splits_on(self, feature: int) -> tuple[set[int], Vector]:
         forest, sizes = self.forest, np.diff(self.forest.level_bounds)
@@ -197,7 +201,7 @@ class LinearExplainer(Explainer):
     slopes: Vector
     tables: dict[int, Vector] = field(default_factory=dict)  # By feature: each level's term, then null's.
     means: Vector | None = None
-    wanted: int = MOST_BACKGROUND
+    background_size: int = MOST_BACKGROUND
 
     @property
     def base_value(self) -> float:
@@ -233,11 +237,11 @@ class LinearExplainer(Explainer):
         return Components(self.base_value, self.shap_values(rows).T, no_pairs, np.zeros((0, n)), np.zeros(n))
 
     def interventional(self, size: int, players: Array) -> Explainer:
-        return replace(self, wanted=size, means=None)
+        return replace(self, background_size=size, means=None)
 
     @property
     def background_rows(self) -> int:
-        return self.wanted if self.means is None else 0
+        return self.background_size if self.means is None else 0
 
     def with_background(self, rows: Rows) -> Explainer:
         return replace(self, means=self._terms(rows).mean(axis=0))

@@ -40,7 +40,7 @@ class Feature:
     # Where `dtype` is from. A hint is a signature, the user's `levels`, or a witness behind the user's code.
     basis: Literal["model", "hint", "source", "guess"] = "model"
     null_from: Literal["model", "source"] | None = "model"  # None until the source shows a null.
-    witness: "Witness | None" = None
+    witness: "InnerFeature | None" = None
 
     @property
     def awaits_source(self) -> bool:
@@ -71,7 +71,7 @@ class Feature:
             raise InputError(f"The feature {self.column!r} is categorical, and {error}.") from None
 
 
-class Witness(NamedTuple):
+class InnerFeature(NamedTuple):
     """A feature of an encoder or a booster inside a black box."""
 
     feature: Feature

@@ -11,18 +11,18 @@ import pandas as pd
 from mshap_spark.arrays import Matrix
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
-from mshap_spark.models.blackbox import Opaque
+from mshap_spark.models.blackbox import NoExactMethod
 from mshap_spark.models.estimators import Predictor
 from mshap_spark.models.explainers import LinearExplainer
 from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, named_features, positional_names
 from mshap_spark.models.levels import UNSEEN, Levels
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.transformed import TransformedExplainer
 
 _LINKS = {"IdentityLink": "identity", "LogLink": "log", "LogitLink": "logit"}
 
 
-def read(model: Any, options: PartOptions) -> Reading:
+def read(model: Any, options: PartOptions) -> ParsedModel:
     """glum leaves an offset out of its prediction, so that is already for a year."""
     link_name = type(model.link_instance).__name__
     if link_name not in _LINKS:
@@ -31,7 +31,7 @@ def read(model: Any, options: PartOptions) -> Reading:
     return reader(model, _LINKS[link_name])
 
 
-def _from_columns(model: Any, link: str) -> Reading:
+def _from_columns(model: Any, link: str) -> ParsedModel:
     """Coefficients follow the columns: one for a number, and one for each level that was not dropped."""
     terms, levels = list(model.term_names_), _levels_of(model)
     names = list(dict.fromkeys(terms))
@@ -46,16 +46,18 @@ def _from_columns(model: Any, link: str) -> Reading:
         has_null = model.cat_missing_method == "convert" and model.has_missing_category_[name]
         dropped = [0.0] if model.drop_first else []
         tables[j] = np.concatenate([dropped, coefficients, [] if has_null else [0.0]])
-        strangers = frozenset([] if has_null or model.cat_missing_method == "zero" else [UNSEEN])
+        unseen_codes = frozenset([] if has_null or model.cat_missing_method == "zero" else [UNSEEN])
         takes_missing = has_null or model.cat_missing_method != "convert"
         features[j] = replace(
-            features[j], levels=Levels(tuple(levels[name]), strangers=strangers), takes_missing=takes_missing
+            features[j],
+            levels=Levels(tuple(levels[name]), unseen_codes=unseen_codes),
+            takes_missing=takes_missing,
         )
     lenient = copy.copy(model)
     if lenient.cat_missing_method == "fail":  # So that one new level does not stop the book: it adds no term.
         lenient.cat_missing_method = "zero"
     explainer = LinearExplainer(float(model.intercept_), slopes, tables)
-    return Reading(features, explainer, Predictor(lenient, by_name), "of a GLM", link)
+    return ParsedModel(features, explainer, Predictor(lenient, by_name), "of a GLM", link)
 
 
 def _levels_of(model: Any) -> dict[str, list[Any]]:
@@ -65,7 +67,7 @@ def _levels_of(model: Any) -> dict[str, list[Any]]:
     return {name: list(dtype.categories) for name, dtype in dtypes.items() if hasattr(dtype, "categories")}
 
 
-def _from_formula(model: Any, link: str) -> Reading:
+def _from_formula(model: Any, link: str) -> ParsedModel:
     spec = model.X_model_spec_
     data = {str(variable) for variable in spec.required_variables}
     by_term = {
@@ -76,9 +78,11 @@ def _from_formula(model: Any, link: str) -> Reading:
     features = [_formula_feature(spec, name, model.cat_missing_method) for name in names]
     predictor = Predictor(model, by_name=True)
     terms = LinearExplainer(float(model.intercept_), np.asarray(model.coef_, np.float64))
-    design = Reading(named_features(positional_names(len(model.coef_))), terms, predictor, "of a GLM", link)
+    design = ParsedModel(
+        named_features(positional_names(len(model.coef_))), terms, predictor, "of a GLM", link
+    )
     if any(len(used) > 1 for used in by_term.values()):
-        raise Opaque("has an interaction in its formula", features, predictor, design)
+        raise NoExactMethod("has an interaction in its formula", features, predictor, design)
     origins = np.zeros(len(model.coef_), np.int64)
     for term, columns in spec.term_indices.items():
         origins[columns] = [names.index(by_term[term][0]) for _ in columns]

@@ -47,7 +47,7 @@ class Levels(Vocabulary):
     # What the trees test for each code, then for null. Else the codes.
     numbers: tuple[float, ...] | None = None
     # Codes that the model prices but never saw; UNSEEN stands for null.
-    strangers: frozenset[int] = frozenset()
+    unseen_codes: frozenset[int] = frozenset()
 
     def settle(self, values: Sequence[Any]) -> "Levels":
         return self
@@ -67,13 +67,13 @@ class Levels(Vocabulary):
     def never_saw(self, value: Any) -> bool:
         """Say whether training lacked this level, or nulls if it is None."""
         if value is None:
-            return UNSEEN in self.strangers
+            return UNSEEN in self.unseen_codes
         code = self._code(value)
-        return code == UNSEEN or code in self.strangers
+        return code == UNSEEN or code in self.unseen_codes
 
     @property
     def known(self) -> list[Any]:
-        return [name for code, name in enumerate(self.names) if code not in self.strangers]
+        return [name for code, name in enumerate(self.names) if code not in self.unseen_codes]
 
     def _code(self, value: Any) -> int:
         if isinstance(value, str) and value in self._exact:
@@ -116,7 +116,7 @@ class OpenLevels(Vocabulary):
             own = (_as_number(text) if isinstance(found[text], str | Real) else found[text] for text in new)
             new = list(dict.fromkeys(value for value in own if not isinstance(value, str)))
         added = range(len(seen.names), len(seen.names) + len(new)) if self.seen and self.is_certain else ()
-        return Levels((*seen.names, *new), strangers=seen.strangers.union(added))
+        return Levels((*seen.names, *new), unseen_codes=seen.unseen_codes.union(added))
 
     def given(self, names: Sequence[Any]) -> Vocabulary:
         return OpenLevels(Levels(tuple(names))) if self.seen is None else self

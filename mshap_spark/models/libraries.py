@@ -11,7 +11,7 @@ from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError, first_line
 from mshap_spark.models import blackbox
 from mshap_spark.models.own import is_customised
-from mshap_spark.models.part import Reading, Signature
+from mshap_spark.models.part import ParsedModel, Signature
 
 # Each has a reader of the same name in this package. scikit-learn is last: the others' wrappers extend it.
 _READERS = ("xgboost", "lightgbm", "catboost", "glum", "sklearn")
@@ -50,7 +50,7 @@ def unwrapped(model: Any, signature: Signature) -> tuple[Any, Signature]:
     return model if is_customised(model) else getattr(model, "best_estimator_", model), signature
 
 
-def read(model: Any, options: PartOptions, signature: Signature, columns: Sequence[str] = ()) -> Reading:
+def read(model: Any, options: PartOptions, signature: Signature, columns: Sequence[str] = ()) -> ParsedModel:
     """Read a fitted model: exactly where a reader knows its kind, else as a black box.
 
     `columns` stand for the features of a black box that names none.
@@ -60,18 +60,20 @@ def read(model: Any, options: PartOptions, signature: Signature, columns: Sequen
     with needing_extras():
         try:
             return read_exactly(getattr(model, "best_estimator_", model), options)
-        except blackbox.Opaque as opaque:
-            from mshap_spark.models.witnesses import named_within  # Which reads the inner models with this.
+        except blackbox.NoExactMethod as fallback:
+            from mshap_spark.models.inner_models import (
+                features_named_inside,  # Which reads the inner models with this.
+            )
 
-            opaque.features = opaque.features or named_within(model)
-            return blackbox.read(model, options, signature, opaque, columns)
+            fallback.features = fallback.features or features_named_inside(model)
+            return blackbox.read(model, options, signature, fallback, columns)
 
 
-def read_exactly(model: Any, options: PartOptions) -> Reading:
+def read_exactly(model: Any, options: PartOptions) -> ParsedModel:
     """Raises Opaque for a model that only permutation can explain."""
     library = library_of(model)
     if library is None:
-        raise blackbox.Opaque(f"is a {type(model).__name__}, whose insides are not known")
+        raise blackbox.NoExactMethod(f"is a {type(model).__name__}, whose insides are not known")
     return import_module(f"mshap_spark.models.{library}").read(model, options)
 
 

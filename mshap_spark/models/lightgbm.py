@@ -11,14 +11,14 @@ import pandas as pd
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
-from mshap_spark.models.blackbox import Opaque
-from mshap_spark.models.estimators import claim_counts, classifier_reading
+from mshap_spark.models.blackbox import NoExactMethod
+from mshap_spark.models.estimators import claim_counts, parse_classifier
 from mshap_spark.models.explainers import Explainer, TreeExplainer
 from mshap_spark.models.features import Feature, named_features, positional_names
 from mshap_spark.models.levels import BareCodes, Levels
-from mshap_spark.models.lightgbm_levels import codes_seen, owners
+from mshap_spark.models.lightgbm_levels import category_columns, codes_seen
 from mshap_spark.models.own import with_codes
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows
 from mshap_spark.trees.forest import Tree, build_forest, unpack_levels
 
@@ -34,20 +34,20 @@ _MISSING_NONE, _MISSING_ZERO = 0, 1
 Block = Mapping[str, str]
 
 
-def read(model: Any, options: PartOptions) -> Reading:
+def read(model: Any, options: PartOptions) -> ParsedModel:
     """Read the trees that `predict` would use: like it, the text stops at the best iteration."""
     booster = getattr(model, "booster_", model)
     text = booster.model_to_string()
     header, *trees = map(_block, re.split(r"\n(?=Tree=\d+\n)", text.partition("\nend of trees")[0]))
     features = _features(header, text, booster.pandas_categorical or [], options)
-    reading = _reading(model, header, trees, features)
+    parsed = _parse(model, header, trees, features)
     if any(tree.get("is_linear") == "1" for tree in trees):
-        assert isinstance(reading.predict, _Oracle)
-        raise Opaque("has linear leaves (linear_tree)", reading.features, reading.predict, reading)
-    return reading
+        assert isinstance(parsed.predict, _LibraryPrediction)
+        raise NoExactMethod("has linear leaves (linear_tree)", parsed.features, parsed.predict, parsed)
+    return parsed
 
 
-def _reading(model: Any, header: Block, trees: Sequence[Block], features: list[Feature]) -> Reading:
+def _parse(model: Any, header: Block, trees: Sequence[Block], features: list[Feature]) -> ParsedModel:
     booster = getattr(model, "booster_", model)
     objective, *flags = header.get("objective", "custom").split()
     n_classes = int(header["num_tree_per_iteration"])
@@ -64,15 +64,24 @@ def _reading(model: Any, header: Block, trees: Sequence[Block], features: list[F
         raise InputError(f"has several classes under the objective {objective}, which is not softmax")
     if objective in ("binary", "multiclass"):
         counts = claim_counts(getattr(model, "classes_", range(max(n_classes, 2))))
-        return classifier_reading(
-            features, margins, counts, _Oracle(booster, counts if n_classes > 1 else None), objective
+        return parse_classifier(
+            features,
+            margins,
+            counts,
+            _LibraryPrediction(booster, counts if n_classes > 1 else None),
+            objective,
         )
     link = "sqrt" if "sqrt" in flags else _LINKS.get(objective)
     if link is None:
-        return Reading(
-            features, margins[0], _Oracle(booster, raw_share=share), objective, None, predicts_margin=True
+        return ParsedModel(
+            features,
+            margins[0],
+            _LibraryPrediction(booster, raw_share=share),
+            objective,
+            None,
+            predicts_margin=True,
         )
-    return Reading(features, margins[0], _Oracle(booster), objective, link)
+    return ParsedModel(features, margins[0], _LibraryPrediction(booster), objective, link)
 
 
 def _block(text: str) -> Block:
@@ -149,7 +158,7 @@ def _features(header: Block, text: str, categories: list[list[Any]], options: Pa
             features[j] = replace(
                 features[j], levels=BareCodes(tuple(codes), (*codes, np.nan)), dtype="codes"
             )
-    positions = owners(categories, infos, declared, _given(features, options))
+    positions = category_columns(categories, infos, declared, _given(features, options))
     for j, levels in zip(positions, categories, strict=False):
         features[j] = replace(features[j], levels=Levels(tuple(levels)), dtype=None)
     return features
@@ -171,7 +180,7 @@ def _given(features: list[Feature], options: PartOptions) -> dict[int, list[Any]
 
 
 @dataclass(frozen=True)
-class _Oracle:
+class _LibraryPrediction:
     """LightGBM's own prediction. It leaves init_score out, so with an offset it is already for a year."""
 
     booster: Any

@@ -18,7 +18,7 @@ def codes_seen(info: str) -> list[int]:
     return [int(value) for value in values if value.is_integer()]
 
 
-def owners(
+def category_columns(
     categories: list[list[Any]], infos: list[str], declared: set[int], given: Mapping[int, list[Any]]
 ) -> Sequence[int]:
     """Give each list's column, or nothing if the user's `levels` cover them all."""
@@ -51,18 +51,18 @@ def _guess(categories: list[list[Any]], infos: list[str], declared: set[int]) ->
     usual = sorted(declared)
     if (
         len(usual) == len(categories)
-        and all(map(_could_own, (infos[j] for j in usual), categories))
+        and all(map(_could_hold, (infos[j] for j in usual), categories))
         and is_safe(usual)
     ):
         return usual
-    for closely in False, True:
-        ways = list(islice(_placings(categories, infos, declared if closely else None, 0), 2))
-        if len(ways) == 1 and (not closely or is_safe(ways[0])):
+    for strictly in False, True:
+        ways = list(islice(_assignments(categories, infos, declared if strictly else None, 0), 2))
+        if len(ways) == 1 and (not strictly or is_safe(ways[0])):
             return ways[0]
     return None
 
 
-def _placings(
+def _assignments(
     categories: list[list[Any]], infos: list[str], declared: set[int] | None, start: int
 ) -> Iterator[tuple[int, ...]]:
     """Give each way to deal the lists to columns in order.
@@ -74,8 +74,8 @@ def _placings(
         return
     for j in range(start, len(infos) - len(categories) + 1):
         is_close = declared is None or j in declared or _spans(infos[j], categories[0])
-        if is_close and _could_own(infos[j], categories[0]):
-            yield from ((j, *rest) for rest in _placings(categories[1:], infos, declared, j + 1))
+        if is_close and _could_hold(infos[j], categories[0]):
+            yield from ((j, *rest) for rest in _assignments(categories[1:], infos, declared, j + 1))
         if declared and j in declared:
             return
 
@@ -84,7 +84,7 @@ def _spans(info: str, names: list[Any]) -> bool:
     return max(codes_seen(info), default=-1) == len(names) - 1
 
 
-def _could_own(info: str, names: list[Any]) -> bool:
+def _could_hold(info: str, names: list[Any]) -> bool:
     codes = codes_seen(info)
     if info.startswith("[") and (len(codes) < 2 or codes[0] < 0):
         return False

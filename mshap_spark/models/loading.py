@@ -24,13 +24,13 @@ from mshap_spark.models.features import (
     positional_names,
 )
 from mshap_spark.models.given_levels import Given, doubts, with_levels
+from mshap_spark.models.inner_models import with_inner_features
 from mshap_spark.models.levels import Vocabulary
-from mshap_spark.models.overrides import follows_its_trees
+from mshap_spark.models.overrides import matches_its_trees
 from mshap_spark.models.own import OwnPrediction, is_customised
-from mshap_spark.models.part import Part, Reading, Signature
-from mshap_spark.models.source_types import signed
+from mshap_spark.models.part import ParsedModel, Part, Signature
+from mshap_spark.models.source_types import with_signature_type
 from mshap_spark.models.sources import Source, fetch, registered_version
-from mshap_spark.models.witnesses import informed
 
 
 def load_part(
@@ -138,54 +138,54 @@ def build_part(
     """Read a fitted model, and apply the user's options to it."""
     model, signature = libraries.unwrapped(model, signature)
 
-    def part_of(reading: Reading) -> Part:
-        link = _link(reading, options)
-        inputs = _with_columns(informed(reading.features, model), options.features, list(signature))
+    def part_of(parsed: ParsedModel) -> Part:
+        link = _link(parsed, options)
+        inputs = _with_columns(with_inner_features(parsed.features, model), options.features, list(signature))
         inputs = [replace(feature, marker=options.missing) for feature in inputs]
-        inputs, cautions = _with_levels(inputs, options.levels, reading.explainer)
-        inputs = [signed(f, signature.get(f.name, signature.get(f.column))) for f in inputs]
+        inputs, cautions = _with_levels(inputs, options.levels, parsed.explainer)
+        inputs = [with_signature_type(f, signature.get(f.name, signature.get(f.column))) for f in inputs]
         inputs = _with_exposure(inputs, exposure, options.exposure_as)
-        on_margin = reading.predicts_margin or link != reading.link
-        reading = replace(reading, features=inputs, predicts_margin=on_margin)
-        return Part(link, reading, title, own=_own(model, inputs, options), cautions=cautions)
+        on_margin = parsed.predicts_margin or link != parsed.link
+        parsed = replace(parsed, features=inputs, predicts_margin=on_margin)
+        return Part(link, parsed, title, own=_own_prediction(model, inputs, options), cautions=cautions)
 
     with speaking_of(title):
-        reading = libraries.read(model, options, signature, columns)
+        parsed = libraries.read(model, options, signature, columns)
         if not is_customised(model):
-            return part_of(reading)
+            return part_of(parsed)
         listed = list(signature) or (options.features if isinstance(options.features, list) else [])
-        features = [
-            replace(f, dtype=OWN_NUMBER) if not (f.levels or f.dtype) else f for f in reading.features
-        ]
+        features = [replace(f, dtype=OWN_NUMBER) if not (f.levels or f.dtype) else f for f in parsed.features]
         if len(listed) not in (0, len(features)):  # Its own code makes the trees' features of other columns.
             features = named_features(listed, dtype=OWN_TYPE)
-        elif not reading.explainer.slow_because and follows_its_trees(part := part_of(reading)):
+        elif not parsed.explainer.slow_because and matches_its_trees(part := part_of(parsed)):
             return replace(part, is_overridden=True)
-        opaque = blackbox.Opaque("has a predict of its own", features, _own(model, features, options))
-        link = options.link or ("log" if reading.link == "log" else None)
+        fallback = blackbox.NoExactMethod(
+            "has a predict of its own", features, _own_prediction(model, features, options)
+        )
+        link = options.link or ("log" if parsed.link == "log" else None)
         whole = options.model_copy(update={"link": link})
         with libraries.needing_extras():
-            return part_of(blackbox.read(model, whole, signature, opaque))
+            return part_of(blackbox.read(model, whole, signature, fallback))
 
 
-def _own(model: Any, features: list[Feature], options: PartOptions) -> OwnPrediction:
+def _own_prediction(model: Any, features: list[Feature], options: PartOptions) -> OwnPrediction:
     by_name = not are_positional(feature.name for feature in features)
     return OwnPrediction(model, by_name, has_offset=options.exposure_as == "offset")
 
 
-def _link(reading: Reading, options: PartOptions) -> str:
+def _link(parsed: ParsedModel, options: PartOptions) -> str:
     """The user's link may stand in for an unknown one, or for identity: a model of the log, say."""
-    link = options.link or reading.link
+    link = options.link or parsed.link
     if link is None:
-        raise InputError(f"has the objective {reading.objective}, whose link is not known. Give `link`")
-    may_differ = reading.link is None or (reading.link == "identity" and not reading.link_is_certain)
-    if link != reading.link and not may_differ:
+        raise InputError(f"has the objective {parsed.objective}, whose link is not known. Give `link`")
+    may_differ = parsed.link is None or (parsed.link == "identity" and not parsed.link_is_certain)
+    if link != parsed.link and not may_differ:
         raise InputError(
-            f"has the objective {reading.objective}, whose link is {reading.link}. Leave `link` out"
+            f"has the objective {parsed.objective}, whose link is {parsed.link}. Leave `link` out"
         )
     if options.exposure_as == "offset" and link not in ("log", "logit"):
         raise InputError(
-            f"has no log link (its objective is {reading.objective}), so log exposure cannot have been its "
+            f"has no log link (its objective is {parsed.objective}), so log exposure cannot have been its "
             "offset. Correct `exposure_as`"
         )
     return link

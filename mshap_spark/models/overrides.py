@@ -10,7 +10,7 @@ from mshap_spark.models.part import Part
 _N_PROBES = 3_000
 
 
-def follows_its_trees(part: Part) -> bool:
+def matches_its_trees(part: Part) -> bool:
     """Try made-up policies that reach far wider than any book, so that a cap or a loading shows."""
     rng = np.random.default_rng(0)
     try:

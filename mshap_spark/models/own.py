@@ -49,7 +49,7 @@ class OwnPrediction:
             return booster_output(model, self._data(frame), offset)
         is_classifier = hasattr(model, "predict_proba") and hasattr(model, "classes_")
         method = model.predict_proba if is_classifier else model.predict
-        last = _chain(model)[-1]
+        last = _delegates(model)[-1]
         if offset is not None and _is_from(last, "xgboost") and _takes(method, "base_margin"):
             return method(self._data(frame), base_margin=offset)
         return method(self._data(frame))
@@ -70,7 +70,7 @@ def with_codes(frame: pd.DataFrame) -> pd.DataFrame:
 
 def is_customised(model: Any) -> bool:
     """Say whether the user's code stands in for a library's `predict`, as a subclass with its own does."""
-    return any(map(_overrides, _chain(model)))
+    return any(map(_overrides, _delegates(model)))
 
 
 def _overrides(model: Any) -> bool:
@@ -98,17 +98,17 @@ def gaps(link: str, margins: Vector, predicted: Vector) -> Vector:
 def as_prices(link: str, margins: Vector, output: Array) -> Vector:
     """Some objects predict the margin, such as a model of the log. Take whichever of the two it is."""
     with np.errstate(all="ignore"):
-        readings = [output, LINKS[link].to_response(output)]
+        candidates = [output, LINKS[link].to_response(output)]
         return min(
-            readings, key=lambda prices: np.median(np.nan_to_num(gaps(link, margins, prices), nan=np.inf))
+            candidates, key=lambda prices: np.median(np.nan_to_num(gaps(link, margins, prices), nan=np.inf))
         )
 
 
-def _chain(model: Any) -> list[Any]:
+def _delegates(model: Any) -> list[Any]:
     """Give the object, and each that it hands its prediction on to."""
     inner = model.steps[-1][1] if _is_from(model, "sklearn") and hasattr(model, "steps") else None
     inner = getattr(model, "best_estimator_", inner)
-    return [model] if inner is None else [model, *_chain(inner)]
+    return [model] if inner is None else [model, *_delegates(inner)]
 
 
 def _is_from(model: Any, *packages: str) -> bool:

@@ -12,17 +12,17 @@ from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.links import LINKS
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import OWN_TYPE, Feature, are_positional
-from mshap_spark.models.forms import Trial, Undecided
 from mshap_spark.models.own import TOLERANCE, OwnPrediction, as_prices, gaps
 from mshap_spark.models.renaming import underscored
 from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.source_types import SourceType, typed
+from mshap_spark.models.type_search import AmbiguousType, TypeSearch
 
 Signature = dict[str, str]  # An MLflow model's input columns, in order, with their NumPy dtypes.
 
 
 @dataclass(frozen=True)
-class Reading:
+class ParsedModel:
     """What a library's reader makes of a model."""
 
     features: list[Feature]
@@ -53,7 +53,7 @@ class Part:
     """
 
     link: str
-    reading: Reading = field(repr=False)
+    parsed: ParsedModel = field(repr=False)
     title: str = "The model"
     role: str = field(default="", repr=False)  # Its section of the config, if it came from one.
     has_background: bool = field(default=False, repr=False)
@@ -76,9 +76,9 @@ class Part:
         rows = self._ready_for(frame).rows(frame)
         if not len(rows):
             return np.zeros(0)
-        predicted = np.asarray(self.reading.predict(rows), np.float64).reshape(len(rows))
-        prices = LINKS[self.link].to_response(predicted) if self.reading.predicts_margin else predicted
-        self._require_own(rows, lambda: LINKS[self.link].to_margin(prices))
+        predicted = np.asarray(self.parsed.predict(rows), np.float64).reshape(len(rows))
+        prices = LINKS[self.link].to_response(predicted) if self.parsed.predicts_margin else predicted
+        self._check_against_own(rows, lambda: LINKS[self.link].to_margin(prices))
         return prices
 
     def shap_values(self, frame: pd.DataFrame) -> Matrix:
@@ -87,7 +87,7 @@ class Part:
         if not len(rows):
             return np.zeros((0, len(self.inputs)))
         values = self.explainer.shap_values(rows)
-        self._require_own(rows, lambda: self.base_value + values.sum(axis=1))
+        self._check_against_own(rows, lambda: self.base_value + values.sum(axis=1))
         return values
 
     def differs_from_own(self, rows: Rows, margins: Vector) -> bool:
@@ -95,7 +95,7 @@ class Part:
         prices = as_prices(self.link, margins, self.own.from_frame(rows.frame()))
         return not (gaps(self.link, margins, prices) <= TOLERANCE).all()
 
-    def _require_own(self, rows: Rows, margins: Callable[[], Vector]) -> None:
+    def _check_against_own(self, rows: Rows, margins: Callable[[], Vector]) -> None:
         if self.is_overridden and self.differs_from_own(rows, margins()):
             raise InputError(
                 f"{self.title} has a predict of its own, which prices some policies otherwise than its "
@@ -135,18 +135,18 @@ class Part:
     @property
     def is_chance(self) -> bool:
         """Say whether it predicts the chance of any claim, and not their number."""
-        return self.link == "logit" or self.reading.is_chance
+        return self.link == "logit" or self.parsed.is_chance
 
     @property
     def inputs(self) -> list[Feature]:
-        return self.reading.features
+        return self.parsed.features
 
     def with_inputs(self, inputs: list[Feature]) -> "Part":
-        return replace(self, reading=replace(self.reading, features=inputs))
+        return replace(self, parsed=replace(self.parsed, features=inputs))
 
     def named_as(self, columns: Collection[str]) -> "Part":
         """Find the columns whose names a library respelt."""
-        return self.with_inputs([_respelt(feature, columns) for feature in self.inputs])
+        return self.with_inputs([_with_source_spelling(feature, columns) for feature in self.inputs])
 
     def matched(self, types: Mapping[str, Any]) -> "Part":
         """Take from a source the types that the model does not record. Each is a SourceType, or a dtype."""
@@ -160,25 +160,25 @@ class Part:
         """Say what had to be assumed of training, where it bears on these policies' prices."""
         found: Iterable[str] = ()
         if frame is not None:
-            found = Trial(self.reading.predict, self._as_frame(frame)).doubts(self.inputs)
+            found = TypeSearch(self.parsed.predict, self._as_frame(frame)).doubts(self.inputs)
         return (f"{self.title} {doubt}." for doubt in (*self.cautions, *found))
 
     def _ready_for(self, frame: Any) -> "Part":
         is_open = not self.has_background and any(feature.dtype == OWN_TYPE for feature in self.inputs)
-        return self._tried_on(frame) if is_open and len(self._as_frame(frame)) else self
+        return self._with_types_fixed(frame) if is_open and len(self._as_frame(frame)) else self
 
-    def _tried_on(self, frame: Any) -> "Part":
+    def _with_types_fixed(self, frame: Any) -> "Part":
         """Fix the type in which the user's own code gets each column."""
         frame = self._as_frame(frame)
         part = self._matched_to(frame)
         try:
-            return part.with_inputs(Trial(self.reading.predict, frame).workable(part.inputs))
-        except Undecided as error:
+            return part.with_inputs(TypeSearch(self.parsed.predict, frame).find_types(part.inputs))
+        except AmbiguousType as error:
             raise InputError(f"{self.title} {error}.") from None
 
     @property
     def explainer(self) -> Explainer:
-        return self.reading.explainer
+        return self.parsed.explainer
 
     def interventional(self, size: int | None, key: str = "background") -> "Part":
         """Give the part that wants a background of this size, if there is a size."""
@@ -190,14 +190,14 @@ class Part:
             explainer = self.explainer.interventional(size, np.arange(len(self.inputs)))
         except InputError as error:
             raise InputError(f"{self.title} {error}. Leave `{key}` out.") from None
-        return replace(self, reading=replace(self.reading, explainer=explainer))
+        return replace(self, parsed=replace(self.parsed, explainer=explainer))
 
     def with_background(self, frame: pd.DataFrame) -> "Part":
         """Fix what the values are measured against."""
         types_in_doubt = any(f.dtype == OWN_TYPE or f.basis != "model" for f in self.inputs)
-        part = self._tried_on(frame) if types_in_doubt else self
+        part = self._with_types_fixed(frame) if types_in_doubt else self
         explainer = self.explainer.with_background(part.rows(frame))
-        return replace(part, reading=replace(part.reading, explainer=explainer), has_background=True)
+        return replace(part, parsed=replace(part.parsed, explainer=explainer), has_background=True)
 
     def settled(self, values: Mapping[str, Sequence[Any]]) -> "Part":
         """Fix every vocabulary against the whole book's distinct values, by column."""
@@ -205,8 +205,8 @@ class Part:
 
     def for_workers(self) -> "Part":
         """Leave the library's model behind: `shap_values` does not need it."""
-        reading = replace(self.reading, predict=_left_behind)
-        return replace(self, reading=reading, own=self.own if self.is_overridden else None)
+        parsed = replace(self.parsed, predict=_cannot_predict)
+        return replace(self, parsed=parsed, own=self.own if self.is_overridden else None)
 
     @property
     def worker_bytes(self) -> int:
@@ -252,12 +252,12 @@ class Part:
         return part.matched({name: SourceType.of(frame[name]) for name in waiting})
 
 
-def _respelt(feature: Feature, columns: Collection[str]) -> Feature:
+def _with_source_spelling(feature: Feature, columns: Collection[str]) -> Feature:
     if feature.is_underscored and feature.column not in columns:
         spellings = [name for name in columns if underscored(name) == feature.column]
         return replace(feature, column=spellings[0]) if len(spellings) == 1 else feature
     return feature
 
 
-def _left_behind(rows: Rows) -> Vector:
+def _cannot_predict(rows: Rows) -> Vector:
     raise RuntimeError("A worker's copy of a part cannot predict.")

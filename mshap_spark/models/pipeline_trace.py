@@ -147,5 +147,5 @@ def _encoded(feature: Feature, categories: list[Any], imputer: Any, has_rule: bo
     if not pd.isna(blank) and blank not in names:
         names.append(blank)
     null = None if blank is None or None in categories else np.nan
-    levels = Levels(tuple(names), strangers=frozenset([] if saw_nulls else [UNSEEN]))
+    levels = Levels(tuple(names), unseen_codes=frozenset([] if saw_nulls else [UNSEEN]))
     return replace(feature, levels=OpenLevels(levels) if has_rule else levels, dtype="object", null=null)

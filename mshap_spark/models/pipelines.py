@@ -16,17 +16,17 @@ from sklearn.preprocessing import FunctionTransformer
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
 from mshap_spark.models import libraries
-from mshap_spark.models.blackbox import Opaque
+from mshap_spark.models.blackbox import NoExactMethod
 from mshap_spark.models.estimators import Predictor, features_of
 from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, probe
 from mshap_spark.models.levels import Vocabulary
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.pipeline_trace import Column, Trace
 from mshap_spark.models.rows import read_rows
 from mshap_spark.models.transformed import TransformedExplainer
 
 
-def read(model: Pipeline, options: PartOptions) -> Reading:
+def read(model: Pipeline, options: PartOptions) -> ParsedModel:
     """Explain the last step exactly, unless a step before it mixes the original columns."""
     *steps, last = _flattened(model)
     if not steps:
@@ -38,27 +38,29 @@ def read(model: Pipeline, options: PartOptions) -> Reading:
         add_dropped_columns = partial(pd.DataFrame.reindex, columns=list(steps[0].feature_names_in_))
         steps.insert(0, FunctionTransformer(add_dropped_columns))
     if libraries.library_of(last) == "catboost":
-        steps.append(FunctionTransformer(_by_column))
+        steps.append(FunctionTransformer(_to_csc))
     is_xgboost = libraries.library_of(last) == "xgboost"
     whole = Pipeline([(f"step{i}", step) for i, step in enumerate([*steps, last])])
     predictor = Predictor(whole, by_name, zero_margin=is_xgboost and options.exposure_as == "offset")
     try:
         inner = libraries.read_exactly(last, PartOptions(exposure_as=options.exposure_as))
-    except Opaque as opaque:
-        if features and opaque.features and not mixers:
-            features = _with_inner_levels(features, columns, opaque.features)
+    except NoExactMethod as fallback:
+        if features and fallback.features and not mixers:
+            features = _with_inner_levels(features, columns, fallback.features)
         elif features and _may_take_any_type(last):
             passed = {column.origin for column in columns if column.is_raw}
-            features = [_reopened(f, options) if j in passed else f for j, f in enumerate(features)]
-        raise Opaque(f"ends in a step that {opaque.reason}", features, predictor, opaque.known) from None
+            features = [_with_any_type(f, options) if j in passed else f for j, f in enumerate(features)]
+        raise NoExactMethod(
+            f"ends in a step that {fallback.reason}", features, predictor, fallback.final_model
+        ) from None
     predictor = replace(predictor, output_margin=is_xgboost and inner.predicts_margin)
     inner = replace(inner, predict=predictor, predicts_margin=inner.link is None or predictor.output_margin)
     if mixers or features is None:
-        raise Opaque(f"has a {mixers[0]} step, which may mix columns", features, predictor, inner)
-    inner = replace(inner, features=list(map(_reading_codes, inner.features, columns)))
+        raise NoExactMethod(f"has a {mixers[0]} step, which may mix columns", features, predictor, inner)
+    inner = replace(inner, features=list(map(_taking_codes, inner.features, columns)))
     origins = np.array([column.origin for column in columns])
     explainer = TransformedExplainer(
-        _Front(steps, by_name), origins, inner.features, inner.explainer, is_xgboost
+        _Preprocessing(steps, by_name), origins, inner.features, inner.explainer, is_xgboost
     )
     features = _with_missing_rules(_with_inner_levels(features, columns, inner.features), explainer)
     return replace(inner, features=features, explainer=explainer)
@@ -75,19 +77,19 @@ def _may_take_any_type(last: Any) -> bool:
     return is_wrapper or not type(last).__module__.startswith("sklearn.")
 
 
-def _reopened(feature: Feature, options: PartOptions) -> Feature:
+def _with_any_type(feature: Feature, options: PartOptions) -> Feature:
     """Under `levels`, a column that meets no encoder stands for codes."""
     is_open = feature.dtype == OWN_NUMBER and feature.name not in options.levels
     return replace(feature, dtype=OWN_TYPE) if is_open else feature
 
 
-def _reading_codes(feature: Feature, column: Column) -> Feature:
+def _taking_codes(feature: Feature, column: Column) -> Feature:
     """A categorical feature with no names of its own takes an encoder's codes just as they come."""
     gets_codes = type(feature.levels) is Vocabulary and not column.is_raw
     return replace(feature, levels=None) if gets_codes else feature
 
 
-def _by_column(data: Any) -> Any:
+def _to_csc(data: Any) -> Any:
     """CatBoost 1.2.8 now and then crashes, or takes all memory, as it reads a sparse matrix by row."""
     return data.tocsc() if hasattr(data, "tocsc") else data
 
@@ -124,7 +126,7 @@ def _used(first: Any) -> list[int]:
 
 
 @dataclass(frozen=True)
-class _Front:
+class _Preprocessing:
     """The steps before the model."""
 
     steps: list[Any]

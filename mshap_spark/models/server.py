@@ -22,7 +22,7 @@ QUIET_SECONDS, MOST_SECONDS = 3.0, 30.0
 
 # Four tries in about 14 s, so that a refusal or a 503 is known as such before the time is up.
 _LIMITS = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "3", "MLFLOW_HTTP_REQUEST_TIMEOUT": "30"}
-_USERS_OWN = (
+_USER_SETTINGS = (
     *_LIMITS,
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR",
     "MLFLOW_DATABRICKS_ENDPOINT_HTTP_RETRY_TIMEOUT",
@@ -72,9 +72,9 @@ def ask(
     server, known = f"MLflow server at {redacted(uri)}", _down.get()
     down = {} if known is None else known
     if uri not in down:
-        most = None if any(name in os.environ for name in _USERS_OWN) else MOST_SECONDS
-        with _limited():
-            answer = _awaited(request, progress, f"Waiting for the {server}, to {purpose}.", most)
+        most = None if any(name in os.environ for name in _USER_SETTINGS) else MOST_SECONDS
+        with _retry_limits():
+            answer = _run_in_thread(request, progress, f"Waiting for the {server}, to {purpose}.", most)
         fault = _outage(answer.exception()) if answer.done() else f"gave no answer in {most:g} s"
         if fault is None:
             return answer.result()
@@ -104,7 +104,7 @@ def _outage(error: BaseException | None) -> str | None:
     return None
 
 
-def _awaited(
+def _run_in_thread(
     request: Callable[[], Result], progress: Callable[[], object], waiting: str, most: float | None
 ) -> Future[Result]:
     """Only a thread bounds every wait: a Retry-After header's, a database's and Databricks' own."""
@@ -140,7 +140,7 @@ def _abandon(threads: set[threading.Thread]) -> None:
 
 
 @contextmanager
-def _limited() -> Iterator[None]:
+def _retry_limits() -> Iterator[None]:
     """Set the limits that the user has not, and keep the retries' dumps out of the log."""
     added = {name: value for name, value in _LIMITS.items() if name not in os.environ}
     loggers = list(map(logging.getLogger, _RETRY_LOGGERS))

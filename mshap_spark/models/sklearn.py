@@ -16,19 +16,19 @@ from mshap_spark.arrays import Array, Vector
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
 from mshap_spark.models import pipelines
-from mshap_spark.models.blackbox import Opaque
+from mshap_spark.models.blackbox import NoExactMethod
 from mshap_spark.models.estimators import (
     Predictor,
     are_binary,
     category_list,
     claim_counts,
-    classifier_reading,
     features_of,
+    parse_classifier,
 )
 from mshap_spark.models.explainers import Explainer, LinearExplainer, TreeExplainer
 from mshap_spark.models.features import Feature
 from mshap_spark.models.levels import Levels
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.trees.forest import Tree, build_forest, unpack_levels
 from mshap_spark.trees.thresholds import float32_at_most
 
@@ -46,7 +46,7 @@ _GLMS = linear_model.PoissonRegressor, linear_model.GammaRegressor, linear_model
 _LINKS = {"IdentityLink": "identity", "LogLink": "log"}
 
 
-def read(model: Any, options: PartOptions) -> Reading:
+def read(model: Any, options: PartOptions) -> ParsedModel:
     if isinstance(model, Pipeline):
         return pipelines.read(model, options)
     if isinstance(model, _FORESTS):
@@ -58,23 +58,23 @@ def read(model: Any, options: PartOptions) -> Reading:
     is_linear = type(model).__module__.startswith("sklearn.linear_model") and hasattr(model, "coef_")
     if is_linear and (not is_classifier(model) or isinstance(model, linear_model.LogisticRegression)):
         return _linear(model)
-    raise Opaque(f"is a {type(model).__name__}, which has no exact method here")
+    raise NoExactMethod(f"is a {type(model).__name__}, which has no exact method here")
 
 
 def _features(model: Any) -> list[Feature]:
     return features_of(model, takes_missing=get_tags(model).input_tags.allow_nan)
 
 
-def _reading(model: Any, features: list[Feature], margins: list[Explainer], link: str | None) -> Reading:
+def _parse(model: Any, features: list[Feature], margins: list[Explainer], link: str | None) -> ParsedModel:
     name = f"of a {type(model).__name__}"
     if is_classifier(model):
-        return classifier_reading(features, margins, claim_counts(model.classes_), Predictor.of(model), name)
+        return parse_classifier(features, margins, claim_counts(model.classes_), Predictor.of(model), name)
     if link is None:
         raise InputError(f"has a loss whose link is not known: {model.loss!r}")
-    return Reading(features, margins[0], Predictor.of(model), name, link)
+    return ParsedModel(features, margins[0], Predictor.of(model), name, link)
 
 
-def _forest(model: Any) -> Reading:
+def _forest(model: Any) -> ParsedModel:
     """A forest averages prices or probabilities, so it has no link, even with criterion='poisson'."""
     if model.n_outputs_ > 1:
         raise InputError("predicts several targets. A part must predict one")
@@ -88,7 +88,7 @@ def _forest(model: Any) -> Reading:
     forest = build_forest(_tree(one, leaves(one.value[:, 0]) / len(fitted)) for one in fitted)
     is_certain = counts is not None or model.criterion == "poisson"
     name = f"of a {type(model).__name__}"
-    return Reading(
+    return ParsedModel(
         _features(model),
         TreeExplainer(forest),
         Predictor.of(model),
@@ -111,9 +111,9 @@ def _tree(fitted: Any, value: Vector) -> Tree:
     )
 
 
-def _booster(model: Any) -> Reading:
+def _booster(model: Any) -> ParsedModel:
     if not isinstance(model.init_, str | DummyRegressor | DummyClassifier):
-        raise Opaque(f"starts its boosting from a {type(model.init_).__name__}")
+        raise NoExactMethod(f"starts its boosting from a {type(model.init_).__name__}")
     starts = model._raw_predict_init(np.zeros((1, model.n_features_in_), np.float32))[0]
     to_logit = 2.0 if model.loss == "exponential" else 1.0  # That loss fits half the log-odds.
     rate = model.learning_rate * to_logit
@@ -125,10 +125,10 @@ def _booster(model: Any) -> Reading:
         )
         for start, column in zip(starts, model.estimators_.T, strict=True)
     ]
-    return _reading(model, _features(model), margins, "identity")
+    return _parse(model, _features(model), margins, "identity")
 
 
-def _histogram_booster(model: Any) -> Reading:
+def _histogram_booster(model: Any) -> ParsedModel:
     features = _features(model)
     order = np.arange(len(features))
     if model.is_categorical_ is not None:
@@ -140,7 +140,7 @@ def _histogram_booster(model: Any) -> Reading:
         TreeExplainer(build_forest((_histogram_tree(step[k], order) for step in model._predictors), start))
         for k, start in enumerate(model._baseline_prediction.ravel())
     ]
-    return _reading(model, features, margins, _LINKS.get(type(model._loss.link).__name__))
+    return _parse(model, features, margins, _LINKS.get(type(model._loss.link).__name__))
 
 
 def _encoded(feature: Feature, categories: list[Any]) -> Feature:
@@ -168,15 +168,15 @@ def _histogram_tree(predictor: Any, order: Array) -> Tree:
     )
 
 
-def _linear(model: Any) -> Reading:
+def _linear(model: Any) -> ParsedModel:
     slopes = np.atleast_2d(model.coef_).astype(np.float64)
     if len(slopes) > 1 and not is_classifier(model):
         raise InputError("predicts several targets. A part must predict one")
     if len(slopes) > 1 and (getattr(model, "multi_class", "") == "ovr" or model.solver == "liblinear"):
-        raise Opaque("fits each class against the rest, which is not softmax")
+        raise NoExactMethod("fits each class against the rest, which is not softmax")
     intercepts = np.broadcast_to(model.intercept_, len(slopes))
     margins: list[Explainer] = [
         LinearExplainer(float(b), row) for b, row in zip(intercepts, slopes, strict=True)
     ]
     link = _LINKS[type(model._base_loss.link).__name__] if isinstance(model, _GLMS) else "identity"
-    return _reading(model, _features(model), margins, link)
+    return _parse(model, _features(model), margins, link)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mshap_spark.models.dates import DATE_OBJECTS
-from mshap_spark.models.features import ORDERED, OWN_NUMBER, OWN_TYPE, Feature, Witness
+from mshap_spark.models.features import ORDERED, OWN_NUMBER, OWN_TYPE, Feature, InnerFeature
 from mshap_spark.models.levels import Levels, OpenLevels, level_text
 
 _NUMPY_NUMBER = re.compile(r"bool|u?int\d+|float(32|64)")
@@ -52,30 +52,30 @@ def typed(feature: Feature, source: SourceType) -> Feature:
     if feature.dtype == OWN_NUMBER and _NUMPY_NUMBER.fullmatch(source.dtype):
         feature = replace(feature, dtype=source.dtype)
     if feature.dtype == OWN_TYPE and source.dtype:
-        is_told = feature.witness is not None and _applies(feature.witness, source)
-        feature = _as_witnessed(feature, source) if is_told else _as_in_source(feature, source)
+        use_inner = feature.witness is not None and _applies(feature.witness, source)
+        feature = _typed_by_inner_model(feature, source) if use_inner else _typed_by_source(feature, source)
     if feature.null_from is None and source.nulls:
         feature = replace(feature, null=source.nulls[0], null_from="source")
     return feature
 
 
-def signed(feature: Feature, dtype: str | None) -> Feature:
+def with_signature_type(feature: Feature, dtype: str | None) -> Feature:
     """Take the type that an MLflow signature records."""
     found = typed(feature, SourceType(dtype or ""))
     return replace(found, basis="hint") if found.basis == "source" else found
 
 
-def _as_in_source(feature: Feature, source: SourceType) -> Feature:
+def _typed_by_source(feature: Feature, source: SourceType) -> Feature:
     feature = replace(feature, basis="guess" if source.is_guess else "source", null_from=None)
     if source.holds_levels:
         levels = OpenLevels(Levels(source.values) if source.values else None, is_certain=False)
-        return replace(feature, levels=levels, dtype=_container(source))
+        return replace(feature, levels=levels, dtype=_level_dtype(source))
     if _NUMPY_NUMBER.fullmatch(source.dtype) or _OTHER_NUMBER.fullmatch(source.dtype):
         return replace(feature, dtype=source.dtype, null=None)
     return feature
 
 
-def _applies(witness: Witness, source: SourceType) -> bool:
+def _applies(witness: InnerFeature, source: SourceType) -> bool:
     inner, seen = witness.feature, witness.seen
     has_text = seen is None or _has_text(seen.names)
     if not (source.holds_levels or has_text or inner.is_category or inner.null is None):
@@ -85,7 +85,7 @@ def _applies(witness: Witness, source: SourceType) -> bool:
     return witness.is_certain or (is_alike and (seen is not None or inner.is_category))
 
 
-def _as_witnessed(feature: Feature, source: SourceType) -> Feature:
+def _typed_by_inner_model(feature: Feature, source: SourceType) -> Feature:
     assert feature.witness is not None
     inner, seen = feature.witness.feature, feature.witness.seen
     if feature.witness.is_certain:  # A new level reaches an encoder as it is, and meets that one's own rule.
@@ -94,7 +94,7 @@ def _as_witnessed(feature: Feature, source: SourceType) -> Feature:
     if source.values:
         seen = Levels(source.values) if source.dtype != "object" or seen is None else seen
     # A booster refuses text where it wants a category, but XGBoost would take bare numbers for codes.
-    dtype = None if inner.is_category and not source.holds_levels else _container(source)
+    dtype = None if inner.is_category and not source.holds_levels else _level_dtype(source)
     saw_nulls = seen is not None and not inner.is_category and not feature.witness.seen_no_null
     return replace(
         feature,
@@ -106,7 +106,7 @@ def _as_witnessed(feature: Feature, source: SourceType) -> Feature:
     )
 
 
-def _container(source: SourceType) -> str | None:
+def _level_dtype(source: SourceType) -> str | None:
     return {"category": None, ORDERED: ORDERED}.get(source.dtype, "object")
 
 

@@ -99,11 +99,11 @@ def open_client(purpose: str, of_registry: bool = False) -> "MlflowClient":
 
     client = ask(mlflow.get_tracking_uri(), purpose, _new_client)
     uri = mlflow.get_registry_uri() if of_registry else mlflow.get_tracking_uri()
-    return cast("MlflowClient", _Asking(client, uri, purpose))
+    return cast("MlflowClient", _TimeLimitedClient(client, uri, purpose))
 
 
 @dataclass(frozen=True)
-class _Asking:
+class _TimeLimitedClient:
     client: "MlflowClient"
     uri: str
     purpose: str
@@ -149,13 +149,15 @@ def _from_mlflow(uri: str) -> Source:
     pinned = f"models:/{match['name']}/{version}" if match else uri
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         download = partial(mlflow.artifacts.download_artifacts, pinned, dst_path=scratch)
-        path = Path(ask(store, f"download {redacted(pinned)}", download, partial(_written, Path(scratch))))
+        path = Path(
+            ask(store, f"download {redacted(pinned)}", download, partial(_file_stamps, Path(scratch)))
+        )
         if path.is_file():
             return Source(libraries.load_file(path), uri, uri, _digest([path]))
         return _from_folder(path, pinned, match["name"] if match else uri, version)
 
 
-def _written(folder: Path) -> object:
+def _file_stamps(folder: Path) -> object:
     """A large model may take minutes, so a download is given up only when its files stop changing."""
     with suppress(OSError):  # A file was renamed meanwhile.
         return sorted((path.stat().st_mtime_ns, path.stat().st_size) for path in folder.rglob("*"))

@@ -17,7 +17,7 @@ from mshap_spark.models.estimators import claim_counts
 from mshap_spark.models.explainers import Explainer, TreeExplainer
 from mshap_spark.models.features import Feature, named_features, positional_names
 from mshap_spark.models.levels import Levels
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.softmax import SoftmaxExplainer
 from mshap_spark.models.xgboost_files import saved_classes, saved_missing
@@ -41,7 +41,7 @@ _LINKS = {
 _SOFTMAX = ("multi:softprob", "multi:softmax")
 
 
-def read(model: Any, options: PartOptions) -> Reading:
+def read(model: Any, options: PartOptions) -> ParsedModel:
     """Read the trees that the object's own `predict` would use."""
     is_wrapper = isinstance(model, xgboost.XGBModel)
     booster = model.get_booster() if is_wrapper else model
@@ -54,13 +54,13 @@ def read(model: Any, options: PartOptions) -> Reading:
     features = _features(learner, ensemble, garbles=saved["version"] < [3, 4])
     missing = options.missing if options.missing is not None else getattr(model, "missing", None)
     missing = saved_missing(booster) if missing is None or np.isnan(missing) else missing
-    oracle = _Oracle(model, missing, options.exposure_as == "offset")
+    library = _LibraryPrediction(model, missing, options.exposure_as == "offset")
     _require_plain_classes(saved_classes(booster))
     n_classes = int(learner["learner_model_param"]["num_class"])
 
     def explainer(group: int, intercept: float) -> Explainer:
         forest = build_forest(_trees(ensemble, group), intercept)
-        return TreeExplainer(forest, _missing_range(oracle.missing, len(features)))
+        return TreeExplainer(forest, _missing_range(library.missing, len(features)))
 
     if n_classes > 1:
         if objective not in _SOFTMAX:
@@ -68,23 +68,23 @@ def read(model: Any, options: PartOptions) -> Reading:
         bases = np.broadcast_to(_base_scores(learner), n_classes)
         margins = [explainer(k, bases[k]) for k in range(n_classes)]
         counts = np.arange(n_classes, dtype=np.float64)
-        return Reading(
+        return ParsedModel(
             features,
             SoftmaxExplainer(margins, counts),
-            oracle.count,
+            library.count,
             objective,
             "identity",
             link_is_certain=True,
         )
     link = _LINKS.get(objective)
     # An offset replaces base_score in training, and log(one year) is zero.
-    intercept = 0.0 if oracle.offset else _intercept(learner, booster)
+    intercept = 0.0 if library.offset else _intercept(learner, booster)
     if link is None:
         link = "logit" if objective == "binary:logitraw" else None
-        return Reading(
-            features, explainer(0, intercept), oracle.margin, objective, link, predicts_margin=True
+        return ParsedModel(
+            features, explainer(0, intercept), library.margin, objective, link, predicts_margin=True
         )
-    return Reading(features, explainer(0, intercept), oracle.response, objective, link)
+    return ParsedModel(features, explainer(0, intercept), library.response, objective, link)
 
 
 def _require_plain_classes(classes: list[Any] | None) -> None:
@@ -172,7 +172,7 @@ def _missing_range(missing: float, n_features: int) -> Matrix | None:
 
 
 @dataclass(frozen=True)
-class _Oracle:
+class _LibraryPrediction:
     """XGBoost's own prediction for a year, from the object that was given."""
 
     model: Any

@@ -51,18 +51,18 @@ def read_levels(stored: Mapping[str, Any], garbles: bool) -> Vocabulary:
 class _Accented(Vocabulary):
     """The ways to read the stored names, likeliest first. The portfolio's values decide."""
 
-    readings: list[list[_Name]]
+    decodings: list[list[_Name]]
 
     def settle(self, values: Sequence[Any]) -> Levels:
         texts = {value if isinstance(value, str) else level_text(value) for value in values}
-        return _complete(max(self.readings, key=lambda names: _support(names, texts)), texts)
+        return _complete(max(self.decodings, key=lambda names: _support(names, texts)), texts)
 
     def given(self, names: Sequence[Any]) -> Vocabulary:
         texts = [str(name) for name in names]
-        for stored in self.readings:
+        for stored in self.decodings:
             if len(stored) == len(texts) and all(map(_Name.fits, stored, texts)):
                 return Levels(tuple(texts))
-        known = listing(name.start for name in self.readings[0])
+        known = listing(name.start for name in self.decodings[0])
         raise InputError(f"`levels` differs from the model's own, which start {known}. Keep training's order")
 
 

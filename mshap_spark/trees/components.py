@@ -63,19 +63,19 @@ class Decomposer:
     def components(self, columns: Matrix) -> Components:
         """Decompose the margins of (p, n) columns."""
         columns, n_players = np.ascontiguousarray(columns), len(self.features)
-        values, seats = np.zeros((n_players + len(self.pairs), columns.shape[1])), self._seats()
+        values, row_of = np.zeros((n_players + len(self.pairs), columns.shape[1])), self._value_rows()
         for tree in range(len(self.forest.roots)):
-            _add_tree(self.forest, *self._weigh(tree), seats, columns, values)
+            _add_tree(self.forest, *self._weigh(tree), row_of, columns, values)
         main = np.zeros(columns.shape)
         main[self.features] = values[:n_players]
         remainder = predict(self.forest, columns) - self.intercept - values.sum(axis=0)
         return Components(self.intercept, main, self.features[self.pairs], values[n_players:], remainder)
 
-    def _seats(self) -> Array:
+    def _value_rows(self) -> Array:
         """Give the row of the values for two players' interaction, or on the diagonal for a main effect."""
-        seats, (first, second) = np.diag(np.arange(len(self.features))), self.pairs.T
-        seats[first, second] = seats[second, first] = len(seats) + np.arange(len(self.pairs))
-        return seats
+        row_of, (first, second) = np.diag(np.arange(len(self.features))), self.pairs.T
+        row_of[first, second] = row_of[second, first] = len(row_of) + np.arange(len(self.pairs))
+        return row_of
 
     def _weigh(self, tree: int) -> tuple[_Route, Vector]:
         """Keep the first trees' shares for the next batch, as far as memory allows."""
@@ -161,7 +161,7 @@ def _shares(forest: Forest, route: _Route, background: Matrix) -> Vector:
 
 @kernel
 def _add_tree(
-    forest: Forest, route: _Route, shares: Vector, seats: Array, columns: Matrix, values: Matrix
+    forest: Forest, route: _Route, shares: Vector, row_of: Array, columns: Matrix, values: Matrix
 ) -> None:
     n_depths = route.depth.max() + 1
     sides = np.empty((n_depths, _BLOCK), np.int64)
@@ -179,7 +179,7 @@ def _add_tree(
                 for above in range(d + 1):
                     slot = route.slot[path[above]]
                     last[slot, 0], last[slot, 1] = above, route.player[path[above]]
-                _add_leaf(shares[at:], last[: route.width[e]], passed, seats, values, start, n)
+                _add_leaf(shares[at:], last[: route.width[e]], passed, row_of, values, start, n)
                 at += _first_of(route.width[e])
 
 
@@ -197,17 +197,17 @@ def _descend(above: Vector, sides: Array, side: int, below: Vector) -> None:
 
 @step
 def _add_leaf(
-    shares: Vector, last: Array, passed: Matrix, seats: Array, values: Matrix, start: int, n: int
+    shares: Vector, last: Array, passed: Matrix, row_of: Array, values: Matrix, start: int, n: int
 ) -> None:
     """`last` has each slot's deepest edge and its player. Each case is a polynomial in what was passed."""
     s = shares[0]
     for k in range(len(last)):
         sk, ok = shares[_first_of(k)], passed[last[k, 0]]
-        main = values[seats[last[k, 1], last[k, 1]], start : start + n]
+        main = values[row_of[last[k, 1], last[k, 1]], start : start + n]
         for r in range(len(main) if s or sk else 0):
             main[r] += ok[r] * (s + sk) - s
         for j in range(k):
             sj, sjk, oj = shares[_first_of(j)], shares[_first_of(k) + 1 + j], passed[last[j, 0]]
-            pair = values[seats[last[j, 1], last[k, 1]], start : start + n]
+            pair = values[row_of[last[j, 1], last[k, 1]], start : start + n]
             for r in range(len(pair) if s or sj or sk or sjk else 0):
                 pair[r] += s - ok[r] * (s + sk) + oj[r] * (ok[r] * (s + sj + sk + sjk) - (s + sj))

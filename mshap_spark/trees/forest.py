@@ -48,7 +48,7 @@ class Forest(NamedTuple):
 
 def build_forest(trees: Iterable[Tree], intercept: float = 0.0) -> Forest:
     """Join trees into one forest. A tree with no split only moves the intercept."""
-    pieces = [_flatten(tree) for tree in trees] or [_flatten(_NOTHING)]
+    pieces = [_flatten(tree) for tree in trees] or [_flatten(_EMPTY_TREE)]
     n_splits = n_leaves = n_words = 0
     for piece in pieces:
         piece.roots[:] += n_splits
@@ -70,7 +70,7 @@ def _flatten(tree: Tree) -> Forest:
     """Give a forest of one tree, whose level_bounds still lack their end."""
     left, right, feature = (np.array(a, np.int64) for a in (tree.left, tree.right, tree.feature))
     left_share = _left_shares(left, right, np.asarray(tree.cover, np.float64))
-    nodes, reach, depth, width = _survey(left, right, feature, left_share)
+    nodes, reach, depth, width = _traverse(left, right, feature, left_share)
     is_leaf = left[nodes] < 0
     splits, leaves = nodes[~is_leaf], nodes[is_leaf]
     number = np.zeros(len(left), np.int32)
@@ -121,7 +121,9 @@ def unpack_levels(words: Array) -> list[int]:
 
 
 @kernel
-def _survey(left: Array, right: Array, feature: Array, left_share: Vector) -> tuple[Array, Vector, int, int]:
+def _traverse(
+    left: Array, right: Array, feature: Array, left_share: Vector
+) -> tuple[Array, Vector, int, int]:
     """Give the nodes in depth-first order, the share of cover at each, and the depth and width."""
     nodes, reach = np.empty(len(left), np.int64), np.empty(len(left))
     path = np.empty(len(left), np.int64)
@@ -142,6 +144,6 @@ def _survey(left: Array, right: Array, feature: Array, left_share: Vector) -> tu
     return nodes[:count], reach[:count], deepest, widest
 
 
-_NOTHING = Tree(
+_EMPTY_TREE = Tree(
     np.array([-1]), np.array([-1]), np.zeros(1), np.zeros(1), np.zeros(1), np.ones(1), np.zeros(1)
 )

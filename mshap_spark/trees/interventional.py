@@ -155,13 +155,13 @@ def _distinct(masks: Array, width: int) -> tuple[Array, Array]:
     """Number the masks as they first appear, by a hash table. A short mask is its own hash."""
     bits = min(width, int(np.log2(len(masks))) + 2)
     spread = np.uint64(1 << 64 - bits if bits == width else 0x9E3779B97F4A7C15 - 2**64)
-    seats, kind = np.full(1 << bits, -1, np.int32), np.empty(len(masks), np.uint32)
+    buckets, kind = np.full(1 << bits, -1, np.int32), np.empty(len(masks), np.uint32)
     found, count = np.empty(len(masks), np.int64), 0
     for r in range(len(masks)):
-        seat = np.int64(np.uint64(masks[r]) * spread >> np.uint64(64 - bits))
-        while seats[seat] >= 0 and found[seats[seat]] != masks[r]:
-            seat = (seat + 1) & (len(seats) - 1)
-        if seats[seat] < 0:
-            seats[seat], found[count], count = count, masks[r], count + 1
-        kind[r] = seats[seat]
+        bucket = np.int64(np.uint64(masks[r]) * spread >> np.uint64(64 - bits))
+        while buckets[bucket] >= 0 and found[buckets[bucket]] != masks[r]:
+            bucket = (bucket + 1) & (len(buckets) - 1)
+        if buckets[bucket] < 0:
+            buckets[bucket], found[count], count = count, masks[r], count + 1
+        kind[r] = buckets[bucket]
     return kind, found[:count]

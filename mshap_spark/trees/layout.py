@@ -142,13 +142,13 @@ def _leaves(
 def _packed(leaves: Iterable[_Leaf]) -> list[_Table]:
     """Fill one table after another. Neighbours in a tree share most of their tests."""
     tables: list[_Table] = []
-    for leaf in sorted(leaves, key=_kinship):
+    for leaf in sorted(leaves, key=_packing_order):
         if not (tables and tables[-1].take(leaf)):
             tables.append(_Table(leaf))
     return tables
 
 
-def _kinship(leaf: _Leaf) -> tuple[list[int], list[int]]:
+def _packing_order(leaf: _Leaf) -> tuple[list[int], list[int]]:
     """Bring narrow leaves together by their features and tests. The rest keep their order."""
     features = {step.feature for step in leaf.path}
     if len(features) > _NARROW:

@@ -19,27 +19,27 @@ _MOST_ROWS = 200
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
 
 
-class Undecided(Exception):
+class AmbiguousType(Exception):
     """Only the user can say. The words follow the model's title."""
 
 
 @dataclass(frozen=True)
-class Trial:
+class TypeSearch:
     """A model's own prediction, and some policies to try it on."""
 
     predict: Callable[[Rows], Vector]
     frame: pd.DataFrame
 
-    def workable(self, features: list[Feature]) -> list[Feature]:
+    def find_types(self, features: list[Feature]) -> list[Feature]:
         """Keep the source's own types if the model takes them. Else find the nearest that it does take."""
         if all(feature.basis == "model" for feature in features):
             return features
-        trial = replace(self, frame=self.frame[:_MOST_ROWS])
-        accepted = (each for each in trial._forms(features) if trial._prices(each) is not None)
+        search = replace(self, frame=self.frame[:_MOST_ROWS])
+        accepted = (each for each in search._candidates(features) if search._prices(each) is not None)
         features = list(next(accepted, features))
         for j in range(len(features)):
-            features[j] = trial._as_the_model_hears_it(features, j)
-            trial._require_order_known(features, j)
+            features[j] = search._digits_as_text_or_number(features, j)
+            search._require_order_known(features, j)
         return features
 
     def doubts(self, features: list[Feature]) -> Iterator[str]:
@@ -47,9 +47,9 @@ class Trial:
         for j, feature in enumerate(features):
             if feature.null_from != "source" or feature.dtype != "object":
                 continue
-            trial = replace(self, frame=self.frame[self.frame[feature.column].isna()][:_MOST_ROWS])
-            other = _with(features, j, null=np.nan if feature.null is None else None)
-            if len(trial.frame) and _differ(trial._prices(features), trial._prices(other)):
+            search = replace(self, frame=self.frame[self.frame[feature.column].isna()][:_MOST_ROWS])
+            other = _replace_at(features, j, null=np.nan if feature.null is None else None)
+            if len(search.frame) and _differ(search._prices(features), search._prices(other)):
                 spelling = "None" if feature.null is None else "NaN"
                 yield (
                     f"prices a missing {feature.column!r} in one way as None and in another as NaN, and does "
@@ -58,45 +58,45 @@ class Trial:
                     "training too"
                 )
 
-    def _forms(self, features: list[Feature]) -> Iterator[list[Feature]]:
+    def _candidates(self, features: list[Feature]) -> Iterator[list[Feature]]:
         """Give each mix of forms, the source's own first. Columns of one kind change together."""
         tried = set()
         choices = product([None, PARSED_NUMBER], [None, PARSED_DATE], [None, "datetime64[ns]", DATE_TEXT])
         for (digits, iso, date), container in product(choices, ["as it is", None, "object"]):
-            found = [self._form(feature, container, digits, iso, date) for feature in features]
+            found = [self._retyped(feature, container, digits, iso, date) for feature in features]
             if (dtypes := tuple(feature.dtype for feature in found)) not in tried:
                 tried.add(dtypes)
                 yield found
         for j, feature in enumerate(features):
             if feature.basis == "guess" and feature.dtype == "int64":
-                yield _with(features, j, dtype=DIGITS)
+                yield _replace_at(features, j, dtype=DIGITS)
 
-    def _form(
+    def _retyped(
         self, feature: Feature, container: str | None, digits: str | None, iso: str | None, date: str | None
     ) -> Feature:
         if feature.basis == "model" or not (feature.levels or feature.is_date):
             return feature
         if feature.is_date:
             return replace(feature, dtype=date or feature.dtype)
-        if iso and self._holds(feature, _ISO_DATE):
+        if iso and self._all_match(feature, _ISO_DATE):
             return replace(feature, dtype=iso)
-        if digits and feature.basis == "guess" and self._holds(feature, r"\d+"):
+        if digits and feature.basis == "guess" and self._all_match(feature, r"\d+"):
             return replace(feature, dtype=digits)
         return feature if container == "as it is" else replace(feature, dtype=container)
 
-    def _as_the_model_hears_it(self, features: list[Feature], j: int) -> Feature:
+    def _digits_as_text_or_number(self, features: list[Feature], j: int) -> Feature:
         """In a CSV, digits may be a number or a code. In the wrong form, most models ignore the column."""
         feature = features[j]
-        is_code = feature.dtype == "object" and feature.basis == "guess" and self._holds(feature, r"\d+")
+        is_code = feature.dtype == "object" and feature.basis == "guess" and self._all_match(feature, r"\d+")
         if not (is_code or (feature.basis == "guess" and feature.dtype == "int64")):
             return feature
-        other = _with(features, j, dtype=PARSED_NUMBER if is_code else DIGITS)
-        if not (_differ(self._prices(features), self._prices(other)) and self._matters(other, j)):
+        other = _replace_at(features, j, dtype=PARSED_NUMBER if is_code else DIGITS)
+        if not (_differ(self._prices(features), self._prices(other)) and self._affects_price(other, j)):
             return feature
-        if not self._matters(features, j):
+        if not self._affects_price(features, j):
             return other[j]
         if is_code:
-            raise Undecided(
+            raise AmbiguousType(
                 f"prices {feature.column!r} in one way as text, such as '01', and in another as numbers, and "
                 "does not record which training had. List the levels under `levels`, as they were in training"
             )
@@ -108,17 +108,17 @@ class Trial:
             backwards = Levels(
                 feature.levels.settle(self.frame[feature.column].dropna().unique()).names[::-1]
             )
-            if _differ(self._prices(features), self._prices(_with(features, j, levels=backwards))):
-                raise Undecided(
+            if _differ(self._prices(features), self._prices(_replace_at(features, j, levels=backwards))):
+                raise AmbiguousType(
                     f"reads the codes of the category {feature.column!r}, and does not record "
                     "training's order. List its levels under `levels`, in the order of the codes"
                 )
 
-    def _holds(self, feature: Feature, pattern: str | re.Pattern[str]) -> bool:
+    def _all_match(self, feature: Feature, pattern: str | re.Pattern[str]) -> bool:
         values = self.frame[feature.column].dropna()
         return len(values) > 0 and all(isinstance(v, str) and re.fullmatch(pattern, v) for v in values)
 
-    def _matters(self, features: list[Feature], j: int) -> bool:
+    def _affects_price(self, features: list[Feature], j: int) -> bool:
         column = features[j].column
         moved = replace(self, frame=self.frame.assign(**{column: np.roll(self.frame[column], 1)}))
         return _differ(self._prices(features), moved._prices(features))
@@ -130,7 +130,7 @@ class Trial:
             return None
 
 
-def _with(features: list[Feature], j: int, **changes: object) -> list[Feature]:
+def _replace_at(features: list[Feature], j: int, **changes: object) -> list[Feature]:
     return [*features[:j], replace(features[j], **changes), *features[j + 1 :]]  # type: ignore[arg-type]
 
 

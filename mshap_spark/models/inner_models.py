@@ -9,12 +9,12 @@ from typing import Any
 
 from mshap_spark.config import PartOptions
 from mshap_spark.models import libraries
-from mshap_spark.models.blackbox import Opaque, Pyfunc
+from mshap_spark.models.blackbox import NoExactMethod, Pyfunc
 from mshap_spark.models.features import (
     OWN_NUMBER,
     OWN_TYPE,
     Feature,
-    Witness,
+    InnerFeature,
     are_positional,
     named_features,
 )
@@ -24,67 +24,70 @@ from mshap_spark.models.own import is_customised
 _MOST_DEPTH, _MOST_ITEMS, _MOST_MODELS = 6, 50, 20
 
 
-def informed(features: list[Feature], model: Any) -> list[Feature]:
+def with_inner_features(features: list[Feature], model: Any) -> list[Feature]:
     """Give each feature of unknown type what the models inside say of a column of its name."""
     names = [feature.name for feature in features]
     if are_positional(names) or all(feature.dtype != OWN_TYPE for feature in features):
         return features
     found = [
-        feature.witness or Witness(feature, is_certain)
-        for inner, is_certain in islice(_inside(model, True, {id(model)}, 0), _MOST_MODELS)
+        feature.witness or InnerFeature(feature, is_certain)
+        for inner, is_certain in islice(_find_models(model, True, {id(model)}, 0), _MOST_MODELS)
         for feature in _features_of(inner)
     ]
-    return [_informed(f, [w for w in found if _is_of(f, w)]) if f.dtype == OWN_TYPE else f for f in features]
+    return [
+        _with_best_evidence(f, [c for c in found if _is_same_column(f, c)]) if f.dtype == OWN_TYPE else f
+        for f in features
+    ]
 
 
-def named_within(model: Any) -> list[Feature] | None:
+def features_named_inside(model: Any) -> list[Feature] | None:
     """A wrapper passes CatBoost its frame, but cannot tell what the columns are called."""
     if hasattr(model, "n_features_in_") and not hasattr(model, "feature_names_in_"):
-        for inner, is_certain in islice(_inside(model, True, {id(model)}, 0), _MOST_MODELS):
+        for inner, is_certain in islice(_find_models(model, True, {id(model)}, 0), _MOST_MODELS):
             names = [feature.name for feature in _features_of(inner)] if is_certain else []
             if len(names) == model.n_features_in_ and not are_positional(names):
                 return named_features(names, dtype=OWN_TYPE)
     return None
 
 
-def _is_of(feature: Feature, witness: Witness) -> bool:
+def _is_same_column(feature: Feature, inner: InnerFeature) -> bool:
     """A ColumnTransformer puts its step's name before the column's."""
-    name = witness.feature.name
-    return witness.feature.answers_to(feature.name) or (
-        not witness.is_certain and name.rpartition("__")[2] == feature.name
+    name = inner.feature.name
+    return inner.feature.answers_to(feature.name) or (
+        not inner.is_certain and name.rpartition("__")[2] == feature.name
     )
 
 
-def _informed(feature: Feature, witnesses: list[Witness]) -> Feature:
+def _with_best_evidence(feature: Feature, candidates: list[InnerFeature]) -> Feature:
     feature = replace(
-        feature, is_underscored=any(w.is_certain and w.feature.is_underscored for w in witnesses)
+        feature, is_underscored=any(c.is_certain and c.feature.is_underscored for c in candidates)
     )
-    telling = [w for w in witnesses if w.feature.levels and w.feature.dtype != "codes"]
-    if not telling:
-        is_number = any(w.is_certain and w.feature.dtype != OWN_TYPE for w in witnesses)
+    with_levels = [c for c in candidates if c.feature.levels and c.feature.dtype != "codes"]
+    if not with_levels:
+        is_number = any(c.is_certain and c.feature.dtype != OWN_TYPE for c in candidates)
         return replace(feature, dtype=OWN_NUMBER) if is_number else feature
-    best = max(telling, key=lambda w: (w.is_certain, w.feature.is_category))
+    best = max(with_levels, key=lambda c: (c.is_certain, c.feature.is_category))
     if best.is_certain and best.feature.is_category:
         return replace(feature, levels=best.feature.levels, dtype=None)
     if best.seen and not best.feature.is_category:  # Each fold's encoder may have seen other levels.
-        names = dict.fromkeys(name for w in (best, *telling) if w.seen for name in w.seen.names)
-        levels = OpenLevels(Levels(tuple(names), strangers=best.seen.strangers))
-        best = Witness(replace(best.feature, levels=levels), best.is_certain)
+        names = dict.fromkeys(name for c in (best, *with_levels) if c.seen for name in c.seen.names)
+        levels = OpenLevels(Levels(tuple(names), unseen_codes=best.seen.unseen_codes))
+        best = InnerFeature(replace(best.feature, levels=levels), best.is_certain)
     return replace(feature, witness=best)
 
 
-def _inside(holder: Any, is_certain: bool, met: set[int], depth: int) -> Iterator[tuple[Any, bool]]:
+def _find_models(holder: Any, is_certain: bool, visited: set[int], depth: int) -> Iterator[tuple[Any, bool]]:
     """Find the fitted models and encoders. One is certain if nothing on the way can have changed its rows."""
     if not isinstance(holder, list | tuple | dict):
         is_sklearns = type(holder).__module__.startswith("sklearn.") and not is_customised(holder)
         is_certain = is_certain and is_sklearns and not hasattr(holder, "steps")
     for child in _children(holder) if depth < _MOST_DEPTH else ():
-        if id(child) not in met:
-            met.add(id(child))
+        if id(child) not in visited:
+            visited.add(id(child))
             if _may_know_levels(child):
                 yield child, is_certain and not is_customised(child)
             else:
-                yield from _inside(child, is_certain, met, depth + 1)
+                yield from _find_models(child, is_certain, visited, depth + 1)
 
 
 def _children(holder: Any) -> list[Any]:
@@ -116,7 +119,7 @@ def _features_of(inner: Any) -> list[Feature]:
         if not hasattr(inner, "predict"):
             return features_read_by(inner)
         return libraries.read_exactly(inner, PartOptions()).features
-    except Opaque as opaque:
-        return informed(opaque.features or [], inner)
+    except NoExactMethod as fallback:
+        return with_inner_features(fallback.features or [], inner)
     except Exception:  # Most often it is the unfitted template of a fitted copy. It has nothing to tell.
         return []
