@@ -1,4 +1,4 @@
-"""Names for array shapes."""
+"""Type aliases for NumPy arrays. Vector and Matrix hold float64; Array holds any dtype."""
 
 from typing import Any, TypeAlias
 

@@ -1,4 +1,4 @@
-"""Any other model, through shap's permutation explainer on a fixed background."""
+"""Explain a black box: any model with no exact method. Uses shap's permutation explainer."""
 
 import atexit
 import io
@@ -28,24 +28,24 @@ from mshap_spark.models.rows import Rows
 from mshap_spark.models.shipping import Shipped
 
 BACKGROUND_ROWS = 100
-PERMUTATIONS = 4  # Each is walked both ways, which is exact up to interactions of two features.
+PERMUTATIONS = 4  # Each runs forwards and backwards, which is exact up to pairwise interactions.
 
-_MOST_CELLS = 4_000_000  # shap holds every hybrid of one permutation at once.
+_MOST_CELLS = 4_000_000  # shap holds all the masked rows of one permutation in memory.
 
 
 @dataclass
 class NoExactMethod(Exception):
-    """A reader's word that only permutation can explain this model, with what it did learn."""
+    """Raised by a reader when only permutation can explain the model. Carries what the reader did learn."""
 
     reason: str
     features: list[Feature] | None = None
     predictor: FramePredictor | None = None
-    final_model: ParsedModel | None = None  # Of the model that makes the prediction, which settles the link.
+    final_model: ParsedModel | None = None  # The model that predicts last. It decides the link.
 
 
 @dataclass(frozen=True)
 class Pyfunc:
-    """An MLflow model that carries its own files, so that a worker needs no registry."""
+    """An MLflow pyfunc model zipped with its files, so that a worker needs no registry."""
 
     files: Shipped
 
@@ -77,7 +77,10 @@ def read(
     fallback: NoExactMethod,
     columns: Sequence[str] = (),
 ) -> ParsedModel:
-    """An unknown model's output is taken as the price, and `link` only chooses the scale to split it on."""
+    """Parse a black box.
+
+    An unknown model's output is taken as the price. `link` only chooses the scale that it is split on.
+    """
     import_module("shap")
     counts = claim_counts(model.classes_) if len(getattr(model, "classes_", ())) else None
     if counts is not None and not hasattr(model, "predict_proba"):
@@ -94,11 +97,10 @@ def read(
         link = options.link or "identity"
         explainer = PermutationExplainer(predictor, link, fallback.reason)
         return ParsedModel(features, explainer, predict, "unknown", link, is_chance=are_binary(counts))
-    # As for any model, another link than its own means that its output is the margin.
+    # As for any model, if the user names a different link, the model's output is the margin.
     is_margin = final_model.predicts_margin or options.link not in (None, final_model.link)
-    explainer = PermutationExplainer(
-        predictor, "identity" if is_margin else str(final_model.link), fallback.reason
-    )
+    scale = "identity" if is_margin else str(final_model.link)
+    explainer = PermutationExplainer(predictor, scale, fallback.reason)
     return replace(final_model, features=features, explainer=explainer, predict=predict)
 
 
@@ -115,7 +117,7 @@ def _features(
 
 @dataclass(frozen=True)
 class PermutationExplainer(Explainer):
-    """Interventional values, estimated. They add up exactly."""
+    """Estimates interventional SHAP values by permutation. The estimates still add up exactly."""
 
     predictor: FramePredictor
     link: str
@@ -141,7 +143,7 @@ class PermutationExplainer(Explainer):
         return self.background_size if self.background is None else 0
 
     def with_background(self, rows: Rows) -> Explainer:
-        """Each gets its own frame, since the user's code may change the one that it is given."""
+        """Store the background. Predict on a separate frame, since the user's code may modify its input."""
         return replace(self, background=rows.frame(), mean_margin=float(self.predict_margins(rows).mean()))
 
     @property
@@ -151,7 +153,7 @@ class PermutationExplainer(Explainer):
     def shap_values(self, rows: Rows) -> Matrix:
         background, frame = self._require_background(), rows.frame()
         pool = pd.DataFrame({name: _concatenated(background[name], frame[name]) for name in frame})
-        # shap mixes positions in the pool, not values: it has no levels, and takes close numbers as equal.
+        # shap gets row positions, not values: it cannot handle levels, and treats close numbers as equal.
         positions = np.repeat(np.arange(len(background), dtype=np.float64)[:, None], frame.shape[1], axis=1)
         state = np.random.get_state()  # shap draws from NumPy's global generator.
         try:
@@ -187,7 +189,7 @@ class PermutationExplainer(Explainer):
 
 
 def _concatenated(first: pd.Series, second: pd.Series) -> pd.Series:
-    """pandas would make plain objects of two categories whose lists differ."""
+    """Concatenate two columns. Categories stay categories, even if their level lists differ."""
     if isinstance(first.dtype, pd.CategoricalDtype) and isinstance(second.dtype, pd.CategoricalDtype):
         levels = first.cat.categories.union(second.cat.categories, sort=False)
         first, second = (each.cat.set_categories(levels) for each in (first, second))
@@ -195,7 +197,7 @@ def _concatenated(first: pd.Series, second: pd.Series) -> pd.Series:
 
 
 def _seed(policy: pd.Series) -> int:
-    """Seed by the policy's own values, so that its batch makes no difference."""
+    """Derive a seed from the policy's values, so that its result does not depend on its batch."""
     texts = [
         "" if pd.isna(value) else repr(float(value)) if isinstance(value, Real | np.bool_) else str(value)
         for value in policy

@@ -1,4 +1,7 @@
-"""CatBoost: numeric and one-hot splits on our kernel; target statistics by its own ShapValues."""
+"""Read a CatBoost model.
+
+Numeric and one-hot splits run on our kernels. A model with target statistics uses CatBoost's ShapValues.
+"""
 
 import json
 import pickle
@@ -36,7 +39,7 @@ Node = Mapping[str, Any]  # A leaf has `value` and `weight`; any other has `spli
 
 
 def read(model: Any, options: PartOptions) -> ParsedModel:
-    """A baseline comes on top of the model's bias, so with an offset the raw value is already for a year."""
+    """Parse the model. A baseline is added to the bias, so with an offset the raw value is for a year."""
     if model.get_text_feature_indices() or model.get_embedding_feature_indices():
         raise InputError("has text or embedding features, which cannot be explained here")
     saved = export(model)
@@ -83,7 +86,7 @@ def _tree_explainer(saved: Mapping[str, Any], output: int) -> Explainer:
 
 
 def _expand_oblivious(tree: Mapping[str, Any]) -> Node:
-    """Spell an oblivious tree out. Its last split is the root: the order matters to path-dependent values."""
+    """Expand an oblivious tree into nodes. Its last split is the root: order affects path-dependent SHAP."""
     weights = tree["leaf_weights"]
     values = np.reshape(tree["leaf_values"], (len(weights), -1)).tolist()
     nodes: list[Node] = [
@@ -95,7 +98,7 @@ def _expand_oblivious(tree: Mapping[str, Any]) -> Node:
 
 
 def _split_node(split: Mapping[str, Any], left: Node, right: Node) -> Node:
-    """Most leaves can be empty, and two equal leaves are one."""
+    """Join two nodes under a split. Two equal leaves merge into one, since most leaves can be empty."""
     if "value" in left and left["value"] == right.get("value"):
         return {"value": left["value"], "weight": left["weight"] + right["weight"]}
     return {"split": split, "left": left, "right": right}
@@ -142,15 +145,15 @@ def _breadth_first(root: Node) -> Iterator[Node]:
 def _pool(rows: Rows, label: Any = None) -> Any:
     categorical = [j for j, feature in enumerate(rows.features) if feature.dtype == "object"]
     names = [feature.name for feature in rows.features]
-    frame = rows.frame().set_axis(
-        list(map(str, range(len(names)))) if are_positional(names) else names, axis=1
-    )
+    if are_positional(names):
+        names = list(map(str, range(len(names))))
+    frame = rows.frame().set_axis(names, axis=1)
     labels = None if label is None else [label] * len(rows)
     return catboost.Pool(frame, labels, cat_features=categorical, thread_count=1)
 
 
 def _catboost_shap_values(model: Shipped, rows: Rows, background: Rows | None = None) -> Array:
-    """Give CatBoost's (outputs, n, p + 1) ShapValues, the base last."""
+    """Return CatBoost's ShapValues, shaped (outputs, n, p + 1). The last column is the base value."""
     # Against a background, CatBoost asks for labels, and does not use them.
     label = None if background is None else next(iter(model.get().classes_), 1)
     reference = None if background is None else _pool(background, label)
@@ -174,13 +177,11 @@ def _catboost_explainers(model: Any, saved: Mapping[str, Any], features: list[Fe
     else:
         shipped = Shipped(json.dumps(saved).encode(), _from_json)
     bases = _catboost_shap_values(shipped, read_rows(probe(features), features))[:, 0, -1]
-    no_background_because = None if is_symmetric else "in trees that are not symmetric"
+    obstacle = None if is_symmetric else "in trees that are not symmetric"
     if any(len(statistic["elements"]) > 1 for statistic in saved["features_info"]["ctrs"]):
-        # CatBoost plays a combination as one feature, which gives credit to members that changed nothing.
-        no_background_because = (
-            no_background_because or "of combined features (max_ctr_complexity is above 1)"
-        )
-    return [_CatBoostShap(shipped, k, float(base), no_background_because) for k, base in enumerate(bases)]
+        # CatBoost treats a combination as one feature, so it credits members that changed nothing.
+        obstacle = obstacle or "of combined features (max_ctr_complexity is above 1)"
+    return [_CatBoostShap(shipped, k, float(base), obstacle) for k, base in enumerate(bases)]
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ class _CatBoostShap(Explainer):
     model: Shipped
     output: int
     base: float
-    no_background_because: str | None  # To exact values against a background.
+    obstacle: str | None  # Why values against a background would not be exact.
     background_size: int = 0
     background: Rows | None = None
 
@@ -204,10 +205,8 @@ class _CatBoostShap(Explainer):
         return raw.reshape(len(rows), -1)[:, self.output]
 
     def interventional(self, size: int, players: Array) -> Explainer:
-        if self.no_background_because:
-            raise InputError(
-                f"has categorical statistics {self.no_background_because}, which take no background"
-            )
+        if self.obstacle:
+            raise InputError(f"has categorical statistics {self.obstacle}, which take no background")
         return replace(self, background_size=size, background=None)
 
     @property
@@ -224,7 +223,7 @@ class _CatBoostShap(Explainer):
 
 
 class _CatBoostSoftmax(SoftmaxExplainer):
-    """One call gives every class."""
+    """A softmax explainer that gets all the classes' values from one CatBoost call."""
 
     def shap_values(self, rows: Rows) -> Matrix:
         first = self.margins[0]

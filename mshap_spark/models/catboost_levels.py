@@ -1,4 +1,7 @@
-"""CatBoost's levels. It keeps only a hash of each one's text, so `3` and `"3.0"` are different levels."""
+"""Match a column's values to CatBoost's levels.
+
+CatBoost stores only a hash of each level's text, so `3` and `"3.0"` are different levels to it.
+"""
 
 import json
 import tempfile
@@ -13,24 +16,24 @@ import numpy as np
 
 from mshap_spark.models.levels import TRUTH_VALUES, UNSEEN, Levels, Vocabulary, level_text
 
-# CatBoost takes no null level, so training had text in its place: these, if pandas made it.
+# CatBoost refuses null levels, so training used text instead. These are pandas' spellings.
 _NULLS = ("nan", "<NA>")
 _NO_LEVEL = "(no level)"
-_MIXER = 0x4906BA494954CB65  # A table of target statistics keys a level by its hash, times this twice.
+_MIXER = 0x4906BA494954CB65  # A level's key in a table of target statistics is hash × _MIXER².
 
 
 def export(model: Any, pool: Any = None) -> dict[str, Any]:
-    """Give a model's JSON form."""
+    """Return the model as parsed JSON."""
     with tempfile.TemporaryDirectory() as folder:
         model.save_model(f"{folder}/model.json", format="json", pool=pool)
         return json.loads(Path(folder, "model.json").read_bytes())
 
 
 def hashes(texts: Iterable[str]) -> dict[str, int]:
-    """Ask CatBoost for each text's signed hash. It tells them only in an export that is given a pool."""
+    """Return CatBoost's signed hash of each text. It reveals them only when exporting a model with a pool."""
     found: dict[str, int] = {}
     wanted = set(texts)
-    while rest := sorted(wanted - found.keys()):  # Of two texts with one hash, a round gives one.
+    while rest := sorted(wanted - found.keys()):  # If two texts collide, each round finds one.
         pool = catboost.Pool([[text] for text in rest], cat_features=[0], thread_count=1)
         entries = export(_tiny_model(), pool)["features_info"]["cat_features_hash"]
         found |= {entry["value"]: int(np.uint32(entry["hash"]).astype(np.int32)) for entry in entries}
@@ -48,7 +51,7 @@ def _tiny_model() -> Any:
 
 
 def table_keys(saved: Mapping[str, Any], cat_index: int) -> frozenset[int]:
-    """Give the keys of the target statistics that are over this feature alone: one a level seen."""
+    """Return the keys of the target statistics on this feature alone: one for each level seen in training."""
     keys: set[int] = set()
     for identifier, table in saved.get("ctr_data", {}).items():
         elements = json.loads(identifier)["identifier"]
@@ -59,9 +62,9 @@ def table_keys(saved: Mapping[str, Any], cat_index: int) -> frozenset[int]:
 
 @dataclass(frozen=True)
 class HashedLevels(Vocabulary):
-    """Every value reaches CatBoost, in the spelling that training used if that can be told."""
+    """Levels known only by hash. Every value reaches CatBoost, in training's spelling if that is found."""
 
-    one_hot: tuple[int, ...]  # The hashes that splits test: not every level seen.
+    one_hot: tuple[int, ...]  # The hashes that splits test. Training may have seen more levels.
     keys: frozenset[int]
 
     def settle(self, values: Sequence[Any]) -> Levels:
@@ -86,7 +89,7 @@ class HashedLevels(Vocabulary):
         return replace(levels, unseen_codes=levels.unseen_codes & {UNSEEN})
 
     def spellings(self, texts: Sequence[str]) -> list[Any]:
-        """A hash cannot be read back, so the usual letter cases are tried."""
+        """Find known levels by trying the usual letter cases, since a hash cannot be reversed."""
         cases = str, str.lower, str.upper, str.title, str.capitalize
         tried = hashes(case(spelling) for text in texts for spelling in _spellings(text) for case in cases)
         return [text for text, hashed in tried.items() if self._was_seen(hashed)]

@@ -1,6 +1,6 @@
-"""Dates and lengths of time as numbers, for a model that reads them itself.
+"""Convert dates and durations to numbers and back, for models that take them as inputs.
 
-A date travels as a year with a fraction, so that it is banded and compared like any other number.
+A date is held as a year with a fraction, so that it is banded and compared like any other number.
 """
 
 from typing import Any
@@ -24,7 +24,7 @@ def is_duration_dtype(dtype: str | None) -> bool:
 
 
 def to_numbers(series: pd.Series) -> Vector:
-    """Give years for dates, and days for lengths of time. Raises ValueError for text that is not ISO 8601."""
+    """Convert dates to years and durations to days. Raises ValueError for text that is not ISO 8601."""
     if series.dtype.kind == "m":
         return (series.dt.total_seconds() / SECONDS_A_DAY).to_numpy(np.float64)
     moments = pd.to_datetime(series.astype(object), format="ISO8601", utc=True)
@@ -33,11 +33,11 @@ def to_numbers(series: pd.Series) -> Vector:
 
 
 def from_numbers(numbers: Vector, dtype: str) -> Any:
-    """Go back, to the millisecond: a double holds no more of a year."""
-    is_length = is_duration_dtype(dtype)
-    days = numbers if is_length else (numbers - FIRST_YEAR) * DAYS_A_YEAR
+    """Undo `to_numbers`, to the millisecond. A year in a float64 is no more precise than that."""
+    is_duration = is_duration_dtype(dtype)
+    days = numbers if is_duration else (numbers - FIRST_YEAR) * DAYS_A_YEAR
     lengths = pd.Series(np.round(days * SECONDS_A_DAY * 1000).astype("timedelta64[ms]"))
-    if is_length:
+    if is_duration:
         return lengths.astype("timedelta64[ns]")
     moments = pd.Series(np.datetime64(0, "ms") + lengths.to_numpy())
     if dtype in (DATE_OBJECTS, DATE_TEXT):

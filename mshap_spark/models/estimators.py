@@ -1,4 +1,4 @@
-"""What models with scikit-learn's interface share: claim counts as classes, and how they predict."""
+"""Helpers for models with scikit-learn's interface: their features, classes and predictions."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ def parse_classifier(
     predict: Callable[[Rows], Vector],
     objective: str,
 ) -> ParsedModel:
-    """One margin is the logit of a claim; several are a softmax, explained as the expected count."""
+    """Parse a classifier. One margin is the logit of a claim. Several are a softmax over claim counts."""
     if len(margins) > 1:
         explainer = SoftmaxExplainer(margins, counts)
         is_chance = are_binary(counts)
@@ -57,7 +57,7 @@ def parse_classifier(
 
 
 def category_list(categories: Array) -> list[Any]:
-    """Give an encoder's categories as Python values. NumPy's own list would turn dates into integers."""
+    """Return an encoder's categories as Python values. NumPy's `tolist` would turn dates into integers."""
     return list(pd.DatetimeIndex(categories)) if categories.dtype.kind == "M" else categories.tolist()
 
 
@@ -72,12 +72,12 @@ class FramePredictor(Protocol):
 
 @dataclass(frozen=True)
 class Predictor:
-    """A model's own prediction. For a classifier, that is Σ k·P(k)."""
+    """Calls the model's `predict`. For a classifier, returns the expected count Σ k·P(k)."""
 
     model: Any
     by_name: bool
     zero_margin: bool = False  # For XGBoost trained with an offset, which replaces its base_score.
-    output_margin: bool = False  # For XGBoost, where its own output is neither a price nor a probability.
+    output_margin: bool = False  # For XGBoost, when its output is neither a price nor a probability.
 
     @classmethod
     def of(cls, model: Any) -> "Predictor":

@@ -1,4 +1,8 @@
-"""The ways to compute a part's SHAP values. These travel to the workers."""
+"""The `Explainer` interface, and its versions for trees and GLMs. Explainers are sent to the workers.
+
+A margin is a prediction on the link scale. A hybrid is a row that mixes the features of two policies. A
+player is a feature, or a group of features that act as one. A coalition is a set of players.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -18,11 +22,11 @@ from mshap_spark.trees.interventional import MOST_PLAYERS, Interventional, mask_
 from mshap_spark.trees.treeshap import TABLE_BYTES, TreeShap
 from mshap_spark.trees.walk import working_bytes
 
-_CELLS_AT_ONCE = 4_000_000  # Of hybrids, or of a tree model's background.
+_CELLS_AT_ONCE = 4_000_000  # Caps a batch of hybrids, and a tree model's background.
 
 
 class Explainer:
-    """Gives link-scale values that, with the base value, add up to each row's margin."""
+    """Computes link-scale SHAP values. A row's values plus the base value equal its margin."""
 
     @property
     def base_value(self) -> float:
@@ -35,9 +39,9 @@ class Explainer:
         raise NotImplementedError
 
     def hybrid_margins(self, pool: Rows, players: Array, members: Array) -> Matrix:
-        """Cross the pool's last row with each of the m others, and give (m, c) margins.
+        """Return (m, c) margins: c hybrids of the pool's last row with each of its m other rows.
 
-        A hybrid takes feature j from the last row where the (m, c, players) `members` have `players[j]`.
+        `members` is (m, c, players). A hybrid takes feature j from the last row if `players[j]` is a member.
         """
         size = max(_CELLS_AT_ONCE // (members.shape[1] * len(players)), 1)
         pieces = (
@@ -47,18 +51,21 @@ class Explainer:
         return np.concatenate([self.predict_margins(rows) for rows in pieces]).reshape(members.shape[:2])
 
     def coalition_margins(self, pool: Rows, players: Array, n_players: int) -> Matrix:
-        """Do the same for every coalition, numbered by its members' bits."""
+        """Return `hybrid_margins` for every coalition. A coalition's index has one bit for each member."""
         members = _every_coalition(n_players)
         return self.hybrid_margins(pool, players, np.broadcast_to(members, (len(pool) - 1, *members.shape)))
 
     def margins_across(self, rows: Rows, others: Rows, taken: Array) -> Matrix:
-        """Give (n, m) margins: each row, with the `taken` features from each of the others."""
+        """Return (n, m) margins: each row, with its `taken` features replaced by each other row's."""
         size = max(_CELLS_AT_ONCE // (len(others) * len(taken)), 1)
         pieces = (rows[start : start + size].across(others, taken) for start in range(0, len(rows), size))
         return np.concatenate([self.predict_margins(piece) for piece in pieces]).reshape(len(rows), -1)
 
     def chain_margins(self, starts: Rows, ends: Rows, places: Array, n_steps: int) -> Matrix:
-        """Give (n, n_steps + 1) margins. Step t has an end's values where the (n, p) `places` are below t."""
+        """Return (n, n_steps + 1) margins as each start row turns into its end row.
+
+        At step t, a feature has the end row's value if its entry in the (n, p) `places` is below t.
+        """
         size = max(_CELLS_AT_ONCE // ((n_steps + 1) * places.shape[1]), 1)
         cuts = (slice(start, start + size) for start in range(0, len(places), size))
         pieces = (starts[cut].towards(ends[cut], places[cut], n_steps) for cut in cuts)
@@ -69,16 +76,16 @@ class Explainer:
         return False
 
     def components(self, rows: Rows) -> Components:
-        """Decompose the margins, against the background."""
+        """Split the margins into main effects and pair interactions, against the background."""
         raise NotImplementedError
 
     def interventional(self, size: int, players: Array) -> "Explainer":
-        """Give the same, wanting a background of this size. Features with equal `players` act as one."""
+        """Return a copy that needs a background of this size. Features with equal `players` act as one."""
         raise NotImplementedError
 
     @property
     def background_rows(self) -> int:
-        """How many rows it still wants as a background. Unless asked, trees use their own cover."""
+        """The number of background rows still needed. By default trees need none: they use their cover."""
         return 0
 
     def with_background(self, rows: Rows) -> "Explainer":
@@ -86,7 +93,7 @@ class Explainer:
 
     @property
     def working_bytes(self) -> int:
-        """The memory that it needs while it runs, beyond its own size and `TABLE_BYTES`."""
+        """The memory needed while it runs, on top of its own size and `TABLE_BYTES`."""
         return 0
 
     @property
@@ -94,7 +101,7 @@ class Explainer:
         return None
 
     def splits_on(self, feature: int) -> tuple[set[int], Vector]:
-        """Give the codes that its splits on a feature list, and the thresholds of its other splits."""
+        """Return the level codes in a feature's categorical splits, and its numeric splits' thresholds."""
         return set(), np.zeros(0)
 
 
@@ -122,7 +129,7 @@ class TreeExplainer(Explainer):
         return Decomposer(self.forest, self.background, self.players)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Lay the tables out once, on the driver."""
+        """Build the kernel before pickling, so that its tables are laid out once, on the driver."""
         return self.__dict__ | {"kernel": self.kernel}
 
     @property
@@ -167,11 +174,9 @@ class TreeExplainer(Explainer):
 
     @property
     def working_bytes(self) -> int:
-        return (
-            mask_bytes(self.forest, self.background_size)
-            if self.background_size
-            else working_bytes(self.forest)
-        )
+        if self.background_size:
+            return mask_bytes(self.forest, self.background_size)
+        return working_bytes(self.forest)
 
     def splits_on(self, feature: int) -> tuple[set[int], Vector]:
         forest, sizes = self.forest, np.diff(self.forest.level_bounds)
@@ -195,7 +200,7 @@ class TreeExplainer(Explainer):
 
 @dataclass(frozen=True)
 class LinearExplainer(Explainer):
-    """A GLM's exact values: each feature's term, less that term's mean over the background."""
+    """Exact SHAP values for a GLM: each feature's term, minus that term's mean over the background."""
 
     intercept: float
     slopes: Vector

@@ -1,4 +1,4 @@
-"""A model's inputs: their names, levels and types."""
+"""Describe a model's inputs: their names, levels and types."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,12 +12,13 @@ from mshap_spark.models.dates import is_date_dtype, is_duration_dtype
 from mshap_spark.models.levels import Levels, OpenLevels, Vocabulary
 from mshap_spark.models.renaming import underscored
 
-# Most libraries compare as float32, and refuse what it cannot hold.
+# Most libraries compare values as float32, and refuse larger ones.
 LARGEST = float(np.finfo(np.float32).max)
-# Users' own steps can depend on a column's type, so they get the source's: a numeric one, or any at all.
+# Placeholder dtypes, replaced by the portfolio column's dtype because the user's code may depend on it.
+# OWN_NUMBER accepts only a numeric dtype. OWN_TYPE accepts any.
 OWN_NUMBER, OWN_TYPE = "own number", "own type"
 ORDERED = "ordered category"
-# For a model that was trained on another type than the source has: text as dates or numbers, and the reverse.
+# Conversions to the type used in training: text to dates, text to numbers, and numbers to text.
 PARSED_DATE, PARSED_NUMBER, DIGITS = "parsed date", "parsed number", "digits"
 FILL_IT = "Fill it in, or put an imputer before the model."
 
@@ -26,21 +27,21 @@ FILL_IT = "Fill it in, or put an imputer before the model."
 class Feature:
     """One input of a model."""
 
-    name: str  # As the model has it.
-    column: str  # As the portfolio has it.
+    name: str  # The name in the model.
+    column: str  # The name in the portfolio.
     levels: Vocabulary | None = None  # None for a number.
     marker: float | None = None  # A value that stands for missing.
-    is_exposure: bool = False  # Held at one year.
+    is_exposure: bool = False  # If so, it is always read as 1, for one year.
     takes_missing: bool = True
-    # How the library wants it: a dtype of pandas', "codes", or one of those above.
-    # None is float64, or a pandas category for levels.
+    # The type that the library expects: a pandas dtype, "codes", or one of the constants above.
+    # None means float64, or a pandas category for levels.
     dtype: str | None = None
     null: Any = np.nan  # How the library spells a missing level, with the dtype "object".
     is_underscored: bool = False  # The library turned the spaces in its name into underscores.
-    # Where `dtype` is from. A hint is a signature, the user's `levels`, or a witness behind the user's code.
+    # Where `dtype` came from. A hint is a signature, the user's `levels`, or an uncertain `InnerFeature`.
     basis: Literal["model", "hint", "source", "guess"] = "model"
-    null_from: Literal["model", "source"] | None = "model"  # None until the source shows a null.
-    witness: "InnerFeature | None" = None
+    null_from: Literal["model", "source"] | None = "model"  # Where `null` came from, if known yet.
+    witness: "InnerFeature | None" = None  # What a model inside a black box records of this column.
 
     @property
     def awaits_source(self) -> bool:
@@ -56,7 +57,7 @@ class Feature:
 
     @property
     def is_time(self) -> bool:
-        """Say whether the model reads dates or lengths of time. They travel as numbers: see `dates`."""
+        """Whether the model takes dates or durations. They are held as numbers: see `dates`."""
         return self.is_date or is_duration_dtype(self.dtype)
 
     def answers_to(self, name: str | None) -> bool:
@@ -64,7 +65,7 @@ class Feature:
         return name in names or (self.is_underscored and underscored(str(name)) in names)
 
     def settled(self, values: Sequence[Any]) -> "Feature":
-        """Fix the levels, given the column's distinct values."""
+        """Return a copy with its levels fixed, given the column's distinct values."""
         try:
             return replace(self, levels=self.levels.settle(values)) if self.levels else self
         except InputError as error:
@@ -72,10 +73,10 @@ class Feature:
 
 
 class InnerFeature(NamedTuple):
-    """A feature of an encoder or a booster inside a black box."""
+    """A feature as recorded by an encoder or a booster inside a black box."""
 
     feature: Feature
-    is_certain: bool  # If not, the user's own code may have changed the column on its way there.
+    is_certain: bool  # False if the user's code may change the column before it gets there.
 
     @property
     def seen(self) -> Levels | None:
@@ -92,17 +93,17 @@ def _recorded(feature: Feature) -> Levels | None:
 
 
 def known_levels(feature: Feature) -> list[Any]:
-    """Give the names that the model records, if it can do so before it meets any values."""
+    """Return the level names that the model records, if they are known without seeing any values."""
     return list(levels.names) if (levels := _recorded(feature)) else []
 
 
 def named_features(names: Iterable[str], **traits: Any) -> list[Feature]:
-    """Give numeric features that read the columns of their own names."""
+    """Make a numeric feature for each name. Each reads the column of the same name."""
     return [Feature(str(name), str(name), **traits) for name in names]
 
 
 def probe(features: Sequence[Feature]) -> pd.DataFrame:
-    """Give a made-up row that any model with these features can price: ones, and first levels."""
+    """Make up one row that the model can price: 1 for each number, and each category's first level."""
 
     def typical(feature: Feature) -> Any:
         return 1.0 if feature.levels is None else next(iter(known_levels(feature)), "0")

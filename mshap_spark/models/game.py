@@ -1,4 +1,8 @@
-"""A price as a game among features: a coalition is worth the mean price of its hybrids."""
+"""Price hybrids of policies, for Shapley values of the whole premium.
+
+The features are the players of a game. A coalition's worth is the mean price of the background rows once they
+take the coalition's features from the policy.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,21 +15,21 @@ from mshap_spark.links import LINKS
 from mshap_spark.models.part import Part
 from mshap_spark.models.rows import Rows
 
-_CELLS_AT_ONCE = 1_000_000  # Of prices.
+_CELLS_AT_ONCE = 1_000_000  # The most prices held at once.
 
 
 @dataclass(frozen=True)
 class Game:
-    """One policy against a background, under the product of the parts."""
+    """The game for one policy against a background. The price is the product of the parts."""
 
     parts: Sequence[Part]
-    players: list[Array]  # By part: each feature's place among all the features.
+    players: list[Array]  # By part: each feature's position among all the features.
     pools: list[Rows]  # By part: the background, then the policy.
-    weights: Vector  # Of the background's rows. They sum to 1.
+    weights: Vector  # One for each background row. They sum to 1.
     n_players: int
 
     def worth(self, score: Callable[[Matrix], Matrix] = np.asarray) -> Vector:
-        """Give every coalition's mean price, or mean score of one. Its members' bits number it."""
+        """Return each coalition's mean of `score(price)`. A coalition's index has one bit for each member."""
         total, size = np.zeros(1 << self.n_players), max(_CELLS_AT_ONCE >> self.n_players, 1)
         for start in range(0, len(self.weights), size):
             rows = np.arange(start, min(start + size, len(self.weights)))
@@ -33,12 +37,12 @@ class Game:
                 part.explainer.coalition_margins(pool[np.append(rows, -1)], players, self.n_players)
                 for part, players, pool in zip(self.parts, self.players, self.pools, strict=True)
             ]
-            # Not by a matrix product, whose last bit depends on a coalition's place.
+            # Avoid a matrix product: its rounding depends on a coalition's position.
             total += (self.weights[rows, None] * score(_product(self.parts, margins))).sum(axis=0)
         return total
 
     def prices(self, rows: Array, members: Array) -> Matrix:
-        """Give the (m, c) prices of m background rows that take their (m, c, p) `members` from the policy."""
+        """Return (m, c) prices of m background rows that take their (m, c, p) `members` from the policy."""
         margins = [
             part.explainer.hybrid_margins(pool[np.append(rows, -1)], players, members)
             for part, players, pool in zip(self.parts, self.players, self.pools, strict=True)
@@ -48,7 +52,7 @@ class Game:
 
 @dataclass(frozen=True)
 class Chains:
-    """Policies that turn into one another a player at a time, under the product of the parts."""
+    """Prices one policy as it turns into another, a feature at a time. The parts are multiplied."""
 
     parts: Sequence[Part]
     players: list[Array]
@@ -56,13 +60,13 @@ class Chains:
 
     @classmethod
     def of(cls, parts: Sequence[Part], frame: pd.DataFrame) -> "Chains":
-        """The frame's columns are the players. Its rows are read together, so that a level has one code."""
+        """Make each column a player. All the rows are read together, so that a level has one code."""
         rows = [part.rows(frame) for part in parts]
         players = [np.array([frame.columns.get_loc(f.column) for f in each.features]) for each in rows]
         return cls(parts, players, rows)
 
     def prices(self, starts: Array, ends: Array, places: Array) -> Matrix:
-        """Give the (n, p + 1) prices from each start to its end, in the order of (n, p) `places`."""
+        """Return (n, p + 1) prices from each start to its end. The (n, p) `places` order the changes."""
         margins = [
             part.explainer.chain_margins(rows[starts], rows[ends], places[:, players], places.shape[1])
             for part, players, rows in zip(self.parts, self.players, self.rows, strict=True)
@@ -73,7 +77,7 @@ class Chains:
 def games(
     parts: Sequence[Part], policies: pd.DataFrame, background: pd.DataFrame, weights: Vector
 ) -> Iterator[Game]:
-    """Give each policy's game. The frames' columns are the players."""
+    """Yield each policy's game. The frames' columns are the players."""
     m, frame = len(background), pd.concat([background, policies], ignore_index=True)
     everyone = Chains.of(parts, frame)
     for policy in range(m, len(frame)):

@@ -1,4 +1,4 @@
-"""The `levels` option: what the user says of a feature's levels, held against what the model records."""
+"""Apply the user's `levels` option to a feature, and check it against what the model records."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -42,7 +42,7 @@ def with_levels(feature: Feature, given: Given, explainer: Explainer, position: 
 
 
 def doubts(feature: Feature, given: Given) -> Iterator[str]:
-    """Codes from 1 pass for a list's own if training never met the last level."""
+    """Warn if training's codes may start at 1. The checks miss that if training never saw the last level."""
     is_doubtful = isinstance(feature.levels, BareCodes) and 0 not in feature.levels.names
     if is_doubtful and not isinstance(given, Mapping):
         yield (
@@ -68,7 +68,7 @@ def _as_recorded(feature: Feature, names: list[Any], codes: list[int]) -> Featur
 def _require_covered(feature: Feature, codes: list[int], explainer: Explainer, position: int) -> None:
     tested, cuts = explainer.splits_on(position)
     given = f"`levels` has only the codes {listing(sorted(set(codes)), 12)}"
-    if lacking := sorted(code for code in tested if code > max(codes)):  # XGBoost lists unmet lower ones.
+    if lacking := sorted(code for code in tested if code > max(codes)):  # XGBoost lists unseen lower codes.
         raise InputError(
             f"splits {feature.column!r} on the code {listing(lacking)}, but {given}. {_MAP_THEM}"
         )

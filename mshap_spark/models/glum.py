@@ -1,4 +1,4 @@
-"""glum's GLMs, from a frame, an array or a formula."""
+"""Read a glum GLM, whether it was fitted on a frame, an array or a formula."""
 
 import copy
 import re
@@ -23,7 +23,7 @@ _LINKS = {"IdentityLink": "identity", "LogLink": "log", "LogitLink": "logit"}
 
 
 def read(model: Any, options: PartOptions) -> ParsedModel:
-    """glum leaves an offset out of its prediction, so that is already for a year."""
+    """Parse the model. glum predicts without the offset, so its prediction is already for a year."""
     link_name = type(model.link_instance).__name__
     if link_name not in _LINKS:
         raise InputError(f"has a {link_name}, which is not supported. Use a log, logit or identity link")
@@ -32,7 +32,7 @@ def read(model: Any, options: PartOptions) -> ParsedModel:
 
 
 def _from_columns(model: Any, link: str) -> ParsedModel:
-    """Coefficients follow the columns: one for a number, and one for each level that was not dropped."""
+    """Parse a GLM with no formula. It has a coefficient for each number, and for each level not dropped."""
     terms, levels = list(model.term_names_), _levels_of(model)
     names = list(dict.fromkeys(terms))
     by_name = names != [f"_col_{j}" for j in range(len(names))]
@@ -54,7 +54,7 @@ def _from_columns(model: Any, link: str) -> ParsedModel:
             takes_missing=takes_missing,
         )
     lenient = copy.copy(model)
-    if lenient.cat_missing_method == "fail":  # So that one new level does not stop the book: it adds no term.
+    if lenient.cat_missing_method == "fail":  # Let a new level add no term, rather than stop the run.
         lenient.cat_missing_method = "zero"
     explainer = LinearExplainer(float(model.intercept_), slopes, tables)
     return ParsedModel(features, explainer, Predictor(lenient, by_name), "of a GLM", link)
@@ -91,7 +91,7 @@ def _from_formula(model: Any, link: str) -> ParsedModel:
 
 
 def _formula_feature(spec: Any, name: str, missing_method: str) -> Feature:
-    """A column is categorical where the formula has it bare or in C(), and the data made it so."""
+    """Describe a formula's column. It is categorical if it is bare or in C(), and was encoded as levels."""
     for factor, (_, state) in spec.encoder_state.items():
         subject = str(factor).replace("`", "").split(",")[0].rstrip(")")
         if "categories" in state and subject in (name, f"C({name}"):
@@ -106,7 +106,7 @@ def _formula_feature(spec: Any, name: str, missing_method: str) -> Feature:
 
 
 def _root(variable: Any) -> str:
-    """Give the column in `area.isin`."""
+    """Return a formula variable's column: `area` for `area.isin`."""
     return str(getattr(variable, "root", variable))
 
 

@@ -1,4 +1,4 @@
-"""What the encoders and boosters inside a black box record of the columns that it was trained on."""
+"""Look inside a black box for encoders and boosters, which record the types and levels used in training."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -25,7 +25,7 @@ _MOST_DEPTH, _MOST_ITEMS, _MOST_MODELS = 6, 50, 20
 
 
 def with_inner_features(features: list[Feature], model: Any) -> list[Feature]:
-    """Give each feature of unknown type what the models inside say of a column of its name."""
+    """Add to each feature of unknown type what the inner models record for a column of that name."""
     names = [feature.name for feature in features]
     if are_positional(names) or all(feature.dtype != OWN_TYPE for feature in features):
         return features
@@ -41,7 +41,7 @@ def with_inner_features(features: list[Feature], model: Any) -> list[Feature]:
 
 
 def features_named_inside(model: Any) -> list[Feature] | None:
-    """A wrapper passes CatBoost its frame, but cannot tell what the columns are called."""
+    """Take the feature names from an inner model. A wrapper around CatBoost does not record them itself."""
     if hasattr(model, "n_features_in_") and not hasattr(model, "feature_names_in_"):
         for inner, is_certain in islice(_find_models(model, True, {id(model)}, 0), _MOST_MODELS):
             names = [feature.name for feature in _features_of(inner)] if is_certain else []
@@ -51,7 +51,7 @@ def features_named_inside(model: Any) -> list[Feature] | None:
 
 
 def _is_same_column(feature: Feature, inner: InnerFeature) -> bool:
-    """A ColumnTransformer puts its step's name before the column's."""
+    """Whether the names match, allowing for the `step__` prefix that a ColumnTransformer adds."""
     name = inner.feature.name
     return inner.feature.answers_to(feature.name) or (
         not inner.is_certain and name.rpartition("__")[2] == feature.name
@@ -59,9 +59,8 @@ def _is_same_column(feature: Feature, inner: InnerFeature) -> bool:
 
 
 def _with_best_evidence(feature: Feature, candidates: list[InnerFeature]) -> Feature:
-    feature = replace(
-        feature, is_underscored=any(c.is_certain and c.feature.is_underscored for c in candidates)
-    )
+    is_underscored = any(c.is_certain and c.feature.is_underscored for c in candidates)
+    feature = replace(feature, is_underscored=is_underscored)
     with_levels = [c for c in candidates if c.feature.levels and c.feature.dtype != "codes"]
     if not with_levels:
         is_number = any(c.is_certain and c.feature.dtype != OWN_TYPE for c in candidates)
@@ -77,7 +76,7 @@ def _with_best_evidence(feature: Feature, candidates: list[InnerFeature]) -> Fea
 
 
 def _find_models(holder: Any, is_certain: bool, visited: set[int], depth: int) -> Iterator[tuple[Any, bool]]:
-    """Find the fitted models and encoders. One is certain if nothing on the way can have changed its rows."""
+    """Yield each fitted model or encoder inside, and whether its input certainly reaches it unchanged."""
     if not isinstance(holder, list | tuple | dict):
         is_sklearns = type(holder).__module__.startswith("sklearn.") and not is_customised(holder)
         is_certain = is_certain and is_sklearns and not hasattr(holder, "steps")
@@ -121,5 +120,5 @@ def _features_of(inner: Any) -> list[Feature]:
         return libraries.read_exactly(inner, PartOptions()).features
     except NoExactMethod as fallback:
         return with_inner_features(fallback.features or [], inner)
-    except Exception:  # Most often it is the unfitted template of a fitted copy. It has nothing to tell.
+    except Exception:  # Usually the unfitted template of a fitted copy, which records nothing.
         return []

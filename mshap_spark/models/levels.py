@@ -1,4 +1,4 @@
-"""A categorical feature's vocabulary: one, from training, so that no row depends on its batch."""
+"""Map a categorical feature's values to codes. The codes come from training, so every batch agrees."""
 
 import re
 import unicodedata
@@ -19,20 +19,23 @@ TRUTH_VALUES = {"true": "1", "false": "0", "1": "true", "0": "false"}  # Librari
 
 
 class Vocabulary:
-    """What a model knows of its levels. Some models know too little until they meet the values."""
+    """What a model records of a feature's levels. This base class stands for recording no names at all.
+
+    Some subclasses can work the levels out only once they see the column's values, in `settle`.
+    """
 
     def settle(self, values: Sequence[Any]) -> "Levels":
-        """Give the levels with which to read these distinct values."""
+        """Return the levels to use for a column with these distinct values."""
         raise InputError(
             "its level names are not stored in the model. List them under `levels`, in code order"
         )
 
     def given(self, names: Sequence[Any]) -> "Vocabulary":
-        """Take the user's list of levels, in code order."""
+        """Apply the user's list of levels, which is in code order."""
         return Levels(tuple(names))
 
     def spellings(self, texts: Sequence[str]) -> list[Any]:
-        """Give levels that training surely had, among them any that these texts may be meant for."""
+        """Return levels that training certainly saw, including any that these texts may be misspelling."""
         try:
             return self.settle(texts).known
         except InputError:
@@ -44,7 +47,7 @@ class Levels(Vocabulary):
     """Level names in code order."""
 
     names: tuple[Any, ...]
-    # What the trees test for each code, then for null. Else the codes.
+    # The number that the trees test for each code, then for null. None means the codes themselves.
     numbers: tuple[float, ...] | None = None
     # Codes that the model prices but never saw; UNSEEN stands for null.
     unseen_codes: frozenset[int] = frozenset()
@@ -58,14 +61,14 @@ class Levels(Vocabulary):
         return self
 
     def codes(self, values: Sequence[Any]) -> Array:
-        """Give each value's code, or UNSEEN. 3, 3.0 and "3" are one level; "007" and "7" are two."""
+        """Return each value's code, or UNSEEN. 3, 3.0 and "3" are one level; "007" and "7" are two."""
         return np.array([self._code(value) for value in values], np.int64)
 
     def as_numbers(self, codes: Array) -> Vector:
         return np.array(self.numbers or (*range(len(self.names)), np.nan), np.float64)[codes]
 
     def never_saw(self, value: Any) -> bool:
-        """Say whether training lacked this level, or nulls if it is None."""
+        """Whether training lacked this level. Pass None to ask about nulls."""
         if value is None:
             return UNSEEN in self.unseen_codes
         code = self._code(value)
@@ -93,15 +96,15 @@ class Levels(Vocabulary):
 
 
 class BareCodes(Levels):
-    """A categorical feature that was trained on integers, which may have stood for names."""
+    """The levels of a feature that was trained on integer codes, which may have stood for names."""
 
 
 @dataclass(frozen=True)
 class OpenLevels(Vocabulary):
-    """For a model with its own rule for a new level: the level reaches it as it is, and is counted."""
+    """Levels for a model that handles new ones itself. They reach it unchanged, and count as unseen."""
 
-    seen: Levels | None  # None when the model does not say, so that nothing can be counted.
-    is_certain: bool = True  # If not, `seen` gives only the levels' types and order, and none is counted.
+    seen: Levels | None  # None if the model records no levels. Then none counts as unseen.
+    is_certain: bool = True  # If False, `seen` sets only types and order, and none counts as unseen.
 
     def settle(self, values: Sequence[Any]) -> Levels:
         seen = self.seen or Levels(())
@@ -126,7 +129,7 @@ class OpenLevels(Vocabulary):
 
 
 def level_text(value: Any) -> str:
-    """Spell a level the same way, whichever type a file or a batch gave it."""
+    """Return a level's standard text, which is the same whatever type a file or a batch gave it."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     if isinstance(value, date):

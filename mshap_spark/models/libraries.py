@@ -1,4 +1,4 @@
-"""Which reader takes which object, file or MLflow flavour. A library is imported when a model needs it."""
+"""Pick the reader for a model object, file or MLflow flavour. Libraries are imported only when needed."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,7 +26,7 @@ _EXTRAS = {
 
 @contextmanager
 def needing_extras() -> Iterator[None]:
-    """Turn a missing library into the command that installs it."""
+    """Turn a missing library into an error that says how to install it."""
     try:
         yield
     except ModuleNotFoundError as error:
@@ -43,7 +43,7 @@ def library_of(model: Any) -> str | None:
 
 
 def unwrapped(model: Any, signature: Signature) -> tuple[Any, Signature]:
-    """Give the object that makes the prediction, out of a loaded pyfunc or a search."""
+    """Return the model inside a loaded pyfunc or a hyperparameter search, and its signature."""
     if hasattr(model, "metadata") and hasattr(model, "get_raw_model"):
         signature = signature_of(model.metadata)
         model = model.get_raw_model() if set(model.metadata.flavors) & set(_FLAVOURS) else model
@@ -51,9 +51,9 @@ def unwrapped(model: Any, signature: Signature) -> tuple[Any, Signature]:
 
 
 def read(model: Any, options: PartOptions, signature: Signature, columns: Sequence[str] = ()) -> ParsedModel:
-    """Read a fitted model: exactly where a reader knows its kind, else as a black box.
+    """Parse a fitted model: exactly if a reader knows its kind, else as a black box.
 
-    `columns` stand for the features of a black box that names none.
+    `columns` are used as the features of a black box that has no names for them.
     """
     model, signature = unwrapped(model, signature)
     _require_fitted(model)
@@ -61,16 +61,14 @@ def read(model: Any, options: PartOptions, signature: Signature, columns: Sequen
         try:
             return read_exactly(getattr(model, "best_estimator_", model), options)
         except blackbox.NoExactMethod as fallback:
-            from mshap_spark.models.inner_models import (
-                features_named_inside,  # Which reads the inner models with this.
-            )
+            from mshap_spark.models import inner_models  # Imported late: it imports this module.
 
-            fallback.features = fallback.features or features_named_inside(model)
+            fallback.features = fallback.features or inner_models.features_named_inside(model)
             return blackbox.read(model, options, signature, fallback, columns)
 
 
 def read_exactly(model: Any, options: PartOptions) -> ParsedModel:
-    """Raises Opaque for a model that only permutation can explain."""
+    """Parse a model with its library's reader. Raises NoExactMethod if only permutation can explain it."""
     library = library_of(model)
     if library is None:
         raise blackbox.NoExactMethod(f"is a {type(model).__name__}, whose insides are not known")
@@ -78,7 +76,7 @@ def read_exactly(model: Any, options: PartOptions) -> ParsedModel:
 
 
 def load_file(path: Path) -> Any:
-    """Load a library's own model file, known by its content."""
+    """Load a model file, detecting its format from its content."""
     with path.open("rb") as stream:
         start = stream.read(256)
     head = start[:64].lstrip()
@@ -96,12 +94,12 @@ def load_file(path: Path) -> Any:
         return _load_skops(path)
     if head.startswith(b"\x80") or path.suffix in (".joblib", ".pkl", ".pickle", ".gz", ".z"):
         with _old_xgboost_pickles():
-            return import_module("joblib").load(path)  # Which reads plain pickles too.
+            return import_module("joblib").load(path)  # joblib reads plain pickles too.
     raise InputError("is not a model file of XGBoost, LightGBM, CatBoost, joblib, pickle or skops")
 
 
 def load_flavour(folder: Path, flavours: Mapping[str, Any]) -> Any:
-    """Load an MLflow model as the object that was logged, under MLflow's own guards."""
+    """Load an MLflow model as the object that was logged. MLflow's own safety checks apply."""
     if "xgboost" in flavours:
         return _xgboost_files().load_logged(folder, flavours["xgboost"].get("data", "model.xgb"))
     for name in _FLAVOURS:
@@ -144,7 +142,7 @@ def _old_xgboost_pickles() -> Iterator[None]:
 
 
 def _load_skops(path: Path) -> Any:
-    """Trust the model libraries' own types, and nothing else that the file may name."""
+    """Load a skops file, trusting only the model libraries' types and a few plain ones."""
     skops = import_module("skops.io")
     types = skops.get_untrusted_types(file=path)
     ours = (

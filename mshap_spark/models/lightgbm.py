@@ -1,4 +1,4 @@
-"""LightGBM: a Booster, or its scikit-learn wrapper. Read from the text format, which is flat and exact."""
+"""Read a LightGBM Booster or its scikit-learn wrapper, through the text format, which is flat and exact."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -35,7 +35,7 @@ Block = Mapping[str, str]
 
 
 def read(model: Any, options: PartOptions) -> ParsedModel:
-    """Read the trees that `predict` would use: like it, the text stops at the best iteration."""
+    """Parse the trees that `predict` would use. Both it and the text stop at the best iteration."""
     booster = getattr(model, "booster_", model)
     text = booster.model_to_string()
     header, *trees = map(_block, re.split(r"\n(?=Tree=\d+\n)", text.partition("\nend of trees")[0]))
@@ -52,9 +52,8 @@ def _parse(model: Any, header: Block, trees: Sequence[Block], features: list[Fea
     objective, *flags = header.get("objective", "custom").split()
     n_classes = int(header["num_tree_per_iteration"])
     share = n_classes / max(len(trees), 1) if "average_output" in header else 1.0  # rf's raw score is a sum.
-    sigmoid = next(
-        (float(flag.removeprefix("sigmoid:")) for flag in flags if flag.startswith("sigmoid:")), 1.0
-    )
+    settings = dict(flag.split(":", 1) for flag in flags if ":" in flag)
+    sigmoid = float(settings.get("sigmoid", 1.0))
     zeros = _zero_ranges(trees, len(features))
     margins: list[Explainer] = [
         TreeExplainer(build_forest(_tree(tree, share * sigmoid) for tree in trees[k::n_classes]), zeros)
@@ -64,23 +63,12 @@ def _parse(model: Any, header: Block, trees: Sequence[Block], features: list[Fea
         raise InputError(f"has several classes under the objective {objective}, which is not softmax")
     if objective in ("binary", "multiclass"):
         counts = claim_counts(getattr(model, "classes_", range(max(n_classes, 2))))
-        return parse_classifier(
-            features,
-            margins,
-            counts,
-            _LibraryPrediction(booster, counts if n_classes > 1 else None),
-            objective,
-        )
+        predict = _LibraryPrediction(booster, counts if n_classes > 1 else None)
+        return parse_classifier(features, margins, counts, predict, objective)
     link = "sqrt" if "sqrt" in flags else _LINKS.get(objective)
     if link is None:
-        return ParsedModel(
-            features,
-            margins[0],
-            _LibraryPrediction(booster, raw_share=share),
-            objective,
-            None,
-            predicts_margin=True,
-        )
+        predict = _LibraryPrediction(booster, raw_share=share)
+        return ParsedModel(features, margins[0], predict, objective, None, predicts_margin=True)
     return ParsedModel(features, margins[0], _LibraryPrediction(booster), objective, link)
 
 
@@ -93,7 +81,7 @@ def _numbers(tree: Block, key: str, dtype: type = np.int64) -> Array:
 
 
 def _tree(tree: Block, scale: float) -> Tree:
-    """LightGBM numbers splits and leaves apart, with ~i for leaf i. Here the leaves follow the splits."""
+    """Convert one tree. LightGBM numbers leaves separately, as ~i. Here they come after the splits."""
     decision, threshold = _numbers(tree, "decision_type"), _numbers(tree, "threshold", np.float64)
     values, n_splits = _numbers(tree, "leaf_value", np.float64), len(decision)
     is_categorical = (decision & _CATEGORICAL) > 0
@@ -122,13 +110,13 @@ def _tree(tree: Block, scale: float) -> Tree:
 
 
 def _around_zero(threshold: Vector) -> Vector:
-    """Move a threshold out of the band that counts as zero, to the side that keeps its meaning."""
+    """Move thresholds out of the tiny range that LightGBM reads as zero, keeping what each split does."""
     outside = np.where(threshold < 0, np.nextafter(-_ZERO, -np.inf), _ZERO)
     return np.where(np.abs(threshold) <= _ZERO, outside, threshold)
 
 
 def _zero_ranges(trees: Sequence[Block], n_features: int) -> Matrix | None:
-    """Find the features for which `zero_as_missing` holds."""
+    """Return the (p, 2) ranges that `zero_as_missing` makes missing, or None if no feature uses it."""
     as_missing, as_number = set[int](), set[int]()
     for tree in trees:
         decision, feature = _numbers(tree, "decision_type"), _numbers(tree, "split_feature")
@@ -165,7 +153,7 @@ def _features(header: Block, text: str, categories: list[list[Any]], options: Pa
 
 
 def _given(features: list[Feature], options: PartOptions) -> dict[int, list[Any]]:
-    """Give the user's `levels` by position, whether they go by the model's names or by the columns."""
+    """Key the user's `levels` by feature position. The user may give the model's names or the columns'."""
     columns = options.features or {}
     renamed = (
         dict(zip((f.name for f in features), columns, strict=False)) if isinstance(columns, list) else columns
@@ -181,7 +169,7 @@ def _given(features: list[Feature], options: PartOptions) -> dict[int, list[Any]
 
 @dataclass(frozen=True)
 class _LibraryPrediction:
-    """LightGBM's own prediction. It leaves init_score out, so with an offset it is already for a year."""
+    """LightGBM's own prediction. It omits init_score, so with an offset it is already for a year."""
 
     booster: Any
     counts: Vector | None = None

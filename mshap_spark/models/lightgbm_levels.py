@@ -1,7 +1,8 @@
-"""Which column each of LightGBM's lists of pandas categories belongs to.
+"""Work out which column each of LightGBM's lists of pandas categories belongs to.
 
-It keeps the lists in order, without names. An ordered category has a list but is split as a number, and
-an integer column may be categorical with no list. So columns are found from the codes that training saw.
+LightGBM stores the lists in order, without column names. An ordered category has a list but is split as a
+number, and an integer column may be categorical with no list. So the lists are matched to columns by the
+codes that training saw.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +14,7 @@ from mshap_spark.models.levels import level_text
 
 
 def codes_seen(info: str) -> list[int]:
-    """Read one entry of feature_infos: a categorical feature's codes, or a number's lowest and highest."""
+    """Parse one entry of feature_infos: a categorical feature's codes, or a number's minimum and maximum."""
     values = [] if info == "none" else [float(value) for value in info.strip("[]").split(":")]
     return [int(value) for value in values if value.is_integer()]
 
@@ -21,7 +22,7 @@ def codes_seen(info: str) -> list[int]:
 def category_columns(
     categories: list[list[Any]], infos: list[str], declared: set[int], given: Mapping[int, list[Any]]
 ) -> Sequence[int]:
-    """Give each list's column, or nothing if the user's `levels` cover them all."""
+    """Return the column position of each list, or () if the user's `levels` cover all the lists."""
     lists = [list(map(level_text, names)) for names in categories]
     users = {j: list(map(level_text, names)) for j, names in given.items()}
     guess = _guess(categories, infos, declared)
@@ -39,7 +40,11 @@ def category_columns(
 
 
 def _guess(categories: list[list[Any]], infos: list[str], declared: set[int]) -> Sequence[int] | None:
-    """Text in the wrong column fails loudly, so it may be guessed at. Numbers would not, so they may not."""
+    """Match the lists to columns, or return None if unsure.
+
+    Text levels in the wrong column fail loudly, so a guess is safe. Numeric levels would fail silently, so
+    they need stronger evidence.
+    """
 
     def is_safe(way: Sequence[int]) -> bool:
         return all(
@@ -65,9 +70,9 @@ def _guess(categories: list[list[Any]], infos: list[str], declared: set[int]) ->
 def _assignments(
     categories: list[list[Any]], infos: list[str], declared: set[int] | None, start: int
 ) -> Iterator[tuple[int, ...]]:
-    """Give each way to deal the lists to columns in order.
+    """Yield each way to assign the lists to columns, keeping their order.
 
-    With `declared`, no categorical column may be passed by, and a numeric one must span its list.
+    With `declared`, no categorical column may be skipped, and a numeric column must span its whole list.
     """
     if not categories:
         yield ()

@@ -1,4 +1,4 @@
-"""From a model and what the user says of it, to a Part."""
+"""Build a `Part` from a model and the user's options for it."""
 
 import time
 import warnings
@@ -46,9 +46,9 @@ def load_part(
 ) -> Part:
     """Make a part from a fitted model, a model file or an MLflow URI. No Spark is needed.
 
-    `exposure` names the feature that holds exposure, if there is one. `background` holds typical
-    policies: trees then get interventional values, and a black box cannot do without. The
-    other arguments are the keys of a part in the config file.
+    `exposure` names the feature that holds exposure, if there is one. `background` holds typical policies:
+    with it trees get interventional values, and a black box requires it. The other arguments are the keys of
+    a part in the config file.
     """
     try:
         options = PartOptions.model_validate(
@@ -90,8 +90,8 @@ def _with_background(part: Part, background: pd.DataFrame) -> Part:
 
 
 def slow_warning(part: Part, sample: pd.DataFrame, n_policies: int) -> str:
-    """Time a few rows, and say what that means for so many policies."""
-    part.shap_values(sample[:1])  # shap compiles its maskers.
+    """Time a few rows, and return a warning with the expected time for `n_policies`."""
+    part.shap_values(sample[:1])  # Warm up: shap compiles its maskers on first use.
     began, rows = time.perf_counter(), sample[:5]
     part.shap_values(rows)
     seconds = (time.perf_counter() - began) / len(rows) * n_policies
@@ -109,7 +109,7 @@ def _duration(seconds: float) -> str:
 
 
 def load_role(role: str, location: str, options: PartOptions, exposure: str | None) -> tuple[Part, Source]:
-    """Load the frequency or severity model of a config, and say which version it is."""
+    """Load a config's frequency or severity model. Return its part, and its source with the version."""
     with speaking_of(f"The {role} model {location}"):
         source = fetch(location)
     version = f", version {source.version}" if registered_version(source.uri) else ""
@@ -120,7 +120,7 @@ def load_role(role: str, location: str, options: PartOptions, exposure: str | No
 
 @contextmanager
 def speaking_of(title: str) -> Iterator[None]:
-    """Readers complain without a subject ("has vector leaves"); say which model is meant."""
+    """Put the model's title before a reader's error, which has no subject: "has vector leaves"."""
     try:
         yield
     except InputError as error:
@@ -155,7 +155,7 @@ def build_part(
             return part_of(parsed)
         listed = list(signature) or (options.features if isinstance(options.features, list) else [])
         features = [replace(f, dtype=OWN_NUMBER) if not (f.levels or f.dtype) else f for f in parsed.features]
-        if len(listed) not in (0, len(features)):  # Its own code makes the trees' features of other columns.
+        if len(listed) not in (0, len(features)):  # Its code derives the features from other columns.
             features = named_features(listed, dtype=OWN_TYPE)
         elif not parsed.explainer.slow_because and matches_its_trees(part := part_of(parsed)):
             return replace(part, is_overridden=True)
@@ -174,7 +174,7 @@ def _own_prediction(model: Any, features: list[Feature], options: PartOptions) -
 
 
 def _link(parsed: ParsedModel, options: PartOptions) -> str:
-    """The user's link may stand in for an unknown one, or for identity: a model of the log, say."""
+    """Choose the link. The user's may replace an unknown link, or identity (for a model of the log, say)."""
     link = options.link or parsed.link
     if link is None:
         raise InputError(f"has the objective {parsed.objective}, whose link is not known. Give `link`")
@@ -248,7 +248,7 @@ def _with_levels(
 
 
 def _with_exposure(inputs: list[Feature], exposure: str | None, exposure_as: str) -> list[Feature]:
-    """A price is for a year, so a feature that holds exposure is always read as 1."""
+    """Mark the feature that holds exposure. Prices are for a year, so it is always read as 1."""
     held = [f.answers_to(exposure) for f in inputs]
     if exposure_as == "feature" and exposure is None:
         held = [f.column.casefold() in ("exposure", "expo") for f in inputs]

@@ -1,4 +1,4 @@
-"""A model with a `predict` of its own. Its trees explain it only where they give the same answer."""
+"""Check whether a model that overrides `predict` agrees with its trees. Only then can they explain it."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ _N_PROBES = 3_000
 
 
 def matches_its_trees(part: Part) -> bool:
-    """Try made-up policies that reach far wider than any book, so that a cap or a loading shows."""
+    """Compare the two on made-up policies that range far wider than any book, to reveal a cap or loading."""
     rng = np.random.default_rng(0)
     try:
         rows = part.rows(pd.DataFrame({f.column: _probes(f, rng) for f in part.inputs}))

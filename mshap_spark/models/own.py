@@ -1,4 +1,4 @@
-"""The user's own object and its own `predict`, called as the user would call it. The gate's oracle."""
+"""Call the user's own model object as the user would. The price gate checks our prices against this."""
 
 import inspect
 from dataclasses import dataclass
@@ -20,21 +20,21 @@ _FLOAT32_ROUNDING = 2.4e-7
 
 @dataclass(frozen=True)
 class OwnPrediction:
-    """It takes a frame under the model's own names, and converts no value."""
+    """Calls the user's `predict` on a frame that has the model's column names. It converts no values."""
 
     model: Any
     by_name: bool
     has_offset: bool
 
     def from_frame(self, frame: pd.DataFrame) -> Vector:
-        """Give the prediction for a year. For a classifier, that is Σ k·P(k)."""
+        """Return the prediction for a year. For a classifier, that is the expected count Σ k·P(k)."""
         with asking_the_model():
             try:
                 output = np.asarray(self._call(frame), np.float64)
             except Exception:
                 if not _is_from(self.model, "xgboost") or frame.select_dtypes("category").columns.empty:
                     raise
-                # It cannot match names that it garbled, nor integers of another width.
+                # Retry with codes: XGBoost cannot match names it garbled, or integers of another width.
                 output = np.asarray(self._call(with_codes(frame)), np.float64)
             if output.size == len(frame):
                 return output.ravel()
@@ -69,7 +69,7 @@ def with_codes(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def is_customised(model: Any) -> bool:
-    """Say whether the user's code stands in for a library's `predict`, as a subclass with its own does."""
+    """Whether the user's code overrides a library's `predict`, for example in a subclass."""
     return any(map(_overrides, _delegates(model)))
 
 
@@ -84,10 +84,10 @@ def _overrides(model: Any) -> bool:
 
 
 def gaps(link: str, margins: Vector, predicted: Vector) -> Vector:
-    """Measure margins against predictions: on the link scale, or relatively for an identity link."""
+    """Return each margin's error against its prediction: on the link scale, or relative for identity."""
     with np.errstate(all="ignore"):
         errors = np.abs(margins - LINKS[link].to_margin(predicted))
-        if link == "identity":  # A prediction near zero is judged by the size of the others.
+        if link == "identity":  # Near zero, divide by the mean prediction instead.
             errors /= np.maximum(np.abs(predicted), max(np.abs(predicted).mean(), 1e-300))
         if link == "logit":
             rounding = np.abs(LINKS[link].to_response(margins) - predicted) <= _FLOAT32_ROUNDING * predicted
@@ -96,7 +96,11 @@ def gaps(link: str, margins: Vector, predicted: Vector) -> Vector:
 
 
 def as_prices(link: str, margins: Vector, output: Array) -> Vector:
-    """Some objects predict the margin, such as a model of the log. Take whichever of the two it is."""
+    """Return a model's output as prices.
+
+    Some models output the margin, such as a model of the log. The output is tried both as a price and as a
+    margin, and whichever is closer to `margins` is used.
+    """
     with np.errstate(all="ignore"):
         candidates = [output, LINKS[link].to_response(output)]
         return min(
@@ -105,7 +109,7 @@ def as_prices(link: str, margins: Vector, output: Array) -> Vector:
 
 
 def _delegates(model: Any) -> list[Any]:
-    """Give the object, and each that it hands its prediction on to."""
+    """List the model and those that it delegates to: a Pipeline's last step, or a search's best estimator."""
     inner = model.steps[-1][1] if _is_from(model, "sklearn") and hasattr(model, "steps") else None
     inner = getattr(model, "best_estimator_", inner)
     return [model] if inner is None else [model, *_delegates(inner)]

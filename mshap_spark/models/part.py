@@ -1,4 +1,4 @@
-"""One part of the price, the same whichever library trained it."""
+"""`Part`: a frequency or severity model, with the same interface whichever library trained it."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,25 +23,25 @@ Signature = dict[str, str]  # An MLflow model's input columns, in order, with th
 
 @dataclass(frozen=True)
 class ParsedModel:
-    """What a library's reader makes of a model."""
+    """What a library's reader returns: a model's features, explainer, prediction and link."""
 
     features: list[Feature]
     explainer: Explainer
-    predict: Callable[[Rows], Vector]  # By the library itself, for a year.
+    predict: Callable[[Rows], Vector]  # The library's own prediction, for a year.
     objective: str
     link: str | None  # None when the objective is not known here.
-    predicts_margin: bool = False  # If so, `predict` stops short of the inverse link.
+    predicts_margin: bool = False  # If so, `predict` returns link-scale values.
     link_is_certain: bool = False  # If not, an identity link may hide a model of the log, say.
-    is_chance: bool = False  # Its classes are no claim and a claim.
+    is_chance: bool = False  # It is a classifier of no claim against a claim.
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """A part's components for some policies, on the link scale. Together they sum to each margin."""
+    """Link-scale main effects and interactions for some policies. They sum to each policy's margin."""
 
     intercept: float
     main: pd.DataFrame  # A column for each feature.
-    pairs: pd.DataFrame  # A column, named by both, for each two features that share a path in a tree.
+    pairs: pd.DataFrame  # A column for each pair of features that share a path in a tree.
     remainder: pd.Series  # All interactions of three features or more.
 
 
@@ -58,8 +58,8 @@ class Part:
     role: str = field(default="", repr=False)  # Its section of the config, if it came from one.
     has_background: bool = field(default=False, repr=False)
     own: OwnPrediction | None = field(default=None, repr=False)
-    is_overridden: bool = field(default=False, repr=False)  # Then every row is held to `own`.
-    cautions: tuple[str, ...] = field(default=(), repr=False)  # What its options leave in doubt.
+    is_overridden: bool = field(default=False, repr=False)  # If so, every row is checked against `own`.
+    cautions: tuple[str, ...] = field(default=(), repr=False)  # Warnings about the user's options.
 
     @property
     def features(self) -> list[str]:
@@ -72,7 +72,7 @@ class Part:
         return self.explainer.base_value
 
     def predict(self, frame: pd.DataFrame) -> Vector:
-        """Give the library's own (n,) predictions, on the response scale, for a year of exposure."""
+        """Return the library's own (n,) predictions, on the response scale, for a year of exposure."""
         rows = self._ready_for(frame).rows(frame)
         if not len(rows):
             return np.zeros(0)
@@ -82,7 +82,7 @@ class Part:
         return prices
 
     def shap_values(self, frame: pd.DataFrame) -> Matrix:
-        """Give (n, p) link-scale values. A row plus `base_value` sums to the link of its prediction."""
+        """Return (n, p) link-scale SHAP values. A row plus `base_value` sums to its link-scale prediction."""
         rows = self._ready_for(frame).rows(frame)
         if not len(rows):
             return np.zeros((0, len(self.inputs)))
@@ -103,7 +103,7 @@ class Part:
             )
 
     def decompose(self, frame: pd.DataFrame) -> Decomposition:
-        """Give each policy's components under marginal identification, against the part's background."""
+        """Return each policy's components under marginal identification, against the part's background."""
         if not self.explainer.has_components:
             raise InputError(self.without_components)
         if not self.has_background:
@@ -134,7 +134,7 @@ class Part:
 
     @property
     def is_chance(self) -> bool:
-        """Say whether it predicts the chance of any claim, and not their number."""
+        """Whether it predicts the chance of any claim, rather than the number of claims."""
         return self.link == "logit" or self.parsed.is_chance
 
     @property
@@ -145,11 +145,11 @@ class Part:
         return replace(self, parsed=replace(self.parsed, features=inputs))
 
     def named_as(self, columns: Collection[str]) -> "Part":
-        """Find the columns whose names a library respelt."""
+        """Return a copy that reads these columns' spellings, where the library changed their names."""
         return self.with_inputs([_with_source_spelling(feature, columns) for feature in self.inputs])
 
     def matched(self, types: Mapping[str, Any]) -> "Part":
-        """Take from a source the types that the model does not record. Each is a SourceType, or a dtype."""
+        """Fill in the types that the model does not record. `types` has a SourceType or dtype by column."""
         found = {
             name: each if isinstance(each, SourceType) else SourceType(str(each))
             for name, each in types.items()
@@ -157,7 +157,7 @@ class Part:
         return self.with_inputs([typed(f, found[f.column]) if f.column in found else f for f in self.inputs])
 
     def doubts(self, frame: pd.DataFrame | None) -> Iterator[str]:
-        """Say what had to be assumed of training, where it bears on these policies' prices."""
+        """Yield a warning for each assumption about training that affects these policies' prices."""
         found: Iterable[str] = ()
         if frame is not None:
             found = TypeSearch(self.parsed.predict, self._as_frame(frame)).doubts(self.inputs)
@@ -168,7 +168,7 @@ class Part:
         return self._with_types_fixed(frame) if is_open and len(self._as_frame(frame)) else self
 
     def _with_types_fixed(self, frame: Any) -> "Part":
-        """Fix the type in which the user's own code gets each column."""
+        """Decide, by trying them on this frame, which column types the user's code gets."""
         frame = self._as_frame(frame)
         part = self._matched_to(frame)
         try:
@@ -181,7 +181,7 @@ class Part:
         return self.parsed.explainer
 
     def interventional(self, size: int | None, key: str = "background") -> "Part":
-        """Give the part that wants a background of this size, if there is a size."""
+        """Return a copy that needs a background of this size. If `size` is None, return the part as it is."""
         if size is None:
             return self
         if self.has_background:
@@ -193,24 +193,24 @@ class Part:
         return replace(self, parsed=replace(self.parsed, explainer=explainer))
 
     def with_background(self, frame: pd.DataFrame) -> "Part":
-        """Fix what the values are measured against."""
+        """Return a copy whose values are measured against these policies."""
         types_in_doubt = any(f.dtype == OWN_TYPE or f.basis != "model" for f in self.inputs)
         part = self._with_types_fixed(frame) if types_in_doubt else self
         explainer = self.explainer.with_background(part.rows(frame))
         return replace(part, parsed=replace(part.parsed, explainer=explainer), has_background=True)
 
     def settled(self, values: Mapping[str, Sequence[Any]]) -> "Part":
-        """Fix every vocabulary against the whole book's distinct values, by column."""
+        """Fix every categorical feature's levels, given each column's distinct values in the whole book."""
         return self.with_inputs([feature.settled(values.get(feature.column, ())) for feature in self.inputs])
 
     def for_workers(self) -> "Part":
-        """Leave the library's model behind: `shap_values` does not need it."""
+        """Return a copy without the library's model, which `shap_values` does not need."""
         parsed = replace(self.parsed, predict=_cannot_predict)
         return replace(self, parsed=parsed, own=self.own if self.is_overridden else None)
 
     @property
     def worker_bytes(self) -> int:
-        """Measure what a worker is sent, without copying the arrays, and add what it needs to run."""
+        """The memory that a worker needs: the pickled explainer plus its working space. Copies no arrays."""
         import cloudpickle
 
         arrays: list[Any] = []
@@ -218,7 +218,7 @@ class Part:
         return len(rest) + sum(array.raw().nbytes for array in arrays) + self.explainer.working_bytes
 
     def lacking(self, columns: Collection[str], source: str) -> list[str]:
-        """Describe each column that the model needs and the source lacks."""
+        """Return an error message for each column that the model needs and the source lacks."""
         key = f"{self.role}.features" if self.role else "`features`"
         absent = [f.column for f in self.inputs if f.column not in columns and not f.is_exposure]
         if absent and are_positional(self.features):

@@ -1,4 +1,4 @@
-"""Following a Pipeline's columns from the originals to its last step."""
+"""Trace each column that reaches a Pipeline's last step back to its original column."""
 
 import copy
 import inspect
@@ -20,7 +20,7 @@ from mshap_spark.models.features import Feature
 from mshap_spark.models.levels import UNSEEN, Levels, OpenLevels
 
 _ENCODERS = preprocessing.OneHotEncoder, preprocessing.OrdinalEncoder, preprocessing.TargetEncoder
-# Each output of these depends on one input, whose name it keeps. Normalizer keeps names too, but mixes.
+# Each output of these steps depends on one input, and keeps its name. Normalizer keeps names but mixes.
 _BY_COLUMN = (
     *_ENCODERS,
     SimpleImputer,
@@ -39,22 +39,22 @@ _BY_COLUMN = (
 
 
 class Column(NamedTuple):
-    """A column somewhere along the pipeline."""
+    """A column at some point in the pipeline. `origin` is the position of its original column."""
 
     origin: int
-    is_raw: bool = True  # It still holds the user's own values, nulls apart.
+    is_raw: bool = True  # It still holds the original values, except for imputed nulls.
     imputer: Any = None
 
 
 @dataclass
 class Trace:
-    """What the steps tell of the original columns."""
+    """What the steps reveal: the original columns' levels, and which steps may mix columns."""
 
     features: list[Feature]
     mixers: list[str] = field(default_factory=list)
 
     def through(self, step: Any, columns: list[Column]) -> list[Column]:
-        """Give the columns that come out of a step."""
+        """Return the columns that come out of a step."""
         if not columns or step == "drop":
             return []
         if step is None or step == "passthrough":
@@ -75,7 +75,7 @@ class Trace:
 
     def _joined(self, branches: list[tuple[Any, list[Column]]]) -> list[Column]:
         columns = [column for branch in branches for column in self.through(*branch)]
-        return [] if self.mixers else columns  # A lost branch leaves the others' positions unknown.
+        return [] if self.mixers else columns  # One untraced branch hides the others' positions.
 
     def _through_one(self, step: Any, columns: list[Column]) -> list[Column]:
         if isinstance(step, preprocessing.FunctionTransformer):
@@ -108,7 +108,7 @@ class Trace:
                 self.features[column.origin] = _encoded(
                     self.features[column.origin], category_list(categories), column.imputer, has_rule
                 )
-        # So that one new level does not stop the book. It is priced as missing, and counted.
+        # Relax the encoder, so that a new level is priced as missing and counted, and does not stop the run.
         if not has_rule and isinstance(encoder, preprocessing.OneHotEncoder):
             encoder.handle_unknown = "ignore"
         elif not has_rule and np.dtype(encoder.dtype).kind == "f":
@@ -116,7 +116,7 @@ class Trace:
 
 
 def _is_overridden(step: Any) -> bool:
-    """A subclass's own `transform` may do anything."""
+    """Whether a subclass has its own `transform`, which could do anything."""
     holders = (kind for kind in type(step).__mro__ if "transform" in vars(kind))
     methods = (inspect.unwrap(vars(kind)["transform"]) for kind in holders)
     return not all(
@@ -125,9 +125,9 @@ def _is_overridden(step: Any) -> bool:
 
 
 def _inputs_of_outputs(step: Any, n_inputs: int) -> list[tuple[int, bool]]:
-    """For each output, give its input, and whether it has that input's plain name.
+    """For each output, return its input's position, and whether it keeps that input's exact name.
 
-    Names such as `a_b_c` cannot be split back, so the step is asked to name unmistakable inputs.
+    Output names such as `a_b_c` are ambiguous, so the step is given input names with unique markers.
     """
     nameless = copy.deepcopy(step)
     for holder in nameless, getattr(nameless, "indicator_", None):
@@ -140,7 +140,7 @@ def _inputs_of_outputs(step: Any, n_inputs: int) -> list[tuple[int, bool]]:
 
 
 def _encoded(feature: Feature, categories: list[Any], imputer: Any, has_rule: bool) -> Feature:
-    """Give a feature the levels of its encoder, and the spelling of null that the steps were fitted on."""
+    """Copy an encoder's levels to a feature, with the spelling of null that the steps were fitted on."""
     names = [name for name in categories if not pd.isna(name)]
     saw_nulls = imputer is not None or len(names) < len(categories)
     blank = np.nan if imputer is None else imputer.missing_values

@@ -1,4 +1,4 @@
-"""A scikit-learn Pipeline: the fitted steps transform, and the last one is explained."""
+"""Read a scikit-learn Pipeline. The earlier steps transform the rows, and the last step is explained."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -67,30 +67,30 @@ def read(model: Pipeline, options: PartOptions) -> ParsedModel:
 
 
 def features_read_by(step: Any) -> list[Feature]:
-    """Give the columns that a fitted transformer reads, with any levels that it records."""
+    """Return the columns that a fitted transformer reads, with any levels that it records."""
     return _traced([copy.deepcopy(step)])[0] or []
 
 
 def _may_take_any_type(last: Any) -> bool:
-    """A wrapper may hold a booster with categories, and the user's own estimator may do anything."""
+    """Whether the last step may take more than numbers, as a wrapped booster or a user's estimator may."""
     is_wrapper = isinstance(last, MetaEstimatorMixin | TransformedTargetRegressor)
     return is_wrapper or not type(last).__module__.startswith("sklearn.")
 
 
 def _with_any_type(feature: Feature, options: PartOptions) -> Feature:
-    """Under `levels`, a column that meets no encoder stands for codes."""
+    """Let a column that passes no encoder keep any type, unless `levels` says that it holds codes."""
     is_open = feature.dtype == OWN_NUMBER and feature.name not in options.levels
     return replace(feature, dtype=OWN_TYPE) if is_open else feature
 
 
 def _taking_codes(feature: Feature, column: Column) -> Feature:
-    """A categorical feature with no names of its own takes an encoder's codes just as they come."""
+    """Treat a categorical feature with no level names as a number, when an encoder supplies its codes."""
     gets_codes = type(feature.levels) is Vocabulary and not column.is_raw
     return replace(feature, levels=None) if gets_codes else feature
 
 
 def _to_csc(data: Any) -> Any:
-    """CatBoost 1.2.8 now and then crashes, or takes all memory, as it reads a sparse matrix by row."""
+    """Store a sparse matrix by column. By row, CatBoost 1.2.8 sometimes crashes or exhausts the memory."""
     return data.tocsc() if hasattr(data, "tocsc") else data
 
 
@@ -98,12 +98,13 @@ def _flattened(step: Any) -> Iterator[Any]:
     if isinstance(step, Pipeline):
         for _, inner in step.steps:
             yield from _flattened(inner)
-    elif step is not None and step != "passthrough" and not hasattr(step, "fit_resample"):  # It only trains.
+    # A resampler acts only in training.
+    elif step is not None and step != "passthrough" and not hasattr(step, "fit_resample"):
         yield getattr(step, "best_estimator_", step)
 
 
 def _traced(steps: list[Any]) -> tuple[list[Feature] | None, list[Column], list[str]]:
-    """Give the originals that are used, the columns that reach the model, and any steps that hide that."""
+    """Return the original features in use, the columns that reach the model, and any steps that mix them."""
     if not hasattr(steps[0], "n_features_in_"):
         return None, [], [type(steps[0]).__name__]
     trace = Trace(features_of(steps[0], dtype=OWN_TYPE))
@@ -112,13 +113,13 @@ def _traced(steps: list[Any]) -> tuple[list[Feature] | None, list[Column], list[
         columns = trace.through(step, columns)
     used = _used(steps[0])
     features = [trace.features[j] for j in used]
-    if not trace.mixers:  # Then what met no encoder is a number.
+    if not trace.mixers:  # Then a column that passed no encoder is a number.
         features = [replace(f, dtype=OWN_NUMBER) if f.dtype == OWN_TYPE else f for f in features]
     return features, [column._replace(origin=used.index(column.origin)) for column in columns], trace.mixers
 
 
 def _used(first: Any) -> list[int]:
-    """Training's frame often holds ids and outcomes that the first step drops. They are no features."""
+    """Return the positions of the columns that the first step keeps. It often drops ids and outcomes."""
     if not (isinstance(first, ColumnTransformer) and hasattr(first, "feature_names_in_")):
         return list(range(first.n_features_in_))
     kept = [name for name, step, _ in first.transformers_ if step != "drop"]
@@ -142,7 +143,7 @@ class _Preprocessing:
 def _with_inner_levels(
     features: list[Feature], columns: list[Column], inner: Sequence[Feature]
 ) -> list[Feature]:
-    """A column that is passed through to a model's own categorical feature has that feature's levels."""
+    """Copy the levels of the model's categorical features to the columns that are passed straight to them."""
     features = list(features)
     for column, feature in zip(columns, inner, strict=True):
         if column.is_raw and feature.levels and features[column.origin].levels is None:
@@ -154,7 +155,7 @@ def _with_inner_levels(
 
 
 def _with_missing_rules(features: list[Feature], explainer: TransformedExplainer) -> list[Feature]:
-    """Find which columns may be null by trying, since any step or the model may object."""
+    """Find which columns may be null by trying each, since any step or the model may refuse nulls."""
 
     def passes(blank: Sequence[Feature]) -> bool:
         frame = probe(features).assign(**{feature.column: np.nan for feature in blank})

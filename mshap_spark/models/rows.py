@@ -1,4 +1,4 @@
-"""Policies as a model takes them: read from a frame, and given back in the types that it wants."""
+"""Read policies from a frame into `Rows`, and convert them to the types that a model expects."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -27,7 +27,7 @@ from mshap_spark.models.levels import UNSEEN, Levels
 
 @dataclass(frozen=True)
 class Rows:
-    """Policies as a model takes them: for each feature, float64 numbers or level codes."""
+    """Policies as one array for each feature, of float64 numbers or of level codes."""
 
     features: list[Feature]
     columns: list[Array]
@@ -42,13 +42,13 @@ class Rows:
         return Rows(self.features, [np.concatenate(pair) for pair in self._paired(others)])
 
     def hybrids(self, first: int, from_last: Array) -> "Rows":
-        """Copy m rows from `first` c times each, with the last row's values at (m, c, p) `from_last`."""
+        """Copy m rows, from `first` on, c times each. (m, c, p) `from_last` picks the last row's values."""
         own = slice(first, first + len(from_last))
         mixed = (np.where(from_last[:, :, j], x[-1], x[own, None]) for j, x in enumerate(self.columns))
         return Rows(self.features, [column.ravel() for column in mixed])
 
     def across(self, others: "Rows", taken: Array) -> "Rows":
-        """Copy each row once for each of the others, with that one's values where `taken`."""
+        """Pair each row with each of the others. The `taken` features come from the other row."""
         pairs = zip(self._paired(others), taken, strict=True)
         return Rows(
             self.features,
@@ -56,7 +56,7 @@ class Rows:
         )
 
     def towards(self, ends: "Rows", places: Array, n_steps: int) -> "Rows":
-        """Copy each row for each step t, with its end's values where the (n, p) `places` are below t."""
+        """Copy each row for each step t. Features whose (n, p) `places` are below t come from its end row."""
         pairs = zip(self._paired(ends), places.T, strict=True)
         steps = np.arange(n_steps + 1)
         return Rows(
@@ -71,11 +71,11 @@ class Rows:
         return zip(self.columns, others.columns, strict=True)
 
     def matrix(self) -> Matrix:
-        """Give (p, n) numbers, with NaN for what is missing or unseen."""
+        """Return (p, n) numbers, with NaN for missing values and unseen levels."""
         return np.array([_numbers_of(*pair) for pair in zip(self.features, self.columns, strict=True)])
 
     def frame(self) -> pd.DataFrame:
-        """Give a frame under the model's own names, typed as the library wants it."""
+        """Return a frame with the model's column names, and the types that its library expects."""
         pairs = zip(self.features, self.columns, strict=True)
         return pd.DataFrame({feature.name: _series_of(feature, column) for feature, column in pairs})
 
@@ -103,7 +103,7 @@ def _series_of(feature: Feature, column: Array) -> Any:
 
 
 def _cast(numbers: Vector, feature: Feature) -> Any:
-    """Integers with a null or a fraction among them stay floats, as they would in pandas."""
+    """Cast numbers to the feature's dtype. As in pandas, a null or a fraction keeps integers as floats."""
     dtype, is_null = feature.dtype, np.isnan(numbers)
     if dtype is None or dtype in (OWN_NUMBER, OWN_TYPE):
         return numbers
@@ -133,7 +133,7 @@ def _times(series: pd.Series, feature: Feature, read: Callable[[pd.Series], Any]
 
 
 def read_rows(frame: pd.DataFrame, features: Sequence[Feature]) -> Rows:
-    """Read each feature's column, whatever its dtype. A value that is no number is an error."""
+    """Read each feature's column, whatever its dtype. A non-number in a numeric feature is an error."""
     pairs = [_read(frame, feature) for feature in features]
     for feature, column in pairs:
         if not feature.takes_missing and (column == UNSEEN if feature.levels else np.isnan(column)).any():

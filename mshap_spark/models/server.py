@@ -1,6 +1,6 @@
-"""Waiting for an MLflow server: say so, give up in time, and say why in plain words.
+"""Put a time limit on requests to an MLflow server, show that we are waiting, and explain failures.
 
-Left alone, MLflow tries each request eight times, for up to two minutes each, and says nothing.
+By default MLflow silently tries each request eight times, for up to two minutes each.
 """
 
 import logging
@@ -20,7 +20,7 @@ from mshap_spark.errors import InputError, first_line
 
 QUIET_SECONDS, MOST_SECONDS = 3.0, 30.0
 
-# Four tries in about 14 s, so that a refusal or a 503 is known as such before the time is up.
+# Four tries in about 14 s, so that a refusal or a 503 is reported before MOST_SECONDS runs out.
 _LIMITS = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "3", "MLFLOW_HTTP_REQUEST_TIMEOUT": "30"}
 _USER_SETTINGS = (
     *_LIMITS,
@@ -29,7 +29,7 @@ _USER_SETTINGS = (
     "MLFLOW_ARTIFACT_UPLOAD_DOWNLOAD_TIMEOUT",
 )
 _RETRY_LOGGERS = "urllib3.connectionpool", "mlflow.store.db.utils"
-# MLflow passes on the text of what went wrong, and not its type.
+# Outages are recognised by their text, because MLflow does not pass on the exception's type.
 _OUTAGES = {
     r"too many (\d+) error responses|failed with error code (5\d\d)|\b(5\d\d) Server Error": "answers "
     "with HTTP {}",
@@ -55,7 +55,7 @@ class ServerDown(InputError):
 
 @contextmanager
 def giving_up_once() -> Iterator[None]:
-    """Within one command, a server that was given up on is not waited for again."""
+    """Within this block, do not wait again for a server that has already failed."""
     token = _down.set({})
     try:
         yield
@@ -66,7 +66,7 @@ def giving_up_once() -> Iterator[None]:
 def ask(
     uri: str, purpose: str, request: Callable[[], Result], progress: Callable[[], object] = int
 ) -> Result:
-    """Make a request of the store at `uri`. The wait starts afresh whenever `progress` gives a new value."""
+    """Run a request to the store at `uri`, with a time limit that restarts whenever `progress()` changes."""
     if not re.match(r"databricks|(?!sqlite|file)[\w+.-]{2,}://", uri):
         return request()
     server, known = f"MLflow server at {redacted(uri)}", _down.get()
@@ -88,12 +88,12 @@ def ask(
 
 
 def redacted(text: str) -> str:
-    """Take the user, the password and the query out of every address."""
+    """Remove the user, password and query from every URL in the text."""
     return re.sub(r"(://[^\s?]*)\?\S*", r"\1", re.sub(r"://\S*@", "://", text))
 
 
 def complaint(error: BaseException, most: int = 400) -> str:
-    """Give a store's own words, with no credentials and no full stop."""
+    """Return the first line of a store's error, without credentials or a full stop."""
     return redacted(first_line(error, sys.maxsize))[:most].rstrip(".")
 
 
@@ -107,7 +107,10 @@ def _outage(error: BaseException | None) -> str | None:
 def _run_in_thread(
     request: Callable[[], Result], progress: Callable[[], object], waiting: str, most: float | None
 ) -> Future[Result]:
-    """Only a thread bounds every wait: a Retry-After header's, a database's and Databricks' own."""
+    """Run a request in a thread, and stop waiting after `most` seconds without progress.
+
+    Only a thread can limit every kind of wait: a Retry-After header, a database, or Databricks' retries.
+    """
     answer: Future[Result] = Future()
     before = set(threading.enumerate())
     threading.Thread(target=copy_context().run, args=(_answer, request, answer), daemon=True).start()
@@ -133,7 +136,7 @@ def _answer(request: Callable[[], Result], answer: Future[Result]) -> None:
 
 
 def _abandon(threads: set[threading.Thread]) -> None:
-    """MLflow downloads in a pool, and Python's exit would wait for that to give up too."""
+    """Detach MLflow's download threads from their pool. Otherwise Python would wait for them on exit."""
     for thread in threads:
         if thread.daemon:
             getattr(thread_pools, "_threads_queues", {}).pop(thread, None)
@@ -141,7 +144,7 @@ def _abandon(threads: set[threading.Thread]) -> None:
 
 @contextmanager
 def _retry_limits() -> Iterator[None]:
-    """Set the limits that the user has not, and keep the retries' dumps out of the log."""
+    """Set the retry limits that the user has not set, and keep the retries' warnings out of the log."""
     added = {name: value for name, value in _LIMITS.items() if name not in os.environ}
     loggers = list(map(logging.getLogger, _RETRY_LOGGERS))
     os.environ.update(added)

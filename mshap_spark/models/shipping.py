@@ -1,4 +1,4 @@
-"""A library's model on its way to the workers: bytes in the closure, loaded once a process."""
+"""Send a library's model to the Spark workers as bytes, and load it once in each process."""
 
 import hashlib
 from collections.abc import Callable
@@ -9,7 +9,7 @@ _loaded: dict[str, Any] = {}
 
 
 class Shipped:
-    """Spark unpickles a UDF for each task, but reuses its worker processes."""
+    """A serialised model, cached by process: Spark unpickles a UDF for each task, but reuses its workers."""
 
     def __init__(self, data: bytes, load: Callable[[bytes], Any]) -> None:
         self._data, self._load, self._key = data, load, hashlib.sha256(data).hexdigest()

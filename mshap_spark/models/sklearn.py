@@ -1,4 +1,4 @@
-"""scikit-learn: trees, forests, both kinds of gradient boosting, and linear models."""
+"""Read scikit-learn's trees, forests, both kinds of gradient boosting, and linear models."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -75,14 +75,14 @@ def _parse(model: Any, features: list[Feature], margins: list[Explainer], link: 
 
 
 def _forest(model: Any) -> ParsedModel:
-    """A forest averages prices or probabilities, so it has no link, even with criterion='poisson'."""
+    """Parse a tree or forest. It averages prices or chances, so its link is identity, even for 'poisson'."""
     if model.n_outputs_ > 1:
         raise InputError("predicts several targets. A part must predict one")
     fitted = [estimator.tree_ for estimator in getattr(model, "estimators_", [model])]
     counts = claim_counts(model.classes_) if is_classifier(model) else None
 
     def leaves(values: Array) -> Vector:
-        """Σ k·P(k) is linear, so a classifier collapses to one forest."""
+        """Return the leaf values. Σ k·P(k) is linear, so a classifier needs only one forest."""
         return values[:, 0] if counts is None else values @ counts / np.maximum(values.sum(axis=1), 1e-300)
 
     forest = build_forest(_tree(one, leaves(one.value[:, 0]) / len(fitted)) for one in fitted)
@@ -144,7 +144,7 @@ def _histogram_booster(model: Any) -> ParsedModel:
 
 
 def _encoded(feature: Feature, categories: list[Any]) -> Feature:
-    """Nulls come last among an encoder's categories. NaN is missing there, but None is a level."""
+    """Copy an encoder's categories to a feature. Nulls come last: NaN means missing, but None is a level."""
     names = tuple(name for name in categories if not pd.isna(name))
     if None in categories:
         return replace(feature, levels=Levels(names, tuple(range(len(names) + 1))), dtype="object", null=None)

@@ -1,4 +1,4 @@
-"""A classifier with a margin for each number of claims, explained as its expected count."""
+"""Explain a multiclass classifier whose classes are numbers of claims."""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +21,7 @@ class SoftmaxExplainer(Explainer):
     counts: Vector
 
     def __post_init__(self) -> None:
-        """The classes share one model's memory for tables."""
+        """Divide one model's memory budget for lookup tables among the classes."""
         share = TABLE_BYTES // len(self.margins)
         for k, margin in enumerate(self.margins):
             if isinstance(margin, TreeExplainer) and margin.table_bytes > share:
@@ -69,9 +69,12 @@ class SoftmaxExplainer(Explainer):
         return self.margins[0].slow_because
 
     def combine(self, phi: Matrix) -> Matrix:
-        """Weigh (k, n, p) margin values by the count's mean gradient from the bases to the margins."""
+        """Turn the classes' (k, n, p) SHAP values into (n, p) values of the expected count.
+
+        Each class is weighted by the count's mean gradient on the line from the base values to the margins.
+        """
         totals = phi.sum(axis=2)
-        # The further a row's margins move apart, the sharper the turn that the quadrature must follow.
+        # Margins that move further apart bend the softmax more sharply, so they need more panels.
         panels = 2 ** np.ceil(np.log2(np.clip(np.nan_to_num(np.ptp(totals, axis=0)) / 4, 1, _MOST_PANELS)))
         gradient = np.zeros_like(totals)
         for n_panels in np.unique(panels):

@@ -1,4 +1,4 @@
-"""The type in which the user's own code gets a column: the one that the model records, else the source's."""
+"""Choose each column's type for the user's code: the type that the model records, else the portfolio's."""
 
 import re
 from dataclasses import dataclass, replace
@@ -17,12 +17,12 @@ _OTHER_NUMBER = re.compile(r"boolean|(U?Int|Float)\d+|date.*|timedelta64.*")
 
 @dataclass(frozen=True)
 class SourceType:
-    """A column as pandas would have it."""
+    """The type that pandas would give a column of the portfolio."""
 
     dtype: str  # Empty if it is not known.
-    values: tuple[Any, ...] = ()  # A category's own list, or the objects that it holds if they are not text.
+    values: tuple[Any, ...] = ()  # A category's levels, or the distinct objects if they are not text.
     nulls: tuple[Any, ...] = ()  # None or NaN, once the source has shown which.
-    is_guess: bool = False  # A CSV has no types, so this one is from its values.
+    is_guess: bool = False  # Inferred from the values, since a CSV has no types.
 
     @classmethod
     def of(cls, series: pd.Series) -> "SourceType":
@@ -48,7 +48,7 @@ class SourceType:
 
 
 def typed(feature: Feature, source: SourceType) -> Feature:
-    """Settle whatever a feature still leaves to its source."""
+    """Fill in a feature's dtype and spelling of null from the source, where they are still open."""
     if feature.dtype == OWN_NUMBER and _NUMPY_NUMBER.fullmatch(source.dtype):
         feature = replace(feature, dtype=source.dtype)
     if feature.dtype == OWN_TYPE and source.dtype:
@@ -60,7 +60,7 @@ def typed(feature: Feature, source: SourceType) -> Feature:
 
 
 def with_signature_type(feature: Feature, dtype: str | None) -> Feature:
-    """Take the type that an MLflow signature records."""
+    """Fill in a feature's dtype from an MLflow signature."""
     found = typed(feature, SourceType(dtype or ""))
     return replace(found, basis="hint") if found.basis == "source" else found
 
@@ -80,7 +80,7 @@ def _applies(witness: InnerFeature, source: SourceType) -> bool:
     has_text = seen is None or _has_text(seen.names)
     if not (source.holds_levels or has_text or inner.is_category or inner.null is None):
         return False  # An encoder of numbers is given numbers.
-    # The user's own code may have made text of numbers, or numbers of text, on the way to the witness.
+    # The user's code may convert between text and numbers before the inner model sees the column.
     is_alike = has_text == source.holds_text and not source.dtype.startswith(("date", "time"))
     return witness.is_certain or (is_alike and (seen is not None or inner.is_category))
 
@@ -88,7 +88,7 @@ def _applies(witness: InnerFeature, source: SourceType) -> bool:
 def _typed_by_inner_model(feature: Feature, source: SourceType) -> Feature:
     assert feature.witness is not None
     inner, seen = feature.witness.feature, feature.witness.seen
-    if feature.witness.is_certain:  # A new level reaches an encoder as it is, and meets that one's own rule.
+    if feature.witness.is_certain:  # Pass a new level on unchanged: the encoder has its own rule.
         levels = OpenLevels(seen) if seen else inner.levels
         return replace(feature, levels=levels, dtype=inner.dtype, null=inner.null)
     if source.values:

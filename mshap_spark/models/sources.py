@@ -1,4 +1,4 @@
-"""Where a model comes from: a file, or MLflow."""
+"""Load a model from a file or from MLflow, and identify its version."""
 
 import hashlib
 import logging.config
@@ -28,17 +28,17 @@ _VARIABLES = "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", _PROGRESS_BAR
 
 @dataclass(frozen=True)
 class Source:
-    """A loaded model, and the name and version that identify it for good."""
+    """A loaded model, with the name and version that identify it permanently."""
 
     model: Any
     uri: str  # With any alias resolved.
     name: str
-    version: str  # The registry's; for any other model, a digest of its files.
+    version: str  # The registry's version number, or else a digest of the model's files.
     signature: Signature = field(default_factory=dict)
 
 
 def registered_version(uri: str) -> tuple[str, str] | None:
-    """Give the name and version in a pinned registry URI."""
+    """Return the name and version in a pinned registry URI, or None for any other URI."""
     match = _REGISTERED.fullmatch(uri)
     return (match["name"], match["version"]) if match else None
 
@@ -58,7 +58,7 @@ def fetch(location: str) -> Source:
 
 @contextmanager
 def mlflow_at(config: MlflowConfig) -> Iterator[None]:
-    """Point MLflow at the config's stores for a while. Its loaders take no client, only global state."""
+    """Point MLflow at the config's stores within this block. Its loaders use global state, not a client."""
     import mlflow
 
     before = {name: os.environ.get(name) for name in _VARIABLES}
@@ -94,7 +94,7 @@ def _logging_left_alone() -> Iterator[None]:
 
 
 def open_client(purpose: str, of_registry: bool = False) -> "MlflowClient":
-    """Give a client whose every request is made by `ask`, of the tracking server or of the registry."""
+    """Return a client for the tracking server or the registry. `ask` puts a time limit on each request."""
     import mlflow
 
     client = ask(mlflow.get_tracking_uri(), purpose, _new_client)
@@ -114,7 +114,7 @@ class _TimeLimitedClient:
 
 
 def _new_client() -> "MlflowClient":
-    """A client sets up its tracking database, and two processes that do so at once break each other."""
+    """Create a client under a file lock. Two processes that set up one SQLite database at once break it."""
     import mlflow
 
     with ExitStack() as stack:
@@ -158,14 +158,14 @@ def _from_mlflow(uri: str) -> Source:
 
 
 def _file_stamps(folder: Path) -> object:
-    """A large model may take minutes, so a download is given up only when its files stop changing."""
+    """Return the files' times and sizes. A download may take minutes, and times out only if these stall."""
     with suppress(OSError):  # A file was renamed meanwhile.
         return sorted((path.stat().st_mtime_ns, path.stat().st_size) for path in folder.rglob("*"))
     return None
 
 
 def _require_database(uri: str) -> None:
-    """MLflow would answer a mistyped path by creating an empty database there."""
+    """Refuse a SQLite path that does not exist. MLflow would create an empty database there."""
     if uri.startswith(SQLITE) and not Path(uri.removeprefix(SQLITE).partition("?")[0]).exists():
         raise InputError(
             f"cannot be looked up: there is no MLflow database at {uri}. Set mlflow.tracking_uri"

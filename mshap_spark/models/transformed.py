@@ -1,4 +1,4 @@
-"""A model behind a transformation, explained in the user's original columns."""
+"""Explain a model that follows a transformation, in terms of the original columns."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -19,13 +19,13 @@ _CELLS_AT_ONCE = 4_000_000  # One-hot columns can number thousands.
 
 @dataclass(frozen=True)
 class TransformedExplainer(Explainer):
-    """Each transformed column comes from one original, which is given the sum of its columns' values."""
+    """Sums the values of the transformed columns that come from each original. Each has just one origin."""
 
     transform: Callable[[pd.DataFrame], Any]
-    origins: Array  # By transformed column.
+    origins: Array  # For each transformed column, the position of its original.
     inner_features: list[Feature]
     inner: Explainer
-    absent_is_missing: bool = False  # XGBoost reads a sparse matrix's absent zeros so.
+    absent_is_missing: bool = False  # XGBoost reads a sparse matrix's absent zeros as missing.
 
     @property
     def base_value(self) -> float:
@@ -105,7 +105,7 @@ class TransformedExplainer(Explainer):
         return read_rows(frame, self.inner_features)
 
     def _together(self, rows: Rows, others: Rows) -> tuple[Rows, Rows]:
-        """Rows that will be mixed need one set of level codes, and CatBoost's follow the values at hand."""
+        """Transform two sets of rows in one call, so they share level codes. CatBoost's vary by batch."""
         both = self.inner_rows(rows.followed_by(others))
         return both[: len(rows)], both[len(rows) :]
 

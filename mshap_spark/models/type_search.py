@@ -1,4 +1,4 @@
-"""Asking a model which form of a column it was trained on, where nothing that it saved can say."""
+"""Find the column types that a black box was trained on, by trying them, when it does not record them."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -20,18 +20,18 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
 
 
 class AmbiguousType(Exception):
-    """Only the user can say. The words follow the model's title."""
+    """Only the user can say which type is right. The message is printed after the model's title."""
 
 
 @dataclass(frozen=True)
 class TypeSearch:
-    """A model's own prediction, and some policies to try it on."""
+    """Tries column types by pricing sample policies with the model's `predict`."""
 
     predict: Callable[[Rows], Vector]
     frame: pd.DataFrame
 
     def find_types(self, features: list[Feature]) -> list[Feature]:
-        """Keep the source's own types if the model takes them. Else find the nearest that it does take."""
+        """Keep the portfolio's types if the model accepts them. Else use the nearest that it accepts."""
         if all(feature.basis == "model" for feature in features):
             return features
         search = replace(self, frame=self.frame[:_MOST_ROWS])
@@ -43,7 +43,7 @@ class TypeSearch:
         return features
 
     def doubts(self, features: list[Feature]) -> Iterator[str]:
-        """Name the columns whose nulls would be priced otherwise in the other spelling."""
+        """Yield a warning for each column whose nulls are priced differently as None and as NaN."""
         for j, feature in enumerate(features):
             if feature.null_from != "source" or feature.dtype != "object":
                 continue
@@ -59,7 +59,7 @@ class TypeSearch:
                 )
 
     def _candidates(self, features: list[Feature]) -> Iterator[list[Feature]]:
-        """Give each mix of forms, the source's own first. Columns of one kind change together."""
+        """Yield each combination of types, the portfolio's first. Columns of one kind change together."""
         tried = set()
         choices = product([None, PARSED_NUMBER], [None, PARSED_DATE], [None, "datetime64[ns]", DATE_TEXT])
         for (digits, iso, date), container in product(choices, ["as it is", None, "object"]):
@@ -85,7 +85,7 @@ class TypeSearch:
         return feature if container == "as it is" else replace(feature, dtype=container)
 
     def _digits_as_text_or_number(self, features: list[Feature], j: int) -> Feature:
-        """In a CSV, digits may be a number or a code. In the wrong form, most models ignore the column."""
+        """Decide if a CSV's digits are numbers or text. Most models ignore a column of the wrong type."""
         feature = features[j]
         is_code = feature.dtype == "object" and feature.basis == "guess" and self._all_match(feature, r"\d+")
         if not (is_code or (feature.basis == "guess" and feature.dtype == "int64")):

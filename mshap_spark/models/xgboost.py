@@ -1,4 +1,4 @@
-"""XGBoost: a Booster, or its scikit-learn wrapper."""
+"""Read an XGBoost Booster or its scikit-learn wrapper."""
 
 import copy
 import json
@@ -93,7 +93,7 @@ def _require_plain_classes(classes: list[Any] | None) -> None:
 
 
 def _ensemble(learner: Mapping[str, Any], stop_early: bool) -> dict[str, Any]:
-    """Give the trees' container, with `weight_drop` for just the trees in use."""
+    """Return the JSON object that holds the trees, with a `weight_drop` entry for each tree in use."""
     outer = learner["gradient_booster"]
     if outer["name"] == "gblinear":
         raise InputError("is a linear booster (gblinear), which has no trees to explain")
@@ -102,7 +102,7 @@ def _ensemble(learner: Mapping[str, Any], stop_early: bool) -> dict[str, Any]:
         raise InputError("predicts several targets. A part must predict one")
     if any(int(tree["tree_param"]["size_leaf_vector"]) > 1 for tree in ensemble["trees"]):
         raise InputError("has vector leaves. Train it with multi_strategy='one_output_per_tree'")
-    # DART's weights sit in one place or the other, by version, and under either booster's name.
+    # Where DART's weights are depends on the version. The booster may be named gbtree or dart.
     weights = outer.get("weight_drop") or ensemble.get("weight_drop") or [1.0] * len(ensemble["trees"])
     best = learner["attributes"].get("best_iteration") if stop_early else None
     in_use = len(weights) if best is None else ensemble["iteration_indptr"][int(best) + 1]
@@ -150,7 +150,7 @@ def _base_scores(learner: Mapping[str, Any]) -> Vector:
 
 
 def _intercept(learner: Mapping[str, Any], booster: xgboost.Booster) -> float:
-    """Put base_score on the link scale. Where its scale is not known here, XGBoost is asked."""
+    """Return base_score on the link scale. If the objective's link is not known here, ask XGBoost."""
     link = _LINKS.get(learner["objective"]["name"])
     if link:
         return float(LINKS[link].to_margin(_base_scores(learner))[0])
@@ -191,8 +191,8 @@ class _LibraryPrediction:
         return odds @ np.arange(odds.shape[1]) / odds.sum(axis=1)
 
     def _predict(self, rows: Rows, output_margin: bool) -> Vector:
-        # By name, XGBoost checks our codes against its own. It cannot match names that it garbled,
-        # nor integers of another width.
+        # Pass level names where possible, so that XGBoost checks our codes against its own.
+        # It cannot match names that it garbled, or integers of another width.
         names = [name for f in rows.features if isinstance(f.levels, Levels) for name in f.levels.names]
         by_name = all(isinstance(name, str) and name.isascii() for name in names)
         by_name &= all(feature.dtype != "codes" for feature in rows.features)

@@ -1,4 +1,4 @@
-"""XGBoost's saved models: their formats, and the wrapper's settings that version 1 kept in them."""
+"""Load XGBoost's model files, with the scikit-learn wrapper's settings that version 1 saved in them."""
 
 import json
 import re
@@ -19,12 +19,12 @@ OLD_BINARY = (
 
 
 def is_old_binary(head: bytes) -> bool:
-    """After 136 bytes of parameters come the objective and the booster, each with its length."""
+    """Detect the old binary format: 136 bytes of parameters, then the objective and booster with lengths."""
     return re.match(rb"(binf)?.{136}.\0{7}[\w:-]+.\0{7}(gbtree|dart|gblinear)", head, re.DOTALL) is not None
 
 
 def load_file(path: Path) -> Any:
-    """Give back the kind of object that was saved, since a wrapper stops at its best iteration."""
+    """Load a file as the Booster or wrapper that was saved. Only a wrapper stops at its best iteration."""
     data = bytearray(path.read_bytes())  # From bytes, the content sets the format, not the file's name.
     booster = _booster(data)
     saved_as = booster.attr(_SETTINGS)
@@ -36,7 +36,7 @@ def load_file(path: Path) -> Any:
 
 
 def load_logged(folder: Path, file: str) -> Any:
-    """MLflow gives back the class that was logged, and a wrapper drops the settings as it loads."""
+    """Load a model logged to MLflow, and restore the saved settings that a wrapper drops as it loads."""
     import mlflow.xgboost
 
     saved_as = _booster(bytearray((folder / file).read_bytes())).attr(_SETTINGS)
@@ -50,7 +50,7 @@ def saved_missing(booster: xgboost.Booster) -> float:
 
 
 def saved_classes(booster: xgboost.Booster) -> list[Any] | None:
-    """Version 1 took any labels, and trained on their positions."""
+    """Return the class labels that version 1 saved. It took any labels, and trained on their positions."""
     settings = _saved(booster.attr(_SETTINGS))
     return settings.get("classes_") or settings.get("_le", {}).get("classes_")
 
@@ -66,7 +66,7 @@ def booster_output(booster: xgboost.Booster, data: Any, offset: Vector | None) -
 def _booster(data: bytearray) -> xgboost.Booster:
     try:
         return xgboost.Booster(model_file=data)
-    except ValueError:  # Its own error, or one from decoding that.
+    except ValueError:  # XGBoost's error, or a failure to decode its message.
         if is_old_binary(bytes(data[:256])):
             raise InputError(OLD_BINARY) from None
         raise

@@ -1,4 +1,4 @@
-"""Level names as XGBoost stores them, including the ones that it garbles.
+"""Read the level names that XGBoost stores, and repair the ones that it garbles.
 
 XGBoost 3.1 to 3.3 count a name's length in characters, then keep only that many bytes of the joined
 text. So one accent shifts every later name, and cuts off the last. The model does not say which way it
@@ -30,7 +30,7 @@ class _Name(NamedTuple):
 
 
 def read_levels(stored: Mapping[str, Any], garbles: bool) -> Vocabulary:
-    """Read one entry of `cats.enc`. `garbles` says that this XGBoost has the fault itself."""
+    """Read one entry of `cats.enc`. `garbles` is true if the installed XGBoost has the bug."""
     if not stored.get("values") and not stored.get("offsets"):
         return Vocabulary()
     if "offsets" not in stored:
@@ -49,7 +49,7 @@ def read_levels(stored: Mapping[str, Any], garbles: bool) -> Vocabulary:
 
 @dataclass(frozen=True)
 class _Accented(Vocabulary):
-    """The ways to read the stored names, likeliest first. The portfolio's values decide."""
+    """The possible decodings of the stored names, likeliest first. The portfolio's values pick one."""
 
     decodings: list[list[_Name]]
 
@@ -74,7 +74,7 @@ def _support(names: list[_Name], texts: set[str]) -> int:
 
 
 def _complete(names: list[_Name], texts: set[str]) -> Levels:
-    """Take each lost tail from the one value that fits."""
+    """Complete each cut-off name with the only value in the portfolio that fits it."""
     spare = sorted(texts - {name.start for name in names if name.is_whole})
     found: list[str] = []
     for code, name in enumerate(names):

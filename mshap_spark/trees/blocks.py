@@ -1,4 +1,4 @@
-"""What the kernels use to work on a block of rows."""
+"""Helpers for the kernels that work on a block of rows at a time."""
 
 import math
 from functools import cache
@@ -10,7 +10,7 @@ from mshap_spark.trees.jit import step
 
 
 def aligned(*shape: int, dtype: type = np.float64) -> Array:
-    """Give zeros, placed so that no vector straddles two cache lines."""
+    """Return zeros aligned to 64 bytes, so that no SIMD vector straddles two cache lines."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
@@ -29,6 +29,6 @@ def quadrature(most: int) -> Array:
 
 @step
 def in_levels(code: float, word: np.uint64) -> bool:
-    """Test one 64-level word of a set. A shift vectorises where a look-up would not."""
+    """Whether a code's bit is set in one 64-level word. A shift vectorises, where a lookup would not."""
     inside = (code >= 0) & (code < 64)
     return inside & ((word >> np.uint64(np.int32(code if inside else 0.0))) & np.uint64(1) != 0)

@@ -1,4 +1,4 @@
-"""A forest's predictions as one row turns into another, a feature at a time."""
+"""Predict with a forest as one row turns into another, a feature at a time."""
 
 import numpy as np
 
@@ -11,10 +11,10 @@ _BLOCK = 256
 
 
 def predict_chains(forest: Forest, starts: Matrix, ends: Matrix, places: Array, n_steps: int) -> Matrix:
-    """Give (n, n_steps + 1) margins for (p, n) columns. Step t has `ends` where `places` are below t.
+    """Return (n, n_steps + 1) margins for (p, n) columns. Step t uses `ends` where `places` is below t.
 
-    A leaf is reached by an unbroken range of steps, so one walk of a tree serves them all. A feature that
-    changes no route leaves the margin the same to the last bit.
+    The steps that reach a leaf form one unbroken range, so one walk of a tree serves all the steps. A feature
+    that changes no path leaves the margin exactly the same.
     """
     changes = np.zeros((len(places), n_steps + 2))
     pending = np.empty((int(forest.depths.max(initial=0)) + 1, 3), np.int64)
@@ -37,7 +37,7 @@ def _add_trees(
 def _add_tree(
     forest: Forest, root: int, start: Vector, end: Vector, place: Array, pending: Array, changes: Vector
 ) -> None:
-    """The steps from `low` up to `high` are at the node."""
+    """Add one tree's leaves to `changes`. The steps from `low` up to `high` are at the current node."""
     node, low, high, n_pending = root, 0, len(changes) - 1, 0
     while True:
         while node >= 0:
@@ -46,7 +46,7 @@ def _add_tree(
             after = side_taken(forest, node, end[j])
             turn = place[j] + 1
             parts = (before != after) & (low < turn) & (turn < high)
-            later = pending[n_pending]  # Written in any case: a branch here would be guessed wrong.
+            later = pending[n_pending]  # Always written: a branch here would often be mispredicted.
             later[0], later[1], later[2] = forest.children[node, after], turn, high
             n_pending, high = n_pending + parts, turn if parts else high
             node = forest.children[node, after if turn <= low else before]

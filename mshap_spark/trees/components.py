@@ -1,11 +1,13 @@
-"""A forest's intercept, main effects and pair interactions, under marginal identification.
+"""Split a forest into an intercept, main effects and pair interactions, under marginal identification.
 
 The partial dependence on a set of players weighs each leaf by the share of background rows that pass its
-conditions on all the others. So only rows that fail at most two players matter. With s the share that fail
-none, sⱼ the share that fail j alone and sⱼₖ the share that fail just j and k, a leaf of 1 gives a policy that
+conditions on all the other players. So only rows that fail at most two players matter.
 
-    passes j: sⱼ        fails j: −s                                        as j's main effect, and
-    passes both: sⱼₖ    only j: −sⱼ     only k: −sₖ     neither: s         as their interaction.
+Let s be the share of rows that fail none, sⱼ the share that fail only j, and sⱼₖ the share that fail only
+j and k. What a leaf of value 1 adds depends on which conditions the policy passes:
+
+    j's main effect         passes j: sⱼ        fails j: −s
+    j and k's interaction   passes both: sⱼₖ    only j: −sⱼ     only k: −sₖ     neither: s
 """
 
 from typing import Any, NamedTuple
@@ -22,17 +24,17 @@ _BLOCK = 256  # Rows that go through one tree while their sums are in the cache.
 
 
 class Components(NamedTuple):
-    """Together they sum to each of n margins."""
+    """The components of n margins. They sum to each margin."""
 
     intercept: float
     main: Matrix  # (p, n)
-    pairs: Array  # (k, 2), each in order: the features that can interact, whatever the rows.
+    pairs: Array  # (k, 2): the feature pairs that can interact, lower first. The same for any rows.
     interactions: Matrix  # (k, n)
     remainder: Vector
 
 
 class _Route(NamedTuple):
-    """A tree's edges, depth first and left first. A path gives each new player the next slot."""
+    """A tree's edges, depth first and left first. Each new player on a path gets the next slot."""
 
     split: Array
     side: Array
@@ -44,7 +46,7 @@ class _Route(NamedTuple):
 
 
 class Decomposer:
-    """`background` has (p, m) columns. Feature j's effects go to the feature `players[j]`, as one player."""
+    """Decomposes a forest against a (p, m) background. Feature j's effects go to feature `players[j]`."""
 
     def __init__(self, forest: Forest, background: Matrix, players: Array) -> None:
         self.forest, self.background = forest, np.ascontiguousarray(background)
@@ -72,13 +74,13 @@ class Decomposer:
         return Components(self.intercept, main, self.features[self.pairs], values[n_players:], remainder)
 
     def _value_rows(self) -> Array:
-        """Give the row of the values for two players' interaction, or on the diagonal for a main effect."""
+        """Return the row of `values` for each pair of players. The diagonal has the main effects' rows."""
         row_of, (first, second) = np.diag(np.arange(len(self.features))), self.pairs.T
         row_of[first, second] = row_of[second, first] = len(row_of) + np.arange(len(self.pairs))
         return row_of
 
     def _weigh(self, tree: int) -> tuple[_Route, Vector]:
-        """Keep the first trees' shares for the next batch, as far as memory allows."""
+        """Return a tree's route and shares. They are cached for the next batch, as far as memory allows."""
         if tree < len(self._weighed):
             return self._weighed[tree]
         route = _route(self.forest, tree, self.players)
@@ -119,13 +121,13 @@ def _mark_pairs(route: _Route, together: Array) -> None:
 
 @step
 def _first_of(slot: int) -> int:
-    """A leaf's shares are s, then for each slot k: sₖ, and sⱼₖ for each j before it."""
+    """Return where a slot's shares start. A leaf stores s, then for each slot k: sₖ, and sⱼₖ for j < k."""
     return 1 + slot * (slot + 1) // 2
 
 
 @step
 def _place(failed: int) -> int:
-    """Give the place among a leaf's shares for a mask of at most two slots."""
+    """Return the index among a leaf's shares for a mask of at most two failed slots."""
     low = failed & -failed
     high = failed - low
     if high:
@@ -135,7 +137,7 @@ def _place(failed: int) -> int:
 
 @kernel
 def _shares(forest: Forest, route: _Route, background: Matrix) -> Vector:
-    """Give each leaf's shares, times its value. A row is dropped once it has failed three players."""
+    """Return each leaf's shares, times its value. A row is dropped once it has failed three players."""
     m, n_depths, size = background.shape[1], route.depth.max() + 2, 0
     rows, failed = np.empty((n_depths, m), np.int64), np.zeros((n_depths, m), np.int64)
     rows[0], left = np.arange(m), np.full(n_depths, m)
@@ -165,7 +167,7 @@ def _add_tree(
 ) -> None:
     n_depths = route.depth.max() + 1
     sides = np.empty((n_depths, _BLOCK), np.int64)
-    passed = np.ones((n_depths + 1, _BLOCK))  # Of an edge's player, down to it. The last row stays 1.
+    passed = np.ones((n_depths + 1, _BLOCK))  # 1 if the edge's player has passed so far. Last row: 1.
     path, last = np.empty(n_depths, np.int64), np.empty((route.width.max(), 2), np.int64)
     for start in range(0, columns.shape[1], _BLOCK):
         n, at = min(_BLOCK, columns.shape[1] - start), 0
@@ -199,7 +201,7 @@ def _descend(above: Vector, sides: Array, side: int, below: Vector) -> None:
 def _add_leaf(
     shares: Vector, last: Array, passed: Matrix, row_of: Array, values: Matrix, start: int, n: int
 ) -> None:
-    """`last` has each slot's deepest edge and its player. Each case is a polynomial in what was passed."""
+    """Add one leaf's effects, as polynomials in `passed`. `last` has each slot's deepest edge and player."""
     s = shares[0]
     for k in range(len(last)):
         sk, ok = shares[_first_of(k)], passed[last[k, 0]]

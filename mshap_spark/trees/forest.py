@@ -1,4 +1,4 @@
-"""One layout for every library's trees."""
+"""`Forest`: the flat arrays that every library's trees are converted to."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,10 +12,10 @@ from mshap_spark.trees.jit import kernel
 
 @dataclass(frozen=True)
 class Tree:
-    """A tree as a reader gives it: arrays by node, with the root first. Unreachable nodes are ignored.
+    """One tree from a reader, as arrays by node with the root first. Unreachable nodes are ignored.
 
-    A row goes left when x ≤ threshold or, at a node in `left_levels`, when x is one of those codes.
-    NaN follows `missing_left`. A leaf has a negative `left`.
+    A row goes left when x ≤ threshold or, at a node in `left_levels`, when x is one of those codes. NaN
+    follows `missing_left`. A leaf has a negative `left`.
     """
 
     left: Array
@@ -38,11 +38,11 @@ class Forest(NamedTuple):
     threshold: Vector
     missing_left: Array
     children: Array  # (splits, 2)
-    left_share: Vector  # Of the split's cover.
+    left_share: Vector  # The share of the split's cover (training weight) that goes left.
     level_bounds: Array  # Split s owns level_bits[level_bounds[s]:level_bounds[s + 1]]; none if numeric.
     level_bits: Array
     leaf_value: Vector
-    intercept: float  # With the trees that have no split.
+    intercept: float  # Includes the trees that have no split.
     expected_value: float  # The intercept, plus each tree's mean by cover.
 
 
@@ -67,7 +67,7 @@ def build_forest(trees: Iterable[Tree], intercept: float = 0.0) -> Forest:
 
 
 def _flatten(tree: Tree) -> Forest:
-    """Give a forest of one tree, whose level_bounds still lack their end."""
+    """Convert one tree to a forest. Its `level_bounds` lack the final bound, which `build_forest` adds."""
     left, right, feature = (np.array(a, np.int64) for a in (tree.left, tree.right, tree.feature))
     left_share = _left_shares(left, right, np.asarray(tree.cover, np.float64))
     nodes, reach, depth, width = _traverse(left, right, feature, left_share)
@@ -96,14 +96,14 @@ def _flatten(tree: Tree) -> Forest:
 
 
 def _left_shares(left: Array, right: Array, cover: Vector) -> Vector:
-    """Share by the children's own total, so that shares sum to one; evenly where nothing came."""
+    """Return the left child's share of both children's cover, so that shares sum to one. 0.5 if no cover."""
     on_left, on_right = cover[np.maximum(left, 0)], cover[np.maximum(right, 0)]
     total = on_left + on_right
     return np.divide(on_left, total, out=np.full(len(left), 0.5), where=total > 0)
 
 
 def _pack_levels(splits: Array, left_levels: Mapping[int, Sequence[int]]) -> tuple[Array, Array]:
-    """Give each split's first word, and all the words of the categorical splits' bit sets."""
+    """Pack the categorical splits' levels into bit sets. Return each split's first word, and the words."""
     sizes = np.zeros(len(splits), np.int32)
     words = [np.zeros(0, np.uint64)]
     for position in np.flatnonzero(np.isin(splits, list(left_levels))):
@@ -124,7 +124,7 @@ def unpack_levels(words: Array) -> list[int]:
 def _traverse(
     left: Array, right: Array, feature: Array, left_share: Vector
 ) -> tuple[Array, Vector, int, int]:
-    """Give the nodes in depth-first order, the share of cover at each, and the depth and width."""
+    """Return the nodes in depth-first order, the share of cover at each, and the tree's depth and width."""
     nodes, reach = np.empty(len(left), np.int64), np.empty(len(left))
     path = np.empty(len(left), np.int64)
     count = deepest = widest = 0

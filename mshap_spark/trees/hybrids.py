@@ -1,4 +1,4 @@
-"""A forest's predictions: for rows, and for many hybrids of rows at once."""
+"""Predict with a forest: for plain rows, and for many hybrids (rows that mix two rows' features) at once."""
 
 import numpy as np
 
@@ -11,14 +11,14 @@ _BLOCK = 256  # Rows that go through one tree while it is in the cache.
 
 
 def predict(forest: Forest, columns: Matrix) -> Vector:
-    """Give the (n,) margins of (p, n) columns."""
+    """Return the (n,) margins of (p, n) columns."""
     margins = np.full(columns.shape[1], forest.intercept)
     _add_leaves(forest, np.ascontiguousarray(columns.T), margins)
     return margins
 
 
 def predict_coalitions(forest: Forest, pool: Matrix, players: Array, n_players: int) -> Matrix:
-    """Cross the last of the pool's (p, m + 1) rows with each of the others, and give (m, 2ⁿ) margins.
+    """Return (m, 2ⁿ) margins: every hybrid of the (p, m + 1) pool's last row with each other row.
 
     Coalition S takes feature j from the last row if S has the bit `players[j]`. A leaf is reached when S has
     some players and lacks some others, which is a polynomial in S's bits. So one walk of the trees gives the
@@ -32,7 +32,7 @@ def predict_coalitions(forest: Forest, pool: Matrix, players: Array, n_players: 
 
 
 def predict_across(forest: Forest, columns: Matrix, others: Matrix, taken: Array) -> Matrix:
-    """Give (n, m) margins: each of (p, n) columns, with the `taken` features from each of (p, m) others."""
+    """Return (n, m) margins: each of (p, n) columns, with the `taken` features of each of (p, m) others."""
     margins, shared = np.zeros((columns.shape[1], others.shape[1])), np.zeros(columns.shape[1])
     _across(forest, np.ascontiguousarray(columns), np.ascontiguousarray(others), taken, shared, margins)
     return margins + (forest.intercept + shared)[:, None]
@@ -40,7 +40,7 @@ def predict_across(forest: Forest, columns: Matrix, others: Matrix, taken: Array
 
 @step
 def side_taken(forest: Forest, split: int, x: float) -> int:
-    """Give 0 for left, and 1 for right."""
+    """Return 0 if x goes left at the split, and 1 if it goes right."""
     first, end = forest.level_bounds[split], forest.level_bounds[split + 1]
     goes_left = (x <= forest.threshold[split]) & (first == end) | np.isnan(x) & forest.missing_left[split]
     for word in range(first, end):
@@ -63,7 +63,7 @@ def _add_leaves(forest: Forest, rows: Matrix, margins: Vector) -> None:
 def _across(
     forest: Forest, columns: Matrix, others: Matrix, taken: Array, shared: Vector, margins: Matrix
 ) -> None:
-    """Each split sorts the rows or the others in place, so that a node has a range of each."""
+    """Walk the trees with all pairs at once. Each split partitions the rows or the others in place."""
     n, m = margins.shape
     mine, theirs = np.arange(n), np.arange(m)
     for start in range(0, n, _BLOCK):
@@ -119,7 +119,7 @@ def _cross(forest: Forest, rows: Matrix, bits: Array, pending: Array, margins: M
 def _add_tree(
     forest: Forest, root: int, policy: Vector, other: Vector, bits: Array, pending: Array, terms: Vector
 ) -> None:
-    """Where the two rows part ways on a player that is not yet decided, follow both."""
+    """Add one tree's terms. Where the two rows go different ways on an undecided player, follow both."""
     node, inside, outside, n_pending = root, 0, 0, 0
     while True:
         while node >= 0:
@@ -160,7 +160,7 @@ def _sum_subsets(terms: Vector) -> None:
 
 @step
 def count_bits(mask: int) -> int:
-    """The compiler makes one instruction of this."""
+    """Count the set bits. The compiler turns this loop into one instruction."""
     count = 0
     while mask:
         mask, count = mask & (mask - 1), count + 1

@@ -1,8 +1,10 @@
 """Exact interventional TreeSHAP, against a background of rows.
 
-A leaf sees a row only as a mask: the players at which it fails the leaf's path. A hybrid of a policy and a
-background row reaches the leaf only if their masks share no player. The a players that the background row
-fails must then come from the policy, and the b that the policy fails from the background, so each of them has
+For one leaf, a row is reduced to a mask: the players whose conditions on the leaf's path it fails. A hybrid
+of a policy and a background row can reach the leaf only if their masks share no player.
+
+Say the background row fails a players, which must come from the policy. The policy fails b, which must come
+from the background row. A leaf of value v then gives each of the a, or each of the b,
 
     φ = v · (a − 1)! · b! / (a + b)!        or        φ = −v · a! · (b − 1)! / (a + b)!
 
@@ -22,13 +24,13 @@ from mshap_spark.trees.layout import MOST_BITS, Layout
 from mshap_spark.trees.tables import passes, pattern_shares
 from mshap_spark.trees.treeshap import TABLE_BYTES, TreeShap
 
-MOST_PLAYERS = 62  # On one path, so that a mask is an integer.
+MOST_PLAYERS = 62  # On one path, so that a mask fits in an int64.
 
 _BLOCK = 8_192  # Policies that share one count of the background's masks.
 
 
 class Interventional(TreeShap):
-    """`background` has (p, m) columns. Feature j's value goes to the feature `players[j]`, as one player."""
+    """TreeSHAP against a (p, m) background. Feature j's value goes to feature `players[j]`."""
 
     def __init__(
         self, forest: Forest, background: Matrix, players: Array, table_bytes: int = TABLE_BYTES
@@ -66,7 +68,7 @@ def _gains() -> Matrix:
 
 @kernel
 def _fill(layout: Layout, shares: Matrix, gains: Matrix, entries: Vector) -> None:
-    """A table's patterns stand for the policies, and for the background too, with its shares of them."""
+    """Fill the lookup tables. Each pattern acts as a policy, and as a background row weighted by `shares`."""
     for leaf in range(len(layout.leaf_table)):
         table, bounds = layout.leaf_table[leaf], layout.column_bounds
         columns = layout.columns[table]
@@ -92,7 +94,7 @@ def _explain_tree(
     gains: Matrix,
     phi: Matrix,
 ) -> None:
-    """Visit the nodes depth first. The pool has the policies, then the background."""
+    """Add one tree's values to `phi`, depth first. The pool has the policies, then the background."""
     n, on_path = phi.shape[1], np.empty(MOST_PLAYERS, np.int64)
     pending = [(forest.roots[tree], 0, 0, 0)]
     while pending:
@@ -127,7 +129,7 @@ def _add(value: float, credits: Vector, kind: Array, phi: Vector) -> None:
 
 @kernel
 def _credits(masks: Array, others: Array, shares: Vector, width: int, gains: Matrix) -> tuple[Array, Matrix]:
-    """Give each policy's kind of mask, and the (slot, kind) values of a leaf of 1."""
+    """Return each policy's index among the distinct masks, and the (slot, mask) values of a leaf of 1."""
     (kind, mine), (other_kind, theirs) = _distinct(masks, width), _distinct(others, width)
     weights = np.bincount(other_kind, shares[: len(others)])
     theirs, weights = theirs[weights > 0], weights[weights > 0]
@@ -152,7 +154,10 @@ def _credit(mask: int, others: Array, weights: Array, gains: Matrix, credits: Ve
 
 @kernel
 def _distinct(masks: Array, width: int) -> tuple[Array, Array]:
-    """Number the masks as they first appear, by a hash table. A short mask is its own hash."""
+    """Return each mask's index, and the distinct masks as they first appear.
+
+    They are found with a hash table. A short mask is its own hash.
+    """
     bits = min(width, int(np.log2(len(masks))) + 2)
     spread = np.uint64(1 << 64 - bits if bits == width else 0x9E3779B97F4A7C15 - 2**64)
     buckets, kind = np.full(1 << bits, -1, np.int32), np.empty(len(masks), np.uint32)

@@ -1,4 +1,4 @@
-"""How the kernels are compiled."""
+"""The decorators that compile the kernels with numba."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -7,7 +7,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# "contract" allows fused multiply-adds alone. The other fast-math flags would drop NaN, our missing value.
+# "contract" allows only fused multiply-adds. The other fast-math flags would drop NaN, our missing value.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
 
 
@@ -20,8 +20,8 @@ def kernel(function: Function) -> Function:
 
 
 def step(function: Function) -> Function:
-    """Compile a piece of a kernel into its caller.
+    """Compile a helper that is inlined into the kernel that calls it.
 
-    It counts no references, so it may not allocate, nor return an array to anything but another step.
+    Reference counting is off, so it must not allocate, and may return an array only to another step.
     """
     return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))

@@ -1,9 +1,11 @@
-"""Sharing the leaves of trees out among lookup tables.
+"""Group the leaves of a forest into lookup tables, which `tables.py` fills and reads.
 
-What a leaf gives each feature depends on a row only through the tests on its path. So leaves that have few
-tests between them can share a table, with an entry for each pattern of outcomes. On the stem that all of a
-table's paths share, a feature's tests take one bit between them, so a tree may be deep if it is not wide.
-A table holds a few leaves of most trees, a whole oblivious tree, or several trees of depth 2.
+A leaf's SHAP values depend on a row only through the tests on the leaf's path. So leaves with few tests
+between them can share a table, with an entry for each pattern of outcomes.
+
+The stem is the start that all of a table's paths share. There, all the tests on one feature take a single
+bit, so a tree may be deep if its paths have few features. A table holds a few leaves of a typical tree, a
+whole oblivious tree, or several trees of depth 2.
 """
 
 from collections.abc import Collection, Iterable, Iterator
@@ -20,11 +22,11 @@ BLOCK = 2048  # Rows at a time: enough to repay bringing a table into the cache.
 
 _MOST_SPLITS = 100_000  # More would not fit the budget, so they are not worth laying out.
 _DEEPEST = 64
-_NARROW = 2  # Leaves on so few features have many like them in other trees.
+_NARROW = 2  # A leaf on at most this many features can often share a table with other trees' leaves.
 
 
 class Layout(NamedTuple):
-    """All but the tables' entries, so it is small enough to send.
+    """The structure of the tables without their entries, so it is small enough to send to the workers.
 
     A table has a column of entries for each of its features. The columns are numbered feature by feature.
     """
@@ -44,7 +46,7 @@ class Layout(NamedTuple):
 
 
 class _Step(NamedTuple):
-    test: int  # The first split that asks the same question.
+    test: int  # The first split that makes the same test.
     feature: int
     side: int
     share: float
@@ -62,7 +64,7 @@ class _Table:
         self.leaves, self.stem, self.branch_tests = [leaf], len(leaf.path), set[int]()
 
     def take(self, leaf: _Leaf) -> bool:
-        """Add the leaf if the bits allow."""
+        """Add the leaf if the table then needs at most MOST_BITS bits. Return whether it did."""
         first, stem = self.leaves[0].path, 0
         for own, other in zip(first[: self.stem], leaf.path, strict=False):
             if own.test != other.test or own.side != other.side:
@@ -76,13 +78,13 @@ class _Table:
 
     @cached_property
     def slots(self) -> dict[int, int]:
-        """By feature. The stem's come first, and their slots are their bits too."""
+        """Each feature's slot. The stem's features come first, and their slots are also their bits."""
         features = dict.fromkeys(step.feature for leaf in self.leaves for step in leaf.path)
         return {feature: slot for slot, feature in enumerate(features)}
 
     @cached_property
     def bits(self) -> dict[int, int]:
-        """By test beyond the stem."""
+        """The bit of each test after the stem."""
         return {test: bit for bit, test in enumerate(sorted(self.branch_tests), self.stem_bits)}
 
     @cached_property
@@ -104,7 +106,7 @@ class _Table:
 
 
 def lay_out(forest: Forest, budget: int, players: Array | None = None) -> Layout:
-    """Take as many of the narrow trees as fit in `budget` bytes, for entries and a block's patterns.
+    """Lay out as many narrow trees as fit in `budget` bytes, counting entries and one block's patterns.
 
     With `players`, a test on feature j is credited to the feature `players[j]`.
     """
@@ -140,7 +142,7 @@ def _leaves(
 
 
 def _packed(leaves: Iterable[_Leaf]) -> list[_Table]:
-    """Fill one table after another. Neighbours in a tree share most of their tests."""
+    """Fill one table after another with leaves. Neighbours in a tree share most of their tests."""
     tables: list[_Table] = []
     for leaf in sorted(leaves, key=_packing_order):
         if not (tables and tables[-1].take(leaf)):
@@ -149,7 +151,7 @@ def _packed(leaves: Iterable[_Leaf]) -> list[_Table]:
 
 
 def _packing_order(leaf: _Leaf) -> tuple[list[int], list[int]]:
-    """Bring narrow leaves together by their features and tests. The rest keep their order."""
+    """Sort key that groups narrow leaves by their features and tests. The other leaves keep their order."""
     features = {step.feature for step in leaf.path}
     if len(features) > _NARROW:
         return [], []

@@ -1,4 +1,4 @@
-"""TreeSHAP by lookup, for narrow trees: the formula is worked once a pattern, not once a row."""
+"""TreeSHAP by table lookup, for narrow trees. The formula is evaluated once per pattern, not per row."""
 
 from collections.abc import Iterator
 
@@ -14,14 +14,14 @@ _STRIP = 256  # Rows of a block whose outcomes are held at once. There may be th
 
 
 def fill_tables(layout: Layout) -> Vector:
-    """Give every table's entries."""
+    """Compute the entries of all the tables."""
     entries = np.zeros(layout.column_bounds[-1])
     _fill(layout, quadrature(MOST_BITS // 2)[-1], entries, np.empty(1 << MOST_BITS))
     return entries
 
 
 def look_up(forest: Forest, layout: Layout, entries: Vector, columns: Matrix, values: Matrix) -> None:
-    """Add the tables' part to the (n, p) values of (p, n) columns."""
+    """Add the SHAP values of the trees in the tables to the (n, p) `values`, for (p, n) columns."""
     phi = aligned(len(columns), BLOCK)
     for start, size, patterns in _blocks(forest, layout, columns):
         phi[:] = 0
@@ -30,7 +30,7 @@ def look_up(forest: Forest, layout: Layout, entries: Vector, columns: Matrix, va
 
 
 def pattern_shares(forest: Forest, layout: Layout, columns: Matrix) -> Matrix:
-    """Give the share of the rows that has each (table, pattern)."""
+    """Return a (table, pattern) array: the share of the rows that have each pattern."""
     shares = np.zeros((len(layout.columns), 1 << MOST_BITS))
     for _, size, patterns in _blocks(forest, layout, columns):
         for counts, each in zip(shares, patterns, strict=True):
@@ -40,7 +40,7 @@ def pattern_shares(forest: Forest, layout: Layout, columns: Matrix) -> Matrix:
 
 
 def _blocks(forest: Forest, layout: Layout, columns: Matrix) -> Iterator[tuple[int, int, Array]]:
-    """Give each block's first row, its size and its (table, row) patterns."""
+    """Yield each block's first row, its size and its (table, row) patterns."""
     x, patterns = aligned(len(columns), _STRIP), aligned(len(layout.columns), BLOCK, dtype=np.uint8)
     outcomes = aligned(len(layout.splits), _STRIP, dtype=np.uint8)
     for start in range(0, columns.shape[1], BLOCK):
@@ -61,7 +61,7 @@ def _fill(layout: Layout, rule: Matrix, entries: Vector, product: Vector) -> Non
 
 @step
 def _add_leaf(layout: Layout, leaf: int, t: float, weight: float, entries: Vector, product: Vector) -> None:
-    """Work the formula at one point, for every pattern. A slot with no masks is not on the leaf's path."""
+    """Add one quadrature point's term for every pattern. A slot with no masks is not on the leaf's path."""
     columns, bounds = layout.columns[layout.leaf_table[leaf]], layout.column_bounds
     size = bounds[columns[0] + 1] - bounds[columns[0]]
     for pattern in range(size):
@@ -107,7 +107,7 @@ def _find_patterns(
 
 @kernel
 def _as_codes(x: Matrix) -> Array:
-    """Convert once a strip, not once a test. Missing is -1, and what can be no level is -2."""
+    """Convert a strip to level codes, once for all its tests. Missing is -1, and an impossible code is -2."""
     codes = np.empty(x.shape, np.int32)
     for j in range(len(x)):
         for r in range(_STRIP):
@@ -135,7 +135,7 @@ def _test_levels(words: Array, missing_left: bool, codes: Array, goes_left: Arra
 
 @step
 def _join_outcomes(terms: Array, outcomes: Array, pattern: Array) -> None:
-    """Eight rows to a word: an outcome is one bit of its byte, so no shift reaches the next row's."""
+    """Combine test outcomes into patterns, eight rows to a word. Each row's bits stay within its own byte."""
     for r in range(_STRIP // 8):
         pattern[r] = 0
     for k in range(len(terms)):
@@ -146,7 +146,7 @@ def _join_outcomes(terms: Array, outcomes: Array, pattern: Array) -> None:
 
 @kernel
 def _add_entries(layout: Layout, entries: Vector, patterns: Array, phi: Matrix, size: int) -> None:
-    """Four columns at a time, since a store costs more than a load."""
+    """Add each row's entries to `phi`, four columns at a time, since a store costs more than a load."""
     for j in range(len(layout.feature_bounds) - 1):
         first, end = layout.feature_bounds[j], layout.feature_bounds[j + 1]
         odd = (end - first) % 4
@@ -175,5 +175,5 @@ def _add_four(layout: Layout, first: int, entries: Vector, patterns: Array, phi:
 
 @step
 def _column(layout: Layout, column: int, entries: Vector, patterns: Array) -> tuple[Vector, Array]:
-    """Give a column's entries, and each row's place in them."""
+    """Return a column's entries, and each row's index into them."""
     return entries[layout.column_bounds[column] :], patterns[layout.column_table[column]]

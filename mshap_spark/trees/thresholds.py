@@ -1,4 +1,4 @@
-"""Each library's comparison, restated as the forest's own: float64 x ≤ threshold."""
+"""Convert libraries' float32 thresholds to the forest's own test, which is float64 x ≤ threshold."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ _DOWN, _UP = np.float32(-np.inf), np.float32(np.inf)
 
 
 def float32_at_most(limits: Array) -> Vector:
-    """Give the largest float64 x for which float32(x) ≤ limit."""
+    """Return the largest float64 x for which float32(x) ≤ limit."""
     with np.errstate(over="ignore", invalid="ignore"):
         nearest = np.asarray(limits).astype(np.float32)
         below = np.where(nearest > limits, np.nextafter(nearest, _DOWN), nearest)
@@ -18,6 +18,6 @@ def float32_at_most(limits: Array) -> Vector:
 
 
 def float32_below(limits: Array) -> Vector:
-    """Give the largest float64 x for which float32(x) < float32(limit)."""
+    """Return the largest float64 x for which float32(x) < float32(limit)."""
     with np.errstate(over="ignore"):
         return float32_at_most(np.nextafter(np.asarray(limits).astype(np.float32), _DOWN))

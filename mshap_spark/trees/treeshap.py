@@ -5,9 +5,10 @@ and oⱼ be 1 if the row passes them, else 0. Then
 
     φᵢ = Σ over leaves of  v · (oᵢ − zᵢ) · ∫₀¹ Π over j≠i of (zⱼ + t·(oⱼ − zⱼ)) dt
 
-and ⌈d/2⌉ Gauss-Legendre points make the integral exact for d distinct features on a path. Narrow trees, with
-a small d, have this worked out beforehand, in `tables`. The rest get a `walk`. The choice depends on the
-forest alone, so a row has the same bits in any batch.
+and ⌈d/2⌉ Gauss-Legendre points make the integral exact for d distinct features on a path.
+
+For narrow trees, which have a small d, `tables.py` computes this in advance. `walk.py` handles the rest.
+The choice depends only on the forest, so a row gets exactly the same values in any batch.
 """
 
 from typing import Any
@@ -24,7 +25,7 @@ TABLE_BYTES = 64_000_000
 
 
 class TreeShap:
-    """A forest, ready to explain. Its tables are filled on first use, and left behind when it is pickled."""
+    """Computes a forest's SHAP values. Its tables are filled on first use, and are not pickled."""
 
     def __init__(self, forest: Forest, table_bytes: int = TABLE_BYTES, players: Array | None = None) -> None:
         self.forest, self.layout = forest, lay_out(forest, table_bytes, players)
@@ -35,7 +36,7 @@ class TreeShap:
         return self.__dict__ | {"_entries": None}
 
     def values(self, columns: Matrix) -> Matrix:
-        """Give (n, p) values for (p, n) columns. A row plus `expected_value` sums to its margin."""
+        """Return (n, p) SHAP values for (p, n) columns. A row plus `expected_value` sums to its margin."""
         if self.forest.feature.max(initial=-1) >= len(columns):
             raise ValueError(f"The forest splits on more than the {len(columns)} features given.")
         values = np.zeros(columns.shape[::-1])

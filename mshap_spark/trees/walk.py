@@ -37,7 +37,7 @@ class _Walk(NamedTuple):
 
 
 class _Edge(NamedTuple):
-    """An edge's factor for a row that takes it, turns away or is out; then the first two's gains."""
+    """An edge's factors for a row that takes it, goes the other way or is OUT, and the first two's gains."""
 
     taken: float
     away: float
@@ -47,7 +47,7 @@ class _Edge(NamedTuple):
 
 
 def walk_trees(forest: Forest, trees: Array, columns: Matrix, values: Matrix) -> None:
-    """Add these trees' part to the (n, p) values of (p, n) columns."""
+    """Add these trees' SHAP values to the (n, p) `values`, for (p, n) columns."""
     n_points = _most_points(forest)
     walk = _new_walk(len(columns), _deepest(forest) + 1, n_points)
     for start in range(0, len(values), BLOCK):
@@ -58,7 +58,7 @@ def walk_trees(forest: Forest, trees: Array, columns: Matrix, values: Matrix) ->
 
 
 def working_bytes(forest: Forest) -> int:
-    """Give the size of `down` and `up`, which matters for trees that are hundreds of splits deep."""
+    """Return the size of `down` and `up`, which matters for trees that are hundreds of splits deep."""
     return 3 * (_deepest(forest) + 1) * _most_points(forest) * BLOCK * 8
 
 
@@ -156,7 +156,7 @@ def _descend(walk: _Walk, d: int, rule: Matrix) -> None:
 
 @step
 def _leaf(walk: _Walk, d: int, rule: Matrix, value: float) -> None:
-    """Turn the product round at a leaf below depth d."""
+    """At a leaf below depth d, multiply the product by the leaf's value and start it back up."""
     side = walk.side[d]
     for q in range(len(rule)):
         on_left, on_right, on_out = _factors(_edge(walk, d, side, rule, q), side)
@@ -168,7 +168,7 @@ def _leaf(walk: _Walk, d: int, rule: Matrix, value: float) -> None:
 
 @step
 def _twig(walk: _Walk, d: int, rule: Matrix, j: int, left_value: float, right_value: float) -> None:
-    """Do a split with two leaves, below depth d, in one loop. Half of a full tree's splits are such."""
+    """Handle a split with two leaves, below depth d, in one loop. They are half of a full tree's splits."""
     side = walk.side[d]
     for q in range(len(rule)):
         on_left, on_right, on_out = _factors(_edge(walk, d, side, rule, q), side)
@@ -201,9 +201,9 @@ def _ascend(walk: _Walk, d: int, rule: Matrix, j: int) -> None:
 
 @step
 def _edge(walk: _Walk, d: int, side: int, rule: Matrix, q: int) -> _Edge:
-    """Swap the feature's term z + t·(o − z) for the one that holds below this edge.
+    """Return the factors that replace the feature's term z + t·(o − z) with its term below this edge.
 
-    Every divisor is at least t or 1 − t, so an edge with no cover is as safe as any other.
+    Every divisor is at least t or 1 − t, so an edge with no cover cannot divide by zero.
     """
     t, weight, share = rule[q, 0], rule[q, 1], _share(walk, d, side)
     z_above, z = walk.z[d], walk.z[d] * share

@@ -84,7 +84,7 @@ MODELS = {
 
 
 def fitted(front, model):
-    """Give a pipeline and its own prediction. CatBoost can crash on CSR, so it is given dense rows."""
+    """Return a fitted pipeline and its predict function. CatBoost can crash on CSR, so gets dense rows."""
     pipeline = make_pipeline(FRONTS[front](), MODELS[model]())
     if (front, model) != ("sparse", "catboost"):
         return pipeline.fit(PLAIN, BOOK.claims), pipeline.predict

@@ -1,4 +1,4 @@
-"""Models as users build them get their own prices, or a question. No Spark."""
+"""Models built the way users build them are priced correctly, or refused with a question. No Spark."""
 
 import json
 import pickle
