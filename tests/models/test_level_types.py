@@ -24,7 +24,7 @@ LEVELS = {
 MODELS = {
     "encoder": lambda: make_pipeline(OneHotEncoder(handle_unknown="ignore"), Ridge()),
     "histogram": lambda: HistGradientBoostingRegressor(max_iter=5),
-    "lightgbm": lambda: lightgbm.LGBMRegressor(n_estimators=5, verbose=-1),
+    "lightgbm": lambda: lightgbm.LGBMRegressor(n_estimators=5, verbose=-1, n_jobs=1),
     "catboost": lambda: catboost.CatBoostRegressor(
         iterations=5, cat_features=["x"], silent=True, allow_writing_files=False
     ),

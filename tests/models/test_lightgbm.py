@@ -148,7 +148,7 @@ def test_a_wrapper_and_its_file_stop_at_the_best_iteration(tmp_path):
 
 @pytest.mark.parametrize("settings", [{}, {"boosting_type": "rf", "subsample": 0.7, "subsample_freq": 1}])
 def test_classes_are_claim_counts_not_positions(settings):
-    model = lightgbm.LGBMClassifier(n_estimators=8, verbose=-1, **settings).fit(
+    model = lightgbm.LGBMClassifier(n_estimators=8, verbose=-1, n_jobs=1, **settings).fit(
         BOOK[FEATURES], BOOK.capped.replace(2, 4)
     )
     assert_prices(load_part(model), BOOK, model.predict_proba(BOOK[FEATURES]) @ [0, 1, 4], rtol=1e-9)

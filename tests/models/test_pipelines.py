@@ -74,7 +74,7 @@ FRONTS = {
 }
 MODELS = {
     "xgboost": lambda: xgboost.XGBRegressor(objective="count:poisson", n_estimators=10, n_jobs=1),
-    "lightgbm": lambda: lightgbm.LGBMRegressor(objective="poisson", n_estimators=10, verbose=-1),
+    "lightgbm": lambda: lightgbm.LGBMRegressor(objective="poisson", n_estimators=10, verbose=-1, n_jobs=1),
     "catboost": lambda: catboost.CatBoostRegressor(
         iterations=10, loss_function="Poisson", silent=True, allow_writing_files=False
     ),

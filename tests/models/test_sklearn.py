@@ -1,5 +1,5 @@
 from fractions import Fraction
-from math import comb
+from math import factorial
 
 import numpy as np
 import pandas as pd
@@ -148,21 +148,26 @@ def test_an_unpruned_tree_on_an_identity_matrix_is_exact():
     assert_prices(part, np.eye(n), 1.2 ** np.arange(n), rtol=1e-9)
 
     def exact(row):
-        """Sum over leaves and coalition sizes, by the definition, in exact fractions."""
-        values, pending = [Fraction(0)] * n, [(0, [], [Fraction(1)])]
+        """Sum over leaves and coalition sizes, by the definition, in exact arithmetic.
+
+        Each split's z and o are multiplied by its row count, since integers are much faster than fractions.
+        """
+        values, pending = [Fraction(0)] * n, [(0, [], [1], 1)]
         while pending:
-            node, path, product = pending.pop()
+            node, path, product, scale = pending.pop()
             if fitted.children_left[node] < 0:
+                value = Fraction(fitted.value[node, 0, 0]) / scale
                 for feature, z, o in path:
-                    values[feature] += Fraction(fitted.value[node, 0, 0]) * (o - z) * by_size(product, z, o)
+                    values[feature] += value * (o - z) * by_size(product, z, o)
                 continue
-            for child, o in (
-                (fitted.children_left[node], 1 - row[fitted.feature[node]]),
-                (fitted.children_right[node], row[fitted.feature[node]]),
+            count, feature = int(fitted.n_node_samples[node]), fitted.feature[node]
+            for child, is_taken in (
+                (fitted.children_left[node], 1 - row[feature]),
+                (fitted.children_right[node], row[feature]),
             ):
-                z = Fraction(int(fitted.n_node_samples[child]), int(fitted.n_node_samples[node]))
-                grown = [z * a + int(o) * b for a, b in zip([*product, 0], [0, *product], strict=True)]
-                pending.append((child, [*path, (fitted.feature[node], z, int(o))], grown))
+                z, o = int(fitted.n_node_samples[child]), int(is_taken) * count
+                grown = [z * a + o * b for a, b in zip([*product, 0], [0, *product], strict=True)]
+                pending.append((child, [*path, (feature, z, o)], grown, scale * count))
         return values
 
     row = np.eye(n)[3]
@@ -175,8 +180,9 @@ def by_size(product, z, o):
     """Divide one feature out of Π(z + o·x), and weigh each size of coalition as Shapley does."""
     d, rest = len(product) - 1, []
     for size in range(d):
-        rest.append((product[size] - o * (rest[-1] if rest else 0)) / z)
-    return sum(worth / (d * comb(d - 1, size)) for size, worth in enumerate(rest))
+        rest.append((product[size] - o * (rest[-1] if rest else 0)) // z)  # There is no remainder.
+    total = sum(worth * factorial(size) * factorial(d - 1 - size) for size, worth in enumerate(rest))
+    return Fraction(total, factorial(d))
 
 
 def test_a_search_is_its_best_estimator():

@@ -52,7 +52,7 @@ def test_a_predict_that_only_passes_the_answer_on_keeps_the_trees_and_is_checked
         def predict(self, rows):
             return super().predict(rows) * np.where(rows.age == 47.125, 2, 1)
 
-    model, rows, prices, _ = cases.fitted(Checked(n_estimators=8, verbose=-1), CATEGORIES)
+    model, rows, prices, _ = cases.fitted(Checked(n_estimators=8, verbose=-1, n_jobs=1), CATEGORIES)
     part = load_part(model)
     assert_prices(part, rows, prices)
     for method in part.predict, part.for_workers().shap_values:
@@ -65,7 +65,9 @@ def test_a_subclass_that_makes_its_own_features_takes_the_listed_columns():
         def predict(self, rows):
             return super().predict((rows.age / rows.power).to_frame("ratio"))
 
-    model = Ratio(n_estimators=8, verbose=-1).fit((NUMBERS.age / NUMBERS.power).to_frame("ratio"), COST)
+    model = Ratio(n_estimators=8, verbose=-1, n_jobs=1).fit(
+        (NUMBERS.age / NUMBERS.power).to_frame("ratio"), COST
+    )
     part = load_part(model, features=list(NUMBERS), background=NUMBERS[:5])
     assert_prices(part, NUMBERS[:4], model.predict(NUMBERS[:4]))
 
