@@ -1,4 +1,4 @@
-"""Any other model, through shap's permutation explainer on a fixed background."""
+"""Explain a black box: any model with no exact method. Uses shap's permutation explainer."""
 
 import atexit
 import io
@@ -22,30 +22,30 @@ from mshap_spark.errors import InputError
 from mshap_spark.links import LINKS
 from mshap_spark.models.estimators import FramePredictor, Predictor, are_binary, claim_counts, features_of
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_TYPE, Feature, named_features, positional_names
-from mshap_spark.models.part import Reading, Signature
+from mshap_spark.models.features import OWN_TYPE, Feature, are_positional, named_features
+from mshap_spark.models.part import ParsedModel, Signature
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.shipping import Shipped
 
 BACKGROUND_ROWS = 100
-PERMUTATIONS = 4  # Each is walked both ways, which is exact up to interactions of two features.
+PERMUTATIONS = 4  # Each runs forwards and backwards, which is exact up to pairwise interactions.
 
-_MOST_CELLS = 4_000_000  # shap holds every hybrid of one permutation at once.
+_MOST_CELLS = 4_000_000  # shap holds all the masked rows of one permutation in memory.
 
 
 @dataclass
-class Opaque(Exception):
-    """A reader's word that only permutation can explain this model, with what it did learn."""
+class NoExactMethod(Exception):
+    """Raised by a reader when only permutation can explain the model. Carries what the reader did learn."""
 
     reason: str
     features: list[Feature] | None = None
     predictor: FramePredictor | None = None
-    known: Reading | None = None  # Of the model that makes the prediction, which settles the link.
+    final_model: ParsedModel | None = None  # The model that predicts last. It decides the link.
 
 
 @dataclass(frozen=True)
 class Pyfunc:
-    """An MLflow model that carries its own files, so that a worker needs no registry."""
+    """An MLflow pyfunc model zipped with its files, so that a worker needs no registry."""
 
     files: Shipped
 
@@ -71,28 +71,37 @@ def _unpack(archive: bytes) -> Any:
 
 
 def read(
-    model: Any, options: PartOptions, signature: Signature, opaque: Opaque, columns: Sequence[str] = ()
-) -> Reading:
-    """An unknown model's output is taken as the price, and `link` only chooses the scale to split it on."""
+    model: Any,
+    options: PartOptions,
+    signature: Signature,
+    fallback: NoExactMethod,
+    columns: Sequence[str] = (),
+) -> ParsedModel:
+    """Parse a black box.
+
+    An unknown model's output is taken as the price. `link` only chooses the scale that it is split on.
+    """
     import_module("shap")
     counts = claim_counts(model.classes_) if len(getattr(model, "classes_", ())) else None
     if counts is not None and not hasattr(model, "predict_proba"):
         raise InputError("is a classifier that gives no probabilities, so it has no expected count")
-    features = opaque.features or _features(model, options, signature, columns)
-    by_name = [feature.name for feature in features] != positional_names(len(features))
-    predictor, known = opaque.predictor or Predictor(model, by_name), opaque.known
+    features = fallback.features or _features(model, options, signature, columns)
+    by_name = not are_positional(feature.name for feature in features)
+    predictor = fallback.predictor or Predictor(model, by_name)
+    final_model = fallback.final_model
 
     def predict(rows: Rows) -> Vector:
         return predictor.from_frame(rows.frame())
 
-    if known is None:
+    if final_model is None:
         link = options.link or "identity"
-        explainer = PermutationExplainer(predictor, link, opaque.reason)
-        return Reading(features, explainer, predict, "unknown", link, is_chance=are_binary(counts))
-    # As for any model, another link than its own means that its output is the margin.
-    is_margin = known.predicts_margin or options.link not in (None, known.link)
-    explainer = PermutationExplainer(predictor, "identity" if is_margin else str(known.link), opaque.reason)
-    return replace(known, features=features, explainer=explainer, predict=predict)
+        explainer = PermutationExplainer(predictor, link, fallback.reason)
+        return ParsedModel(features, explainer, predict, "unknown", link, is_chance=are_binary(counts))
+    # As for any model, if the user names a different link, the model's output is the margin.
+    is_margin = final_model.predicts_margin or options.link not in (None, final_model.link)
+    scale = "identity" if is_margin else str(final_model.link)
+    explainer = PermutationExplainer(predictor, scale, fallback.reason)
+    return replace(final_model, features=features, explainer=explainer, predict=predict)
 
 
 def _features(
@@ -108,14 +117,14 @@ def _features(
 
 @dataclass(frozen=True)
 class PermutationExplainer(Explainer):
-    """Interventional values, estimated. They add up exactly."""
+    """Estimates interventional SHAP values by permutation. The estimates still add up exactly."""
 
     predictor: FramePredictor
     link: str
     reason: str
     background: pd.DataFrame | None = None
     mean_margin: float = np.nan
-    wanted: int = BACKGROUND_ROWS
+    background_size: int = BACKGROUND_ROWS
 
     @property
     def base_value(self) -> float:
@@ -127,14 +136,14 @@ class PermutationExplainer(Explainer):
 
     def interventional(self, size: int, players: Array) -> Explainer:
         most = max(_MOST_CELLS // (len(players) * (2 * len(players) + 1)), BACKGROUND_ROWS)
-        return replace(self, wanted=min(size, most), background=None)
+        return replace(self, background_size=min(size, most), background=None)
 
     @property
     def background_rows(self) -> int:
-        return self.wanted if self.background is None else 0
+        return self.background_size if self.background is None else 0
 
     def with_background(self, rows: Rows) -> Explainer:
-        """Each gets its own frame, since the user's code may change the one that it is given."""
+        """Store the background. Predict on a separate frame, since the user's code may modify its input."""
         return replace(self, background=rows.frame(), mean_margin=float(self.predict_margins(rows).mean()))
 
     @property
@@ -143,8 +152,8 @@ class PermutationExplainer(Explainer):
 
     def shap_values(self, rows: Rows) -> Matrix:
         background, frame = self._require_background(), rows.frame()
-        pool = pd.DataFrame({name: _joined(background[name], frame[name]) for name in frame})
-        # shap mixes positions in the pool, not values: it has no levels, and takes close numbers as equal.
+        pool = pd.DataFrame({name: _concatenated(background[name], frame[name]) for name in frame})
+        # shap gets row positions, not values: it cannot handle levels, and treats close numbers as equal.
         positions = np.repeat(np.arange(len(background), dtype=np.float64)[:, None], frame.shape[1], axis=1)
         state = np.random.get_state()  # shap draws from NumPy's global generator.
         try:
@@ -179,8 +188,8 @@ class PermutationExplainer(Explainer):
         return self.background
 
 
-def _joined(first: pd.Series, second: pd.Series) -> pd.Series:
-    """pandas would make plain objects of two categories whose lists differ."""
+def _concatenated(first: pd.Series, second: pd.Series) -> pd.Series:
+    """Concatenate two columns. Categories stay categories, even if their level lists differ."""
     if isinstance(first.dtype, pd.CategoricalDtype) and isinstance(second.dtype, pd.CategoricalDtype):
         levels = first.cat.categories.union(second.cat.categories, sort=False)
         first, second = (each.cat.set_categories(levels) for each in (first, second))
@@ -188,7 +197,7 @@ def _joined(first: pd.Series, second: pd.Series) -> pd.Series:
 
 
 def _seed(policy: pd.Series) -> int:
-    """Seed by the policy's own values, so that its batch makes no difference."""
+    """Derive a seed from the policy's values, so that its result does not depend on its batch."""
     texts = [
         "" if pd.isna(value) else repr(float(value)) if isinstance(value, Real | np.bool_) else str(value)
         for value in policy

@@ -1,4 +1,7 @@
-"""CatBoost: numeric and one-hot splits on our kernel; target statistics by its own ShapValues."""
+"""Read a CatBoost model.
+
+Numeric and one-hot splits run on our kernels. A model with target statistics uses CatBoost's ShapValues.
+"""
 
 import json
 import pickle
@@ -16,10 +19,10 @@ from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
 from mshap_spark.models.catboost_levels import HashedLevels, export, table_keys
-from mshap_spark.models.estimators import claim_counts, classifier_reading
+from mshap_spark.models.estimators import claim_counts, parse_classifier
 from mshap_spark.models.explainers import Explainer, TreeExplainer
-from mshap_spark.models.features import Feature, named_features, positional_names, probe
-from mshap_spark.models.part import Reading
+from mshap_spark.models.features import Feature, are_positional, named_features, positional_names, probe
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.shipping import Shipped
 from mshap_spark.models.softmax import SoftmaxExplainer
@@ -35,32 +38,32 @@ _CLASSIFIERS = ("Logloss", "CrossEntropy", "MultiClass")
 Node = Mapping[str, Any]  # A leaf has `value` and `weight`; any other has `split`, `left` and `right`.
 
 
-def read(model: Any, options: PartOptions) -> Reading:
-    """A baseline comes on top of the model's bias, so with an offset the raw value is already for a year."""
+def read(model: Any, options: PartOptions) -> ParsedModel:
+    """Parse the model. A baseline is added to the bias, so with an offset the raw value is for a year."""
     if model.get_text_feature_indices() or model.get_embedding_feature_indices():
         raise InputError("has text or embedding features, which cannot be explained here")
     saved = export(model)
     loss = saved["model_info"].get("params", {}).get("loss_function", {}).get("type", "that is not recorded")
-    features, n_outputs = _features(model, saved), len(np.atleast_1d(saved["scale_and_bias"][1]))
+    features = _features(model, saved)
+    n_outputs = len(np.atleast_1d(saved["scale_and_bias"][1]))
     if n_outputs > 1 and loss != "MultiClass":
         raise InputError(f"has several outputs under the loss {loss}, which is not softmax")
     if not model._object._has_leaf_weights_in_model():
         raise InputError("stores no leaf weights, which TreeSHAP needs. Save it again as .cbm from training")
     uses_statistics = bool(saved["features_info"].get("ctrs"))
-    margins = (
-        _own_margins(model, saved, features)
-        if uses_statistics
-        else [_margin(saved, k) for k in range(n_outputs)]
-    )
+    if uses_statistics:
+        margins = _catboost_explainers(model, saved, features)
+    else:
+        margins = [_tree_explainer(saved, k) for k in range(n_outputs)]
     if loss not in _CLASSIFIERS:
-        return Reading(features, margins[0], _Oracle(model), loss, _LINKS.get(loss), predicts_margin=True)
+        return ParsedModel(
+            features, margins[0], _LibraryPrediction(model), loss, _LINKS.get(loss), predicts_margin=True
+        )
     counts = claim_counts(model.classes_ if len(model.classes_) else [0, 1])
-    reading = classifier_reading(features, margins, counts, _Oracle(model, counts), loss)
-    return (
-        replace(reading, explainer=_OwnSoftmax(margins, counts))
-        if uses_statistics and n_outputs > 1
-        else reading
-    )
+    parsed = parse_classifier(features, margins, counts, _LibraryPrediction(model, counts), loss)
+    if uses_statistics and n_outputs > 1:
+        return replace(parsed, explainer=_CatBoostSoftmax(margins, counts))
+    return parsed
 
 
 def _features(model: Any, saved: Mapping[str, Any]) -> list[Feature]:
@@ -75,27 +78,27 @@ def _features(model: Any, saved: Mapping[str, Any]) -> list[Feature]:
     return features
 
 
-def _margin(saved: Mapping[str, Any], output: int) -> Explainer:
+def _tree_explainer(saved: Mapping[str, Any], output: int) -> Explainer:
     scale, biases = saved["scale_and_bias"]
-    roots = saved["trees"] if "trees" in saved else map(_unfolded, saved["oblivious_trees"])
+    roots = saved["trees"] if "trees" in saved else map(_expand_oblivious, saved["oblivious_trees"])
     trees = (_tree(root, saved["features_info"], output, scale) for root in roots)
     return TreeExplainer(build_forest(trees, np.atleast_1d(biases)[output]))
 
 
-def _unfolded(tree: Mapping[str, Any]) -> Node:
-    """Spell an oblivious tree out. Its last split is the root: the order matters to path-dependent values."""
+def _expand_oblivious(tree: Mapping[str, Any]) -> Node:
+    """Expand an oblivious tree into nodes. Its last split is the root: order affects path-dependent SHAP."""
     weights = tree["leaf_weights"]
     values = np.reshape(tree["leaf_values"], (len(weights), -1)).tolist()
     nodes: list[Node] = [
         {"value": value, "weight": weight} for value, weight in zip(values, weights, strict=True)
     ]
     for split in tree["splits"] or ():  # Split d is bit d of a leaf's number.
-        nodes = [_joined(split, left, right) for left, right in zip(nodes[::2], nodes[1::2], strict=True)]
+        nodes = [_split_node(split, left, right) for left, right in zip(nodes[::2], nodes[1::2], strict=True)]
     return nodes[0]
 
 
-def _joined(split: Mapping[str, Any], left: Node, right: Node) -> Node:
-    """Most leaves can be empty, and two equal leaves are one."""
+def _split_node(split: Mapping[str, Any], left: Node, right: Node) -> Node:
+    """Join two nodes under a split. Two equal leaves merge into one, since most leaves can be empty."""
     if "value" in left and left["value"] == right.get("value"):
         return {"value": left["value"], "weight": left["weight"] + right["weight"]}
     return {"split": split, "left": left, "right": right}
@@ -142,14 +145,15 @@ def _breadth_first(root: Node) -> Iterator[Node]:
 def _pool(rows: Rows, label: Any = None) -> Any:
     categorical = [j for j, feature in enumerate(rows.features) if feature.dtype == "object"]
     names = [feature.name for feature in rows.features]
-    unnamed = names == positional_names(len(names))
-    frame = rows.frame().set_axis(list(map(str, range(len(names)))) if unnamed else names, axis=1)
+    if are_positional(names):
+        names = list(map(str, range(len(names))))
+    frame = rows.frame().set_axis(names, axis=1)
     labels = None if label is None else [label] * len(rows)
     return catboost.Pool(frame, labels, cat_features=categorical, thread_count=1)
 
 
-def _own_values(model: Shipped, rows: Rows, background: Rows | None = None) -> Array:
-    """Give CatBoost's (outputs, n, p + 1) ShapValues, the base last."""
+def _catboost_shap_values(model: Shipped, rows: Rows, background: Rows | None = None) -> Array:
+    """Return CatBoost's ShapValues, shaped (outputs, n, p + 1). The last column is the base value."""
     # Against a background, CatBoost asks for labels, and does not use them.
     label = None if background is None else next(iter(model.get().classes_), 1)
     reference = None if background is None else _pool(background, label)
@@ -165,29 +169,28 @@ def _from_json(data: bytes) -> Any:
         return catboost.CatBoost().load_model(f"{folder}/model.json", format="json")
 
 
-def _own_margins(model: Any, saved: Mapping[str, Any], features: list[Feature]) -> list[Explainer]:
+def _catboost_explainers(model: Any, saved: Mapping[str, Any], features: list[Feature]) -> list[Explainer]:
     # For Depthwise and Lossguide trees, ShapValues miss the prediction until the model is reloaded from JSON.
     is_symmetric = "oblivious_trees" in saved
-    shipped = (
-        Shipped(cloudpickle.dumps(model), pickle.loads)
-        if is_symmetric
-        else Shipped(json.dumps(saved).encode(), _from_json)
-    )
-    bases = _own_values(shipped, read_rows(probe(features), features))[:, 0, -1]
+    if is_symmetric:
+        shipped = Shipped(cloudpickle.dumps(model), pickle.loads)
+    else:
+        shipped = Shipped(json.dumps(saved).encode(), _from_json)
+    bases = _catboost_shap_values(shipped, read_rows(probe(features), features))[:, 0, -1]
     obstacle = None if is_symmetric else "in trees that are not symmetric"
     if any(len(statistic["elements"]) > 1 for statistic in saved["features_info"]["ctrs"]):
-        # CatBoost plays a combination as one feature, which gives credit to members that changed nothing.
+        # CatBoost treats a combination as one feature, so it credits members that changed nothing.
         obstacle = obstacle or "of combined features (max_ctr_complexity is above 1)"
-    return [_OwnShap(shipped, k, float(base), obstacle) for k, base in enumerate(bases)]
+    return [_CatBoostShap(shipped, k, float(base), obstacle) for k, base in enumerate(bases)]
 
 
 @dataclass(frozen=True)
-class _OwnShap(Explainer):
+class _CatBoostShap(Explainer):
     model: Shipped
     output: int
     base: float
-    obstacle: str | None  # To exact values against a background.
-    wanted: int = 0
+    obstacle: str | None  # Why values against a background would not be exact.
+    background_size: int = 0
     background: Rows | None = None
 
     @property
@@ -195,7 +198,7 @@ class _OwnShap(Explainer):
         return self.base
 
     def shap_values(self, rows: Rows) -> Matrix:
-        return _own_values(self.model, rows, self.background)[self.output, :, :-1]
+        return _catboost_shap_values(self.model, rows, self.background)[self.output, :, :-1]
 
     def predict_margins(self, rows: Rows) -> Vector:
         raw = catboost.CatBoost.predict(self.model.get(), _pool(rows), "RawFormulaVal", thread_count=1)
@@ -204,11 +207,11 @@ class _OwnShap(Explainer):
     def interventional(self, size: int, players: Array) -> Explainer:
         if self.obstacle:
             raise InputError(f"has categorical statistics {self.obstacle}, which take no background")
-        return replace(self, wanted=size, background=None)
+        return replace(self, background_size=size, background=None)
 
     @property
     def background_rows(self) -> int:
-        return self.wanted if self.background is None else 0
+        return self.background_size if self.background is None else 0
 
     def with_background(self, rows: Rows) -> Explainer:
         return replace(self, background=rows, base=float(self.predict_margins(rows).mean()))
@@ -216,20 +219,20 @@ class _OwnShap(Explainer):
     @property
     def slow_because(self) -> str | None:
         reason = "has categorical statistics, so CatBoost compares each policy with each background row"
-        return reason if self.wanted else None
+        return reason if self.background_size else None
 
 
-class _OwnSoftmax(SoftmaxExplainer):
-    """One call gives every class."""
+class _CatBoostSoftmax(SoftmaxExplainer):
+    """A softmax explainer that gets all the classes' values from one CatBoost call."""
 
     def shap_values(self, rows: Rows) -> Matrix:
         first = self.margins[0]
-        assert isinstance(first, _OwnShap)
-        return self.combine(_own_values(first.model, rows, first.background)[:, :, :-1])
+        assert isinstance(first, _CatBoostShap)
+        return self.combine(_catboost_shap_values(first.model, rows, first.background)[:, :, :-1])
 
 
 @dataclass(frozen=True)
-class _Oracle:
+class _LibraryPrediction:
     model: Any
     counts: Vector | None = None
 

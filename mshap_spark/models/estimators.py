@@ -1,4 +1,4 @@
-"""What models with scikit-learn's interface share: claim counts as classes, and how they predict."""
+"""Helpers for models with scikit-learn's interface: their features, classes and predictions."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError, asking_the_model, listing
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import Feature, named_features, positional_names
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.softmax import SoftmaxExplainer
 
@@ -34,17 +34,18 @@ def are_binary(counts: Vector | None) -> bool:
     return counts is not None and set(counts) == {0, 1}
 
 
-def classifier_reading(
+def parse_classifier(
     features: list[Feature],
     margins: list[Explainer],
     counts: Vector,
     predict: Callable[[Rows], Vector],
     objective: str,
-) -> Reading:
-    """One margin is the logit of a claim; several are a softmax, explained as the expected count."""
+) -> ParsedModel:
+    """Parse a classifier. One margin is the logit of a claim. Several are a softmax over claim counts."""
     if len(margins) > 1:
-        explainer, is_chance = SoftmaxExplainer(margins, counts), are_binary(counts)
-        return Reading(
+        explainer = SoftmaxExplainer(margins, counts)
+        is_chance = are_binary(counts)
+        return ParsedModel(
             features, explainer, predict, objective, "identity", link_is_certain=True, is_chance=is_chance
         )
     if list(counts) != [0, 1]:
@@ -52,11 +53,11 @@ def classifier_reading(
             f"has the two classes {counts[0]:g} and {counts[-1]:g}. "
             "Train it on 0 for no claim and 1 for a claim"
         )
-    return Reading(features, margins[0], predict, objective, "logit")
+    return ParsedModel(features, margins[0], predict, objective, "logit")
 
 
 def category_list(categories: Array) -> list[Any]:
-    """Give an encoder's categories as Python values. NumPy's own list would turn dates into integers."""
+    """Return an encoder's categories as Python values. NumPy's `tolist` would turn dates into integers."""
     return list(pd.DatetimeIndex(categories)) if categories.dtype.kind == "M" else categories.tolist()
 
 
@@ -71,12 +72,12 @@ class FramePredictor(Protocol):
 
 @dataclass(frozen=True)
 class Predictor:
-    """A model's own prediction. For a classifier, that is Σ k·P(k)."""
+    """Calls the model's `predict`. For a classifier, returns the expected count Σ k·P(k)."""
 
     model: Any
     by_name: bool
     zero_margin: bool = False  # For XGBoost trained with an offset, which replaces its base_score.
-    output_margin: bool = False  # For XGBoost, where its own output is neither a price nor a probability.
+    output_margin: bool = False  # For XGBoost, when its output is neither a price nor a probability.
 
     @classmethod
     def of(cls, model: Any) -> "Predictor":

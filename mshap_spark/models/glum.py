@@ -1,4 +1,4 @@
-"""glum's GLMs, from a frame, an array or a formula."""
+"""Read a glum GLM, whether it was fitted on a frame, an array or a formula."""
 
 import copy
 import re
@@ -11,19 +11,19 @@ import pandas as pd
 from mshap_spark.arrays import Matrix
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
-from mshap_spark.models.blackbox import Opaque
+from mshap_spark.models.blackbox import NoExactMethod
 from mshap_spark.models.estimators import Predictor
 from mshap_spark.models.explainers import LinearExplainer
 from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, named_features, positional_names
 from mshap_spark.models.levels import UNSEEN, Levels
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.transformed import TransformedExplainer
 
 _LINKS = {"IdentityLink": "identity", "LogLink": "log", "LogitLink": "logit"}
 
 
-def read(model: Any, options: PartOptions) -> Reading:
-    """glum leaves an offset out of its prediction, so that is already for a year."""
+def read(model: Any, options: PartOptions) -> ParsedModel:
+    """Parse the model. glum predicts without the offset, so its prediction is already for a year."""
     link_name = type(model.link_instance).__name__
     if link_name not in _LINKS:
         raise InputError(f"has a {link_name}, which is not supported. Use a log, logit or identity link")
@@ -31,8 +31,8 @@ def read(model: Any, options: PartOptions) -> Reading:
     return reader(model, _LINKS[link_name])
 
 
-def _from_columns(model: Any, link: str) -> Reading:
-    """Coefficients follow the columns: one for a number, and one for each level that was not dropped."""
+def _from_columns(model: Any, link: str) -> ParsedModel:
+    """Parse a GLM with no formula. It has a coefficient for each number, and for each level not dropped."""
     terms, levels = list(model.term_names_), _levels_of(model)
     names = list(dict.fromkeys(terms))
     by_name = names != [f"_col_{j}" for j in range(len(names))]
@@ -44,17 +44,20 @@ def _from_columns(model: Any, link: str) -> Reading:
             slopes[j] = coefficients[0]
             continue
         has_null = model.cat_missing_method == "convert" and model.has_missing_category_[name]
-        tables[j] = np.concatenate([[0.0] * model.drop_first, coefficients, [] if has_null else [0.0]])
-        strangers = frozenset([] if has_null or model.cat_missing_method == "zero" else [UNSEEN])
+        dropped = [0.0] if model.drop_first else []
+        tables[j] = np.concatenate([dropped, coefficients, [] if has_null else [0.0]])
+        unseen_codes = frozenset([] if has_null or model.cat_missing_method == "zero" else [UNSEEN])
         takes_missing = has_null or model.cat_missing_method != "convert"
         features[j] = replace(
-            features[j], levels=Levels(tuple(levels[name]), strangers=strangers), takes_missing=takes_missing
+            features[j],
+            levels=Levels(tuple(levels[name]), unseen_codes=unseen_codes),
+            takes_missing=takes_missing,
         )
     lenient = copy.copy(model)
-    if lenient.cat_missing_method == "fail":  # So that one new level does not stop the book: it adds no term.
+    if lenient.cat_missing_method == "fail":  # Let a new level add no term, rather than stop the run.
         lenient.cat_missing_method = "zero"
     explainer = LinearExplainer(float(model.intercept_), slopes, tables)
-    return Reading(features, explainer, Predictor(lenient, by_name), "of a GLM", link)
+    return ParsedModel(features, explainer, Predictor(lenient, by_name), "of a GLM", link)
 
 
 def _levels_of(model: Any) -> dict[str, list[Any]]:
@@ -64,7 +67,7 @@ def _levels_of(model: Any) -> dict[str, list[Any]]:
     return {name: list(dtype.categories) for name, dtype in dtypes.items() if hasattr(dtype, "categories")}
 
 
-def _from_formula(model: Any, link: str) -> Reading:
+def _from_formula(model: Any, link: str) -> ParsedModel:
     spec = model.X_model_spec_
     data = {str(variable) for variable in spec.required_variables}
     by_term = {
@@ -75,9 +78,11 @@ def _from_formula(model: Any, link: str) -> Reading:
     features = [_formula_feature(spec, name, model.cat_missing_method) for name in names]
     predictor = Predictor(model, by_name=True)
     terms = LinearExplainer(float(model.intercept_), np.asarray(model.coef_, np.float64))
-    design = Reading(named_features(positional_names(len(model.coef_))), terms, predictor, "of a GLM", link)
+    design = ParsedModel(
+        named_features(positional_names(len(model.coef_))), terms, predictor, "of a GLM", link
+    )
     if any(len(used) > 1 for used in by_term.values()):
-        raise Opaque("has an interaction in its formula", features, predictor, design)
+        raise NoExactMethod("has an interaction in its formula", features, predictor, design)
     origins = np.zeros(len(model.coef_), np.int64)
     for term, columns in spec.term_indices.items():
         origins[columns] = [names.index(by_term[term][0]) for _ in columns]
@@ -86,7 +91,7 @@ def _from_formula(model: Any, link: str) -> Reading:
 
 
 def _formula_feature(spec: Any, name: str, missing_method: str) -> Feature:
-    """A column is categorical where the formula has it bare or in C(), and the data made it so."""
+    """Describe a formula's column. It is categorical if it is bare or in C(), and was encoded as levels."""
     for factor, (_, state) in spec.encoder_state.items():
         subject = str(factor).replace("`", "").split(",")[0].rstrip(")")
         if "categories" in state and subject in (name, f"C({name}"):
@@ -101,7 +106,7 @@ def _formula_feature(spec: Any, name: str, missing_method: str) -> Feature:
 
 
 def _root(variable: Any) -> str:
-    """Give the column in `area.isin`."""
+    """Return a formula variable's column: `area` for `area.isin`."""
     return str(getattr(variable, "root", variable))
 
 

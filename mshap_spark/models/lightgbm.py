@@ -1,4 +1,4 @@
-"""LightGBM: a Booster, or its scikit-learn wrapper. Read from the text format, which is flat and exact."""
+"""Read a LightGBM Booster or its scikit-learn wrapper, through the text format, which is flat and exact."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -11,16 +11,16 @@ import pandas as pd
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
-from mshap_spark.models.blackbox import Opaque
-from mshap_spark.models.estimators import claim_counts, classifier_reading
+from mshap_spark.models.blackbox import NoExactMethod
+from mshap_spark.models.estimators import claim_counts, parse_classifier
 from mshap_spark.models.explainers import Explainer, TreeExplainer
 from mshap_spark.models.features import Feature, named_features, positional_names
 from mshap_spark.models.levels import BareCodes, Levels
-from mshap_spark.models.lightgbm_levels import codes_seen, owners
+from mshap_spark.models.lightgbm_levels import category_columns, codes_seen
 from mshap_spark.models.own import with_codes
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows
-from mshap_spark.trees.forest import Tree, build_forest
+from mshap_spark.trees.forest import Tree, build_forest, unpack_levels
 
 _LINKS = {
     **dict.fromkeys(["regression", "regression_l1", "huber", "fair", "quantile", "mape"], "identity"),
@@ -34,26 +34,26 @@ _MISSING_NONE, _MISSING_ZERO = 0, 1
 Block = Mapping[str, str]
 
 
-def read(model: Any, options: PartOptions) -> Reading:
-    """Read the trees that `predict` would use: like it, the text stops at the best iteration."""
+def read(model: Any, options: PartOptions) -> ParsedModel:
+    """Parse the trees that `predict` would use. Both it and the text stop at the best iteration."""
     booster = getattr(model, "booster_", model)
     text = booster.model_to_string()
     header, *trees = map(_block, re.split(r"\n(?=Tree=\d+\n)", text.partition("\nend of trees")[0]))
-    reading = _reading(
-        model, header, trees, _features(header, text, booster.pandas_categorical or [], options)
-    )
+    features = _features(header, text, booster.pandas_categorical or [], options)
+    parsed = _parse(model, header, trees, features)
     if any(tree.get("is_linear") == "1" for tree in trees):
-        assert isinstance(reading.predict, _Oracle)
-        raise Opaque("has linear leaves (linear_tree)", reading.features, reading.predict, reading)
-    return reading
+        assert isinstance(parsed.predict, _LibraryPrediction)
+        raise NoExactMethod("has linear leaves (linear_tree)", parsed.features, parsed.predict, parsed)
+    return parsed
 
 
-def _reading(model: Any, header: Block, trees: Sequence[Block], features: list[Feature]) -> Reading:
+def _parse(model: Any, header: Block, trees: Sequence[Block], features: list[Feature]) -> ParsedModel:
     booster = getattr(model, "booster_", model)
     objective, *flags = header.get("objective", "custom").split()
     n_classes = int(header["num_tree_per_iteration"])
     share = n_classes / max(len(trees), 1) if "average_output" in header else 1.0  # rf's raw score is a sum.
-    sigmoid = next((float(flag[8:]) for flag in flags if flag.startswith("sigmoid:")), 1.0)
+    settings = dict(flag.split(":", 1) for flag in flags if ":" in flag)
+    sigmoid = float(settings.get("sigmoid", 1.0))
     zeros = _zero_ranges(trees, len(features))
     margins: list[Explainer] = [
         TreeExplainer(build_forest(_tree(tree, share * sigmoid) for tree in trees[k::n_classes]), zeros)
@@ -63,15 +63,13 @@ def _reading(model: Any, header: Block, trees: Sequence[Block], features: list[F
         raise InputError(f"has several classes under the objective {objective}, which is not softmax")
     if objective in ("binary", "multiclass"):
         counts = claim_counts(getattr(model, "classes_", range(max(n_classes, 2))))
-        return classifier_reading(
-            features, margins, counts, _Oracle(booster, counts if n_classes > 1 else None), objective
-        )
+        predict = _LibraryPrediction(booster, counts if n_classes > 1 else None)
+        return parse_classifier(features, margins, counts, predict, objective)
     link = "sqrt" if "sqrt" in flags else _LINKS.get(objective)
     if link is None:
-        return Reading(
-            features, margins[0], _Oracle(booster, raw_share=share), objective, None, predicts_margin=True
-        )
-    return Reading(features, margins[0], _Oracle(booster), objective, link)
+        predict = _LibraryPrediction(booster, raw_share=share)
+        return ParsedModel(features, margins[0], predict, objective, None, predicts_margin=True)
+    return ParsedModel(features, margins[0], _LibraryPrediction(booster), objective, link)
 
 
 def _block(text: str) -> Block:
@@ -83,13 +81,14 @@ def _numbers(tree: Block, key: str, dtype: type = np.int64) -> Array:
 
 
 def _tree(tree: Block, scale: float) -> Tree:
-    """LightGBM numbers splits and leaves apart, with ~i for leaf i. Here the leaves follow the splits."""
+    """Convert one tree. LightGBM numbers leaves separately, as ~i. Here they come after the splits."""
     decision, threshold = _numbers(tree, "decision_type"), _numbers(tree, "threshold", np.float64)
     values, n_splits = _numbers(tree, "leaf_value", np.float64), len(decision)
     is_categorical = (decision & _CATEGORICAL) > 0
     bounds, words = _numbers(tree, "cat_boundaries"), _numbers(tree, "cat_threshold").astype("<u4")
     sets = {int(node): int(threshold[node]) for node in np.flatnonzero(is_categorical)}
     nan_left = np.where(decision >> 2 == _MISSING_NONE, threshold >= 0, (decision & _DEFAULT_LEFT) > 0)
+    counts = np.concatenate([_numbers(tree, "internal_count"), _numbers(tree, "leaf_count")])
 
     def by_node(for_splits: Array, for_leaves: float = 0) -> Array:
         return np.concatenate([for_splits, np.full(len(values), for_leaves, for_splits.dtype)])
@@ -104,26 +103,20 @@ def _tree(tree: Block, scale: float) -> Tree:
         feature=by_node(_numbers(tree, "split_feature")),
         threshold=by_node(_around_zero(threshold)),
         missing_left=by_node(nan_left & ~is_categorical),
-        cover=np.concatenate([_numbers(tree, "internal_count"), _numbers(tree, "leaf_count")])
-        if n_splits
-        else np.ones(1),
+        cover=counts if n_splits else np.ones(1),
         value=np.concatenate([np.zeros(n_splits), values * scale]),
-        left_levels={node: _set_bits(words[bounds[k] : bounds[k + 1]]) for node, k in sets.items()},
+        left_levels={node: unpack_levels(words[bounds[k] : bounds[k + 1]]) for node, k in sets.items()},
     )
 
 
-def _set_bits(words: Array) -> list[int]:
-    return np.flatnonzero(np.unpackbits(words.view(np.uint8), bitorder="little")).tolist()
-
-
 def _around_zero(threshold: Vector) -> Vector:
-    """Move a threshold out of the band that counts as zero, to the side that keeps its meaning."""
+    """Move thresholds out of the tiny range that LightGBM reads as zero, keeping what each split does."""
     outside = np.where(threshold < 0, np.nextafter(-_ZERO, -np.inf), _ZERO)
     return np.where(np.abs(threshold) <= _ZERO, outside, threshold)
 
 
 def _zero_ranges(trees: Sequence[Block], n_features: int) -> Matrix | None:
-    """Find the features for which `zero_as_missing` holds."""
+    """Return the (p, 2) ranges that `zero_as_missing` makes missing, or None if no feature uses it."""
     as_missing, as_number = set[int](), set[int]()
     for tree in trees:
         decision, feature = _numbers(tree, "decision_type"), _numbers(tree, "split_feature")
@@ -143,7 +136,7 @@ def _features(header: Block, text: str, categories: list[list[Any]], options: Pa
     names, infos = header["feature_names"].split(" "), header["feature_infos"].split(" ")
     if names == [f"Column_{j}" for j in range(len(names))]:
         names = positional_names(len(names))
-    features = named_features(names, underscored=True)
+    features = named_features(names, is_underscored=True)
     listed = re.search(r"^\[categorical_feature: ([\d,]+)\]$", text, re.MULTILINE)
     declared = {int(j) for j in listed[1].split(",")} if listed else set()
     declared |= {j for j, info in enumerate(infos) if info != "none" and not info.startswith("[")}
@@ -153,15 +146,14 @@ def _features(header: Block, text: str, categories: list[list[Any]], options: Pa
             features[j] = replace(
                 features[j], levels=BareCodes(tuple(codes), (*codes, np.nan)), dtype="codes"
             )
-    for j, levels in zip(
-        owners(categories, infos, declared, _given(features, options)), categories, strict=False
-    ):
+    positions = category_columns(categories, infos, declared, _given(features, options))
+    for j, levels in zip(positions, categories, strict=False):
         features[j] = replace(features[j], levels=Levels(tuple(levels)), dtype=None)
     return features
 
 
 def _given(features: list[Feature], options: PartOptions) -> dict[int, list[Any]]:
-    """Give the user's `levels` by position, whether they go by the model's names or by the columns."""
+    """Key the user's `levels` by feature position. The user may give the model's names or the columns'."""
     columns = options.features or {}
     renamed = (
         dict(zip((f.name for f in features), columns, strict=False)) if isinstance(columns, list) else columns
@@ -176,8 +168,8 @@ def _given(features: list[Feature], options: PartOptions) -> dict[int, list[Any]
 
 
 @dataclass(frozen=True)
-class _Oracle:
-    """LightGBM's own prediction. It leaves init_score out, so with an offset it is already for a year."""
+class _LibraryPrediction:
+    """LightGBM's own prediction. It omits init_score, so with an offset it is already for a year."""
 
     booster: Any
     counts: Vector | None = None

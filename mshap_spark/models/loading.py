@@ -1,4 +1,4 @@
-"""From a model and what the user says of it, to a Part."""
+"""Build a `Part` from a model and the user's options for it."""
 
 import time
 import warnings
@@ -15,15 +15,22 @@ from mshap_spark.config import MOST_BACKGROUND, PartOptions, describe_errors
 from mshap_spark.errors import InputError, closest, listing
 from mshap_spark.models import blackbox, libraries
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, named_features, positional_names
+from mshap_spark.models.features import (
+    OWN_NUMBER,
+    OWN_TYPE,
+    Feature,
+    are_positional,
+    named_features,
+    positional_names,
+)
 from mshap_spark.models.given_levels import Given, doubts, with_levels
+from mshap_spark.models.inner_models import with_inner_features
 from mshap_spark.models.levels import Vocabulary
-from mshap_spark.models.overrides import follows_its_trees
+from mshap_spark.models.overrides import matches_its_trees
 from mshap_spark.models.own import OwnPrediction, is_customised
-from mshap_spark.models.part import Part, Reading, Signature
-from mshap_spark.models.source_types import signed
+from mshap_spark.models.part import ParsedModel, Part, Signature
+from mshap_spark.models.source_types import with_signature_type
 from mshap_spark.models.sources import Source, fetch, registered_version
-from mshap_spark.models.witnesses import informed
 
 
 def load_part(
@@ -39,9 +46,9 @@ def load_part(
 ) -> Part:
     """Make a part from a fitted model, a model file or an MLflow URI. No Spark is needed.
 
-    `exposure` names the feature that holds exposure, if there is one. `background` holds typical
-    policies: trees then get interventional values, and a black box cannot do without. The
-    other arguments are the keys of a part in the config file.
+    `exposure` names the feature that holds exposure, if there is one. `background` holds typical policies:
+    with it trees get interventional values, and a black box requires it. The other arguments are the keys of
+    a part in the config file.
     """
     try:
         options = PartOptions.model_validate(
@@ -83,8 +90,8 @@ def _with_background(part: Part, background: pd.DataFrame) -> Part:
 
 
 def slow_warning(part: Part, sample: pd.DataFrame, n_policies: int) -> str:
-    """Time a few rows, and say what that means for so many policies."""
-    part.shap_values(sample[:1])  # shap compiles its maskers.
+    """Time a few rows, and return a warning with the expected time for `n_policies`."""
+    part.shap_values(sample[:1])  # Warm up: shap compiles its maskers on first use.
     began, rows = time.perf_counter(), sample[:5]
     part.shap_values(rows)
     seconds = (time.perf_counter() - began) / len(rows) * n_policies
@@ -102,7 +109,7 @@ def _duration(seconds: float) -> str:
 
 
 def load_role(role: str, location: str, options: PartOptions, exposure: str | None) -> tuple[Part, Source]:
-    """Load the frequency or severity model of a config, and say which version it is."""
+    """Load a config's frequency or severity model. Return its part, and its source with the version."""
     with speaking_of(f"The {role} model {location}"):
         source = fetch(location)
     version = f", version {source.version}" if registered_version(source.uri) else ""
@@ -113,7 +120,7 @@ def load_role(role: str, location: str, options: PartOptions, exposure: str | No
 
 @contextmanager
 def speaking_of(title: str) -> Iterator[None]:
-    """Readers complain without a subject ("has vector leaves"); say which model is meant."""
+    """Put the model's title before a reader's error, which has no subject: "has vector leaves"."""
     try:
         yield
     except InputError as error:
@@ -131,58 +138,54 @@ def build_part(
     """Read a fitted model, and apply the user's options to it."""
     model, signature = libraries.unwrapped(model, signature)
 
-    def part_of(reading: Reading) -> Part:
-        link = _link(reading, options)
-        inputs = _with_columns(informed(reading.features, model), options.features, list(signature))
+    def part_of(parsed: ParsedModel) -> Part:
+        link = _link(parsed, options)
+        inputs = _with_columns(with_inner_features(parsed.features, model), options.features, list(signature))
         inputs = [replace(feature, marker=options.missing) for feature in inputs]
-        inputs, cautions = _with_levels(inputs, options.levels, reading.explainer)
-        inputs = [signed(f, signature.get(f.name, signature.get(f.column))) for f in inputs]
+        inputs, cautions = _with_levels(inputs, options.levels, parsed.explainer)
+        inputs = [with_signature_type(f, signature.get(f.name, signature.get(f.column))) for f in inputs]
         inputs = _with_exposure(inputs, exposure, options.exposure_as)
-        on_margin = reading.predicts_margin or link != reading.link
-        reading, own = (
-            replace(reading, features=inputs, predicts_margin=on_margin),
-            _own(model, inputs, options),
-        )
-        return Part(link, reading, title, own=own, cautions=cautions)
+        on_margin = parsed.predicts_margin or link != parsed.link
+        parsed = replace(parsed, features=inputs, predicts_margin=on_margin)
+        return Part(link, parsed, title, own=_own_prediction(model, inputs, options), cautions=cautions)
 
     with speaking_of(title):
-        reading = libraries.read(model, options, signature, columns)
+        parsed = libraries.read(model, options, signature, columns)
         if not is_customised(model):
-            return part_of(reading)
+            return part_of(parsed)
         listed = list(signature) or (options.features if isinstance(options.features, list) else [])
-        features = [
-            replace(f, dtype=OWN_NUMBER) if not (f.levels or f.dtype) else f for f in reading.features
-        ]
-        if len(listed) not in (0, len(features)):  # Its own code makes the trees' features of other columns.
+        features = [replace(f, dtype=OWN_NUMBER) if not (f.levels or f.dtype) else f for f in parsed.features]
+        if len(listed) not in (0, len(features)):  # Its code derives the features from other columns.
             features = named_features(listed, dtype=OWN_TYPE)
-        elif not reading.explainer.slow_because and follows_its_trees(part := part_of(reading)):
+        elif not parsed.explainer.slow_because and matches_its_trees(part := part_of(parsed)):
             return replace(part, is_overridden=True)
-        opaque = blackbox.Opaque("has a predict of its own", features, _own(model, features, options))
-        whole = options.model_copy(
-            update={"link": options.link or ("log" if reading.link == "log" else None)}
+        fallback = blackbox.NoExactMethod(
+            "has a predict of its own", features, _own_prediction(model, features, options)
         )
+        link = options.link or ("log" if parsed.link == "log" else None)
+        whole = options.model_copy(update={"link": link})
         with libraries.needing_extras():
-            return part_of(blackbox.read(model, whole, signature, opaque))
+            return part_of(blackbox.read(model, whole, signature, fallback))
 
 
-def _own(model: Any, features: list[Feature], options: PartOptions) -> OwnPrediction:
-    by_name = [feature.name for feature in features] != positional_names(len(features))
+def _own_prediction(model: Any, features: list[Feature], options: PartOptions) -> OwnPrediction:
+    by_name = not are_positional(feature.name for feature in features)
     return OwnPrediction(model, by_name, has_offset=options.exposure_as == "offset")
 
 
-def _link(reading: Reading, options: PartOptions) -> str:
-    """The user's link may stand in for an unknown one, or for identity: a model of the log, say."""
-    link = options.link or reading.link
+def _link(parsed: ParsedModel, options: PartOptions) -> str:
+    """Choose the link. The user's may replace an unknown link, or identity (for a model of the log, say)."""
+    link = options.link or parsed.link
     if link is None:
-        raise InputError(f"has the objective {reading.objective}, whose link is not known. Give `link`")
-    may_differ = reading.link is None or (reading.link == "identity" and not reading.link_is_certain)
-    if link != reading.link and not may_differ:
+        raise InputError(f"has the objective {parsed.objective}, whose link is not known. Give `link`")
+    may_differ = parsed.link is None or (parsed.link == "identity" and not parsed.link_is_certain)
+    if link != parsed.link and not may_differ:
         raise InputError(
-            f"has the objective {reading.objective}, whose link is {reading.link}. Leave `link` out"
+            f"has the objective {parsed.objective}, whose link is {parsed.link}. Leave `link` out"
         )
     if options.exposure_as == "offset" and link not in ("log", "logit"):
         raise InputError(
-            f"has no log link (its objective is {reading.objective}), so log exposure cannot have been its "
+            f"has no log link (its objective is {parsed.objective}), so log exposure cannot have been its "
             "offset. Correct `exposure_as`"
         )
     return link
@@ -217,9 +220,8 @@ def _checked_list(columns: list[str], names: list[str]) -> list[str]:
 
 
 def _position(inputs: list[Feature], name: str, key: str) -> int:
-    found = [j for j, f in enumerate(inputs) if f.column == name] or [
-        j for j, f in enumerate(inputs) if f.answers_to(name)
-    ]
+    found = [j for j, f in enumerate(inputs) if f.column == name]
+    found = found or [j for j, f in enumerate(inputs) if f.answers_to(name)]
     if not found:
         raise InputError(
             f"has no feature {name!r}, "
@@ -246,7 +248,7 @@ def _with_levels(
 
 
 def _with_exposure(inputs: list[Feature], exposure: str | None, exposure_as: str) -> list[Feature]:
-    """A price is for a year, so a feature that holds exposure is always read as 1."""
+    """Mark the feature that holds exposure. Prices are for a year, so it is always read as 1."""
     held = [f.answers_to(exposure) for f in inputs]
     if exposure_as == "feature" and exposure is None:
         held = [f.column.casefold() in ("exposure", "expo") for f in inputs]

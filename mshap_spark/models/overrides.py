@@ -1,4 +1,4 @@
-"""A model with a `predict` of its own. Its trees explain it only where they give the same answer."""
+"""Check whether a model that overrides `predict` agrees with its trees. Only then can they explain it."""
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,8 @@ from mshap_spark.models.part import Part
 _N_PROBES = 3_000
 
 
-def follows_its_trees(part: Part) -> bool:
-    """Try made-up policies that reach far wider than any book, so that a cap or a loading shows."""
+def matches_its_trees(part: Part) -> bool:
+    """Compare the two on made-up policies that range far wider than any book, to reveal a cap or loading."""
     rng = np.random.default_rng(0)
     try:
         rows = part.rows(pd.DataFrame({f.column: _probes(f, rng) for f in part.inputs}))
@@ -28,5 +28,6 @@ def _probes(feature: Feature, rng: np.random.Generator) -> pd.Series:
         is_null_known = feature.is_category
     else:
         sizes = 10 ** rng.uniform(-1, rng.choice([2, 6], _N_PROBES))
-        values, is_null_known = pd.Series(np.where(rng.random(_N_PROBES) < 0.8, sizes.round(), sizes)), True
+        values = pd.Series(np.where(rng.random(_N_PROBES) < 0.8, sizes.round(), sizes))
+        is_null_known = True
     return values.mask(rng.random(_N_PROBES) < 0.02) if feature.takes_missing and is_null_known else values

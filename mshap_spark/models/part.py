@@ -1,6 +1,6 @@
-"""One part of the price, the same whichever library trained it."""
+"""`Part`: a frequency or severity model, with the same interface whichever library trained it."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,36 +11,37 @@ from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.links import LINKS
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_TYPE, Feature, positional_names
-from mshap_spark.models.forms import Trial, Undecided
+from mshap_spark.models.features import OWN_TYPE, Feature, are_positional
 from mshap_spark.models.own import TOLERANCE, OwnPrediction, as_prices, gaps
+from mshap_spark.models.renaming import underscored
 from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.source_types import SourceType, typed
+from mshap_spark.models.type_search import AmbiguousType, TypeSearch
 
 Signature = dict[str, str]  # An MLflow model's input columns, in order, with their NumPy dtypes.
 
 
 @dataclass(frozen=True)
-class Reading:
-    """What a library's reader makes of a model."""
+class ParsedModel:
+    """What a library's reader returns: a model's features, explainer, prediction and link."""
 
     features: list[Feature]
     explainer: Explainer
-    predict: Callable[[Rows], Vector]  # By the library itself, for a year.
+    predict: Callable[[Rows], Vector]  # The library's own prediction, for a year.
     objective: str
     link: str | None  # None when the objective is not known here.
-    predicts_margin: bool = False  # If so, `predict` stops short of the inverse link.
+    predicts_margin: bool = False  # If so, `predict` returns link-scale values.
     link_is_certain: bool = False  # If not, an identity link may hide a model of the log, say.
-    is_chance: bool = False  # Its classes are no claim and a claim.
+    is_chance: bool = False  # It is a classifier of no claim against a claim.
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """A part's components for some policies, on the link scale. Together they sum to each margin."""
+    """Link-scale main effects and interactions for some policies. They sum to each policy's margin."""
 
     intercept: float
     main: pd.DataFrame  # A column for each feature.
-    pairs: pd.DataFrame  # A column, named by both, for each two features that share a path in a tree.
+    pairs: pd.DataFrame  # A column for each pair of features that share a path in a tree.
     remainder: pd.Series  # All interactions of three features or more.
 
 
@@ -52,13 +53,13 @@ class Part:
     """
 
     link: str
-    reading: Reading = field(repr=False)
+    parsed: ParsedModel = field(repr=False)
     title: str = "The model"
     role: str = field(default="", repr=False)  # Its section of the config, if it came from one.
     has_background: bool = field(default=False, repr=False)
     own: OwnPrediction | None = field(default=None, repr=False)
-    is_overridden: bool = field(default=False, repr=False)  # Then every row is held to `own`.
-    cautions: tuple[str, ...] = field(default=(), repr=False)  # What its options leave in doubt.
+    is_overridden: bool = field(default=False, repr=False)  # If so, every row is checked against `own`.
+    cautions: tuple[str, ...] = field(default=(), repr=False)  # Warnings about the user's options.
 
     @property
     def features(self) -> list[str]:
@@ -71,22 +72,22 @@ class Part:
         return self.explainer.base_value
 
     def predict(self, frame: pd.DataFrame) -> Vector:
-        """Give the library's own (n,) predictions, on the response scale, for a year of exposure."""
+        """Return the library's own (n,) predictions, on the response scale, for a year of exposure."""
         rows = self._ready_for(frame).rows(frame)
         if not len(rows):
             return np.zeros(0)
-        predicted = np.asarray(self.reading.predict(rows), np.float64).reshape(len(rows))
-        prices = LINKS[self.link].to_response(predicted) if self.reading.predicts_margin else predicted
-        self._require_own(rows, lambda: LINKS[self.link].to_margin(prices))
+        predicted = np.asarray(self.parsed.predict(rows), np.float64).reshape(len(rows))
+        prices = LINKS[self.link].to_response(predicted) if self.parsed.predicts_margin else predicted
+        self._check_against_own(rows, lambda: LINKS[self.link].to_margin(prices))
         return prices
 
     def shap_values(self, frame: pd.DataFrame) -> Matrix:
-        """Give (n, p) link-scale values. A row plus `base_value` sums to the link of its prediction."""
+        """Return (n, p) link-scale SHAP values. A row plus `base_value` sums to its link-scale prediction."""
         rows = self._ready_for(frame).rows(frame)
         if not len(rows):
             return np.zeros((0, len(self.inputs)))
         values = self.explainer.shap_values(rows)
-        self._require_own(rows, lambda: self.base_value + values.sum(axis=1))
+        self._check_against_own(rows, lambda: self.base_value + values.sum(axis=1))
         return values
 
     def differs_from_own(self, rows: Rows, margins: Vector) -> bool:
@@ -94,7 +95,7 @@ class Part:
         prices = as_prices(self.link, margins, self.own.from_frame(rows.frame()))
         return not (gaps(self.link, margins, prices) <= TOLERANCE).all()
 
-    def _require_own(self, rows: Rows, margins: Callable[[], Vector]) -> None:
+    def _check_against_own(self, rows: Rows, margins: Callable[[], Vector]) -> None:
         if self.is_overridden and self.differs_from_own(rows, margins()):
             raise InputError(
                 f"{self.title} has a predict of its own, which prices some policies otherwise than its "
@@ -102,7 +103,7 @@ class Part:
             )
 
     def decompose(self, frame: pd.DataFrame) -> Decomposition:
-        """Give each policy's components under marginal identification, against the part's background."""
+        """Return each policy's components under marginal identification, against the part's background."""
         if not self.explainer.has_components:
             raise InputError(self.without_components)
         if not self.has_background:
@@ -133,22 +134,22 @@ class Part:
 
     @property
     def is_chance(self) -> bool:
-        """Say whether it predicts the chance of any claim, and not their number."""
-        return self.link == "logit" or self.reading.is_chance
+        """Whether it predicts the chance of any claim, rather than the number of claims."""
+        return self.link == "logit" or self.parsed.is_chance
 
     @property
     def inputs(self) -> list[Feature]:
-        return self.reading.features
+        return self.parsed.features
 
     def with_inputs(self, inputs: list[Feature]) -> "Part":
-        return replace(self, reading=replace(self.reading, features=inputs))
+        return replace(self, parsed=replace(self.parsed, features=inputs))
 
     def named_as(self, columns: Collection[str]) -> "Part":
-        """Find the columns whose names a library respelt."""
-        return self.with_inputs([_respelt(feature, columns) for feature in self.inputs])
+        """Return a copy that reads these columns' spellings, where the library changed their names."""
+        return self.with_inputs([_with_source_spelling(feature, columns) for feature in self.inputs])
 
     def matched(self, types: Mapping[str, Any]) -> "Part":
-        """Take from a source the types that the model does not record. Each is a SourceType, or a dtype."""
+        """Fill in the types that the model does not record. `types` has a SourceType or dtype by column."""
         found = {
             name: each if isinstance(each, SourceType) else SourceType(str(each))
             for name, each in types.items()
@@ -156,31 +157,31 @@ class Part:
         return self.with_inputs([typed(f, found[f.column]) if f.column in found else f for f in self.inputs])
 
     def doubts(self, frame: pd.DataFrame | None) -> Iterator[str]:
-        """Say what had to be assumed of training, where it bears on these policies' prices."""
-        found = (
-            () if frame is None else Trial(self.reading.predict, self._as_frame(frame)).doubts(self.inputs)
-        )
+        """Yield a warning for each assumption about training that affects these policies' prices."""
+        found: Iterable[str] = ()
+        if frame is not None:
+            found = TypeSearch(self.parsed.predict, self._as_frame(frame)).doubts(self.inputs)
         return (f"{self.title} {doubt}." for doubt in (*self.cautions, *found))
 
     def _ready_for(self, frame: Any) -> "Part":
         is_open = not self.has_background and any(feature.dtype == OWN_TYPE for feature in self.inputs)
-        return self._tried_on(frame) if is_open and len(self._as_frame(frame)) else self
+        return self._with_types_fixed(frame) if is_open and len(self._as_frame(frame)) else self
 
-    def _tried_on(self, frame: Any) -> "Part":
-        """Fix the type in which the user's own code gets each column."""
+    def _with_types_fixed(self, frame: Any) -> "Part":
+        """Decide, by trying them on this frame, which column types the user's code gets."""
         frame = self._as_frame(frame)
         part = self._matched_to(frame)
         try:
-            return part.with_inputs(Trial(self.reading.predict, frame).workable(part.inputs))
-        except Undecided as error:
+            return part.with_inputs(TypeSearch(self.parsed.predict, frame).find_types(part.inputs))
+        except AmbiguousType as error:
             raise InputError(f"{self.title} {error}.") from None
 
     @property
     def explainer(self) -> Explainer:
-        return self.reading.explainer
+        return self.parsed.explainer
 
     def interventional(self, size: int | None, key: str = "background") -> "Part":
-        """Give the part that wants a background of this size, if there is a size."""
+        """Return a copy that needs a background of this size. If `size` is None, return the part as it is."""
         if size is None:
             return self
         if self.has_background:
@@ -189,30 +190,27 @@ class Part:
             explainer = self.explainer.interventional(size, np.arange(len(self.inputs)))
         except InputError as error:
             raise InputError(f"{self.title} {error}. Leave `{key}` out.") from None
-        return replace(self, reading=replace(self.reading, explainer=explainer))
+        return replace(self, parsed=replace(self.parsed, explainer=explainer))
 
     def with_background(self, frame: pd.DataFrame) -> "Part":
-        """Fix what the values are measured against."""
-        part = (
-            self._tried_on(frame)
-            if any(f.dtype == OWN_TYPE or f.basis != "model" for f in self.inputs)
-            else self
-        )
+        """Return a copy whose values are measured against these policies."""
+        types_in_doubt = any(f.dtype == OWN_TYPE or f.basis != "model" for f in self.inputs)
+        part = self._with_types_fixed(frame) if types_in_doubt else self
         explainer = self.explainer.with_background(part.rows(frame))
-        return replace(part, reading=replace(part.reading, explainer=explainer), has_background=True)
+        return replace(part, parsed=replace(part.parsed, explainer=explainer), has_background=True)
 
     def settled(self, values: Mapping[str, Sequence[Any]]) -> "Part":
-        """Fix every vocabulary against the whole book's distinct values, by column."""
+        """Fix every categorical feature's levels, given each column's distinct values in the whole book."""
         return self.with_inputs([feature.settled(values.get(feature.column, ())) for feature in self.inputs])
 
     def for_workers(self) -> "Part":
-        """Leave the library's model behind: `shap_values` does not need it."""
-        reading = replace(self.reading, predict=_left_behind)
-        return replace(self, reading=reading, own=self.own if self.is_overridden else None)
+        """Return a copy without the library's model, which `shap_values` does not need."""
+        parsed = replace(self.parsed, predict=_cannot_predict)
+        return replace(self, parsed=parsed, own=self.own if self.is_overridden else None)
 
     @property
     def worker_bytes(self) -> int:
-        """Measure what a worker is sent, without copying the arrays, and add what it needs to run."""
+        """The memory that a worker needs: the pickled explainer plus its working space. Copies no arrays."""
         import cloudpickle
 
         arrays: list[Any] = []
@@ -220,10 +218,10 @@ class Part:
         return len(rest) + sum(array.raw().nbytes for array in arrays) + self.explainer.working_bytes
 
     def lacking(self, columns: Collection[str], source: str) -> list[str]:
-        """Describe each column that the model needs and the source lacks."""
+        """Return an error message for each column that the model needs and the source lacks."""
         key = f"{self.role}.features" if self.role else "`features`"
         absent = [f.column for f in self.inputs if f.column not in columns and not f.is_exposure]
-        if absent and self.features == positional_names(len(self.inputs)):
+        if absent and are_positional(self.features):
             return [
                 f"{self.title} has no feature names. List its {len(self.inputs)} columns, in order, "
                 f"under {key}."
@@ -254,12 +252,12 @@ class Part:
         return part.matched({name: SourceType.of(frame[name]) for name in waiting})
 
 
-def _respelt(feature: Feature, columns: Collection[str]) -> Feature:
-    if feature.underscored and feature.column not in columns:
-        spellings = [name for name in columns if name.replace(" ", "_") == feature.column]
+def _with_source_spelling(feature: Feature, columns: Collection[str]) -> Feature:
+    if feature.is_underscored and feature.column not in columns:
+        spellings = [name for name in columns if underscored(name) == feature.column]
         return replace(feature, column=spellings[0]) if len(spellings) == 1 else feature
     return feature
 
 
-def _left_behind(rows: Rows) -> Vector:
+def _cannot_predict(rows: Rows) -> Vector:
     raise RuntimeError("A worker's copy of a part cannot predict.")

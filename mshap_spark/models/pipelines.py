@@ -1,4 +1,4 @@
-"""A scikit-learn Pipeline: the fitted steps transform, and the last one is explained."""
+"""Read a scikit-learn Pipeline. The earlier steps transform the rows, and the last step is explained."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -16,17 +16,17 @@ from sklearn.preprocessing import FunctionTransformer
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
 from mshap_spark.models import libraries
-from mshap_spark.models.blackbox import Opaque
+from mshap_spark.models.blackbox import NoExactMethod
 from mshap_spark.models.estimators import Predictor, features_of
 from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, probe
 from mshap_spark.models.levels import Vocabulary
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.pipeline_trace import Column, Trace
 from mshap_spark.models.rows import read_rows
 from mshap_spark.models.transformed import TransformedExplainer
 
 
-def read(model: Pipeline, options: PartOptions) -> Reading:
+def read(model: Pipeline, options: PartOptions) -> ParsedModel:
     """Explain the last step exactly, unless a step before it mixes the original columns."""
     *steps, last = _flattened(model)
     if not steps:
@@ -35,62 +35,62 @@ def read(model: Pipeline, options: PartOptions) -> Reading:
     features, columns, mixers = _traced(steps)
     by_name = hasattr(steps[0], "feature_names_in_") or features is None
     if by_name and isinstance(steps[0], ColumnTransformer):
-        steps.insert(
-            0, FunctionTransformer(partial(pd.DataFrame.reindex, columns=list(steps[0].feature_names_in_)))
-        )
+        add_dropped_columns = partial(pd.DataFrame.reindex, columns=list(steps[0].feature_names_in_))
+        steps.insert(0, FunctionTransformer(add_dropped_columns))
     if libraries.library_of(last) == "catboost":
-        steps.append(FunctionTransformer(_by_column))
+        steps.append(FunctionTransformer(_to_csc))
     is_xgboost = libraries.library_of(last) == "xgboost"
     whole = Pipeline([(f"step{i}", step) for i, step in enumerate([*steps, last])])
     predictor = Predictor(whole, by_name, zero_margin=is_xgboost and options.exposure_as == "offset")
     try:
         inner = libraries.read_exactly(last, PartOptions(exposure_as=options.exposure_as))
-    except Opaque as opaque:
-        if features and opaque.features and not mixers:
-            features = _with_inner_levels(features, columns, opaque.features)
+    except NoExactMethod as fallback:
+        if features and fallback.features and not mixers:
+            features = _with_inner_levels(features, columns, fallback.features)
         elif features and _may_take_any_type(last):
             passed = {column.origin for column in columns if column.is_raw}
-            features = [_reopened(f, options) if j in passed else f for j, f in enumerate(features)]
-        raise Opaque(f"ends in a step that {opaque.reason}", features, predictor, opaque.known) from None
+            features = [_with_any_type(f, options) if j in passed else f for j, f in enumerate(features)]
+        raise NoExactMethod(
+            f"ends in a step that {fallback.reason}", features, predictor, fallback.final_model
+        ) from None
     predictor = replace(predictor, output_margin=is_xgboost and inner.predicts_margin)
     inner = replace(inner, predict=predictor, predicts_margin=inner.link is None or predictor.output_margin)
     if mixers or features is None:
-        raise Opaque(f"has a {mixers[0]} step, which may mix columns", features, predictor, inner)
-    inner = replace(inner, features=list(map(_reading_codes, inner.features, columns)))
+        raise NoExactMethod(f"has a {mixers[0]} step, which may mix columns", features, predictor, inner)
+    inner = replace(inner, features=list(map(_taking_codes, inner.features, columns)))
     origins = np.array([column.origin for column in columns])
     explainer = TransformedExplainer(
-        _Front(steps, by_name), origins, inner.features, inner.explainer, is_xgboost
+        _Preprocessing(steps, by_name), origins, inner.features, inner.explainer, is_xgboost
     )
     features = _with_missing_rules(_with_inner_levels(features, columns, inner.features), explainer)
     return replace(inner, features=features, explainer=explainer)
 
 
 def features_read_by(step: Any) -> list[Feature]:
-    """Give the columns that a fitted transformer reads, with any levels that it records."""
+    """Return the columns that a fitted transformer reads, with any levels that it records."""
     return _traced([copy.deepcopy(step)])[0] or []
 
 
 def _may_take_any_type(last: Any) -> bool:
-    """A wrapper may hold a booster with categories, and the user's own estimator may do anything."""
+    """Whether the last step may take more than numbers, as a wrapped booster or a user's estimator may."""
     is_wrapper = isinstance(last, MetaEstimatorMixin | TransformedTargetRegressor)
     return is_wrapper or not type(last).__module__.startswith("sklearn.")
 
 
-def _reopened(feature: Feature, options: PartOptions) -> Feature:
-    """Under `levels`, a column that meets no encoder stands for codes."""
+def _with_any_type(feature: Feature, options: PartOptions) -> Feature:
+    """Let a column that passes no encoder keep any type, unless `levels` says that it holds codes."""
     is_open = feature.dtype == OWN_NUMBER and feature.name not in options.levels
     return replace(feature, dtype=OWN_TYPE) if is_open else feature
 
 
-def _reading_codes(feature: Feature, column: Column) -> Feature:
-    """A categorical feature with no names of its own takes an encoder's codes just as they come."""
-    return (
-        replace(feature, levels=None) if type(feature.levels) is Vocabulary and not column.is_raw else feature
-    )
+def _taking_codes(feature: Feature, column: Column) -> Feature:
+    """Treat a categorical feature with no level names as a number, when an encoder supplies its codes."""
+    gets_codes = type(feature.levels) is Vocabulary and not column.is_raw
+    return replace(feature, levels=None) if gets_codes else feature
 
 
-def _by_column(data: Any) -> Any:
-    """CatBoost 1.2.8 now and then crashes, or takes all memory, as it reads a sparse matrix by row."""
+def _to_csc(data: Any) -> Any:
+    """Store a sparse matrix by column. By row, CatBoost 1.2.8 sometimes crashes or exhausts the memory."""
     return data.tocsc() if hasattr(data, "tocsc") else data
 
 
@@ -98,12 +98,13 @@ def _flattened(step: Any) -> Iterator[Any]:
     if isinstance(step, Pipeline):
         for _, inner in step.steps:
             yield from _flattened(inner)
-    elif step is not None and step != "passthrough" and not hasattr(step, "fit_resample"):  # It only trains.
+    # A resampler acts only in training.
+    elif step is not None and step != "passthrough" and not hasattr(step, "fit_resample"):
         yield getattr(step, "best_estimator_", step)
 
 
 def _traced(steps: list[Any]) -> tuple[list[Feature] | None, list[Column], list[str]]:
-    """Give the originals that are used, the columns that reach the model, and any steps that hide that."""
+    """Return the original features in use, the columns that reach the model, and any steps that mix them."""
     if not hasattr(steps[0], "n_features_in_"):
         return None, [], [type(steps[0]).__name__]
     trace = Trace(features_of(steps[0], dtype=OWN_TYPE))
@@ -112,13 +113,13 @@ def _traced(steps: list[Any]) -> tuple[list[Feature] | None, list[Column], list[
         columns = trace.through(step, columns)
     used = _used(steps[0])
     features = [trace.features[j] for j in used]
-    if not trace.mixers:  # Then what met no encoder is a number.
+    if not trace.mixers:  # Then a column that passed no encoder is a number.
         features = [replace(f, dtype=OWN_NUMBER) if f.dtype == OWN_TYPE else f for f in features]
     return features, [column._replace(origin=used.index(column.origin)) for column in columns], trace.mixers
 
 
 def _used(first: Any) -> list[int]:
-    """Training's frame often holds ids and outcomes that the first step drops. They are no features."""
+    """Return the positions of the columns that the first step keeps. It often drops ids and outcomes."""
     if not (isinstance(first, ColumnTransformer) and hasattr(first, "feature_names_in_")):
         return list(range(first.n_features_in_))
     kept = [name for name, step, _ in first.transformers_ if step != "drop"]
@@ -126,7 +127,7 @@ def _used(first: Any) -> list[int]:
 
 
 @dataclass(frozen=True)
-class _Front:
+class _Preprocessing:
     """The steps before the model."""
 
     steps: list[Any]
@@ -142,7 +143,7 @@ class _Front:
 def _with_inner_levels(
     features: list[Feature], columns: list[Column], inner: Sequence[Feature]
 ) -> list[Feature]:
-    """A column that is passed through to a model's own categorical feature has that feature's levels."""
+    """Copy the levels of the model's categorical features to the columns that are passed straight to them."""
     features = list(features)
     for column, feature in zip(columns, inner, strict=True):
         if column.is_raw and feature.levels and features[column.origin].levels is None:
@@ -154,7 +155,7 @@ def _with_inner_levels(
 
 
 def _with_missing_rules(features: list[Feature], explainer: TransformedExplainer) -> list[Feature]:
-    """Find which columns may be null by trying, since any step or the model may object."""
+    """Find which columns may be null by trying each, since any step or the model may refuse nulls."""
 
     def passes(blank: Sequence[Feature]) -> bool:
         frame = probe(features).assign(**{feature.column: np.nan for feature in blank})

@@ -1,8 +1,9 @@
-"""A classifier with a margin for each number of claims, explained as its expected count."""
+"""Explain a multiclass classifier whose classes are numbers of claims."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.models.explainers import Explainer, TreeExplainer
@@ -20,7 +21,7 @@ class SoftmaxExplainer(Explainer):
     counts: Vector
 
     def __post_init__(self) -> None:
-        """The classes share one model's memory for tables."""
+        """Divide one model's memory budget for lookup tables among the classes."""
         share = TABLE_BYTES // len(self.margins)
         for k, margin in enumerate(self.margins):
             if isinstance(margin, TreeExplainer) and margin.table_bytes > share:
@@ -68,34 +69,31 @@ class SoftmaxExplainer(Explainer):
         return self.margins[0].slow_because
 
     def combine(self, phi: Matrix) -> Matrix:
-        """Weigh (k, n, p) margin values by the count's mean gradient from the bases to the margins."""
+        """Turn the classes' (k, n, p) SHAP values into (n, p) values of the expected count.
+
+        Each class is weighted by the count's mean gradient on the line from the base values to the margins.
+        """
         totals = phi.sum(axis=2)
-        # The further a row's margins move apart, the sharper the turn that the quadrature must follow.
+        # Margins that move further apart bend the softmax more sharply, so they need more panels.
         panels = 2 ** np.ceil(np.log2(np.clip(np.nan_to_num(np.ptp(totals, axis=0)) / 4, 1, _MOST_PANELS)))
         gradient = np.zeros_like(totals)
         for n_panels in np.unique(panels):
-            gradient[:, panels == n_panels] = self._mean_gradient(
-                totals[:, panels == n_panels], int(n_panels)
-            )
+            chosen = panels == n_panels
+            gradient[:, chosen] = self._mean_gradient(totals[:, chosen], int(n_panels))
         return np.einsum("kn,knp->np", gradient, phi)
 
     def _mean_gradient(self, totals: Matrix, n_panels: int) -> Matrix:
         bases, counts, gradient = self._bases()[:, None], self.counts[:, None], np.zeros_like(totals)
         for t, weight in zip(*_line_rule(n_panels), strict=True):
-            chances = _softmax(bases + t * totals)
+            chances = softmax(bases + t * totals, axis=0)
             gradient += weight * chances * (counts - (chances * counts).sum(axis=0))
         return gradient
 
     def _count(self, by_class: Array | list[Array]) -> Array:
-        return np.tensordot(self.counts, _softmax(np.asarray(by_class)), 1)
+        return np.tensordot(self.counts, softmax(np.asarray(by_class), axis=0), 1)
 
     def _bases(self) -> Vector:
         return np.array([margin.base_value for margin in self.margins])
-
-
-def _softmax(margins: Matrix) -> Matrix:
-    odds = np.exp(margins - margins.max(axis=0))
-    return odds / odds.sum(axis=0)
 
 
 def _line_rule(panels: int, order: int = 10) -> tuple[Vector, Vector]:

@@ -1,6 +1,7 @@
-"""Where a model comes from: a file, or MLflow."""
+"""Load a model from a file or from MLflow, and identify its version."""
 
 import hashlib
+import logging.config
 import os
 import re
 import tempfile
@@ -10,7 +11,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
-from unittest import mock
 
 from mshap_spark.config import SQLITE, MlflowConfig, is_uri
 from mshap_spark.errors import InputError, MshapError
@@ -28,17 +28,17 @@ _VARIABLES = "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", _PROGRESS_BAR
 
 @dataclass(frozen=True)
 class Source:
-    """A loaded model, and the name and version that identify it for good."""
+    """A loaded model, with the name and version that identify it permanently."""
 
     model: Any
     uri: str  # With any alias resolved.
     name: str
-    version: str  # The registry's; for any other model, a digest of its files.
+    version: str  # The registry's version number, or else a digest of the model's files.
     signature: Signature = field(default_factory=dict)
 
 
 def registered_version(uri: str) -> tuple[str, str] | None:
-    """Give the name and version in a pinned registry URI."""
+    """Return the name and version in a pinned registry URI, or None for any other URI."""
     match = _REGISTERED.fullmatch(uri)
     return (match["name"], match["version"]) if match else None
 
@@ -58,7 +58,7 @@ def fetch(location: str) -> Source:
 
 @contextmanager
 def mlflow_at(config: MlflowConfig) -> Iterator[None]:
-    """Point MLflow at the config's stores for a while. Its loaders take no client, only global state."""
+    """Point MLflow at the config's stores within this block. Its loaders use global state, not a client."""
     import mlflow
 
     before = {name: os.environ.get(name) for name in _VARIABLES}
@@ -68,8 +68,7 @@ def mlflow_at(config: MlflowConfig) -> Iterator[None]:
         setter(uri)
     os.environ.setdefault(_PROGRESS_BAR, "false")
     try:
-        # MLflow 3.0 resets the whole process's logging as it opens a database, and turns on Spark's traces.
-        with mock.patch("logging.config.fileConfig"), giving_up_once():
+        with _logging_left_alone(), giving_up_once():
             yield
     finally:
         for setter, _ in changed:
@@ -79,17 +78,32 @@ def mlflow_at(config: MlflowConfig) -> Iterator[None]:
             os.environ.update({name: value} if value else {})
 
 
+@contextmanager
+def _logging_left_alone() -> Iterator[None]:
+    """Stop MLflow from resetting the whole process's logging, which also turns on Spark's traces.
+
+    MLflow 3.0 to 3.6 call `fileConfig` as they set up a database. Restoring the loggers afterwards would
+    not be enough, because `fileConfig` closes every handler. So the function is switched off meanwhile.
+    """
+    original = logging.config.fileConfig
+    logging.config.fileConfig = lambda *args, **keywords: None
+    try:
+        yield
+    finally:
+        logging.config.fileConfig = original
+
+
 def open_client(purpose: str, of_registry: bool = False) -> "MlflowClient":
-    """Give a client whose every request is made by `ask`, of the tracking server or of the registry."""
+    """Return a client for the tracking server or the registry. `ask` puts a time limit on each request."""
     import mlflow
 
     client = ask(mlflow.get_tracking_uri(), purpose, _new_client)
     uri = mlflow.get_registry_uri() if of_registry else mlflow.get_tracking_uri()
-    return cast("MlflowClient", _Asking(client, uri, purpose))
+    return cast("MlflowClient", _TimeLimitedClient(client, uri, purpose))
 
 
 @dataclass(frozen=True)
-class _Asking:
+class _TimeLimitedClient:
     client: "MlflowClient"
     uri: str
     purpose: str
@@ -100,7 +114,7 @@ class _Asking:
 
 
 def _new_client() -> "MlflowClient":
-    """A client sets up its tracking database, and two processes that do so at once break each other."""
+    """Create a client under a file lock. Two processes that set up one SQLite database at once break it."""
     import mlflow
 
     with ExitStack() as stack:
@@ -135,21 +149,23 @@ def _from_mlflow(uri: str) -> Source:
     pinned = f"models:/{match['name']}/{version}" if match else uri
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         download = partial(mlflow.artifacts.download_artifacts, pinned, dst_path=scratch)
-        path = Path(ask(store, f"download {redacted(pinned)}", download, partial(_written, Path(scratch))))
+        path = Path(
+            ask(store, f"download {redacted(pinned)}", download, partial(_file_stamps, Path(scratch)))
+        )
         if path.is_file():
             return Source(libraries.load_file(path), uri, uri, _digest([path]))
         return _from_folder(path, pinned, match["name"] if match else uri, version)
 
 
-def _written(folder: Path) -> object:
-    """A large model may take minutes, so a download is given up only when its files stop changing."""
+def _file_stamps(folder: Path) -> object:
+    """Return the files' times and sizes. A download may take minutes, and times out only if these stall."""
     with suppress(OSError):  # A file was renamed meanwhile.
         return sorted((path.stat().st_mtime_ns, path.stat().st_size) for path in folder.rglob("*"))
     return None
 
 
 def _require_database(uri: str) -> None:
-    """MLflow would answer a mistyped path by creating an empty database there."""
+    """Refuse a SQLite path that does not exist. MLflow would create an empty database there."""
     if uri.startswith(SQLITE) and not Path(uri.removeprefix(SQLITE).partition("?")[0]).exists():
         raise InputError(
             f"cannot be looked up: there is no MLflow database at {uri}. Set mlflow.tracking_uri"

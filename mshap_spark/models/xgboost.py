@@ -1,4 +1,4 @@
-"""XGBoost: a Booster, or its scikit-learn wrapper."""
+"""Read an XGBoost Booster or its scikit-learn wrapper."""
 
 import copy
 import json
@@ -17,7 +17,7 @@ from mshap_spark.models.estimators import claim_counts
 from mshap_spark.models.explainers import Explainer, TreeExplainer
 from mshap_spark.models.features import Feature, named_features, positional_names
 from mshap_spark.models.levels import Levels
-from mshap_spark.models.part import Reading
+from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.softmax import SoftmaxExplainer
 from mshap_spark.models.xgboost_files import saved_classes, saved_missing
@@ -41,7 +41,7 @@ _LINKS = {
 _SOFTMAX = ("multi:softprob", "multi:softmax")
 
 
-def read(model: Any, options: PartOptions) -> Reading:
+def read(model: Any, options: PartOptions) -> ParsedModel:
     """Read the trees that the object's own `predict` would use."""
     is_wrapper = isinstance(model, xgboost.XGBModel)
     booster = model.get_booster() if is_wrapper else model
@@ -54,13 +54,13 @@ def read(model: Any, options: PartOptions) -> Reading:
     features = _features(learner, ensemble, garbles=saved["version"] < [3, 4])
     missing = options.missing if options.missing is not None else getattr(model, "missing", None)
     missing = saved_missing(booster) if missing is None or np.isnan(missing) else missing
-    oracle = _Oracle(model, missing, options.exposure_as == "offset")
+    library = _LibraryPrediction(model, missing, options.exposure_as == "offset")
     _require_plain_classes(saved_classes(booster))
     n_classes = int(learner["learner_model_param"]["num_class"])
 
     def explainer(group: int, intercept: float) -> Explainer:
         forest = build_forest(_trees(ensemble, group), intercept)
-        return TreeExplainer(forest, _missing_range(oracle.missing, len(features)))
+        return TreeExplainer(forest, _missing_range(library.missing, len(features)))
 
     if n_classes > 1:
         if objective not in _SOFTMAX:
@@ -68,23 +68,23 @@ def read(model: Any, options: PartOptions) -> Reading:
         bases = np.broadcast_to(_base_scores(learner), n_classes)
         margins = [explainer(k, bases[k]) for k in range(n_classes)]
         counts = np.arange(n_classes, dtype=np.float64)
-        return Reading(
+        return ParsedModel(
             features,
             SoftmaxExplainer(margins, counts),
-            oracle.count,
+            library.count,
             objective,
             "identity",
             link_is_certain=True,
         )
     link = _LINKS.get(objective)
     # An offset replaces base_score in training, and log(one year) is zero.
-    intercept = 0.0 if oracle.offset else _intercept(learner, booster)
+    intercept = 0.0 if library.offset else _intercept(learner, booster)
     if link is None:
         link = "logit" if objective == "binary:logitraw" else None
-        return Reading(
-            features, explainer(0, intercept), oracle.margin, objective, link, predicts_margin=True
+        return ParsedModel(
+            features, explainer(0, intercept), library.margin, objective, link, predicts_margin=True
         )
-    return Reading(features, explainer(0, intercept), oracle.response, objective, link)
+    return ParsedModel(features, explainer(0, intercept), library.response, objective, link)
 
 
 def _require_plain_classes(classes: list[Any] | None) -> None:
@@ -93,7 +93,7 @@ def _require_plain_classes(classes: list[Any] | None) -> None:
 
 
 def _ensemble(learner: Mapping[str, Any], stop_early: bool) -> dict[str, Any]:
-    """Give the trees' container, with `weight_drop` for just the trees in use."""
+    """Return the JSON object that holds the trees, with a `weight_drop` entry for each tree in use."""
     outer = learner["gradient_booster"]
     if outer["name"] == "gblinear":
         raise InputError("is a linear booster (gblinear), which has no trees to explain")
@@ -102,7 +102,7 @@ def _ensemble(learner: Mapping[str, Any], stop_early: bool) -> dict[str, Any]:
         raise InputError("predicts several targets. A part must predict one")
     if any(int(tree["tree_param"]["size_leaf_vector"]) > 1 for tree in ensemble["trees"]):
         raise InputError("has vector leaves. Train it with multi_strategy='one_output_per_tree'")
-    # DART's weights sit in one place or the other, by version, and under either booster's name.
+    # Where DART's weights are depends on the version. The booster may be named gbtree or dart.
     weights = outer.get("weight_drop") or ensemble.get("weight_drop") or [1.0] * len(ensemble["trees"])
     best = learner["attributes"].get("best_iteration") if stop_early else None
     in_use = len(weights) if best is None else ensemble["iteration_indptr"][int(best) + 1]
@@ -150,7 +150,7 @@ def _base_scores(learner: Mapping[str, Any]) -> Vector:
 
 
 def _intercept(learner: Mapping[str, Any], booster: xgboost.Booster) -> float:
-    """Put base_score on the link scale. Where its scale is not known here, XGBoost is asked."""
+    """Return base_score on the link scale. If the objective's link is not known here, ask XGBoost."""
     link = _LINKS.get(learner["objective"]["name"])
     if link:
         return float(LINKS[link].to_margin(_base_scores(learner))[0])
@@ -172,7 +172,7 @@ def _missing_range(missing: float, n_features: int) -> Matrix | None:
 
 
 @dataclass(frozen=True)
-class _Oracle:
+class _LibraryPrediction:
     """XGBoost's own prediction for a year, from the object that was given."""
 
     model: Any
@@ -191,8 +191,8 @@ class _Oracle:
         return odds @ np.arange(odds.shape[1]) / odds.sum(axis=1)
 
     def _predict(self, rows: Rows, output_margin: bool) -> Vector:
-        # By name, XGBoost checks our codes against its own. It cannot match names that it garbled,
-        # nor integers of another width.
+        # Pass level names where possible, so that XGBoost checks our codes against its own.
+        # It cannot match names that it garbled, or integers of another width.
         names = [name for f in rows.features if isinstance(f.levels, Levels) for name in f.levels.names]
         by_name = all(isinstance(name, str) and name.isascii() for name in names)
         by_name &= all(feature.dtype != "codes" for feature in rows.features)

@@ -74,7 +74,7 @@ FRONTS = {
 }
 MODELS = {
     "xgboost": lambda: xgboost.XGBRegressor(objective="count:poisson", n_estimators=10, n_jobs=1),
-    "lightgbm": lambda: lightgbm.LGBMRegressor(objective="poisson", n_estimators=10, verbose=-1),
+    "lightgbm": lambda: lightgbm.LGBMRegressor(objective="poisson", n_estimators=10, verbose=-1, n_jobs=1),
     "catboost": lambda: catboost.CatBoostRegressor(
         iterations=10, loss_function="Poisson", silent=True, allow_writing_files=False
     ),
@@ -84,7 +84,7 @@ MODELS = {
 
 
 def fitted(front, model):
-    """Give a pipeline and its own prediction. CatBoost can crash on CSR, so it is given dense rows."""
+    """Return a fitted pipeline and its predict function. CatBoost can crash on CSR, so gets dense rows."""
     pipeline = make_pipeline(FRONTS[front](), MODELS[model]())
     if (front, model) != ("sparse", "catboost"):
         return pipeline.fit(PLAIN, BOOK.claims), pipeline.predict
