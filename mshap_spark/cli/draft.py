@@ -1,4 +1,4 @@
-"""A starting config's lines. What cannot be known is left open for the user, never guessed."""
+"""Draft the config that `init` writes. What cannot be known is left for the user, never guessed."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from mshap_spark.config import SQLITE, is_uri
 from mshap_spark.errors import closest, listing
 
-ROLES = {  # Each with its usual names, in lower case and without punctuation.
+ROLES = {  # Each role's meaning, and its usual column names in lower case without punctuation.
     "id": ("The policy's id", r"id(pol(icy)?)?|(pol(icy)?|contract)(id|no|nr|num(ber)?|ref)"),
     "exposure": ("Years of cover", r"(earned)?expo(sure)?(years|\((in)?years\))?|(policy|risk|vehicle)years"),
     "claim_count": ("The number of claims", r"(n|nb|num(ber)?(of)?)?claims|claims?(nb|count|num(ber)?)"),
@@ -42,9 +42,9 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    names: Sequence[str] = ()  # Its features', if it has any.
+    names: Sequence[str] = ()  # Feature names, if the model stores them.
     nameless_levels: Sequence[str] = ()
-    lacks: Mapping[str, str] = field(default_factory=dict)  # By key of the config: what to tell the user.
+    lacks: Mapping[str, str] = field(default_factory=dict)  # Config keys to fill in, each with advice.
 
 
 class Line(NamedTuple):
@@ -57,7 +57,10 @@ class Line(NamedTuple):
 
 
 def find_roles(columns: Sequence[str], features: Collection[str]) -> dict[str, str]:
-    """A feature is no outcome: `claims` may be last year's. Of two candidates, take neither."""
+    """Find the id, exposure and claims columns by their usual names. A role with two matches gets none.
+
+    A model's feature can only be the exposure: a feature named `claims` may be last year's.
+    """
     rated, found = set(map(_folded, features)), {}
     for key, (_, pattern) in ROLES.items():
         usual = [name for name in columns if re.fullmatch(pattern, _folded(name))]
@@ -105,7 +108,7 @@ def _book(request: Request, roles: Mapping[str, str]) -> Iterator[Line]:
 
 
 def _options(model: Model, columns: Sequence[str]) -> Iterator[Line]:
-    """Give what a model cannot say for itself."""
+    """Yield the lines for what a model does not store: its link, its columns and its levels."""
     yield from (Line(f"  {key}:", remark, True) for key, remark in model.lacks.items())
     if absent := [name for name in model.names if name not in columns]:
         yield Line("  features:")
@@ -133,13 +136,13 @@ def _folded(name: str) -> str:
 
 
 def _relative(config: Path, location: str) -> str:
-    """A path that was typed whole stays whole."""
+    """Make a path relative to the config's folder. An absolute path or a URI stays as it is."""
     is_whole = is_uri(location) or Path(location).expanduser().is_absolute()
     return location if is_whole else os.path.relpath(location, config.resolve().parent)
 
 
 def _text(value: str) -> str:
-    """Quote whatever YAML could take for anything else."""
+    """Write a YAML string, quoted if YAML could take it for anything else."""
     if re.fullmatch(r"(?!(true|false|null|NaN|Infinity)$)[A-Za-z_/]([\w./@-]|:(?=/))*", value):
         return value
     quoted = json.dumps(value, ensure_ascii=False)

@@ -24,7 +24,7 @@ from mshap_spark.spark.session import get_spark, on_platform
 
 
 def init(request: Request) -> list[str]:
-    """Write the config, and give what is still to be filled in."""
+    """Write the config, and return a note for each line that the user must still fill in."""
     _require_sound(request)
     source = {"table" if request.is_table else "path": request.portfolio}
     section = PortfolioConfig.model_validate(source, context={"folder": Path.cwd()})
@@ -56,7 +56,7 @@ def _require_sound(request: Request) -> None:
 
 
 def _usual_store(path: Path) -> str | None:
-    """Look where a run of this config will."""
+    """Return the tracking URI that a run of this config will default to, or None for the environment's."""
     is_named = "MLFLOW_TRACKING_URI" in os.environ or on_platform()
     return None if is_named else f"{SQLITE}{path.resolve().with_name('mlflow.db')}"
 
@@ -84,7 +84,7 @@ def _model(role: str, location: str) -> Model:
 def _columns(
     section: PortfolioConfig, features: Collection[str], config: Path
 ) -> tuple[list[str], list[str]]:
-    """Give the portfolio's columns, and the sheets to choose from if several could be the book."""
+    """Return the portfolio's column names, and the sheets to choose from if several could hold it."""
     spark = get_spark(config.resolve().parent if section.table else None)
     with portfolio.reading(section):
         try:

@@ -1,4 +1,4 @@
-"""A synthetic motor book whose true effects are known, so that results can be held to them."""
+"""A synthetic motor portfolio with known true effects, against which results can be checked."""
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,7 @@ def make_book(n_policies: int = 50_000, seed: int = 0) -> pd.DataFrame:
 
 
 def true_frequency(book: pd.DataFrame) -> Vector:
-    """Give expected claims a year."""
+    """Return each policy's expected claims a year."""
     effects = (
         _area(book)
         + NO_CLAIMS_YEAR * book["ncd_years"]
@@ -50,7 +50,7 @@ def true_frequency(book: pd.DataFrame) -> Vector:
 
 
 def true_severity(book: pd.DataFrame) -> Vector:
-    """Give the expected cost of a claim."""
+    """Return each policy's expected cost of a claim."""
     effects = (
         SEVERITY_VEHICLE_GROUP * (book["vehicle_group"] - 25)
         + SEVERITY_VEHICLE_AGE * (book["vehicle_age"] - 7)

@@ -1,4 +1,4 @@
-"""The demo's folder: the book, two registered models and a config."""
+"""Create the demo's folder: a portfolio, two registered models and a config."""
 
 import tempfile
 import warnings
@@ -40,7 +40,7 @@ report:
 
 
 def make_project(folder: Path) -> Path:
-    """Fill a new folder, or an earlier demo's, and give the config's path."""
+    """Fill a new folder, or an earlier demo's, and return the config's path."""
     config = folder / "config.yml"
     _claim(folder, config)
     book = make_book()
@@ -76,7 +76,7 @@ def train_severity(book: pd.DataFrame) -> xgboost.Booster:
 
 
 def _claim(folder: Path, config: Path) -> None:
-    """Never write over files that the demo did not make, nor over edits to its own config."""
+    """Write the config in a new or empty folder. Keep an earlier demo's config, and refuse other folders."""
     if config.is_file() and config.read_bytes().startswith(_HEADING.strip().encode()):
         return
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):

@@ -1,4 +1,4 @@
-"""Writing a workbook's sheets."""
+"""Write Excel workbooks with XlsxWriter."""
 
 import io
 import textwrap
@@ -27,7 +27,7 @@ class Column(NamedTuple):
 
 
 class Sheet:
-    """Writes downwards. Text is only ever written as a string, so none of it is a formula or a link."""
+    """A worksheet, filled from the top. Text is written as strings, so none becomes a formula or a link."""
 
     def __init__(self, book: Any, name: str) -> None:
         self.book, self.sheet, self.row = book, book.add_worksheet(name), 0
@@ -47,7 +47,7 @@ class Sheet:
         self.row += 1
 
     def warn(self, warnings: Iterable[str]) -> None:
-        """On several lines, since a long one would run off the page."""
+        """Write warnings in red, wrapped so that a long one does not run off the page."""
         for warning in warnings:
             for sentence in textwrap.wrap(f"Warning: {warning}", _LINE_WIDTH):
                 self.line(sentence, bold=True, font_color="#B42318")
@@ -57,7 +57,7 @@ class Sheet:
         self.line(text, font_color="#0B5CAD", underline=1)
 
     def freeze(self, n_columns: int) -> None:
-        """Keep the next row in sight, on the screen and on every page."""
+        """Freeze the next row as a header, on the screen and on every printed page."""
         self.sheet.freeze_panes(self.row + 1, n_columns)
         self.sheet.repeat_rows(self.row)
 

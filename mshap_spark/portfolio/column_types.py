@@ -1,4 +1,4 @@
-"""Each column's type as pandas would have it, judged on the whole column so that no batch can differ."""
+"""Work out each column's pandas dtype from the whole column, so that every batch gets the same one."""
 
 from collections.abc import Iterable
 
@@ -15,13 +15,16 @@ from mshap_spark.portfolio.numbers import trimmed
 
 
 def source_type(dtype: str, is_guess: bool = False) -> SourceType:
-    """pandas reads a null among Parquet's texts or booleans as None, and any other as NaN."""
+    """Pair a dtype with its null. pandas reads None in Parquet's text and booleans, and NaN elsewhere."""
     null = None if dtype in ("object", "bool") and not is_guess else np.nan
     return SourceType(dtype, (), (null,), is_guess)
 
 
 def column_types(columns: Columns, features: Iterable[Feature]) -> dict[str, SourceType]:
-    """It takes a pass over the book only if the user's own code reads a column whose type is in doubt."""
+    """Return each column's type.
+
+    This scans the portfolio only if the user's own code reads a column whose type is in doubt.
+    """
     dtypes = columns.dtypes()
     waiting = [f for f in features if f.dtype == OWN_TYPE and not f.is_exposure and f.column in dtypes]
     untyped = sorted({f.column for f in waiting if not dtypes[f.column] and columns.is_text(f.column)})
@@ -57,7 +60,7 @@ def _tally(columns: Columns, name: str) -> Column:
 
 
 def _guess(tally: Row, n_rows: int, witnessed: list[str]) -> str:
-    """A few stray texts among numbers are a fault to report, not a reason to make them all levels."""
+    """Guess a text column's dtype. A few stray texts among numbers are a fault to report, not levels."""
     strays = tally.filled - tally.numbers
     if tally.codes or strays > (0 if witnessed else tally.numbers) or any(map(str.isdigit, witnessed)):
         return "object"
@@ -65,7 +68,7 @@ def _guess(tally: Row, n_rows: int, witnessed: list[str]) -> str:
 
 
 def time_as_number(columns: Columns, name: str) -> Column:
-    """Give a date in years and a length of time in days, as `models.dates` does. Text must be ISO 8601."""
+    """Convert dates to years and durations to days, as `models.dates` does. Text must be ISO 8601."""
     column = columns.raw(name)
     kind = columns.frame.select(column).schema[0].dataType
     if isinstance(kind, T.NumericType):  # From part_shap.

@@ -1,4 +1,4 @@
-"""A user's frame, with its columns cast in Spark to the two types that the models take."""
+"""Read the portfolio's columns in Spark as doubles or strings, the two types that the models take."""
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
@@ -35,7 +35,7 @@ _TIMES = {  # By the start of a dtype: what it holds, and how to make a number o
 
 
 def as_text(column: Column, kind: T.DataType) -> Column:
-    """Give strings, in which a whole number is `17`, never `17.0` or `1.7E1`."""
+    """Cast to string, writing a whole number as `17`, never `17.0` or `1.7E1`."""
     if not isinstance(kind, T.FractionalType):
         return column.cast("string")
     whole = F.when(column % 1 == 0, column.try_cast("decimal(38,0)"))
@@ -51,9 +51,10 @@ def _dtype(kind: T.DataType) -> str:
 
 
 class Columns:
-    """The frame under positional names, since a dot or a backtick in a name breaks a UDF.
+    """The portfolio's frame, with its columns looked up by the user's names and cast in Spark.
 
-    Left to Arrow, one column can arrive as different types in different batches.
+    The frame's own names are c0, c1…, since a dot or a backtick in a name breaks a UDF. Casting is not left
+    to Arrow, which can give one column different types in different batches.
     """
 
     def __init__(
@@ -69,14 +70,14 @@ class Columns:
         zero_dashes: Collection[str] = (),
         ids_as_written: bool = False,
     ) -> None:
-        """`decimal` is a CSV's mark, and `mark` that of another source's text, if the user gave one.
+        """`decimal` is a CSV's decimal mark. For other sources it is None, and `mark` is the user's, if any.
 
-        `null_values` are the texts that stand for a missing value. `dtypes` are those that the files state.
+        `null_values` are the texts that mean missing. `dtypes` are the pandas dtypes that the files state.
         """
         self.title, self.decimal, self.mark = title, decimal, decimal or mark
         self.null_values = [text.strip().lower() for text in null_values]
         self._stated, self._zero_dashes, self._ids_as_written = dtypes or {}, zero_dashes, ids_as_written
-        self._numbers: dict[str, Column] = {}  # From text, each takes some fifty calls to the JVM to build.
+        self._numbers: dict[str, Column] = {}  # A cache: building a text's parser takes some 50 JVM calls.
         self._fields = frame.schema.fields
         self._row_number = row_number
         self.names = [field.name for field in self._fields if field.name != row_number]
@@ -94,25 +95,25 @@ class Columns:
         return text if self._ids_as_written else F.regexp_replace(text, WHOLE_DOUBLE, "$1")
 
     def is_filled(self, name: str) -> Column:
-        """Say whether a text is neither blank nor one of `null_values`. A null gives null."""
+        """True where the text is neither blank nor one of `null_values`. Null where it is null."""
         return ~plain_number(self.raw(name), None).isin("", *self.null_values)
 
     def dtypes(self) -> dict[str, str]:
-        """Give the dtype that pandas would have for each column. A CSV's columns have none."""
+        """Return each column's pandas dtype, or "" if it has none, as in a CSV."""
         found = {f.name: _dtype(f.dataType) for f in self._fields if f.name != self._row_number}
         if self.decimal or set(found.values()) == {"object"}:
             found = {name: "" if dtype == "object" else dtype for name, dtype in found.items()}
         return {name: self._stated.get(name, dtype) for name, dtype in found.items()}
 
     def time_zone(self, name: str) -> str | None:
-        """Give the zone that a column was saved in, if its file says."""
+        """Return the time zone that a column was saved in, if its file says."""
         return self._stated.get(name, "").partition(", ")[2].removesuffix("]") or None
 
     def is_text(self, name: str) -> bool:
         return isinstance(self._find(name)[1], _TEXT_TYPES)
 
     def number(self, name: str) -> Column:
-        """Give doubles, with null for NaN. Text that is no number is null too: see `stray`."""
+        """Return a column as doubles. NaN becomes null, as does text that is no number (see `stray`)."""
         column, kind = self._find(name)
         if isinstance(kind, _TEXT_TYPES):
             if name not in self._numbers:
@@ -123,7 +124,7 @@ class Columns:
         return _as_double(column)
 
     def with_numbers(self, names: Collection[str]) -> "Columns":
-        """Parse these columns once, for a query that uses each many times. The frame gains a column each."""
+        """Return a copy with these columns parsed into extra ones, for a query that uses each often."""
         texts = {f"n{j}": name for j, name in enumerate(names) if self.is_text(name)}
         if not texts:
             return self
@@ -137,28 +138,28 @@ class Columns:
         return isinstance(self._find(name)[1], kinds) and not self._time_in(name)
 
     def not_numbers(self, name: str) -> str:
-        """Say why a column cannot be read as numbers, and what to do."""
+        """Return the error message for a column that cannot be read as numbers."""
         if time := self._time_in(name):
             return f"The column {name!r} of {self.title} is read as a number, but holds {time}."
         kind = self._find(name)[1].simpleString()
         return f"The column {name!r} of {self.title} is a {kind}. Make it a number."
 
     def number_text(self, name: str) -> Column:
-        """Give a text column as plain numbers would be written, with null for a blank."""
+        """Return a text column with its numbers rewritten by `plain_number`, and null for a blank."""
         plain = plain_number(self.raw(name), self.mark)
         if name in self._zero_dashes:
             plain = F.when(is_dash(self.raw(name)), "0").otherwise(plain)
         return F.when(self.is_filled(name), plain)
 
     def stray(self, name: str) -> Column:
-        """Give the text that is neither blank nor a number, and null for the rest."""
+        """Return the values that are neither blank nor a number. All others become null."""
         return F.when(self.number(name).isNull() & self.is_filled(name), self.raw(name))
 
     def raw(self, name: str) -> Column:
         return self._find(name)[0]
 
     def checked(self, name: str, as_number: bool) -> Column:
-        """Give a column for an expectation: in its own type, but with null for NaN, which would pass any."""
+        """Return a column for an expectation, in its own type. NaN becomes null, or it would pass any."""
         column, kind = self._find(name)
         if isinstance(kind, T.FloatType | T.DoubleType):
             return F.when(~F.isnan(column), column)
@@ -170,7 +171,10 @@ class Columns:
         return "number" if isinstance(self._find(name)[1], T.NumericType) else "other"
 
     def recoded(self, name: str, changes: Mapping[str, str | None]) -> "Columns":
-        """Respell some of a text column's values. By a join: Spark searches a literal map key by key."""
+        """Return a copy with some of a text column's values replaced.
+
+        It uses a join, since Spark searches a literal map key by key.
+        """
         position = f"c{[field.name for field in self._fields].index(name)}"
         pairs = pa.table({"old": list(changes), "new": pa.array(changes.values(), pa.string())})
         lookup = F.broadcast(self.frame.sparkSession.createDataFrame(pairs))
@@ -181,7 +185,7 @@ class Columns:
         return columns
 
     def text(self, name: str) -> Column:
-        """Give strings: text as it is written, and a whole number as `17`."""
+        """Return a column as strings: text as it is written, and a whole number as `17`."""
         column, kind = self._find(name)
         if isinstance(kind, T.ArrayType | T.MapType | T.StructType):
             raise InputError(f"The column {name!r} of {self.title} is a {kind.simpleString()}. Make it text.")

@@ -1,4 +1,4 @@
-"""Dates that were saved as text, or as numbers such as 20260105."""
+"""Parse dates that were saved as text, or as numbers such as 20260105."""
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -8,7 +8,7 @@ from mshap_spark.portfolio.numbers import trimmed
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _TIME = r"((?:[ t]\d.*)?)$"
-_ORDERS = {  # Each with its pattern, and the same day as ISO 8601 has it.
+_ORDERS = {  # Each order's pattern, and the replacement that turns a match into ISO 8601.
     "year first": (r"^(\d{4})(?:[-/.](\d\d?)[-/.](\d\d?)|(\d\d)(\d\d))" + _TIME, "$1-$2$4-$3$5$6"),
     "day first": (r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})" + _TIME, "$3-$2-$1$4"),
     "month first": (r"^(\d\d?)[-/](\d\d?)[-/](\d{4})" + _TIME, "$3-$1-$2$4"),
@@ -16,7 +16,11 @@ _ORDERS = {  # Each with its pattern, and the same day as ISO 8601 has it.
 
 
 def readings(columns: Columns, name: str) -> dict[str, Column]:
-    """Give a column as times with no zone, in each order that reads most of it. 01/02/2026 fits two."""
+    """Parse a column as timestamps with no zone, in the order (day first…) that reads the most rows.
+
+    Orders can tie, as for 01/02/2026: then there is a column for each, by name. A single reading has the key
+    "". If no row is a date, there is none.
+    """
     if columns.dtypes()[name].startswith("date"):
         times, zone = columns.raw(name), columns.time_zone(name)
         local = times.cast("timestamp_ntz")  # In the session's zone.
@@ -36,7 +40,7 @@ def _parsed(text: Column, pattern: str, iso: str) -> Column:
 
 
 def _in_figures(text: Column) -> Column:
-    """Put 5 Jan 2026, 05JAN2026 and January 5, 2026 with the year first, and times in 24 hours."""
+    """Rewrite 5 Jan 2026, 05JAN2026 and January 5, 2026 as 2026-1-5, and am/pm times in 24 hours."""
     hour = F.regexp_extract(text, r" (\d\d?):[\d:]+ ?[ap]m$", 1).try_cast("int") % 12
     hour += F.when(text.endswith("pm"), 12).otherwise(0)
     text = F.regexp_replace(text, r" \d\d?(:[\d:]+) ?[ap]m$", F.concat_ws("", F.lit(" "), hour, F.lit("$1")))

@@ -1,4 +1,4 @@
-"""Great Expectations on the portfolio: a suite derived from the models and the config, and the user's own."""
+"""Build the portfolio's Great Expectations rules: those that the models and config imply, and the user's."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,7 +32,7 @@ _ORDERS_VALUES = re.compile(
 
 
 class _Frame:
-    """What is validated: every column under a name that needs no quoting, and any that a rule adds."""
+    """The frame to validate: each column under a name that needs no quoting, plus those that rules add."""
 
     def __init__(self, columns: Columns, numbers: set[str]) -> None:
         self.source, self.numbers = columns, numbers
@@ -61,7 +61,7 @@ class _Frame:
 def validate(
     columns: Columns, wanted: Wanted, exposure: str | None, own: Sequence[Expectation]
 ) -> list[Check]:
-    """Give a check for every expectation, the derived ones first. One that cannot be built is bad input."""
+    """Return a check for each expectation, the derived ones first. Refuse one that cannot be built."""
     frame = _Frame(columns, set(wanted.numbers))
     rules = list(_derived(frame, wanted, exposure))
     for position, expectation in enumerate(own):
@@ -103,7 +103,7 @@ def _holds_numbers(frame: _Frame, name: str) -> Rule:
 
 
 def _text_as_numbers(frame: _Frame, expectation: Expectation) -> list[str]:
-    """Give the text columns that a rule must read as numbers: as text, 9 is above 10."""
+    """Return the text columns that a rule must compare as numbers, since as text 9 sorts above 10."""
     columns, arguments = frame.source, expectation.arguments
     texts = [
         n for n in expectation.columns if n in frame.names and n not in frame.numbers and columns.is_text(n)
@@ -139,7 +139,7 @@ def _users(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
 
 
 def _of_dates(frame: _Frame, expectation: Expectation, about: str) -> Iterator[Rule]:
-    """Give the rules for an expectation that compares dates, if it does: one for each way to read them."""
+    """Yield the rules for an expectation on dates, one for each way to read them. Yield none for others."""
     kwargs, named = expectation.arguments, expectation.columns
     stated = {key: kwargs[key] for key in _VALUES if kwargs.get(key) is not None}
     spelt = {key: list(map(_as_time, v)) if isinstance(v, list) else _as_time(v) for key, v in stated.items()}
@@ -202,7 +202,10 @@ def _as_time(value: Any) -> date | None:
 
 
 def _typed(kwargs: Mapping[str, Any], kind: str) -> dict[str, Any]:
-    """Spell values as the column has them: YAML leaves 0.10 as text, and makes a number of the level 7."""
+    """Convert the bounds and the value set to the column's kind.
+
+    YAML leaves 0.10 as text, and makes a number of the level 7.
+    """
 
     def spell(value: Any) -> Any:
         if (

@@ -1,6 +1,6 @@
-"""Numbers that were saved as text: decimal commas, thousands marks, currency signs, brackets and percentages.
+"""Parse numbers saved as text: decimal commas, thousands marks, currency signs, brackets and percentages.
 
-Each pattern means the same to Python and to Java, so that the driver reads a cell as Spark does.
+Each pattern means the same in Python and in Java, so that the driver and Spark read a cell alike.
 """
 
 import re
@@ -15,7 +15,7 @@ from mshap_spark.errors import InputError
 # Stricter than Spark's cast, which also takes `1d`, `0x1p3` and `nan`.
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?$"
 DASH = "[-–—−]"
-CURRENCY = (  # In lower case. FR10 is a region.
+CURRENCY = (  # In lower case. `fr` before a digit is no currency: FR10 is a region.
     r"(?:(?:us|ca?|au?|nz|hk|s|r|mx|nt)?\$|[£¥￥€₹₩₪₺₽₴₦₱฿₫]|(?:s?fr|kr|rs)(?:\.|(?![0-9]))|zł|kč|lei"
     r"|eur|usd|gbp|chf|cad|aud|nzd|jpy|cny|hkd|sgd|inr|sek|nok|dkk|pln|czk|huf|ron|zar|brl|mxn|aed)"
 )
@@ -40,11 +40,14 @@ def trimmed(column: Column) -> Column:
 
 
 def plain_number(column: Column, decimal: str | None) -> Column:
-    """Respell a number as NUMBER has it. `decimal` is the file's mark; with None, nothing is guessed."""
+    """Rewrite a number's text to match NUMBER.
+
+    `decimal` is the file's decimal mark. With None, the text is only trimmed and lower-cased.
+    """
     if decimal is None:
         return F.lower(trimmed(column))
     groupers, grouped = _grouping(decimal)
-    # If the whole is grouped, drop each separator in turn. A `when` would repeat the steps above.
+    # Drop thousands separators only from a well-grouped number. A `when` would strip the units twice.
     digits = F.regexp_replace(
         _undressed(column), rf"(?:(?={grouped})|\G(?!^))([^{groupers}]*)[{groupers}]", "$1"
     )
@@ -52,7 +55,7 @@ def plain_number(column: Column, decimal: str | None) -> Column:
 
 
 def plain_text(cell: str, decimal: str) -> str | None:
-    """Do as `plain_number` does, on the driver. Give None for what is no number."""
+    """The driver's version of `plain_number`. Return None if the cell is not a number."""
     text = cell.strip(_SPACES).lower()
     for pattern, replacement in _UNDRESSING:
         text = re.sub(pattern, replacement, text)
@@ -67,7 +70,7 @@ def is_dash(column: Column) -> Column:
 
 
 def unit(column: Column) -> Column:
-    """Give a number's currency or percent sign, or null."""
+    """Extract a number's currency or percent sign, or null."""
     sign = F.regexp_extract(F.lower(column), f"%|{CURRENCY}", 0)
     return F.when(~column.rlike(_BARE), F.nullif(sign, F.lit("")))
 
@@ -80,20 +83,24 @@ def _undressed(column: Column) -> Column:
 
 
 def _grouping(decimal: str) -> tuple[str, str]:
-    """Give the thousands separators, and the pattern of a number that has them. India's has pairs too."""
+    """Return the thousands separators, and the pattern of a number with them. It allows India's 1,00,000."""
     groupers = _OTHER[decimal] + _GROUPERS
     whole = f"(?:[1-9][0-9]{{0,2}}(?:[{groupers}][0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}})"
     return groupers, f"^[+−-]?{whole}(?:[{decimal}][0-9]*)?(?:e-2)?$"
 
 
 def number_lists(numbers: Sequence[Column]) -> dict[str, Column]:
-    """Give the columns that `decimal_evidence` reads: a row's numbers as written, and without their signs."""
+    """Return the columns that `decimal_evidence` reads: a row's numbers as written, and without units."""
     lists = {"written": numbers, "bare": list(map(_undressed, numbers))}
     return {name: F.concat_ws(";", F.lit(""), *cells, F.lit("")) for name, cells in lists.items()}
 
 
 def decimal_evidence() -> dict[str, Column]:
-    """For each mark, give a row's first number that proves it (`sure.`), or reads both ways (`open.`)."""
+    """Return columns that each extract a row's first number of one kind. Each key ends in a decimal mark.
+
+    `sure.` proves that the mark is a point. `open.` reads both ways, like 1.234. `money.` is an amount like
+    $1,234, which suggests a point. The keys that end in a comma mirror these.
+    """
     found = {}
     for mark, other in _OTHER.items():
         either = rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}"
@@ -111,7 +118,7 @@ def decimal_evidence() -> dict[str, Column]:
 
 
 def decimal_mark(examples: Mapping[str, str | None], separator: str, name: str) -> Literal[".", ","]:
-    """Choose one mark for the whole portfolio, from an example of each kind of evidence."""
+    """Choose the portfolio's decimal mark, from one example of each kind in `decimal_evidence`."""
     point, comma = examples["sure."], examples["sure,"]
     if separator == ",":  # Such a file has decimal points, unless it has no point at all.
         point = point or (examples["open."] if comma else None)
@@ -121,7 +128,7 @@ def decimal_mark(examples: Mapping[str, str | None], separator: str, name: str) 
             f"such as {comma!r}. Use one mark throughout."
         )
     if not (point or comma) and bool(examples["money."]) != bool(examples["money,"]):
-        return "." if examples["money."] else ","  # Money has no three decimals.
+        return "." if examples["money."] else ","  # Money never has three decimals.
     doubtful = examples["open,"] or (examples["open."] if separator != "," else None)
     if doubtful and not (point or comma):
         raise InputError(

@@ -6,16 +6,16 @@ from mshap_spark.portfolio.files.dialect import Dialect
 
 
 class InputPin(BaseModel):
-    """The portfolio as it was at the start."""
+    """The portfolio's state when the run started."""
 
     format: str
     delta_version: int | None = None
-    delta_id: str | None = None  # A table that is made afresh has version 0 again.
+    delta_id: str | None = None  # Tells a recreated table apart, since its versions restart at 0.
     newest_file: int | None = None  # Microseconds. Files added since are not read.
     files_digest: str | None = None
-    committed: int | None = None  # Microseconds, of the Delta version.
+    committed: int | None = None  # When the Delta version was committed, in microseconds.
     dialect: Dialect | None = None  # For CSV.
-    delta_table: str | None = None  # Its folder, if the path is that of a partition.
-    partition: dict[str, str | None] = {}  # What that path selects.
+    delta_table: str | None = None  # The table's folder, if portfolio.path names one of its partitions.
+    partition: dict[str, str | None] = {}  # That partition's values.
     left_out: list[str] = []  # Parquet columns that Spark could not read, and nothing needs.
-    unread: list[str] = []  # The first of the files and folders that are not part of the book.
+    unread: list[str] = []  # Files and folders at the path that were not read. A long list is cut short.

@@ -1,4 +1,4 @@
-"""Reading the portfolio as it was when the run started."""
+"""Pin the portfolio when a run starts, and read the same rows in every later stage."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -51,7 +51,7 @@ def require_local_path(portfolio: PortfolioConfig, way_out: str = "Correct portf
 
 @contextmanager
 def reading(portfolio: PortfolioConfig) -> Iterator[None]:
-    """Blame the input, not the program, for what Spark finds as it first reads the files."""
+    """Report Spark's errors in first reading the portfolio as bad input, not as a bug."""
     try:
         yield
     except (PySparkException, Py4JJavaError) as error:
@@ -62,7 +62,7 @@ def reading(portfolio: PortfolioConfig) -> Iterator[None]:
 def pin(
     spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted, as_of: date | None = None
 ) -> InputPin:
-    """Note the input's Delta version, or its files. A view has neither."""
+    """Record the input's Delta version, or a digest of its files. A view has neither."""
     pinned = _table(spark, portfolio)
     if pinned and pinned.format == "delta":
         return _pin_version(spark, portfolio, pinned, as_of if portfolio.time_travel else None)
@@ -80,7 +80,7 @@ def pin(
 
 
 def require_unchanged(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> None:
-    """Rewritten files cannot be read as they were, nor can a table that was dropped and made again."""
+    """Refuse an input that cannot be read as pinned: rewritten files, or a dropped and recreated table."""
     if pinned.delta_id and _delta_id(spark, _delta_name(portfolio, pinned)) != pinned.delta_id:
         raise _changed(portfolio)
     if pinned.files_digest and _digest(_load(spark, portfolio, pinned).frame)[1] != pinned.files_digest:
@@ -88,7 +88,7 @@ def require_unchanged(spark: SparkSession, portfolio: PortfolioConfig, pinned: I
 
 
 def read(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> Columns:
-    """Give the pinned rows, numbered if they have no id."""
+    """Read the pinned rows. If the portfolio has no id column, number them."""
     stack, dialect = _load(spark, portfolio, pinned), pinned.dialect
     frame = csv_rows.policies(stack.frame, dialect) if dialect else stack.frame
     frame, names = partitions.with_partitions(frame, stack.names, stack.files)
@@ -110,7 +110,7 @@ def read(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> C
 def blank_in_a_file(
     spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin, names: list[str]
 ) -> dict[str, str]:
-    """A column that one file lacks is null there. Give such a file for each column."""
+    """Find the columns that some file lacks or leaves all null. Return {column: one such file}."""
     if pinned.format not in ("parquet", "csv"):
         return {}
     stack = _load(spark, portfolio, pinned)
@@ -154,7 +154,7 @@ def _changed(portfolio: PortfolioConfig) -> InputError:
 
 
 def _table(spark: SparkSession, portfolio: PortfolioConfig) -> InputPin | None:
-    """Recognise a table or a view, by its name or its path. None stands for plain files."""
+    """Start a pin for a table or a view, found by name or by path. Return None for plain files."""
     if portfolio.table:
         return InputPin(format=_table_format(spark, sql.dotted(portfolio.table)))
     if portfolio.format in ("parquet", "csv"):
@@ -182,7 +182,7 @@ def _inspected(spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted) 
 def _pin_version(
     spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin, day: date | None
 ) -> InputPin:
-    """Take the last version, or the last to be committed by the end of a day."""
+    """Pin the latest Delta version or, with `day`, the last one committed by the end of that day."""
     name = _delta_name(portfolio, pinned)
     history = spark.sql(f"DESCRIBE HISTORY {name}{'' if day else ' LIMIT 1'}")
     if day:
@@ -225,7 +225,7 @@ def _load(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> 
 
 
 def _pinned_files(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> Sequence[DataFile]:
-    """Files that were added since the start are not read."""
+    """List the portfolio's files, leaving out those added since the run started."""
     found = list_files(spark, str(portfolio.path))
     earlier = [file for file in found if pinned.newest_file is None or file.modified <= pinned.newest_file]
     try:
@@ -259,7 +259,7 @@ def _load_table(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPi
 
 
 def _digest(frame: DataFrame) -> tuple[int | None, str | None]:
-    """Give the newest file's time, and a hash of every file's name, size and time."""
+    """Return the newest file's time, and a hash of every file's name, size and time."""
     files = frame.select(FILE, SIZE, MODIFIED).distinct()
     newest, digest = files.agg(F.max(MODIFIED), F.hex(F.bit_xor(F.xxhash64(*files.columns)))).collect()[0]
     return newest, digest and digest.lower()

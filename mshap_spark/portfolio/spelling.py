@@ -1,6 +1,6 @@
-"""A CSV's levels, respelt as the models know them: other letter case and stray spaces make no new level.
+"""Respell a CSV's levels as the models know them, so that letter case and stray spaces make no new level.
 
-In any source, a level under portfolio.null_values is missing, unless a model knows it.
+In any source, a level listed in portfolio.null_values becomes null, unless a model knows it.
 """
 
 from collections import defaultdict
@@ -16,7 +16,7 @@ from mshap_spark.portfolio.portfolio import Portfolio
 
 
 def respelt(book: Portfolio) -> Portfolio:
-    """Recode in Spark, so that the tables have the clean spelling too."""
+    """Return the portfolio with its levels respelt. It is done in Spark, so the tables get them too."""
     columns = book.columns
     if columns.decimal is None and not columns.null_values:
         return book
@@ -35,13 +35,16 @@ def respelt(book: Portfolio) -> Portfolio:
 
 
 def missing_levels(found: Iterable[str], known: Iterable[Any], null_values: Collection[str]) -> list[str]:
-    """To a model that was trained on NA, it may well be North America."""
+    """Return the levels that mean missing. One that a model knows is kept: NA may be North America."""
     missing = set(map(fold, null_values)) - {fold(level) for level in known if isinstance(level, str)}
     return [level for level in found if fold(level) in missing]
 
 
 def _require_only_blanks(name: str, changes: Mapping[str, str | None]) -> None:
-    """Training may have had the spaces too, and such a model would price the other spelling in silence."""
+    """Refuse to strip spaces from levels when the model does not list its own.
+
+    Training may have had the spaces too, and the model would price the other spelling with no warning.
+    """
     if padded := sorted(level for level, text in changes.items() if text is not None):
         raise InputError(
             f"{name!r} has stray spaces in {listing(padded)}, and its model does not say how it spells its "
@@ -52,7 +55,7 @@ def _require_only_blanks(name: str, changes: Mapping[str, str | None]) -> None:
 def respellings(
     name: str, found: Iterable[str], known: Iterable[Any], decimal: str = "."
 ) -> dict[str, str | None]:
-    """Give the levels that change. One that the models know as it stands never does. A blank one is null."""
+    """Map each level that changes to its new spelling, or to None if blank. A known level never changes."""
     known = list(known)
     texts = {level for level in known if isinstance(level, str)}
     alike: dict[str, set[str]] = defaultdict(set)

@@ -1,4 +1,4 @@
-"""Running Great Expectations on Spark, and wording its results as checks."""
+"""Run Great Expectations on Spark, and turn its results into checks."""
 
 import logging
 import os
@@ -19,22 +19,22 @@ from mshap_spark.portfolio.columns import Columns
 @dataclass(frozen=True)
 class Rule:
     kind: str
-    kwargs: dict[str, Any]  # With the columns as the validated frame has them.
-    about: str  # As the user has it.
+    kwargs: dict[str, Any]  # Columns go by their names in the validated frame.
+    about: str  # The rule in words, with the user's column names.
     feature: str | None = None
     blocking: bool = True
     key: str = ""  # Its place in the config.
 
 
 def import_validator() -> None:
-    """It takes seconds, which a caller may have to spare."""
+    """Import Great Expectations ahead of need. It takes seconds, which a waiting caller can spare."""
     with _quiet():
         import_module("great_expectations")
 
 
 def check_rules(rules: list[Rule], rows: DataFrame, columns: Columns) -> list[Check]:
     with _quiet():
-        results = _results(_expectations(rules), rows, examples=0)  # Looking for any takes a pass a rule.
+        results = _results(_expectations(rules), rows, examples=0)  # Examples cost a pass for each rule.
         broken = [j for j, result in enumerate(results) if _failure(result)]
         if len(broken) > 1:  # Rules share a query, so one that cannot run takes the others with it.
             for j in broken:
@@ -113,7 +113,7 @@ def _finding(rule: Rule, result: Any, columns: Columns) -> str:
 
 
 def _failure(result: Any) -> str | None:
-    """A failure to run is no exception, and is reported in either of two shapes."""
+    """Return why an expectation could not run, or None. It is reported in one of two shapes, not raised."""
     reports = [result.exception_info, *result.exception_info.values()] if result else []
     for report in (each for each in reports if isinstance(each, Mapping) and each.get("raised_exception")):
         return first_line(Exception(report["exception_message"])).rstrip(".")
@@ -132,7 +132,7 @@ def _shown(value: Any) -> Any:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Its older releases report their use over the network, unless told not to."""
+    """Silence Great Expectations, and turn off the usage reports that its older releases send."""
     os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
     logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
     for name in "SQLQueryContextLogger", "DataFrameQueryContextLogger":

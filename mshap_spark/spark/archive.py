@@ -1,6 +1,6 @@
-"""A class-data archive, with which the local JVM loads Spark's classes ready parsed.
+"""Speed up the local JVM's start with a class-data archive, which holds Spark's classes already parsed.
 
-The first whole run lists the classes that it loads, and leaves the archive to a process of its own. So no
+The first whole run lists the classes that it loads, and a background process then builds the archive. So no
 command waits for it, and a container that is thrown away after one run pays nothing.
 """
 
@@ -23,14 +23,17 @@ _OPTION_VARIABLES = "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "S
 
 
 def archive_file(java: str) -> Path:
-    """The JVM ignores an archive of another Java or other JARs, so each installation has its own."""
+    """Return the archive's path. Each installation has its own: the JVM ignores one of other JARs or Java."""
     files = [Path(java).resolve(), *sorted(_spark_home().glob("jars/spark-core*")), *delta_jars(java)]
     key = hashlib.sha256(repr([(file, file.stat().st_mtime) for file in files]).encode()).hexdigest()
     return cache_folder() / "classes" / f"{key[:16]}.jsa"
 
 
 def archive_options(java: str, may_list: bool) -> list[str]:
-    """Use the archive if it is there. An empty one marks a JVM that cannot make any."""
+    """Return the JVM options to use the archive or, if there is none and `may_list`, to list classes for it.
+
+    An empty archive file marks a JVM that cannot make one.
+    """
     if any(_AGENT.search(os.environ.get(name, "")) for name in _OPTION_VARIABLES):
         return []
     archive = archive_file(java)
@@ -45,7 +48,7 @@ def archive_options(java: str, may_list: bool) -> list[str]:
 
 
 def finish_list(is_whole: bool) -> None:
-    """Have this process's list, if it has one, made into the archive."""
+    """After a whole run, build the archive from this process's class list, if any. Else delete the list."""
     if is_whole and _own_list().exists():
         quiet = subprocess.DEVNULL
         command = [sys.executable, "-m", __name__, str(_own_list())]
@@ -64,7 +67,7 @@ def _spark_home() -> Path:
 
 
 def _build(listed: Path) -> None:
-    """Through spark-submit, so that the class path is the one that a run will have."""
+    """Build the archive from a class list. spark-submit does it, so that the class path matches a run's."""
     java, whole, draft = find_java(), listed.with_suffix(".whole"), listed.with_suffix(".draft")
     whole.write_bytes(listed.read_bytes().rpartition(b"\n")[0])  # The JVM may be part-way through a line.
     options = ["-Xshare:dump", f"-XX:SharedClassListFile={whole}", f"-XX:SharedArchiveFile={draft}"]

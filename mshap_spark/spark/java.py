@@ -1,4 +1,4 @@
-"""What a machine outside Databricks needs before Spark can start: Java, and Delta's JARs."""
+"""Find Java and fetch Delta's JARs, which Spark needs to start outside Databricks."""
 
 import os
 import re
@@ -17,7 +17,7 @@ _INSTALL_JAVA = (
     f"Install Java {OLDEST_JAVA} or later (`apt install openjdk-17-jre-headless`, `brew install openjdk@17`, "
     "or Temurin from adoptium.net), and put it on PATH or point JAVA_HOME at it."
 )
-# Ivy's default repository alone. Spark's own resolver asks a second one, loudly when it is out of reach.
+# Use only Ivy's default repository. Spark's resolver also asks a second, and is noisy if it is unreachable.
 _IVY_SETTINGS = (
     '<ivysettings><settings defaultResolver="central"/>'
     '<resolvers><ibiblio name="central" m2compatible="true"/></resolvers></ivysettings>'
@@ -33,12 +33,12 @@ def cache_folder() -> Path:
 
 
 def quoted(option: str) -> str:
-    """Keep a JVM option whole when Spark splits a list of them, whatever is in its path."""
+    """Quote a JVM option, so that Spark does not split it at a space or a quote in its path."""
     return '"' + option.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
 def find_java() -> str:
-    """Give the `java` that Spark will launch, having checked its version."""
+    """Return the path of the `java` that Spark will launch, after checking its version."""
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=str(Path(home) / "bin") if home else None)
     if java is None:
@@ -54,7 +54,7 @@ def find_java() -> str:
 
 
 def delta_jars(java: str) -> list[Path]:
-    """Give the JARs that match the installed pyspark and delta-spark, fetching them the first time."""
+    """Return the JARs that match the installed pyspark and delta-spark, fetching them the first time."""
     if not (folder := jar_folder()).is_dir():
         print("Fetching Delta Lake's JARs from Maven, once…", file=sys.stderr)
         _fetch(java, *_artifact(), folder)

@@ -1,4 +1,4 @@
-"""The SparkSession: the platform's if there is one, else a quiet local one with Delta."""
+"""Get the SparkSession: the platform's if there is one, or else a quiet local one with Delta."""
 
 import os
 import signal
@@ -40,12 +40,12 @@ _starting: list[threading.Thread] = []
 
 
 def on_platform() -> bool:
-    """Say whether someone else provides Spark, so that a path may mean nothing on this machine."""
+    """Whether Databricks, Spark Connect or spark-submit provides Spark. If so, paths may not be local."""
     return any(name in os.environ for name in _PLATFORM_VARIABLES)
 
 
 def get_spark(catalog_folder: Path | None = None) -> SparkSession:
-    """Give the active session, or start one. A local one keeps named tables in `catalog_folder`."""
+    """Return the active session, or start one. A local one keeps named tables in `catalog_folder`."""
     while _starting:
         _starting.pop().join()
     if active := SparkSession.getActiveSession():
@@ -57,12 +57,13 @@ def get_spark(catalog_folder: Path | None = None) -> SparkSession:
 
 @contextmanager
 def starting_early(catalog_folder: Path | None, is_whole_run: bool) -> Iterator[None]:
-    """Start a local Spark while this process, which must be our own, imports and loads the models.
+    """Start a local Spark in the background, while the caller imports and loads the models.
 
-    A failure is left for `get_spark` to meet again, and report.
+    It takes over Ctrl-C and standard error, so use it only in our own process. If Spark fails to start,
+    `get_spark` tries again and reports the error.
     """
     with suppress(MshapError):
-        if not on_platform() and jar_folder().is_dir():  # No typing mistake should wait for a download.
+        if not on_platform() and jar_folder().is_dir():  # A typo's error must not wait for a download.
             _start_in_thread(_local_settings(may_list=is_whole_run) | _catalog_settings(catalog_folder))
     has_ended = False
     try:
@@ -85,7 +86,10 @@ def _start_in_thread(settings: dict[str, str]) -> None:
 
 
 def _end_at_once(*_: object) -> None:
-    """Unwinding would wait for other threads' Spark jobs. A kill harms no table, and the JVM ends with us."""
+    """Exit at once on Ctrl-C, since unwinding would wait for other threads' Spark jobs.
+
+    A kill harms no table, and the JVM ends with this process.
+    """
     finish_list(is_whole=False)
     show_cursor = b"\x1b[?25h\n" * sys.stderr.isatty()
     os.write(sys.stderr.fileno(), show_cursor + b"Interrupted.\n")
@@ -159,7 +163,7 @@ def _catalog_settings(folder: Path | None) -> dict[str, str]:
 
 @contextmanager
 def _stderr_to(path: Path) -> Iterator[None]:
-    """The JVM and its workers inherit this process's standard error, and keep the file for good."""
+    """Redirect standard error to a log file. A JVM started meanwhile, and its workers, keep writing there."""
     path.parent.mkdir(parents=True, exist_ok=True)
     for old in path.parent.glob("spark-*.log"):
         with suppress(OSError):

@@ -1,4 +1,4 @@
-"""Charts with a bar a row."""
+"""Horizontal bar charts."""
 
 from collections.abc import Callable, Sequence
 
@@ -26,11 +26,11 @@ from mshap_spark.display.terminal import money
 
 Step = tuple[str, float]
 
-_BOLD = 1.15  # Times as wide.
+_BOLD = 1.15  # Bold text is this many times as wide.
 
 
 def bars(labels: Sequence[str], values: Vector, unit: str, text: Callable[[float], str]) -> Chart:
-    """Values of both signs are coloured by theirs."""
+    """Draw a bar for each label. If any value is negative, the bars are coloured by sign."""
     chart, texts = new_chart(len(labels) * ROW + FOOT + GAP), list(map(text, values))
     left = margin_for(labels)
     axes = chart.rows(left, WIDTH - left - width_of(texts) - 3 * GAP, GAP, labels)
@@ -44,7 +44,7 @@ def bars(labels: Sequence[str], values: Vector, unit: str, text: Callable[[float
 
 
 def both_ways(labels: Sequence[str], down: Vector, up: Vector, unit: str) -> Chart:
-    """Draw what lowers to the left and what raises to the right."""
+    """Draw two bars for each label: decreases to the left, and increases to the right."""
     chart, largest = new_chart((len(labels) + 1) * ROW + FOOT), float(max(up.max(), -down.min()))
     sides = {"Lowers": (down, LOWERS), "Raises": (up, RAISES)}
     texts = {name: [money(value, largest, "+") for value in values] for name, (values, _) in sides.items()}
@@ -59,7 +59,7 @@ def both_ways(labels: Sequence[str], down: Vector, up: Vector, unit: str) -> Cha
 
 
 def waterfall(start: Step, steps: Sequence[Step], end: str, unit: str, typical: float) -> Chart:
-    """Go from a start by steps. `typical` is a value that sets the decimals."""
+    """Draw the steps from a start to their total. The size of `typical` sets the decimals shown."""
     labels, changes = [start[0], *(name for name, _ in steps), end], np.array([value for _, value in steps])
     totals, n = start[1] + np.append(0, np.cumsum(changes)), len(steps)
     effects = ["", *(money(value, typical, "+") for value in changes)]
@@ -84,7 +84,7 @@ def waterfall(start: Step, steps: Sequence[Step], end: str, unit: str, typical: 
 
 
 def largest(steps: Sequence[Step], most: int) -> list[Step]:
-    """Put the largest first, and give the rest as one, so that they still add up."""
+    """Sort the steps by size, and merge those past `most` into one, so that they still add up."""
     steps = sorted((step for step in steps if step[1]), key=lambda step: -abs(step[1]))
     if len(steps) > most + 1:
         steps[most:] = [(f"The other {len(steps) - most:,}", sum(value for _, value in steps[most:]))]

@@ -1,4 +1,7 @@
-"""What every chart is made of. Lengths are in inches, and a chart is as wide as the text of an A4 page."""
+"""The figure, colours, labels and axes that all charts share.
+
+Lengths are in inches, and a chart is as wide as the text of an A4 page.
+"""
 
 import io
 import re
@@ -32,14 +35,14 @@ class Chart(Figure):
     """A figure that a notebook shows without pyplot."""
 
     def svg(self) -> str:
-        """Give markup to put inside a page. Its text stays text, for the browser's own fonts."""
+        """Return SVG to embed in a page. Text stays text, so the browser draws it in its own fonts."""
         out = io.StringIO()
         with matplotlib.rc_context(_SVG), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
             unsigned = dict.fromkeys(["Creator", "Date", "Format", "Type"])
             self.savefig(out, format="svg", dpi=200, metadata=unsigned, bbox_inches=self.bbox_inches)
         markup = out.getvalue()
-        return re.sub(r'<g id="[^"]*"', "<g", markup[markup.index("<svg") :])  # They would repeat.
+        return re.sub(r'<g id="[^"]*"', "<g", markup[markup.index("<svg") :])  # Ids would repeat in a page.
 
     def _repr_html_(self) -> str:
         return self.svg()
@@ -55,7 +58,7 @@ class Chart(Figure):
         return axes
 
     def rows(self, left: float, width: float, top: float, labels: Sequence[str] | int) -> Axes:
-        """Add axes with a row for each label, the first at the top. A count leaves them unlabelled."""
+        """Add axes with a row for each label, the first at the top. Pass a count for unlabelled rows."""
         count = labels if isinstance(labels, int) else len(labels)
         axes = self.panel(left, width, top, count * ROW)
         axes.set_ylim(count - 0.5, -0.5)
@@ -68,7 +71,7 @@ class Chart(Figure):
         self.text(x / WIDTH, 1 - y / self.get_figheight(), text, **style)
 
     def column(self, right: float, top: float, texts: Iterable[str], heading: str = "") -> None:
-        """Write a figure beside each row. In a column of their own, they can cover nothing."""
+        """Write a right-aligned column with a text for each row. Set apart, they cannot cover the plot."""
         self.write(right, top - ROW / 2, heading, ha="right", color=GREY)
         for row, text in enumerate(texts):
             self.write(right, top + (row + 0.5) * ROW, text, ha="right")
@@ -88,7 +91,7 @@ def new_chart(height: float) -> Chart:
 
 
 def label(text: str, widest: float = _WIDEST_LABEL) -> str:
-    """Keep a user's text as text: a dollar would start a formula. A long one loses its middle."""
+    """Make a user's text fit as a label: cut out the middle if it is long, and escape `$` (a formula)."""
     text = plain(text).plain
     shorter = (
         f"{text[: n - n // 3]}…{text[len(text) - n // 3 :]}" for n in range(min(len(text), 120), 0, -1)
@@ -103,7 +106,7 @@ def margin_for(labels: Iterable[str]) -> float:
 
 
 def width_of(texts: Iterable[str]) -> float:
-    """A browser's fonts are no wider than ours, but for the wide scripts that ours lacks."""
+    """Return the widest text's width. A browser's fonts are no wider, except in wide scripts ours lacks."""
     return max((sum(map(_char_width, text)) for text in texts), default=0)
 
 
@@ -121,7 +124,7 @@ def _char_width(char: str) -> float:
 
 
 def span(values: Iterable[float], pad: float = 0.05) -> tuple[float, float]:
-    """Give limits that hold every finite value, and differ."""
+    """Return axis limits that hold every finite value and are never equal."""
     finite = [value for value in values if np.isfinite(value)] or [0]
     low, high = min(finite), max(finite)
     is_flat = high - low <= 1e-9 * max(abs(low), abs(high))
@@ -138,7 +141,7 @@ def round_ticks(low: float, high: float, most: int) -> tuple[list[float], list[s
 def scale_x(
     axes: Axes, limits: tuple[float, float], unit: str, ticks: Callable[..., Any] = round_ticks
 ) -> None:
-    """Take as many ticks as have room, with none that hangs over the chart's edge."""
+    """Set the x axis's limits and label, with as many ticks as fit and none over the chart's edge."""
     left, right = axes.get_position().intervalx * WIDTH
     for most in range(8, 0, -1):
         places, texts = ticks(*limits, most)

@@ -1,4 +1,4 @@
-"""Relativities: by level, as curves, and for two features together."""
+"""Charts of relativities: by level, as curves, and as a grid for two features."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -46,7 +46,7 @@ _MARKS: dict[str, tuple[str, dict[str, Any]]] = {
 
 
 def levels(labels: Sequence[str], exposure: pd.Series, parts: Mapping[str, pd.DataFrame]) -> Chart:
-    """Each part has rows of `relativities`, in the order of the labels."""
+    """Draw each level's exposure and relativities. `parts` holds `relativities` rows, in label order."""
     top, left = 2.4 * ROW, margin_for(labels)
     chart = new_chart(top + len(labels) * ROW + FOOT)
     years = chart.rows(left, _EXPOSURE_WIDTH, top, labels)
@@ -68,7 +68,10 @@ def levels(labels: Sequence[str], exposure: pd.Series, parts: Mapping[str, pd.Da
 
 
 def _dots(axes: Axes, rows: pd.DataFrame) -> None:
-    """On a log scale, where half and double are as far from 1. A thin level's GLM may be off it."""
+    """Draw relativities on a log scale, where half and double are equally far from 1.
+
+    A thin level's GLM estimate does not set the limits, so it may lie outside them.
+    """
     rows, at = rows.select_dtypes("number").astype(float), np.arange(len(rows))
     is_solid = rows["glm_upper_ci"].fillna(0) <= 4 * rows["glm_lower_ci"].fillna(0)
     within = [1, *rows["relativity"], *rows["override"], *rows["glm_relativity"][is_solid]]
@@ -85,7 +88,7 @@ def _dots(axes: Axes, rows: pd.DataFrame) -> None:
 
 
 def _ratios(low: float, high: float, most: int) -> tuple[list[float], list[str]]:
-    """Give round ratios, 1 among them, about evenly spaced in their logs."""
+    """Return ticks for a log axis: round ratios that include 1, about evenly spaced."""
     if high - low < math.log(3):
         ratios = [ratio for ratio in round_ticks(math.exp(low), math.exp(high), most)[0] if ratio > 0]
     else:
@@ -101,7 +104,7 @@ def _thousands(low: float, high: float, most: int) -> tuple[list[float], list[st
 
 
 def curves(by_feature: Mapping[str, pd.DataFrame]) -> Chart:
-    """Each feature has its rows of `relativity_curves`."""
+    """Draw a panel of curves for each feature, from its rows of `relativity_curves`."""
     columns, top, pitch = min(len(by_feature), 2), ROW + GAP, _CURVE_HEIGHT + FOOT + GAP
     chart, width = new_chart(top + math.ceil(len(by_feature) / columns) * pitch - GAP), WIDTH / columns
     lines = {}
@@ -113,7 +116,7 @@ def curves(by_feature: Mapping[str, pd.DataFrame]) -> Chart:
             k % columns * width + left, width - left - 3 * GAP, top + k // columns * pitch, _CURVE_HEIGHT
         )
         for part, own in rows.sort_values("value").groupby("part"):
-            thickness, layer = (2.2, 2) if part == "premium" else (1.1, 3)  # It may lie on one of the others.
+            thickness, layer = (2.2, 2) if part == "premium" else (1.1, 3)  # It may lie under a part's line.
             (lines[part],) = axes.plot(
                 own["value"], own["relativity"], color=_PARTS[part], lw=thickness, zorder=layer
             )
@@ -130,7 +133,7 @@ def curves(by_feature: Mapping[str, pd.DataFrame]) -> Chart:
 
 
 def grid(cells: pd.DataFrame, is_ratio: bool) -> Chart:
-    """Colour a table by its cells: red above 1, or above 0, and blue below. Its axes' names are shown."""
+    """Draw a table as a heatmap with named axes: red above 1 (above 0 if not ratios), and blue below."""
     (n, m), left = cells.shape, margin_for([*cells.index, cells.index.name])
     width = (WIDTH - left - GAP) / m
     chart, effects = (

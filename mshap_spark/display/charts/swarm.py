@@ -1,4 +1,4 @@
-"""The beeswarm: every sampled policy's contribution, a row a feature."""
+"""The beeswarm chart: a row for each feature, with a dot for each sampled policy's contribution."""
 
 from collections.abc import Sequence
 
@@ -33,7 +33,7 @@ _LOW_TO_HIGH = LinearSegmentedColormap.from_list("values", [LOWERS, "#9a6fb5", R
 
 
 def beeswarm(labels: Sequence[str], effects: Matrix, values: Matrix, unit: str) -> Chart:
-    """Both are (n, p). A value sets a dot's colour by its rank, and is NaN for a level."""
+    """Draw (n, p) effects, each coloured by the rank of its entry in `values`, which is NaN for a level."""
     (n, p), limits, left = effects.shape, span([0, effects.min(), effects.max()], 0.03), margin_for(labels)
     chart = new_chart(p * _ROW + ROW + GAP + FOOT)
     axes = chart.panel(left, WIDTH - left - 2 * GAP, ROW + GAP, p * _ROW)
@@ -56,7 +56,7 @@ def beeswarm(labels: Sequence[str], effects: Matrix, values: Matrix, unit: str) 
 
 
 def _offsets(effects: Vector, limits: tuple[float, float]) -> Vector:
-    """Pile dots that would meet, to either side in turn, and fit the tallest pile to the row."""
+    """Return vertical offsets that stack overlapping dots above and below in turn, scaled to fit the row."""
     bins = pd.Series(np.digitize(effects, np.linspace(*limits, _BINS)))
     place = bins.groupby(bins).cumcount().to_numpy()
     offsets = (place + 1) // 2 * np.where(place % 2, 1, -1)

@@ -1,4 +1,7 @@
-"""A second pass over a CSV, once its numbers can be read: what only a whole column can tell."""
+"""The second pass over a CSV: find rows of totals, dashes that mean zero, and how the ids are written.
+
+Each needs a whole column, and needs the decimal mark that the first pass (csv_files.py) found.
+"""
 
 import re
 from collections.abc import Sequence
@@ -62,6 +65,7 @@ def survey(
 def _counted(
     columns: Columns, numbers: Sequence[str], key: str | None, is_suspect: Column
 ) -> dict[tuple[str, str], float]:
+    """Count and sum the columns in one Spark job. The keys are (statistic, column name)."""
     sums = {("rows", ""): F.count("*"), ("suspects", ""): F.count_if(is_suspect)}
     columns = columns.with_numbers(numbers)
     for name in numbers:
@@ -73,7 +77,7 @@ def _counted(
             ("sum", name): F.sum(value),
             ("zero", name): F.count_if(value.eqNullSafe(0) & ~cell.rlike(DASH)),
             ("dash", name): F.count_if(is_stray & is_dash(cell)),
-            ("padded", name): F.count_if(value.isNull() & cell.rlike(rf"{DASH}\h{{2}}")),  # As Excel does.
+            ("padded", name): F.count_if(value.isNull() & cell.rlike(rf"{DASH}\h{{2}}")),  # Excel pads it.
             ("money", name): F.count_if(value.isNotNull() & (unit(cell).isNotNull() | cell.contains("("))),
         }
     if key:
@@ -86,7 +90,11 @@ def _counted(
 
 
 def _dash_is_zero(found: dict[tuple[str, str], float], name: str, is_measure: bool) -> bool:
-    """Accountants write zero as a dash. Elsewhere, or beside written zeros, it may well mean unknown."""
+    """Whether a dash in this column means 0, as it does in accounts.
+
+    It does if Excel padded every dash, or if the column holds money, exposure or claims and has no written
+    zero. Otherwise it may well mean unknown.
+    """
     if not found["dash", name]:
         return False
     is_accounting = is_measure or found["money", name] > 0
@@ -94,13 +102,14 @@ def _dash_is_zero(found: dict[tuple[str, str], float], name: str, is_measure: bo
 
 
 def _is_suspect(columns: Columns, described: Sequence[str]) -> Column:
+    """True for a row that could be a total: it has a label like "Total", or a blank in `described`."""
     text = F.lower(F.concat_ws(";", *columns.frame.columns))
     gaps = [~columns.is_filled(name).eqNullSafe(True) for name in described]
     return F.array_contains(F.array(reduce(or_, map(text.contains, STEMS)) & text.rlike(LABEL), *gaps), True)
 
 
 def _suspects(columns: Columns, described: Sequence[str], largest: str) -> list[Cells]:
-    """Totals are among the largest of the rows that have a label or a gap."""
+    """Collect the rows that could be totals. The largest go first, since totals are among them."""
     rows = columns.frame.where(_is_suspect(columns, described))
     n_filled = F.array_size(F.array_compact(F.array(*rows.columns)))
     ranked = rows.orderBy(F.abs(columns.number(largest)).desc_nulls_last(), n_filled, *rows.columns)

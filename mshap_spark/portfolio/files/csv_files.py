@@ -1,4 +1,7 @@
-"""CSV files as people save them. Every value is read as text, so that `007` and `None` survive."""
+"""Work out how CSV files and workbooks were saved, and refuse malformed ones.
+
+Every value is read as text, so that `007` and `None` survive.
+"""
 
 import csv
 import io
@@ -20,7 +23,7 @@ from mshap_spark.portfolio.files.dialect import MOST_TITLE_ROWS, Dialect, sniff,
 from mshap_spark.portfolio.numbers import decimal_evidence, decimal_mark, number_lists, trimmed
 
 _HEAD_LINES, _HEAD_BYTES = 3 * MOST_TITLE_ROWS, 1_000_000
-_NO_MARK = "·"  # A sheet's own numbers say nothing of the mark in those that were typed as text.
+_NO_MARK = "·"  # A neutral decimal mark, so that a workbook's numeric cells are no evidence for . or ,
 _FAULTS = {
     "swallowed": "has a value that runs over other rows, so a quote before it is not closed: {}. "
     "Remove or close it.",
@@ -35,14 +38,14 @@ class Wanted:
     """The columns that the models and the config name."""
 
     needed: Collection[str] = ()
-    numbers: Collection[str] = ()  # Those of them that are read as numbers.
-    watched: Collection[str] = ()  # By the user's expectations, or as protected.
+    numbers: Collection[str] = ()  # The needed columns that are read as numbers.
+    watched: Collection[str] = ()  # Named by the user's expectations, or as protected.
 
 
 def inspect(
     spark: SparkSession, files: Sequence[DataFile], name: str, section: PortfolioConfig, wanted: Wanted
 ) -> Dialect:
-    """Work out how the files were saved, and refuse any that would be misread."""
+    """Return the files' dialect. Raise InputError for a file that would be misread."""
     csv_rows.require_driver_can_hold(files)
     dialect = _sniffed(spark, files, name, section, [*wanted.needed, *wanted.watched])
     needed, numbers = (_among(dialect.names, each) for each in (wanted.needed, wanted.numbers))
@@ -56,7 +59,7 @@ def inspect(
 
 
 def _among(names: Sequence[str], wanted: Collection[str]) -> list[str]:
-    """The second spelling is LightGBM's."""
+    """Return the names that are wanted, either as written or as LightGBM spells them."""
     return [name for name in names if not {name, name.replace(" ", "_")}.isdisjoint(wanted)]
 
 
@@ -98,7 +101,7 @@ def _sheet_head(file: DataFile, sheet: str) -> str:
 
 
 def _narrow_encoding(spark: SparkSession, files: Sequence[DataFile], name: str) -> str:
-    """Every line counts: the first accent may be a million rows down."""
+    """Choose UTF-8 or cp1252. Every line is read, since the first accent may be a million rows down."""
     found = [_accents(file.content()) for file in files if file.obstacle]
     if paths := [file.spark_path for file in files if not file.obstacle]:
         is_valid = F.is_valid_utf8("value")
@@ -114,7 +117,7 @@ def _narrow_encoding(spark: SparkSession, files: Sequence[DataFile], name: str) 
 
 
 def _accents(content: bytes) -> tuple[str | None, bool]:
-    """Give a line that is not UTF-8, and say whether another has an accent that is."""
+    """Return the first line that is not UTF-8, if any, and whether any line has a valid UTF-8 accent."""
     with suppress(UnicodeDecodeError):
         return None, not content.decode().isascii()
     lines = [line.decode(errors="replace") for line in content.splitlines() if not line.isascii()]
@@ -122,8 +125,8 @@ def _accents(content: bytes) -> tuple[str | None, bool]:
 
 
 def _scan(rows: DataFrame, dialect: Dialect, numbers: list[Column], name: str) -> dict[str, str | None]:
-    """Make one pass. Give an example of each kind of evidence for the decimal mark."""
-    # Each of these is used several times, and would be worked out as often.
+    """Refuse malformed rows, and return examples for `decimal_mark`. It takes one pass."""
+    # Added as columns, or Spark would compute each again at every use.
     rows = rows.withColumns({"signature": csv_rows.signature(dialect)} | number_lists(numbers))
     found = _suspects(dialect) | decimal_evidence()
     is_policy = ~F.col("signature").isin("", dialect.header, *dialect.titles)
@@ -148,7 +151,7 @@ def _scan(rows: DataFrame, dialect: Dialect, numbers: list[Column], name: str) -
 
 
 def _suspects(dialect: Dialect) -> dict[str, Column]:
-    """For each of _FAULTS, give text that shows it, or null."""
+    """Return a column for each of _FAULTS: the text that shows the fault, or null in a sound row."""
     cells = [F.nullif(trimmed(F.col(name)), F.lit("")) for name in csv_rows.positions(dialect)]
     row, width = F.concat_ws(dialect.separator, *cells), len(cells)
     n_filled = F.array_size(F.array_compact(F.array(*cells)))

@@ -1,4 +1,4 @@
-"""The rows of CSV files and workbooks, as text. Spark reads what it can open, and the driver the rest."""
+"""Read CSV files and workbooks into a frame of text. The driver reads the files that Spark cannot open."""
 
 import codecs
 import csv
@@ -29,9 +29,10 @@ def require_driver_can_hold(files: Sequence[DataFile]) -> None:
 def raw_rows(
     spark: SparkSession, files: Sequence[DataFile], dialect: Dialect, sheet_mark: str | None = None
 ) -> DataFrame:
-    """Give every row as c0, c1…, the header included, then `broken` for one of the wrong length, and ORIGIN.
+    """Return every row, the header included, as the columns c0, c1…, BROKEN and ORIGIN.
 
-    A workbook's own numbers are written with `sheet_mark`, or else the dialect's.
+    BROKEN holds the text of a row with the wrong number of values. A workbook's numeric cells are written
+    with `sheet_mark` as their decimal mark, or else with the dialect's.
     """
     frames = [_by_spark(spark, plain, dialect)] if (plain := [f for f in files if not f.obstacle]) else []
     for file in (each for each in files if each.obstacle):
@@ -55,7 +56,7 @@ def policies(rows: DataFrame, dialect: Dialect) -> DataFrame:
 
 
 def signature(dialect: Dialect) -> Column:
-    """As `dialect.signature` gives it."""
+    """The Spark version of `signature` in dialect.py."""
     return F.lower(F.translate(F.concat_ws("", *positions(dialect)), IGNORED, ""))
 
 
@@ -80,14 +81,14 @@ def _by_spark(spark: SparkSession, files: Sequence[DataFile], dialect: Dialect) 
         ignoreLeadingWhiteSpace=dialect.is_padded,
     )
     cells = [_in_code_page(F.col(name), dialect.encoding) for name in names]
-    # Where line ends are mixed, Spark goes by the first, and leaves the other's carriage return.
+    # With mixed line endings, Spark uses the first kind it meets, and leaves stray carriage returns.
     cells[-1] = F.nullif(F.regexp_replace(cells[-1], r"\r\z", ""), F.lit(""))
     named = (cell.alias(name) for cell, name in zip(cells, names, strict=True))
     return rows.select(*named, BROKEN, *origin(F.monotonically_increasing_id()))  # One task reads a file.
 
 
 def _in_code_page(column: Column, encoding: str) -> Column:
-    """Spark reads no Windows code page. As Latin-1 each byte survives, to be mapped to its character."""
+    """Decode a column that was read as Latin-1, which keeps every byte. Spark has no Windows code pages."""
     if encoding in _SPARKS_OWN:
         return column
     pairs = {chr(byte): bytes([byte]).decode(encoding, "replace") for byte in range(128, 256)}
@@ -109,7 +110,7 @@ def _parsed(file: DataFile, encoding: str, separator: str, is_padded: bool, widt
 
 
 def _padded(row: list[str], width: int) -> list[str]:
-    """In a sheet, a note beside the table shifts no value."""
+    """Cut or pad a row to `width`. In a sheet, a note beside the table is harmless: it shifts no value."""
     return row[:width] + [""] * (width - len(row))
 
 

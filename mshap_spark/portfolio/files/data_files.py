@@ -1,4 +1,4 @@
-"""One file of a portfolio: what it holds, and whether Spark can open it or the driver must."""
+"""One file of a portfolio: its format, its compression, and whether Spark or the driver must read it."""
 
 import bz2
 import gzip
@@ -28,7 +28,7 @@ Kind = Literal["parquet", "csv", "workbook", "zip", "other"]
 MOST_DRIVER_BYTES = 100_000_000  # Unpacked. A Spark Connect message holds 128 MiB.
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"  # The start of an .xls, and of any workbook with a password.
 GLOB = r"[*?\[\]{}\\]"
-# Where each row comes from: its file's URI, size and time, and its place in that file.
+# Columns that say where a row came from: its file's URI, size and time, and its position in the file.
 FILE, SIZE, MODIFIED, ORDER = ORIGIN = "__mshap_file", "__mshap_size", "__mshap_modified", "__mshap_order"
 
 _PACKINGS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
@@ -57,7 +57,7 @@ class DataFile:
     size: int
     modified: int  # Microseconds.
     member: str | None = None  # Its name in the zip archive at `path`.
-    spark: SparkSession | None = field(default=None, compare=False)  # If only Spark can reach it.
+    spark: SparkSession | None = field(default=None, compare=False)  # Set if only Spark can reach the file.
 
     @property
     def name(self) -> str:
@@ -65,7 +65,7 @@ class DataFile:
 
     @property
     def suffix(self) -> str:
-        """The extension, under any for compression."""
+        """The extension, ignoring that of any compression: `.csv` for book.csv.gz."""
         name = Path(self.parts[-1].lower())
         return (name.with_suffix("") if name.suffix in _PACKINGS else name).suffix
 
@@ -75,12 +75,12 @@ class DataFile:
 
     @property
     def spark_path(self) -> str:
-        """A file's own brackets are no pattern."""
+        """The path with its glob characters escaped, so that Spark does not take it for a pattern."""
         return re.sub(GLOB, r"\\\g<0>", self.path)
 
     @cached_property
     def kind(self) -> Kind | None:
-        """Go by the first bytes, where they are at hand. None is a remote file whose name says nothing."""
+        """The format, from the first bytes. A remote or empty file goes by its extension: None if unknown."""
         named = _KINDS.get(self.suffix)
         if self.is_remote or not self.size:
             return named
@@ -96,6 +96,7 @@ class DataFile:
 
     @cached_property
     def packing(self) -> str | None:
+        """The compression, as an extension such as `.gz`, or None."""
         if self.is_remote:
             return next((each for each in _PACKINGS if self.path.lower().endswith(each)), None)
         with self._stored() as stream:
@@ -105,7 +106,7 @@ class DataFile:
 
     @property
     def obstacle(self) -> str | None:
-        """Say how to let Spark open the file, if it cannot."""
+        """What the user must do before Spark can open the file. None if Spark can already."""
         name = self.parts[-1]
         if self.kind == "workbook":
             return "Save it as CSV"
@@ -128,7 +129,7 @@ class DataFile:
             return stream.read(size)
 
     def tail(self, spark: SparkSession, size: int) -> bytes:
-        """Have Spark fetch the end of a file. One of its tasks holds the whole."""
+        """Fetch the last `size` bytes through Spark. One task holds the whole file in memory."""
         whole = spark.read.format("binaryFile").load(self.spark_path)
         start = F.greatest(F.length("content") - size + 1, F.lit(1))
         return bytes(whole.select(F.substr("content", start)).collect()[0][0])
@@ -144,7 +145,7 @@ class DataFile:
             yield _PACKINGS[self.packing][1](stream) if self.packing else stream
 
     def members(self) -> list["DataFile"]:
-        """Give the files in a zip archive."""
+        """List the files in this zip archive."""
         with self._stored() as stream, zipfile.ZipFile(stream) as archive:
             found = [each for each in archive.infolist() if not each.is_dir()]
         if any(each.flag_bits & 1 for each in found):
@@ -198,7 +199,7 @@ def damaged(name: str, detail: str = "") -> InputError:
 
 
 def require_small(sizes: Sequence[tuple[DataFile, int]], way_out: str = "") -> None:
-    """Refuse more than the driver should hold, given each file's unpacked size."""
+    """Refuse files whose unpacked sizes add up to more than the driver should hold."""
     if sum(size for _, size in sizes) > MOST_DRIVER_BYTES:
         largest, _ = max(sizes, key=lambda pair: pair[1])
         raise _too_large(largest, largest.obstacle or way_out)
@@ -212,18 +213,18 @@ def _too_large(file: DataFile, way_out: str) -> InputError:
 
 
 def origin(order: Column) -> list[Column]:
-    """Give the ORIGIN columns of rows that Spark reads."""
+    """Return the ORIGIN columns for rows that Spark reads itself."""
     modified = F.unix_micros("_metadata.file_modification_time")
     found = F.col("_metadata.file_path"), F.col("_metadata.file_size"), modified, order
     return [column.alias(name) for column, name in zip(found, ORIGIN, strict=True)]
 
 
 def from_driver(spark: SparkSession, file: DataFile, table: pa.Table) -> DataFrame:
-    """Hand Spark a file's rows as c0, c1…, with the ORIGIN columns."""
+    """Turn a table that the driver read into a frame of c0, c1… and the ORIGIN columns."""
     names = [f"c{j}" for j in range(table.num_columns)]
     numbered = table.rename_columns(names).append_column(ORDER, pa.array(range(len(table)), pa.int64()))
     uri = quote(f"{file.path}/{file.member}" if file.member else file.path, safe="/:=")
-    # Spark Connect does not take an empty table's own schema.
+    # Spark Connect cannot infer the schema of an empty table.
     schema = None if len(table) else from_arrow_schema(numbered.schema)
     # Without the shuffle, Spark would work out every later step on the driver, while it plans.
     frame = spark.createDataFrame(numbered, schema).repartition(len(table) // 100_000 + 1, ORDER)

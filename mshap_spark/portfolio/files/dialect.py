@@ -1,4 +1,4 @@
-"""How a CSV was saved, as far as its first lines can tell."""
+"""Detect a CSV's separator, header and title rows from its first lines."""
 
 import codecs
 import csv
@@ -14,24 +14,24 @@ from mshap_spark.errors import InputError, listing
 
 SEPARATORS = ",;\t|"
 MOST_TITLE_ROWS = 40
-IGNORED = '\ufeff" \t\r\n\xa0'  # When a row is compared with the header or a title.
+IGNORED = '\ufeff" \t\r\n\xa0'  # Characters that `signature` drops.
 
 
 class Dialect(BaseModel):
-    """All that is needed to read the files again in the same way."""
+    """How the files were saved: all that is needed to read them again in the same way."""
 
     encoding: str
     encoding_is_guess: bool = False
     separator: str
     is_padded: bool  # A space follows each separator.
     decimal: Literal[".", ","] = "."
-    names: list[str]  # The header's, tidied, and spelt as the models and the config have them.
-    header: str  # As `signature` gives it.
-    titles: list[str]  # Likewise: the rows above the header.
-    sheets: dict[str, str] = {}  # By workbook.
+    names: list[str]  # Column names, tidied, and spelt as in the models and the config.
+    header: str  # The header row's `signature`.
+    titles: list[str]  # The `signature` of each row above the header.
+    sheets: dict[str, str] = {}  # The sheet to read, by workbook name.
     totals: list[list[str | None]] = []  # The rows that add up the others, cell by cell.
     zero_dashes: list[str] = []  # The columns in which a dash is 0.
-    ids_as_written: bool = False  # Else 100.0 is the id 100.
+    ids_as_written: bool = False  # If False, the id 100.0 is read as 100.
 
 
 class _Header(NamedTuple):
@@ -43,7 +43,7 @@ class _Header(NamedTuple):
 
 
 def fold(text: str) -> str:
-    """Give what is left of a name or a level without its letter case and stray spaces."""
+    """Lower-case a name or a level and drop its stray spaces, for loose matching."""
     return tidy(text).casefold() if " " not in text else " ".join(tidy(text).casefold().split())
 
 
@@ -52,11 +52,12 @@ def tidy(text: str) -> str:
 
 
 def signature(cells: Sequence[str]) -> str:
+    """Join a row's cells in lower case, without quotes or spaces, to compare it with a header or title."""
     return "".join(cells).translate(dict.fromkeys(map(ord, IGNORED))).lower()
 
 
 def wide_encoding(head: bytes) -> str | None:
-    """Recognise UTF-16 by its mark or its zero bytes."""
+    """Return the UTF-16 variant that a byte order mark or zero bytes show, or None."""
     start = head[:200]
     if head.startswith(codecs.BOM_UTF16_LE) or start[1::2].count(0) > len(start) / 4:
         return "utf-16-le"
@@ -68,7 +69,10 @@ def wide_encoding(head: bytes) -> str | None:
 def sniff(
     head: str, wanted: Collection[str], name: str, encoding: str, separators: str = SEPARATORS
 ) -> Dialect:
-    """The header is the first row with most of the wanted names, under the separator that finds most."""
+    """Find the header and the separator in a file's first lines.
+
+    Each separator is tried on each row. The first row that holds the most wanted names is the header.
+    """
     best = max(
         _headers(head.lstrip("\ufeff"), wanted, separators), key=lambda header: header[:2], default=None
     )
@@ -107,7 +111,7 @@ def _headers(head: str, wanted: Collection[str], separators: str) -> Iterator[_H
             rows.extend(csv.reader(re.split(r"(?<=\n)|(?<=\r)(?!\n)", head), delimiter=separator))
         for position, row in enumerate(rows[:MOST_TITLE_ROWS]):
             names = {fold(_unquoted(cell)) for cell in row} - {""}
-            # With no name to go by, a policy's row must not win for having more cells filled.
+            # With no wanted name, only the first row scores: else a policy with more cells could win.
             n_names = sum(any(map(str.isalpha, name)) for name in names)
             if names:
                 yield _Header(
@@ -120,7 +124,7 @@ def _headers(head: str, wanted: Collection[str], separators: str) -> Iterator[_H
 
 
 def _unquoted(cell: str) -> str:
-    """After a space, a quote opens no quotation."""
+    """Strip the quotes that `csv` leaves on a cell when a space comes before them."""
     return found[1].replace('""', '"') if (found := re.fullmatch(r' +"(.*)"', cell)) else cell
 
 

@@ -1,4 +1,7 @@
-"""Which of the files at a path make up the book. Every other is named, or the path is refused."""
+"""Choose which of the files at a path hold the portfolio.
+
+No file is skipped in silence: it is listed as unread, or the path is refused.
+"""
 
 import re
 from collections import defaultdict
@@ -22,7 +25,7 @@ class Chosen(NamedTuple):
 
 
 def choose(found: Sequence[DataFile], title: str, stated: str | None = None) -> Chosen:
-    """Take the folder's own files and its partitions'. Other folders count only if there are none."""
+    """Choose the files in the folder and its partitions. If none holds data, look in other subfolders."""
     own = [file for file in found if _other_folder(file.parts[:-1]) is None]
     if not _data(own, len(found) == 1):
         own = [file for file in found if not _is_hidden(file.parts[:-1])]
@@ -38,7 +41,7 @@ def choose(found: Sequence[DataFile], title: str, stated: str | None = None) -> 
 
 
 def _other_folder(folders: Sequence[str]) -> str | None:
-    """Give the first folder that is no partition."""
+    """Return the path down to the first folder that is not a partition (key=value), or None."""
     return next(("/".join(folders[: j + 1]) for j, name in enumerate(folders) if "=" not in name), None)
 
 
@@ -47,7 +50,7 @@ def _is_hidden(folders: Sequence[str]) -> bool:
 
 
 def _unzipped(files: Sequence[DataFile]) -> tuple[list[DataFile], list[str]]:
-    """Put each archive's files in its place, as if it were a folder. Also name its other folders."""
+    """Replace each zip archive by its files, as if it were a folder. Also return its unread subfolders."""
     kept, unread = [], set()
     for file in files:
         if file.kind != "zip" or not file.size:
@@ -64,7 +67,7 @@ def _unzipped(files: Sequence[DataFile]) -> tuple[list[DataFile], list[str]]:
 
 
 def _data(files: Sequence[DataFile], is_alone: bool = False) -> list[DataFile]:
-    """A file on its own is taken at its word. Among others, one that is hidden or holds notes is not."""
+    """Keep the files that may hold policies. Hidden files and notes are dropped, unless `is_alone`."""
     tables = [file for file in files if file.size and file.kind != "other"]
     if is_alone:
         return tables
@@ -103,7 +106,7 @@ def _format(files: Sequence[DataFile], title: str, stated: str | None) -> str:
 
 
 def _require_no_copies(files: Sequence[DataFile], title: str) -> None:
-    """book.csv beside book.xlsx or book.zip would double the book."""
+    """Refuse book.csv beside book.xlsx or book.zip, which would count each policy twice."""
     alike = defaultdict(list)
     for file in files:
         place = file.path.rpartition("/")[0]

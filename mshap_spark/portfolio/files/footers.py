@@ -1,4 +1,4 @@
-"""What a Parquet file's footer says: its columns as pandas has them, and what Spark could not read."""
+"""Read a Parquet file's footer: its columns, their pandas dtypes, and anything that Spark cannot read."""
 
 import io
 from collections.abc import Iterator
@@ -20,15 +20,15 @@ _SPARKS_CODECS = {"UNCOMPRESSED", "SNAPPY", "GZIP", "ZSTD", "LZ4", "LZ4_RAW", "U
 
 @dataclass(frozen=True)
 class Footer:
-    """Files with equal footers can be read together."""
+    """A Parquet file's schema. Files with equal footers can be read together."""
 
     names: tuple[str, ...]
-    types: tuple[pa.DataType, ...]  # As Spark meets them.
-    dtypes: tuple[str, ...]  # Empty where Spark's type says it all.
-    obstacle: str | None  # How to let Spark read the file, if it cannot.
+    types: tuple[pa.DataType, ...]  # The stored types, which are what Spark sees.
+    dtypes: tuple[str, ...]  # pandas dtypes. Empty where the Spark type implies the dtype.
+    obstacle: str | None  # What the user must do before Spark can read the file, if anything.
 
     def foreign(self, reads_nanoseconds: bool) -> list[str]:
-        """Give the columns whose type Spark does not have."""
+        """Return the columns whose type Spark does not support."""
         pairs = zip(self.names, self.types, strict=True)
         return [name for name, kind in pairs if _is_foreign(kind, reads_nanoseconds)]
 
@@ -49,7 +49,7 @@ def read_footer(file: DataFile) -> Footer:
 
 @lru_cache(maxsize=4)
 def fetch_footer(spark: SparkSession, file: DataFile) -> Footer | None:
-    """Give a remote file's footer, unless the file or the footer is too large."""
+    """Fetch a remote file's footer. Return None if the file or the footer is too large."""
     if file.size > MOST_FETCHED_BYTES:
         return None
     try:
@@ -75,14 +75,14 @@ def _footer(parquet: pq.ParquetFile) -> Footer:
 
 
 def stored(kind: pa.DataType) -> pa.DataType:
-    """Give the type of the values under a dictionary or one of pandas' own types."""
+    """Return the type of the values inside a dictionary or a pandas extension type."""
     if pa.types.is_dictionary(kind):
         return stored(kind.value_type)
     return kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
 
 
 def is_blank(file: DataFile, name: str) -> bool:
-    """Say whether a column is null throughout, as far as the statistics tell."""
+    """Whether the file's statistics show a column to be all null."""
     with opened(file) as parquet:
         groups = map(parquet.metadata.row_group, range(parquet.metadata.num_row_groups))
         chunks = [group.column(j) for group in groups for j in range(group.num_columns)]

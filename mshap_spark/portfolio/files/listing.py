@@ -1,4 +1,4 @@
-"""Every file at a path. Spark's own listing hides some, so a path on this machine is listed here."""
+"""List every file at a path. A local path is listed without Spark, whose listing hides some files."""
 
 import glob
 import json
@@ -26,12 +26,12 @@ _CLUTTER = re.compile(
 
 
 def is_clutter(name: str) -> bool:
-    """Tell what Windows, macOS, Office and Spark leave in a folder."""
+    """Whether a name is one that Windows, macOS, Office or Spark leaves behind in folders."""
     return _CLUTTER.fullmatch(name) is not None
 
 
 def local_roots(path: str) -> list[Path]:
-    """Give what a path or a pattern names on this machine."""
+    """Return the local files and folders that a path or a glob pattern matches."""
     if is_uri(path):
         if not path.startswith("file:"):
             return []
@@ -46,7 +46,7 @@ def local_roots(path: str) -> list[Path]:
 
 def list_files(spark: SparkSession, path: str) -> list[DataFile]:
     roots = local_roots(path)
-    # A stream's log says which of its files count, and Spark goes by it.
+    # Spark lists a stream's output too, since the stream's log says which files count.
     if not roots or any((root / "_spark_metadata").is_dir() for root in roots):
         return _listed_by_spark(spark, path)
     try:
@@ -58,14 +58,14 @@ def list_files(spark: SparkSession, path: str) -> list[DataFile]:
 
 
 def _alternatives(pattern: str) -> list[str]:
-    """Spell out Hadoop's {a,b}."""
+    """Expand Hadoop's {a,b} into one pattern for each alternative."""
     if found := re.fullmatch(r"(.*)\{([^{}]*)\}(.*)", pattern):
         return [each for part in found[2].split(",") for each in _alternatives(found[1] + part + found[3])]
     return [pattern]
 
 
 def _walk(folder: Path, above: tuple[str, ...] = (), seen: tuple[Path, ...] = ()) -> Iterator[DataFile]:
-    if folder.resolve() in seen:  # A link back up.
+    if folder.resolve() in seen:  # A symlink to a folder above.
         return
     entries = sorted(folder.iterdir())
     void = _not_committed(entries)
@@ -84,7 +84,7 @@ def _file(path: Path, above: tuple[str, ...]) -> DataFile:
 
 
 def _not_committed(entries: list[Path]) -> set[str]:
-    """Databricks leaves the files of a failed or overwritten write in place, and marks them beside."""
+    """Name the leftovers of failed or overwritten Databricks writes, which marker files identify."""
     names, void = {entry.name for entry in entries}, set()
     for entry in entries:
         if entry.name.startswith("_committed_"):
@@ -107,7 +107,7 @@ def _listed_by_spark(spark: SparkSession, path: str) -> list[DataFile]:
 
 
 def _below(uri: str, path: str) -> tuple[str, ...]:
-    """Give the parts of a file's path that the portfolio's does not name."""
+    """Return the parts of a file's path that lie below the portfolio's path."""
     own, named = ([part for part in _bare(each).split("/") if part] for each in (uri, path))
     return tuple(own[len(named) :] or own[-1:])
 
@@ -117,7 +117,10 @@ def _bare(path: str) -> str:
 
 
 def _require_none_hidden(spark: SparkSession, path: str) -> None:
-    """Spark lists no name that starts with _, but it does say when a pattern matches nothing."""
+    """Refuse data files whose names start with `_`.
+
+    Spark never lists them. It does raise when a pattern matches nothing, so no error means that there is one.
+    """
     if re.search(GLOB, path):
         return
     for folder in "", "*=*/":

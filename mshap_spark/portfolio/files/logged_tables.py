@@ -1,4 +1,7 @@
-"""Paths in and around Delta tables. Only a table's log says which of its files still count."""
+"""Recognise paths in Delta, Hudi and Iceberg tables.
+
+Such files must not be read as plain Parquet: only the table's log says which of them still count.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -19,11 +22,11 @@ from mshap_spark.storage.lake import delta_version
 
 class DeltaPath(NamedTuple):
     table: str
-    partition: dict[str, str | None]  # What the rest of the path selects.
+    partition: dict[str, str | None]  # The partition values in the rest of the path.
 
 
 def delta_path(spark: SparkSession, path: str) -> DeltaPath | None:
-    """Recognise a Delta table's folder, or one of its partitions'."""
+    """Split a path into a Delta table and a partition of it. Return None if it is not in such a table."""
     roots = local_roots(path)
     if len(roots) > 1 or (roots and not roots[0].is_dir()):
         return None
@@ -51,7 +54,7 @@ def in_partition(frame: DataFrame, partition: Mapping[str, str | None], path: st
 
 
 def require_outside_tables(spark: SparkSession, files: Iterable[DataFile]) -> None:
-    """Refuse Parquet files that belong to a table with a log."""
+    """Refuse Parquet files that belong to a Delta, Hudi or Iceberg table."""
     places = {file.path.rpartition("/")[0]: file for file in files}
     asked = {_above_partitions(place)[0]: file for place, file in places.items() if file.spark}
     for table, file in asked.items():

@@ -1,4 +1,4 @@
-"""Parquet files as pandas, R and Spark write them, read as one frame though their types differ."""
+"""Read Parquet files from pandas, R or Spark as one frame, even if their column types differ."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -26,7 +26,7 @@ _MICROSECONDS = {"s": 1_000_000, "ms": 1_000, "us": 1}
 class Stack(NamedTuple):
     frame: DataFrame  # c0, c1…, then ORIGIN.
     names: list[str]
-    dtypes: dict[str, str]  # Where pandas knows more than Spark's type tells.
+    dtypes: dict[str, str]  # pandas dtypes, for the columns whose Spark type does not imply one.
     files: Sequence[DataFile] = ()
 
     def type_of(self, j: int) -> T.DataType:
@@ -34,7 +34,7 @@ class Stack(NamedTuple):
 
 
 def unused_foreign(spark: SparkSession, files: Sequence[DataFile], used: Collection[str]) -> list[str]:
-    """Give the columns that Spark could not read and nothing needs. Without them it reads the rest."""
+    """Return the unused columns whose type Spark lacks. With these left out, Spark can read the rest."""
     reads_nanoseconds = _reads_nanoseconds(spark)
     found = {name for footer in _grouped(files) if footer for name in footer.foreign(reads_nanoseconds)}
     return sorted(name for name in found if {name, name.replace(" ", "_")}.isdisjoint(used))
@@ -74,7 +74,10 @@ def _reads_nanoseconds(spark: SparkSession) -> bool:
 
 
 def _grouped(files: Sequence[DataFile]) -> dict[Footer | None, list[DataFile]]:
-    """A remote footer comes only with its whole file, so there the smallest speaks for all."""
+    """Group the files by footer.
+
+    Fetching a remote footer loads the whole file, so the smallest remote file's footer stands for them all.
+    """
     groups: dict[Footer | None, list[DataFile]] = defaultdict(list)
     for file in files:
         if not file.is_remote:
@@ -106,7 +109,7 @@ def _by_spark(
 
 
 def _spark_type(kind: pa.DataType) -> T.DataType:
-    """Give the type that Spark would find for a column."""
+    """Return the type that Spark would infer for a Parquet column."""
     if pa.types.is_duration(kind) or (pa.types.is_timestamp(kind) and kind.unit == "ns"):
         return T.LongType()
     if pa.types.is_struct(kind):
@@ -121,7 +124,10 @@ def _spark_type(kind: pa.DataType) -> T.DataType:
 
 
 def _as_time(count: Column, kind: pa.DataType) -> Column:
-    """Spark reads durations and nanosecond timestamps as counts, which a model would take for numbers."""
+    """Turn an integer count back into a duration or a timestamp, or a model would take it for a number.
+
+    Spark reads durations and nanosecond timestamps as such counts.
+    """
     if kind.unit == "ns":
         micros = F.call_function("div", count - F.pmod(count, F.lit(1_000)), F.lit(1_000))
     else:
@@ -142,7 +148,7 @@ def _by_driver(spark: SparkSession, file: DataFile, footer: Footer, left_out: Co
         table = parquet.read()
     kept = [j for j, name in enumerate(table.column_names) if name not in left_out]
     columns = [_for_spark(table.column(j)) for j in kept]
-    # Spark would take a time with no zone for one in the session's, so that goes as a count too.
+    # Spark would put a naive timestamp in the session's time zone, so it is sent as an integer count.
     naive = {j: c.type for j, c in enumerate(columns) if pa.types.is_timestamp(c.type) and not c.type.tz}
     sent = [column.cast(pa.int64()) if j in naive else column for j, column in enumerate(columns)]
     frame = from_driver(spark, file, pa.table(sent, names=list(map(str, kept))))
@@ -161,7 +167,7 @@ def _for_spark(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:
-    """Give the nearest type that Spark has."""
+    """Return the nearest Arrow type that Spark supports."""
     if pa.types.is_unsigned_integer(kind):
         return _UNSIGNED[kind.bit_width]
     if pa.types.is_timestamp(kind):
@@ -191,7 +197,7 @@ def _dtypes(footer: Footer | None) -> dict[str, str]:
 
 
 def _stacked(stacks: list[Stack]) -> Stack:
-    """Line the columns up by name, each in a type that holds every file's values."""
+    """Union the frames by column name, casting each column to a type that holds every file's values."""
     names = list(stacks[0].names)
     for stack in stacks[1:]:
         names += [name for name in stack.names if _position(names, name) is None]
@@ -210,14 +216,14 @@ def _stacked(stacks: list[Stack]) -> Stack:
 
 
 def _position(names: list[str], name: str) -> int | None:
-    """As Spark does, pass over letter case."""
+    """Find a column by name. Like Spark, fall back on ignoring letter case."""
     if name in names:
         return names.index(name)
     return next((j for j, each in enumerate(names) if each.lower() == name.lower()), None)
 
 
 def _common(name: str, having: list[tuple[Stack, int]]) -> tuple[T.DataType, str | None]:
-    """Give a column's type, and its dtype if that does not follow."""
+    """Return the Spark type that fits a column in every file, and its dtype if the type does not imply it."""
     if len({stack.type_of(at) for stack, at in having}) > 1:  # pandas saves an empty column as doubles.
         having = [pair for pair in having if not _is_blank(*pair)] or having[:1]
     kinds = {stack.type_of(at) for stack, at in having}

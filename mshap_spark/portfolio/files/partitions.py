@@ -1,4 +1,7 @@
-"""Columns that are kept in folders' names, as in year=2025. A file outside such a folder has its own."""
+"""Read partition columns from folder names such as year=2025.
+
+A file outside such a folder keeps the values in its own column.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -10,7 +13,7 @@ from pyspark.sql import functions as F
 from mshap_spark.portfolio.files.data_files import FILE, DataFile
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
-_TYPES = {  # The first that fits every value. 01 fits none: it is another level than 1.
+_TYPES = {  # The first that fits every value is used. 01 fits none, since it is not the level 1.
     "int": r"0|-?[1-9]\d{0,8}",
     "bigint": r"0|-?[1-9]\d{0,17}",
     "double": r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][+-]?\d+)?",
@@ -26,7 +29,7 @@ def values_in(folders: Iterable[str]) -> dict[str, str | None]:
 def with_partitions(
     frame: DataFrame, names: Sequence[str], files: Sequence[DataFile]
 ) -> tuple[DataFrame, list[str]]:
-    """Add the folders' columns to a frame of c0, c1…, and give the names of them all."""
+    """Add the partition columns to a frame of c0, c1…. Return it with the names of all its columns."""
     folders = {folder for file in files for folder in file.parts[:-1] if "=" in folder[1:]}
     keys = dict.fromkeys(f.split("=")[0] for file in files for f in file.parts[:-1] if f in folders)
     named = list(names)
@@ -49,12 +52,12 @@ def _type(texts: Sequence[str]) -> str:
 
 
 def _value(key: str) -> Column:
-    """The path is escaped twice: by the writer, and as a URI."""
+    """Extract a partition's value from the file's path. It is escaped twice: by the writer and as a URI."""
     text = F.regexp_extract(_unescaped(F.col(FILE)), rf".*/{re.escape(key)}=([^/]*)/", 1)
     return F.nullif(_unescaped(F.regexp_replace(text, f"^{_NULL}$", "")), F.lit(""))
 
 
 def _unescaped(text: Column) -> Column:
-    """A plus is no space here, and a percent sign may stand for itself."""
+    """URL-decode text, but keep a `+`, and any `%` that starts no escape."""
     safe = F.regexp_replace(text, "%(?![0-9A-Fa-f]{2})", "%25")
     return F.url_decode(F.replace(safe, F.lit("+"), F.lit("%2B")))

@@ -1,12 +1,12 @@
-"""What Spark finds wrong with a portfolio, in the user's terms."""
+"""Reword Spark's errors in reading a portfolio as advice for the user."""
 
 import re
 from urllib.parse import unquote
 
 from mshap_spark.storage.lake import root_cause
 
-_CAUSES = [  # The first that the error's text matches. {file} is the file that it names.
-    (  # Unity Catalog reads no version of such a table.
+_CAUSES = [  # (pattern, advice). The first match wins. {file} is the file that the error names.
+    (  # Unity Catalog cannot time travel on such a table.
         "COLUMN_MASKS|ROW_LEVEL_SECURITY",
         "it has a column mask or a row filter. Name a view over it in portfolio.table.",
     ),

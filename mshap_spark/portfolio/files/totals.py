@@ -1,4 +1,4 @@
-"""Telling a spreadsheet's totals from its policies. A row is dropped only if the others add up to it."""
+"""Find a spreadsheet's rows of totals. A row is dropped as a total only if the other rows add up to it."""
 
 import re
 from collections import Counter
@@ -10,14 +10,14 @@ from typing import NamedTuple
 from mshap_spark.errors import InputError
 from mshap_spark.portfolio.numbers import plain_text
 
-# A whole word, in lower case: Summer and Totalkasko are levels. Python and Java read it alike.
-# Each has one of STEMS in it, which is far quicker to look for.
+# Words that label a total, in lower case. Whole words only, since Summer and Totalkasko are levels.
+# The pattern works in both Python and Java. Every match holds one of STEMS, which is far quicker to find.
 LABEL = (
     r"(?<![a-zà-ÿ])((grand|sub|sous)?tota(l|ls|al|le|les|li|ux|lt)|(zwischen|gesamt|end)?summe|summa?|sums?"
     r"|suma|gesamt(ergebnis)?|insgesamt|ergebnis|razem|celkem|average|mean|moyenne|mittelwert)(?![a-zà-ÿ])"
 )
 STEMS = "tota", "sum", "gesamt", "ergebnis", "razem", "celkem", "average", "mean", "moyenne", "mittelwert"
-MOST_YEARS = 5  # Of exposure, in one policy.
+MOST_YEARS = 5  # The most exposure that one policy can plausibly have.
 TOLERANCE = 1e-3  # A sheet adds up its values before they are rounded for the file.
 
 _MOST_TIERS = 3  # Subtotals, their subtotals and a grand total.
@@ -29,7 +29,7 @@ Cells = Sequence[str | None]  # Stripped, with None for a blank.
 
 @dataclass(frozen=True)
 class Sheet:
-    """What is known of all the rows, totals included. Columns are given by position."""
+    """Figures for the whole sheet, rows of totals included. Columns are identified by position."""
 
     n_rows: int
     sums: Mapping[int, float]  # Of the columns that hold numbers.
@@ -42,7 +42,7 @@ class Sheet:
 
     @property
     def described(self) -> list[int]:
-        """The columns that say which policy a row is."""
+        """The columns that describe a policy: its features and its id."""
         return [*self.features, *([] if self.id is None else [self.id])]
 
 
@@ -51,7 +51,7 @@ class _Row(NamedTuple):
     numbers: dict[int, Decimal]
     id: str
     is_labelled: bool
-    is_thin: bool  # It lacks most of what describes a policy, or all of that which is text.
+    is_thin: bool  # Most of the features and id are blank, or all of those that hold text.
     years: float
 
     @property
@@ -61,7 +61,10 @@ class _Row(NamedTuple):
 
     @property
     def has_own_id(self) -> bool:
-        """Such a row is a policy, whatever it lacks. Total 2025 is a label, but TOTAL-17 may be an id."""
+        """Whether the row has a policy's id, which makes it a policy whatever else it lacks.
+
+        "Total 2025" is a label, but "TOTAL-17" may be an id.
+        """
         if _is_label(self.id):
             return not self.is_implausible
         is_heading = self.is_thin and self.years > MOST_YEARS and not re.search(r"\d", self.id)
@@ -69,7 +72,7 @@ class _Row(NamedTuple):
 
 
 def find_totals(suspects: Sequence[Cells], sheet: Sheet, title: str) -> list[Cells]:
-    """Give the suspects that are totals. Refuse one that looks like a total and does not add up."""
+    """Return the suspects that are totals. Refuse a row that looks like a total but does not add up."""
     whole = [row for cells in suspects if not (row := _examined(cells, sheet, ())).is_implausible]
     levels = {
         cell for row in whole if all(row.cells[j] for j in sheet.described) for cell in row.cells if cell
@@ -90,6 +93,7 @@ def find_totals(suspects: Sequence[Cells], sheet: Sheet, title: str) -> list[Cel
 
 
 def shown(cells: Cells) -> str:
+    """Format a row for a message."""
     return ",".join(cell or "" for cell in cells)[:100]
 
 
@@ -101,7 +105,7 @@ def _examined(cells: Cells, sheet: Sheet, levels: Collection[str]) -> _Row:
     texts = {j: plain_text(cells[j] or "", sheet.decimal) for j in sheet.sums}
     numbers = {j: Decimal(text) for j, text in texts.items() if text}
     labels = [j for j, cell in enumerate(cells) if _is_label(cell) and (j == sheet.id or cell not in levels)]
-    # A label comes first. Further along, the word may be a level, as is the cover Total.
+    # A label counts as a blank only in the first column or the id. Elsewhere Total may be a level of cover.
     first = min(sheet.described, default=None)
     blank = {j for j in sheet.described if cells[j] is None or (j in labels and j in (first, sheet.id))}
     words = set(sheet.described) - set(sheet.sums)
@@ -112,14 +116,14 @@ def _examined(cells: Cells, sheet: Sheet, levels: Collection[str]) -> _Row:
 
 
 def _is_nobody(row: _Row, policies: Mapping[int, tuple[float, int]], sheet: Sheet) -> bool:
-    """Unlabelled: totals that are out of date, averages, or the sums of other columns alone."""
+    """Whether a row with no label is still no policy: an outdated total, averages, or other columns' sums."""
     if not row.is_thin or row.id:
         return False
     if not any(row.cells[j] for j in sheet.features) and (sheet.id is not None or len(sheet.features) > 2):
         return True
     if sheet.exposure is not None and row.years > MOST_YEARS:
         years, count = policies[sheet.exposure]
-        if years <= MOST_YEARS * count or row.years > years / 2:  # In a book of groups, every row is long.
+        if years <= MOST_YEARS * count or row.years > years / 2:  # Grouped rows all have many years.
             return True
     means = {j: total / count for j, (total, count) in policies.items() if count and j in row.numbers}
     return len(means) > 1 and all(
@@ -129,12 +133,12 @@ def _is_nobody(row: _Row, policies: Mapping[int, tuple[float, int]], sheet: Shee
 
 
 def _groups(odd: Sequence[_Row]) -> Iterator[list[_Row]]:
-    """Give the sets of rows that could be all the totals, the largest first."""
+    """Yield each set of rows that could be the sheet's totals, the largest set first."""
     implausible = [row for row in odd if row.is_implausible]
     shapes: dict[tuple[bool, ...], list[_Row]] = {}
     for row in implausible:
         shapes.setdefault(tuple(map(bool, row.cells)), []).append(row)
-    copies = Counter(row.cells for row in odd)  # A row is dropped by its cells, so with all its copies.
+    copies = Counter(row.cells for row in odd)  # Dropping a row also drops its copies.
     sets = [
         implausible,
         [row for row in implausible if row.is_thin],
@@ -147,7 +151,10 @@ def _groups(odd: Sequence[_Row]) -> Iterator[list[_Row]]:
 
 
 def _add_up(rows: Sequence[_Row], sheet: Sheet) -> bool:
-    """Together, totals hold the policies' sum once for each tier. A feature may be averaged instead."""
+    """Whether these rows add up to the policies' sum, once for each tier of totals.
+
+    Exposure and claims must add up. A feature need not, since it may have been averaged.
+    """
     if sheet.n_rows < 3 * len(rows):
         return False
     filled = [j for j in sheet.sums if all(j in row.numbers for row in rows)]
@@ -172,7 +179,7 @@ def _holds_sum(rows: Sequence[_Row], j: int, tiers: int, sheet: Sheet) -> bool:
 
 
 def _rest(rows: Sequence[_Row], j: int, sheet: Sheet) -> tuple[float, int]:
-    """Give the sum and the count of a column's numbers in the other rows."""
+    """Return the sum and the count of column j over all the other rows."""
     values = [row.numbers[j] for row in rows if j in row.numbers]
     return sheet.sums[j] - float(sum(values)), sheet.counts[j] - len(values)
 

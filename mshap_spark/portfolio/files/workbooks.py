@@ -1,4 +1,4 @@
-"""Excel workbooks, as rows of text that are then read like a CSV's."""
+"""Read Excel workbooks as rows of text, which are then treated like a CSV's."""
 
 import io
 import re
@@ -33,7 +33,7 @@ def unpacked_size(file: DataFile) -> int:
 
 
 def choose_sheet(file: DataFile, wanted: Collection[str], named: str | None) -> str:
-    """Take the sheet whose header has most of the wanted names, if there is only one."""
+    """Return the named sheet, or else the one whose header has the most wanted names. A tie is an error."""
     with _opened(file) as workbook:
         sheets = {sheet.title: sheet for sheet in workbook.worksheets}
         if named is not None:
@@ -51,7 +51,7 @@ def choose_sheet(file: DataFile, wanted: Collection[str], named: str | None) -> 
 
 
 def rows(file: DataFile, sheet: str, decimal: str) -> Iterator[list[str]]:
-    """Give each row's text, with this mark in the numbers that have decimals."""
+    """Return the sheet's rows as text, with `decimal` as the decimal mark of numeric cells."""
     return ([_text(value, decimal) for value in row] for row in _values(file, sheet))
 
 
@@ -77,7 +77,10 @@ def _values(file: DataFile, title: str) -> list[list[Any]]:
 
 
 def _show_formulas(values: list[list[Any]], file: DataFile, title: str) -> None:
-    """A program saves its formulas with no result, or with 0. As text, they are refused if they matter."""
+    """Put each formula's text in its cell if it has no result, or 0, as when a program wrote the file.
+
+    The text is then refused if the column is needed.
+    """
     with _opened(file, data_only=False) as workbook:
         for row, written in zip(values, _rows_of(workbook[title]), strict=False):
             for j, formula in enumerate(written):
@@ -86,7 +89,7 @@ def _show_formulas(values: list[list[Any]], file: DataFile, title: str) -> None:
 
 
 def _merged(xml: bytes) -> Iterator[tuple[int, int, int]]:
-    """Give the first row, the column and the last row of each cell that is merged downwards."""
+    """Yield (first row, column, last row) for each cell that is merged downwards."""
     from openpyxl.utils import range_boundaries
 
     for cells in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml):
@@ -129,5 +132,5 @@ def _opened(file: DataFile, data_only: bool = True) -> Iterator[Any]:
             yield openpyxl.load_workbook(content, read_only=True, data_only=data_only, keep_links=False)
     except MshapError:
         raise
-    except Exception as error:  # Its parser raises whatever the XML leads to.
+    except Exception as error:  # openpyxl can raise anything on bad XML.
         raise damaged(file.name, first_line(error, 120)) from None
