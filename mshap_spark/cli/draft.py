@@ -77,37 +77,37 @@ def draft(
     sheets: Sequence[str] = (),
 ) -> Iterator[Line]:
     yield Line("# Relative paths start at this file's folder.")
-    yield from _book(request, roles)
+    yield from _portfolio_lines(request, roles)
     if sheets:
         yield Line("  sheet:", f"Name the sheet that holds the book: {listing(sheets, 10)}.", True)
     for role, model in models.items():
         yield Line(f"{role}:")
-        yield Line(f"  model: {_text(_relative(request.path, request.models[role]))}")
+        yield Line(f"  model: {_yaml(_relative(request.path, request.models[role]))}")
         if role == "frequency":
             remark = "" if request.exposure_as else f"Say how training used exposure: {WAYS}."
             yield Line(f"  exposure_as: {request.exposure_as or ''}".rstrip(), remark, bool(remark))
-        yield from _options(model, columns)
+        yield from _option_lines(model, columns)
     yield from (Line("output:"), Line("  path: out", "Or, for named tables,  schema: catalog.schema"))
     if uri := request.tracking_uri:
         uri = SQLITE + _relative(request.path, uri.removeprefix(SQLITE)) if uri.startswith(SQLITE) else uri
-        yield from (Line("mlflow:"), Line(f"  tracking_uri: {_text(uri)}"))
+        yield from (Line("mlflow:"), Line(f"  tracking_uri: {_yaml(uri)}"))
     yield Line(_OPTIONAL)
 
 
-def _book(request: Request, roles: Mapping[str, str]) -> Iterator[Line]:
+def _portfolio_lines(request: Request, roles: Mapping[str, str]) -> Iterator[Line]:
     if request.is_table:
         key, source, name = "table", request.portfolio, request.portfolio.rpartition(".")[2]
     else:
         key, source = "path", _relative(request.path, request.portfolio)
         name = Path(request.portfolio).name.partition(".")[0]
-    yield Line(f"name: {_text(name[:100] or 'book')}")
+    yield Line(f"name: {_yaml(name[:100] or 'book')}")
     yield Line("portfolio:")
-    yield Line(f"  {key}: {_text(source)}")
+    yield Line(f"  {key}: {_yaml(source)}")
     for role, (meaning, _) in ROLES.items():
-        yield Line(f"  {role}: {_text(roles[role])}" if role in roles else f"  # {role}:", meaning)
+        yield Line(f"  {role}: {_yaml(roles[role])}" if role in roles else f"  # {role}:", meaning)
 
 
-def _options(model: Model, columns: Sequence[str]) -> Iterator[Line]:
+def _option_lines(model: Model, columns: Sequence[str]) -> Iterator[Line]:
     """Yield the lines for what a model does not store: its link, its columns and its levels."""
     yield from (Line(f"  {key}:", remark, True) for key, remark in model.lacks.items())
     if absent := [name for name in model.names if name not in columns]:
@@ -119,16 +119,16 @@ def _options(model: Model, columns: Sequence[str]) -> Iterator[Line]:
         yield Line("  levels:")
     for name in model.nameless_levels:
         yield Line(
-            f"    {_text(name)}: []", f"List the levels of {name!r}, in the order of training's codes.", True
+            f"    {_yaml(name)}: []", f"List the levels of {name!r}, in the order of training's codes.", True
         )
 
 
 def _column_for(name: str, columns: Sequence[str]) -> Line:
     if len(alike := [each for each in columns if _folded(each) == _folded(name)]) == 1:
-        return Line(f"    {_text(name)}: {_text(alike[0])}")
+        return Line(f"    {_yaml(name)}: {_yaml(alike[0])}")
     hint = closest(name, columns) or f" The others are {listing(columns, 8) or 'none'}."
     remark = f"The portfolio has no {name!r}. Name its column.{hint}"
-    return Line(f"    {_text(name)}: {_text(name)}", remark, True)
+    return Line(f"    {_yaml(name)}: {_yaml(name)}", remark, True)
 
 
 def _folded(name: str) -> str:
@@ -141,7 +141,7 @@ def _relative(config: Path, location: str) -> str:
     return location if is_whole else os.path.relpath(location, config.resolve().parent)
 
 
-def _text(value: str) -> str:
+def _yaml(value: str) -> str:
     """Write a YAML string, quoted if YAML could take it for anything else."""
     if re.fullmatch(r"(?!(true|false|null|NaN|Infinity)$)[A-Za-z_/]([\w./@-]|:(?=/))*", value):
         return value

@@ -25,13 +25,13 @@ from mshap_spark.spark.session import get_spark, on_platform
 
 def init(request: Request) -> list[str]:
     """Write the config, and return a note for each line that the user must still fill in."""
-    _require_sound(request)
+    _check_request(request)
     source = {"table" if request.is_table else "path": request.portfolio}
     section = PortfolioConfig.model_validate(source, context={"folder": Path.cwd()})
     portfolio.require_local_path(section, "Name a file or a folder, or add --table.")
     with (
         progress("models"),
-        mlflow_at(MlflowConfig(tracking_uri=request.tracking_uri or _usual_store(request.path))),
+        mlflow_at(MlflowConfig(tracking_uri=request.tracking_uri or _default_tracking_uri(request.path))),
     ):
         models = {role: _model(role, location) for role, location in request.models.items()}
     features = {name for model in models.values() for name in model.names}
@@ -45,7 +45,7 @@ def init(request: Request) -> list[str]:
     return [f"Line {number}: {line.remark}" for number, line in enumerate(lines, 1) if line.is_open]
 
 
-def _require_sound(request: Request) -> None:
+def _check_request(request: Request) -> None:
     if request.path.exists():
         raise InputError(f"{request.path} exists, and init writes over nothing. Name another with --config.")
     require_folder(request.path)
@@ -55,7 +55,7 @@ def _require_sound(request: Request) -> None:
         raise InputError("The portfolio and both models need a name, and one is empty.")
 
 
-def _usual_store(path: Path) -> str | None:
+def _default_tracking_uri(path: Path) -> str | None:
     """Return the tracking URI that a run of this config will default to, or None for the environment's."""
     is_named = "MLFLOW_TRACKING_URI" in os.environ or on_platform()
     return None if is_named else f"{SQLITE}{path.resolve().with_name('mlflow.db')}"

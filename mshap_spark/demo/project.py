@@ -42,7 +42,7 @@ report:
 def make_project(folder: Path) -> Path:
     """Fill a new folder, or an earlier demo's, and return the config's path."""
     config = folder / "config.yml"
-    _claim(folder, config)
+    _prepare_folder(folder, config)
     book = make_book()
     if not (portfolio := folder / "policies.parquet").exists():  # The user may have put their own there.
         book.to_parquet(portfolio, index=False)
@@ -75,7 +75,7 @@ def train_severity(book: pd.DataFrame) -> xgboost.Booster:
     )
 
 
-def _claim(folder: Path, config: Path) -> None:
+def _prepare_folder(folder: Path, config: Path) -> None:
     """Write the config in a new or empty folder. Keep an earlier demo's config, and refuse other folders."""
     if config.is_file() and config.read_bytes().startswith(_HEADING.strip().encode()):
         return

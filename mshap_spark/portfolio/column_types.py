@@ -26,9 +26,9 @@ def column_types(columns: Columns, features: Iterable[Feature]) -> dict[str, Sou
     This scans the portfolio only if the user's own code reads a column whose type is in doubt.
     """
     dtypes = columns.dtypes()
-    waiting = [f for f in features if f.dtype == OWN_TYPE and not f.is_exposure and f.column in dtypes]
-    untyped = sorted({f.column for f in waiting if not dtypes[f.column] and columns.is_text(f.column)})
-    whole = sorted({f.column for f in waiting if dtypes[f.column].startswith("int")})
+    own_typed = [f for f in features if f.dtype == OWN_TYPE and not f.is_exposure and f.column in dtypes]
+    untyped = sorted({f.column for f in own_typed if not dtypes[f.column] and columns.is_text(f.column)})
+    whole = sorted({f.column for f in own_typed if dtypes[f.column].startswith("int")})
     types = {name: source_type(dtype, is_guess=not dtype) for name, dtype in dtypes.items()}
     if untyped or whole:
         tallies = (_tally(columns, name) for name in untyped)
@@ -39,7 +39,7 @@ def column_types(columns: Columns, features: Iterable[Feature]) -> dict[str, Sou
         for name, tally in zip(untyped, found[len(whole) :], strict=True):
             names = [
                 n
-                for f in waiting
+                for f in own_typed
                 if f.column == name and f.witness and f.witness.seen
                 for n in f.witness.seen.names
             ]

@@ -25,7 +25,7 @@ def readings(columns: Columns, name: str) -> dict[str, Column]:
         times, zone = columns.raw(name), columns.time_zone(name)
         local = times.cast("timestamp_ntz")  # In the session's zone.
         return {"": F.convert_timezone(None, F.lit(zone), local) if zone else local}
-    text = _in_figures(F.lower(trimmed(columns.text(name))))
+    text = _normalise(F.lower(trimmed(columns.text(name))))
     found = {order: _parsed(text, *forms) for order, forms in _ORDERS.items()}
     counts = columns.frame.agg(*map(F.count, found.values())).collect()[0]
     best = [order for order, count in zip(found, counts, strict=True) if count == max(counts) > 0]
@@ -39,7 +39,7 @@ def _parsed(text: Column, pattern: str, iso: str) -> Column:
     )
 
 
-def _in_figures(text: Column) -> Column:
+def _normalise(text: Column) -> Column:
     """Rewrite 5 Jan 2026, 05JAN2026 and January 5, 2026 as 2026-1-5, and am/pm times in 24 hours."""
     hour = F.regexp_extract(text, r" (\d\d?):[\d:]+ ?[ap]m$", 1).try_cast("int") % 12
     hour += F.when(text.endswith("pm"), 12).otherwise(0)

@@ -63,9 +63,11 @@ def validate(
 ) -> list[Check]:
     """Return a check for each expectation, the derived ones first. Refuse one that cannot be built."""
     frame = _Frame(columns, set(wanted.numbers))
-    rules = list(_derived(frame, wanted, exposure))
+    rules = list(_derived_rules(frame, wanted, exposure))
     for position, expectation in enumerate(own):
-        rules += (replace(rule, key=f"gates.expectations.{position}") for rule in _users(frame, expectation))
+        rules += (
+            replace(rule, key=f"gates.expectations.{position}") for rule in _user_rules(frame, expectation)
+        )
     # Rules on the table's columns must not see the added ones.
     of_table = [rule for rule in rules if rule.kind.startswith("expect_table_column")]
     others = [rule for rule in rules if rule not in of_table]
@@ -73,7 +75,7 @@ def validate(
     return [*check_rules(others, frame.build(with_added=True), columns), *checks]
 
 
-def _derived(frame: _Frame, wanted: Wanted, exposure: str | None) -> Iterator[Rule]:
+def _derived_rules(frame: _Frame, wanted: Wanted, exposure: str | None) -> Iterator[Rule]:
     columns = frame.source
     yield Rule("expect_table_row_count_to_be_between", {"min_value": 1}, "The portfolio has rows")
     for name in dict.fromkeys(wanted.needed):
@@ -115,12 +117,12 @@ def _text_as_numbers(frame: _Frame, expectation: Expectation) -> list[str]:
     return [] if columns.frame.where(F.coalesce(*map(columns.number, texts)).isNotNull()).isEmpty() else texts
 
 
-def _users(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
+def _user_rules(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
     kwargs, named, names = dict(expectation.arguments), expectation.columns, dict(frame.names)
     about = f"{expectation.type}({', '.join(f'{key}={value!r:.60}' for key, value in kwargs.items())})"
     converted = _text_as_numbers(frame, expectation)
-    if not converted and (of_dates := list(_of_dates(frame, expectation, about))):
-        yield from of_dates
+    if not converted and (date_rules := list(_date_rules(frame, expectation, about))):
+        yield from date_rules
         return
     for name in converted:
         names[name] = frame.add(frame.source.number(name))
@@ -132,13 +134,13 @@ def _users(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
         elif key in _NAMES_MANY and isinstance(value, list):
             kwargs[key] = [names.get(str(name), str(name)) for name in value]
     if len(named) == 1 and named[0] in names:
-        kwargs |= _typed(
+        kwargs |= _typed_values(
             kwargs, frame.source.checked_kind(named[0], named[0] in {*frame.numbers, *converted})
         )
     yield Rule(expectation.type, kwargs, about, named[0] if named else None, expectation.blocking)
 
 
-def _of_dates(frame: _Frame, expectation: Expectation, about: str) -> Iterator[Rule]:
+def _date_rules(frame: _Frame, expectation: Expectation, about: str) -> Iterator[Rule]:
     """Yield the rules for an expectation on dates, one for each way to read them. Yield none for others."""
     kwargs, named = expectation.arguments, expectation.columns
     stated = {key: kwargs[key] for key in _VALUES if kwargs.get(key) is not None}
@@ -148,17 +150,20 @@ def _of_dates(frame: _Frame, expectation: Expectation, about: str) -> Iterator[R
         return
     found = [dates.readings(frame.source, name) for name in named]
     if not all(
-        ways or (times and frame.source.is_text(name)) for name, ways in zip(named, found, strict=True)
+        readings or (times and frame.source.is_text(name))
+        for name, readings in zip(named, found, strict=True)
     ):
         return
-    for name, ways in zip(named, found, strict=True):
+    for name, readings in zip(named, found, strict=True):
         if frame.source.is_text(name):  # Else text that is no date would pass as null.
-            yield replace(_holds_dates(frame, name, ways), blocking=expectation.blocking)
+            yield replace(_holds_dates(frame, name, readings), blocking=expectation.blocking)
     # A bound with no time of day takes in the whole of its day.
     kind = "date" if times and not any(isinstance(each, datetime) for each in times) else "timestamp_ntz"
-    for orders in product(*(list(ways) or [""] for ways in found)):
+    for orders in product(*(list(readings) or [""] for readings in found)):
         if len(chosen := set(orders) - {""}) < 2:
-            read = {name: ways.get(order) for name, ways, order in zip(named, found, orders, strict=True)}
+            read = {
+                name: readings.get(order) for name, readings, order in zip(named, found, orders, strict=True)
+            }
             own = {
                 key: frame.add(F.lit(read[str(kwargs[key])]).cast(kind))
                 for key in _NAMES_ONE
@@ -186,8 +191,8 @@ def _may_compare_dates(frame: _Frame, expectation: Expectation, has_dates: bool)
     return is_ordered and any(is_text) and all(map(max, is_dated, is_text))
 
 
-def _holds_dates(frame: _Frame, name: str, ways: Mapping[str, Column]) -> Rule:
-    is_stray = frame.source.is_filled(name) & next(iter(ways.values()), F.lit(None)).isNull()
+def _holds_dates(frame: _Frame, name: str, readings: Mapping[str, Column]) -> Rule:
+    is_stray = frame.source.is_filled(name) & next(iter(readings.values()), F.lit(None)).isNull()
     kwargs = {"column": frame.add(F.when(is_stray, frame.source.raw(name)))}
     return Rule("expect_column_values_to_be_null", kwargs, f"{name!r} holds dates like 2026-01-31", name)
 
@@ -201,7 +206,7 @@ def _as_time(value: Any) -> date | None:
     return None
 
 
-def _typed(kwargs: Mapping[str, Any], kind: str) -> dict[str, Any]:
+def _typed_values(kwargs: Mapping[str, Any], kind: str) -> dict[str, Any]:
     """Convert the bounds and the value set to the column's kind.
 
     YAML leaves 0.10 as text, and makes a number of the level 7.

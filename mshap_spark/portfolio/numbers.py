@@ -26,7 +26,7 @@ _OTHER = {".": ",", ",": "."}
 _GAP = "[ \xa0\u202f]*"
 _DIGITS = f"[0-9.,][0-9.,{_GROUPERS}]*"
 _BARE = "^[0-9.,-]*$"  # Most cells: none of the steps below would change them.
-_UNDRESSING = [
+_UNIT_REWRITES = [
     (f"^(?:{CURRENCY}{_GAP}{DASH}|{DASH}{_GAP}{CURRENCY})$", "0"),  # An accountant's zero.
     (f"^([-+−(]?){_GAP}{CURRENCY}{_GAP}(?=[-−(]?{_GAP}[0-9.,])", r"\1"),
     (rf"(?<=[0-9)-]){_GAP}{CURRENCY}(\)?)$", r"\1"),
@@ -49,7 +49,7 @@ def plain_number(column: Column, decimal: str | None) -> Column:
     groupers, grouped = _grouping(decimal)
     # Drop thousands separators only from a well-grouped number. A `when` would strip the units twice.
     digits = F.regexp_replace(
-        _undressed(column), rf"(?:(?={grouped})|\G(?!^))([^{groupers}]*)[{groupers}]", "$1"
+        _without_units(column), rf"(?:(?={grouped})|\G(?!^))([^{groupers}]*)[{groupers}]", "$1"
     )
     return F.translate(digits, f"−{decimal}{_OTHER[decimal]}", "-.,")  # The wrong mark stays wrong.
 
@@ -57,7 +57,7 @@ def plain_number(column: Column, decimal: str | None) -> Column:
 def plain_text(cell: str, decimal: str) -> str | None:
     """The driver's version of `plain_number`. Return None if the cell is not a number."""
     text = cell.strip(_SPACES).lower()
-    for pattern, replacement in _UNDRESSING:
+    for pattern, replacement in _UNIT_REWRITES:
         text = re.sub(pattern, replacement, text)
     groupers, grouped = _grouping(decimal)
     digits = re.sub(f"[{groupers}]", "", text) if re.match(grouped, text) else text
@@ -75,9 +75,9 @@ def unit(column: Column) -> Column:
     return F.when(~column.rlike(_BARE), F.nullif(sign, F.lit("")))
 
 
-def _undressed(column: Column) -> Column:
+def _without_units(column: Column) -> Column:
     text = F.lower(trimmed(column))
-    for pattern, replacement in _UNDRESSING:
+    for pattern, replacement in _UNIT_REWRITES:
         text = F.regexp_replace(text, pattern, replacement.replace("\\", "$"))
     return F.when(column.rlike(_BARE), column).otherwise(text)
 
@@ -91,7 +91,7 @@ def _grouping(decimal: str) -> tuple[str, str]:
 
 def number_lists(numbers: Sequence[Column]) -> dict[str, Column]:
     """Return the columns that `decimal_evidence` reads: a row's numbers as written, and without units."""
-    lists = {"written": numbers, "bare": list(map(_undressed, numbers))}
+    lists = {"written": numbers, "bare": list(map(_without_units, numbers))}
     return {name: F.concat_ws(";", F.lit(""), *cells, F.lit("")) for name, cells in lists.items()}
 
 

@@ -28,7 +28,7 @@ from mshap_spark.spark import sql
 from mshap_spark.spark.session import on_platform
 
 _ROW = "__mshap_row"
-_TELLING_ROWS = 100  # In a smaller file, a column may be all null by chance.
+_FEWEST_ROWS_TO_JUDGE = 100  # In a smaller file, a column may be all null by chance.
 _MOST_UNREAD = 100
 
 
@@ -63,7 +63,7 @@ def pin(
     spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted, as_of: date | None = None
 ) -> InputPin:
     """Record the input's Delta version, or a digest of its files. A view has neither."""
-    pinned = _table(spark, portfolio)
+    pinned = _pin_table(spark, portfolio)
     if pinned and pinned.format == "delta":
         return _pin_version(spark, portfolio, pinned, as_of if portfolio.time_travel else None)
     if portfolio.time_travel:
@@ -73,7 +73,7 @@ def pin(
         )
     if pinned and pinned.format == "view":
         return pinned
-    pinned = pinned or _inspected(spark, portfolio, wanted)
+    pinned = pinned or _pin_files(spark, portfolio, wanted)
     newest, pinned.files_digest = _digest(_load(spark, portfolio, pinned).frame)
     pinned.newest_file = pinned.newest_file or newest
     return pinned
@@ -137,7 +137,7 @@ def blank_in_a_file(
 def _null_throughout(frame: DataFrame, positions: dict[str, int]) -> dict[str, str]:
     counts = (F.count(f"c{j}").alias(f"n{j}") for j in positions.values())
     files = frame.groupBy(FILE).agg(F.count("*").alias("rows"), *counts)
-    is_large = F.col("rows") >= _TELLING_ROWS
+    is_large = F.col("rows") >= _FEWEST_ROWS_TO_JUDGE
     found = files.agg(
         *(
             F.when(F.sum(f"n{j}") > 0, F.min(F.when(is_large & (F.col(f"n{j}") == 0), F.col(FILE))))
@@ -153,7 +153,7 @@ def _changed(portfolio: PortfolioConfig) -> InputError:
     return InputError(f"{title(portfolio)} has changed since this run started. Run it again from the start.")
 
 
-def _table(spark: SparkSession, portfolio: PortfolioConfig) -> InputPin | None:
+def _pin_table(spark: SparkSession, portfolio: PortfolioConfig) -> InputPin | None:
     """Start a pin for a table or a view, found by name or by path. Return None for plain files."""
     if portfolio.table:
         return InputPin(format=_table_format(spark, sql.dotted(portfolio.table)))
@@ -166,7 +166,7 @@ def _table(spark: SparkSession, portfolio: PortfolioConfig) -> InputPin | None:
     return InputPin(format="delta", delta_table=table, partition=found.partition)
 
 
-def _inspected(spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted) -> InputPin:
+def _pin_files(spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted) -> InputPin:
     kind, files, unread = choose(list_files(spark, str(portfolio.path)), title(portfolio), portfolio.format)
     pinned = InputPin(
         format=kind, newest_file=max(file.modified for file in files), unread=unread[:_MOST_UNREAD]
@@ -175,7 +175,7 @@ def _inspected(spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted) 
         pinned.dialect = csv_files.inspect(spark, files, title(portfolio), portfolio, wanted)
     else:
         logged_tables.require_outside_tables(spark, files)
-        pinned.left_out = parquet_files.unused_foreign(spark, files, [*wanted.needed, *wanted.watched])
+        pinned.left_out = parquet_files.unused_unsupported(spark, files, [*wanted.needed, *wanted.watched])
     return pinned
 
 

@@ -78,14 +78,14 @@ def _start_in_thread(settings: dict[str, str]) -> None:
         with suppress(MshapError):
             _start(settings)
 
-    signal.signal(signal.SIGINT, _end_at_once)
+    signal.signal(signal.SIGINT, _exit_on_interrupt)
     # Descriptor 2 is about to be the JVM's log for some seconds.
     sys.stderr = os.fdopen(os.dup(2), "w", 1, sys.stderr.encoding, "backslashreplace")
     _starting.append(threading.Thread(target=start, daemon=True))
     _starting[0].start()
 
 
-def _end_at_once(*_: object) -> None:
+def _exit_on_interrupt(*_: object) -> None:
     """Exit at once on Ctrl-C, since unwinding would wait for other threads' Spark jobs.
 
     A kill harms no table, and the JVM ends with this process.

@@ -21,7 +21,7 @@ from mshap_spark.portfolio.numbers import DASH, is_dash, trimmed, unit
 _MOST_SUSPECTS = 1_000
 
 
-def survey(
+def inspect_columns(
     rows: DataFrame,
     dialect: Dialect,
     section: PortfolioConfig,
@@ -36,15 +36,17 @@ def survey(
         each for each in (section.exposure, section.claim_count, section.claim_amount) if each in numbers
     ]
     key = section.id if section.id in needed else None
-    found = _counted(columns, numbers, key, _is_suspect(columns, [n for n in needed if n not in measures]))
-    dialect.zero_dashes = [name for name in numbers if _dash_is_zero(found, name, name in measures)]
+    stats = _column_stats(
+        columns, numbers, key, _is_suspect(columns, [n for n in needed if n not in measures])
+    )
+    dialect.zero_dashes = [name for name in numbers if _dash_is_zero(stats, name, name in measures)]
     at = dialect.names.index
-    summed = [name for name in numbers if found["count", name] > found["stray", name] - found["dash", name]]
-    if summed and found["suspects", ""]:
+    summed = [name for name in numbers if stats["count", name] > stats["stray", name] - stats["dash", name]]
+    if summed and stats["suspects", ""]:
         sheet = Sheet(
-            int(found["rows", ""]),
-            {at(name): found["sum", name] for name in summed},
-            {at(name): int(found["count", name]) for name in summed},
+            int(stats["rows", ""]),
+            {at(name): stats["sum", name] for name in summed},
+            {at(name): int(stats["count", name]) for name in summed},
             [at(name) for name in needed if name != key and name not in measures],
             [at(name) for name in measures if name],
             at(key) if key else None,
@@ -59,10 +61,10 @@ def survey(
     if key:
         labels = [row[at(key)] or "" for row in dialect.totals]
         n_labels = sum(bool(tidy(label)) and not re.match(WHOLE_DOUBLE, tidy(label)) for label in labels)
-        dialect.ids_as_written = 0 < found["whole", key] < found["ids", key] - n_labels
+        dialect.ids_as_written = 0 < stats["whole", key] < stats["ids", key] - n_labels
 
 
-def _counted(
+def _column_stats(
     columns: Columns, numbers: Sequence[str], key: str | None, is_suspect: Column
 ) -> dict[tuple[str, str], float]:
     """Count and sum the columns in one Spark job. The keys are (statistic, column name)."""
@@ -89,16 +91,16 @@ def _counted(
     }
 
 
-def _dash_is_zero(found: dict[tuple[str, str], float], name: str, is_measure: bool) -> bool:
+def _dash_is_zero(stats: dict[tuple[str, str], float], name: str, is_measure: bool) -> bool:
     """Whether a dash in this column means 0, as it does in accounts.
 
     It does if Excel padded every dash, or if the column holds money, exposure or claims and has no written
     zero. Otherwise it may well mean unknown.
     """
-    if not found["dash", name]:
+    if not stats["dash", name]:
         return False
-    is_accounting = is_measure or found["money", name] > 0
-    return found["padded", name] == found["dash", name] or (is_accounting and not found["zero", name])
+    is_accounting = is_measure or stats["money", name] > 0
+    return stats["padded", name] == stats["dash", name] or (is_accounting and not stats["zero", name])
 
 
 def _is_suspect(columns: Columns, described: Sequence[str]) -> Column:

@@ -16,8 +16,7 @@ from pyspark.sql import functions as F
 
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.errors import InputError, listing
-from mshap_spark.portfolio.files import csv_columns as csv_survey
-from mshap_spark.portfolio.files import csv_rows, workbooks
+from mshap_spark.portfolio.files import csv_columns, csv_rows, workbooks
 from mshap_spark.portfolio.files.data_files import FILE, OLD_OFFICE, DataFile
 from mshap_spark.portfolio.files.dialect import MOST_TITLE_ROWS, Dialect, sniff, wide_encoding
 from mshap_spark.portfolio.numbers import decimal_evidence, decimal_mark, number_lists, trimmed
@@ -47,23 +46,23 @@ def inspect(
 ) -> Dialect:
     """Return the files' dialect. Raise InputError for a file that would be misread."""
     csv_rows.require_driver_can_hold(files)
-    dialect = _sniffed(spark, files, name, section, [*wanted.needed, *wanted.watched])
-    needed, numbers = (_among(dialect.names, each) for each in (wanted.needed, wanted.numbers))
+    dialect = _sniff_files(spark, files, name, section, [*wanted.needed, *wanted.watched])
+    needed, numbers = (_wanted_names(dialect.names, each) for each in (wanted.needed, wanted.numbers))
     rows = csv_rows.raw_rows(spark, files, dialect, _NO_MARK)
-    examples = _scan(rows, dialect, [F.col(f"c{dialect.names.index(each)}") for each in numbers], name)
+    examples = _check_rows(rows, dialect, [F.col(f"c{dialect.names.index(each)}") for each in numbers], name)
     dialect.decimal = section.decimal or decimal_mark(examples, dialect.separator, name)
     if numbers or section.id in needed:
         rows = csv_rows.raw_rows(spark, files, dialect) if dialect.sheets else rows
-        csv_survey.survey(csv_rows.policies(rows, dialect), dialect, section, needed, numbers, name)
+        csv_columns.inspect_columns(csv_rows.policies(rows, dialect), dialect, section, needed, numbers, name)
     return dialect
 
 
-def _among(names: Sequence[str], wanted: Collection[str]) -> list[str]:
+def _wanted_names(names: Sequence[str], wanted: Collection[str]) -> list[str]:
     """Return the names that are wanted, either as written or as LightGBM spells them."""
     return [name for name in names if not {name, name.replace(" ", "_")}.isdisjoint(wanted)]
 
 
-def _sniffed(
+def _sniff_files(
     spark: SparkSession, files: Sequence[DataFile], name: str, section: PortfolioConfig, wanted: list[str]
 ) -> Dialect:
     sheets = {f.name: workbooks.choose_sheet(f, wanted, section.sheet) for f in files if f.kind == "workbook"}
@@ -124,11 +123,11 @@ def _accents(content: bytes) -> tuple[str | None, bool]:
     return next(line for line in lines if "\ufffd" in line), any("\ufffd" not in line for line in lines)
 
 
-def _scan(rows: DataFrame, dialect: Dialect, numbers: list[Column], name: str) -> dict[str, str | None]:
+def _check_rows(rows: DataFrame, dialect: Dialect, numbers: list[Column], name: str) -> dict[str, str | None]:
     """Refuse malformed rows, and return examples for `decimal_mark`. It takes one pass."""
     # Added as columns, or Spark would compute each again at every use.
     rows = rows.withColumns({"signature": csv_rows.signature(dialect)} | number_lists(numbers))
-    found = _suspects(dialect) | decimal_evidence()
+    found = _fault_columns(dialect) | decimal_evidence()
     is_policy = ~F.col("signature").isin("", dialect.header, *dialect.titles)
     files = rows.groupBy(FILE).agg(
         (F.bool_or(is_policy) & ~F.bool_or(F.col("signature") == dialect.header)).alias("headless"),
@@ -150,7 +149,7 @@ def _scan(rows: DataFrame, dialect: Dialect, numbers: list[Column], name: str) -
     return examples
 
 
-def _suspects(dialect: Dialect) -> dict[str, Column]:
+def _fault_columns(dialect: Dialect) -> dict[str, Column]:
     """Return a column for each of _FAULTS: the text that shows the fault, or null in a sound row."""
     cells = [F.nullif(trimmed(F.col(name)), F.lit("")) for name in csv_rows.positions(dialect)]
     row, width = F.concat_ws(dialect.separator, *cells), len(cells)

@@ -18,7 +18,7 @@ from mshap_spark.portfolio.files.dialect import IGNORED, Dialect
 
 BROKEN = "broken"
 
-_SPARKS_OWN = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
+_SPARK_ENCODINGS = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
 _BATCH_ROWS = 20_000
 
 
@@ -34,13 +34,17 @@ def raw_rows(
     BROKEN holds the text of a row with the wrong number of values. A workbook's numeric cells are written
     with `sheet_mark` as their decimal mark, or else with the dialect's.
     """
-    frames = [_by_spark(spark, plain, dialect)] if (plain := [f for f in files if not f.obstacle]) else []
+    frames = (
+        [_read_with_spark(spark, plain, dialect)] if (plain := [f for f in files if not f.obstacle]) else []
+    )
     for file in (each for each in files if each.obstacle):
         if file.kind == "workbook":
             rows = workbooks.rows(file, dialect.sheets[file.name], sheet_mark or dialect.decimal)
             table = _table((_padded(row, len(dialect.names)) for row in rows), len(dialect.names), "\t")
         else:
-            table = _parsed(file, dialect.encoding, dialect.separator, dialect.is_padded, len(dialect.names))
+            table = _parse_csv(
+                file, dialect.encoding, dialect.separator, dialect.is_padded, len(dialect.names)
+            )
         frames.append(from_driver(spark, file, table).toDF(*positions(dialect), BROKEN, *ORIGIN))
     return reduce(lambda one, other: one.union(other), frames)
 
@@ -68,28 +72,28 @@ def _unpacked_size(file: DataFile) -> int:
     return workbooks.unpacked_size(file) if file.kind == "workbook" else len(file.content())
 
 
-def _by_spark(spark: SparkSession, files: Sequence[DataFile], dialect: Dialect) -> DataFrame:
+def _read_with_spark(spark: SparkSession, files: Sequence[DataFile], dialect: Dialect) -> DataFrame:
     names = positions(dialect)
     schema = ", ".join(f"{name} string" for name in [*names, BROKEN])
     reader = spark.read.schema(schema).options(columnPruning=False, columnNameOfCorruptRecord=BROKEN)
     rows = reader.csv(
         [file.spark_path for file in files],
         sep=dialect.separator,
-        encoding=_SPARKS_OWN.get(dialect.encoding, "ISO-8859-1"),
+        encoding=_SPARK_ENCODINGS.get(dialect.encoding, "ISO-8859-1"),
         escape='"',
         multiLine=True,
         ignoreLeadingWhiteSpace=dialect.is_padded,
     )
-    cells = [_in_code_page(F.col(name), dialect.encoding) for name in names]
+    cells = [_decode_code_page(F.col(name), dialect.encoding) for name in names]
     # With mixed line endings, Spark uses the first kind it meets, and leaves stray carriage returns.
     cells[-1] = F.nullif(F.regexp_replace(cells[-1], r"\r\z", ""), F.lit(""))
     named = (cell.alias(name) for cell, name in zip(cells, names, strict=True))
     return rows.select(*named, BROKEN, *origin(F.monotonically_increasing_id()))  # One task reads a file.
 
 
-def _in_code_page(column: Column, encoding: str) -> Column:
+def _decode_code_page(column: Column, encoding: str) -> Column:
     """Decode a column that was read as Latin-1, which keeps every byte. Spark has no Windows code pages."""
-    if encoding in _SPARKS_OWN:
+    if encoding in _SPARK_ENCODINGS:
         return column
     pairs = {chr(byte): bytes([byte]).decode(encoding, "replace") for byte in range(128, 256)}
     changed = {latin: own for latin, own in pairs.items() if latin != own}
@@ -97,7 +101,7 @@ def _in_code_page(column: Column, encoding: str) -> Column:
 
 
 @lru_cache(maxsize=12)  # A run reads each file several times.
-def _parsed(file: DataFile, encoding: str, separator: str, is_padded: bool, width: int) -> pa.Table:
+def _parse_csv(file: DataFile, encoding: str, separator: str, is_padded: bool, width: int) -> pa.Table:
     content = io.BytesIO(file.content().removeprefix(codecs.BOM_UTF8))
     lines = io.TextIOWrapper(content, encoding, "replace", newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=is_padded)

@@ -31,13 +31,13 @@ GLOB = r"[*?\[\]{}\\]"
 # Columns that say where a row came from: its file's URI, size and time, and its position in the file.
 FILE, SIZE, MODIFIED, ORDER = ORIGIN = "__mshap_file", "__mshap_size", "__mshap_modified", "__mshap_order"
 
-_PACKINGS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     ".gz": (b"\x1f\x8b", gzip.open),
     ".bz2": (b"BZh91AY", bz2.open),
     ".xz": (b"\xfd7zXZ", lzma.open),
     ".zst": (b"\x28\xb5\x2f\xfd", lambda stream: pa.CompressedInputStream(stream, "zstd")),
 }
-_SPARKS_PACKINGS = ".gz", ".bz2"
+_SPARK_COMPRESSIONS = ".gz", ".bz2"
 _SUFFIXES: dict[Kind, str] = {
     "parquet": "parquet parq pq",
     "csv": "csv tsv tab psv txt dat",
@@ -47,7 +47,7 @@ _SUFFIXES: dict[Kind, str] = {
     "jpg docx pptx xls xlsb ods orc avro feather arrow pkl rds sas7bdat db tar tgz bak old tmp part md5",
 }
 _KINDS = {f".{suffix}": kind for kind, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
-_DAMAGE = EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException
+_DAMAGE_ERRORS = EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class DataFile:
     def suffix(self) -> str:
         """The extension, ignoring that of any compression: `.csv` for book.csv.gz."""
         name = Path(self.parts[-1].lower())
-        return (name.with_suffix("") if name.suffix in _PACKINGS else name).suffix
+        return (name.with_suffix("") if name.suffix in _COMPRESSIONS else name).suffix
 
     @property
     def is_remote(self) -> bool:
@@ -95,14 +95,14 @@ class DataFile:
         return "other" if named == "other" else "csv"
 
     @cached_property
-    def packing(self) -> str | None:
+    def compression(self) -> str | None:
         """The compression, as an extension such as `.gz`, or None."""
         if self.is_remote:
-            return next((each for each in _PACKINGS if self.path.lower().endswith(each)), None)
-        with self._stored() as stream:
+            return next((each for each in _COMPRESSIONS if self.path.lower().endswith(each)), None)
+        with self._open_raw() as stream:
             start = stream.read(8)
         start = re.sub(rb"^BZh\d", b"BZh9", start)  # The digit is the block size.
-        return next((each for each, (magic, _) in _PACKINGS.items() if start.startswith(magic)), None)
+        return next((each for each, (magic, _) in _COMPRESSIONS.items() if start.startswith(magic)), None)
 
     @property
     def obstacle(self) -> str | None:
@@ -110,13 +110,13 @@ class DataFile:
         name = self.parts[-1]
         if self.kind == "workbook":
             return "Save it as CSV"
-        if self.member or (self.packing and self.packing not in _SPARKS_PACKINGS):
+        if self.member or (self.compression and self.compression not in _SPARK_COMPRESSIONS):
             return "Unpack it"
         if self.kind == "parquet":
-            if self.packing and not self.is_remote:
+            if self.compression and not self.is_remote:
                 return "Unpack it"
-        elif self.packing != next((each for each in _PACKINGS if name.endswith(each)), None):
-            return f"End its name with {self.packing or '.csv'}"
+        elif self.compression != next((each for each in _COMPRESSIONS if name.endswith(each)), None):
+            return f"End its name with {self.compression or '.csv'}"
         if name.startswith(("_", ".")):
             return f"Drop the {name[0]!r} from the start of its name"
         # Hadoop takes what is before a colon for a scheme.
@@ -141,12 +141,12 @@ class DataFile:
 
     @contextmanager
     def opened(self) -> Iterator[IO[bytes]]:
-        with self._stored() as stream:
-            yield _PACKINGS[self.packing][1](stream) if self.packing else stream
+        with self._open_raw() as stream:
+            yield _COMPRESSIONS[self.compression][1](stream) if self.compression else stream
 
     def members(self) -> list["DataFile"]:
         """List the files in this zip archive."""
-        with self._stored() as stream, zipfile.ZipFile(stream) as archive:
+        with self._open_raw() as stream, zipfile.ZipFile(stream) as archive:
             found = [each for each in archive.infolist() if not each.is_dir()]
         if any(each.flag_bits & 1 for each in found):
             raise InputError(f"{self.name} has a password. Unpack it, and name the file or folder.")
@@ -172,11 +172,11 @@ class DataFile:
         return "other" if self.member or names & {"[Content_Types].xml", "mimetype"} else "zip"
 
     @contextmanager
-    def _stored(self) -> Iterator[IO[bytes]]:
+    def _open_raw(self) -> Iterator[IO[bytes]]:
         try:
             with ExitStack() as stack:
                 stream: IO[bytes] = stack.enter_context(
-                    self._fetched(self.spark) if self.spark else Path(self.path).open("rb")  # noqa: SIM115
+                    self._fetch(self.spark) if self.spark else Path(self.path).open("rb")  # noqa: SIM115
                 )
                 if self.member:
                     archive = stack.enter_context(zipfile.ZipFile(stream))
@@ -184,10 +184,10 @@ class DataFile:
                 yield stream
         except PermissionError:
             raise InputError(f"You may not read {self.path}. Ask for access, or close it in Excel.") from None
-        except _DAMAGE as error:
+        except _DAMAGE_ERRORS as error:
             raise damaged(self.name, first_line(error, 120)) from None
 
-    def _fetched(self, spark: SparkSession) -> IO[bytes]:
+    def _fetch(self, spark: SparkSession) -> IO[bytes]:
         if self.is_remote and self.size > MOST_DRIVER_BYTES:
             raise _too_large(self, "Unpack it, or save it as CSV")
         return io.BytesIO(self.tail(spark, 2**31 - 1))

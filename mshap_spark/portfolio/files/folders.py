@@ -27,16 +27,16 @@ class Chosen(NamedTuple):
 def choose(found: Sequence[DataFile], title: str, stated: str | None = None) -> Chosen:
     """Choose the files in the folder and its partitions. If none holds data, look in other subfolders."""
     own = [file for file in found if _other_folder(file.parts[:-1]) is None]
-    if not _data(own, len(found) == 1):
+    if not _data_files(own, len(found) == 1):
         own = [file for file in found if not _is_hidden(file.parts[:-1])]
-    near, unread = _unzipped(own)
-    if not (data := _data(near, len(found) == len(near) == 1)):
-        raise InputError(_nothing_to_read(near, title))
+    unzipped, unread = _unzipped(own)
+    if not (data := _data_files(unzipped, len(found) == len(unzipped) == 1)):
+        raise InputError(_nothing_to_read(unzipped, title))
     kind = _format(data, title, stated)
     files = [file for file in data if _format_of(file, stated) == kind]
     _require_no_copies(files, title)
     others = (_other_folder(file.parts[:-1]) for file in set(found) - set(own))
-    unread += [file.name for file in set(near) - set(files)] + [f"{folder}/" for folder in set(others)]
+    unread += [file.name for file in set(unzipped) - set(files)] + [f"{folder}/" for folder in set(others)]
     return Chosen(kind, files, sorted(unread))
 
 
@@ -60,13 +60,13 @@ def _unzipped(files: Sequence[DataFile]) -> tuple[list[DataFile], list[str]]:
         if any("_delta_log" in each.parts for each in members):
             raise InputError(f"{file.name} holds a Delta table. Unpack it, and name the table's folder.")
         depths = {each: sum("=" not in name for name in each.parts) for each in members}
-        top = min((depths[each] for each in _data(members)), default=max(depths.values(), default=0))
+        top = min((depths[each] for each in _data_files(members)), default=max(depths.values(), default=0))
         kept += [each for each in members if depths[each] <= top]
         unread |= {"/".join(each.parts[:-1]) + "/" for each in members if depths[each] > top}
     return kept, list(unread)
 
 
-def _data(files: Sequence[DataFile], is_alone: bool = False) -> list[DataFile]:
+def _data_files(files: Sequence[DataFile], is_alone: bool = False) -> list[DataFile]:
     """Keep the files that may hold policies. Hidden files and notes are dropped, unless `is_alone`."""
     tables = [file for file in files if file.size and file.kind != "other"]
     if is_alone:

@@ -15,7 +15,7 @@ from mshap_spark.portfolio.files.data_files import DataFile, damaged
 MOST_FETCHED_BYTES = 500_000_000
 
 _TAIL_BYTES = 16_000_000
-_SPARKS_CODECS = {"UNCOMPRESSED", "SNAPPY", "GZIP", "ZSTD", "LZ4", "LZ4_RAW", "UNKNOWN"}
+_SPARK_CODECS = {"UNCOMPRESSED", "SNAPPY", "GZIP", "ZSTD", "LZ4", "LZ4_RAW", "UNKNOWN"}
 
 
 @dataclass(frozen=True)
@@ -27,17 +27,17 @@ class Footer:
     dtypes: tuple[str, ...]  # pandas dtypes. Empty where the Spark type implies the dtype.
     obstacle: str | None  # What the user must do before Spark can read the file, if anything.
 
-    def foreign(self, reads_nanoseconds: bool) -> list[str]:
+    def unsupported(self, reads_nanoseconds: bool) -> list[str]:
         """Return the columns whose type Spark does not support."""
         pairs = zip(self.names, self.types, strict=True)
-        return [name for name, kind in pairs if _is_foreign(kind, reads_nanoseconds)]
+        return [name for name, kind in pairs if _is_unsupported(kind, reads_nanoseconds)]
 
 
 @contextmanager
 def opened(file: DataFile) -> Iterator[pq.ParquetFile]:
     with file.opened() as stream:
         try:
-            yield pq.ParquetFile(io.BytesIO(file.content()) if file.packing or file.member else stream)
+            yield pq.ParquetFile(io.BytesIO(file.content()) if file.compression or file.member else stream)
         except (pa.ArrowException, OSError):
             raise damaged(file.name, "it is not whole Parquet") from None
 
@@ -68,16 +68,16 @@ def _footer(parquet: pq.ParquetFile) -> Footer:
     }
     return Footer(
         tuple(schema.names),
-        tuple(pa.timestamp("us", "UTC") if f.name in spark_written else stored(f.type) for f in schema),
+        tuple(pa.timestamp("us", "UTC") if f.name in spark_written else storage_type(f.type) for f in schema),
         tuple(_dtype(f.type, in_pandas.get(f.name, "")) for f in schema),
         _obstacle(schema.names, metadata),
     )
 
 
-def stored(kind: pa.DataType) -> pa.DataType:
+def storage_type(kind: pa.DataType) -> pa.DataType:
     """Return the type of the values inside a dictionary or a pandas extension type."""
     if pa.types.is_dictionary(kind):
-        return stored(kind.value_type)
+        return storage_type(kind.value_type)
     return kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
 
 
@@ -103,17 +103,17 @@ def _dtype(kind: pa.DataType, in_pandas: str) -> str:
 def _obstacle(names: list[str], metadata: pq.FileMetaData) -> str | None:
     group = metadata.row_group(0) if metadata.num_row_groups else None
     codecs = {group.column(j).compression for j in range(group.num_columns)} if group else set()
-    if unknown := sorted(codecs - _SPARKS_CODECS):
+    if unknown := sorted(codecs - _SPARK_CODECS):
         return f"Save it with snappy or zstd in place of {unknown[0].lower()}"
     if len({name.lower() for name in names}) < len(names):
         return "Rename the columns whose names differ only in letter case"
     return None
 
 
-def _is_foreign(kind: pa.DataType, reads_nanoseconds: bool) -> bool:
+def _is_unsupported(kind: pa.DataType, reads_nanoseconds: bool) -> bool:
     if pa.types.is_nested(kind):
-        inner = (stored(kind.field(j).type) for j in range(kind.num_fields))
-        return any(_is_foreign(each, reads_nanoseconds) for each in inner)
+        inner = (storage_type(kind.field(j).type) for j in range(kind.num_fields))
+        return any(_is_unsupported(each, reads_nanoseconds) for each in inner)
     if pa.types.is_timestamp(kind):
         return kind.unit == "ns" and not reads_nanoseconds
     return pa.types.is_time(kind) or pa.types.is_float16(kind) or pa.types.is_fixed_size_binary(kind)

@@ -68,9 +68,9 @@ def _walk(folder: Path, above: tuple[str, ...] = (), seen: tuple[Path, ...] = ()
     if folder.resolve() in seen:  # A symlink to a folder above.
         return
     entries = sorted(folder.iterdir())
-    void = _not_committed(entries)
+    leftovers = _not_committed(entries)
     for entry in entries:
-        if is_clutter(entry.name) or entry.name in void:
+        if is_clutter(entry.name) or entry.name in leftovers:
             continue
         if entry.is_dir():
             yield from _walk(entry, (*above, entry.name), (*seen, folder.resolve()))
@@ -85,15 +85,15 @@ def _file(path: Path, above: tuple[str, ...]) -> DataFile:
 
 def _not_committed(entries: list[Path]) -> set[str]:
     """Name the leftovers of failed or overwritten Databricks writes, which marker files identify."""
-    names, void = {entry.name for entry in entries}, set()
+    names, leftovers = {entry.name for entry in entries}, set()
     for entry in entries:
         if entry.name.startswith("_committed_"):
             with suppress(ValueError, KeyError, TypeError):
-                void.update(json.loads(entry.read_bytes())["removed"])
+                leftovers.update(json.loads(entry.read_bytes())["removed"])
         elif (write := entry.name.removeprefix("_started_")) != entry.name:
             is_whole = f"_committed_{write}" in names
-            void.update(name for name in names if f"-tid-{write}-" in name and not is_whole)
-    return void
+            leftovers.update(name for name in names if f"-tid-{write}-" in name and not is_whole)
+    return leftovers
 
 
 def _listed_by_spark(spark: SparkSession, path: str) -> list[DataFile]:
@@ -108,11 +108,11 @@ def _listed_by_spark(spark: SparkSession, path: str) -> list[DataFile]:
 
 def _below(uri: str, path: str) -> tuple[str, ...]:
     """Return the parts of a file's path that lie below the portfolio's path."""
-    own, named = ([part for part in _bare(each).split("/") if part] for each in (uri, path))
+    own, named = ([part for part in _uri_path(each).split("/") if part] for each in (uri, path))
     return tuple(own[len(named) :] or own[-1:])
 
 
-def _bare(path: str) -> str:
+def _uri_path(path: str) -> str:
     return urlsplit(re.sub("[?#]", "_", path)).path
 
 

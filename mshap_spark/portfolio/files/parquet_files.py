@@ -33,15 +33,15 @@ class Stack(NamedTuple):
         return self.frame.schema[f"c{j}"].dataType
 
 
-def unused_foreign(spark: SparkSession, files: Sequence[DataFile], used: Collection[str]) -> list[str]:
+def unused_unsupported(spark: SparkSession, files: Sequence[DataFile], used: Collection[str]) -> list[str]:
     """Return the unused columns whose type Spark lacks. With these left out, Spark can read the rest."""
     reads_nanoseconds = _reads_nanoseconds(spark)
-    found = {name for footer in _grouped(files) if footer for name in footer.foreign(reads_nanoseconds)}
+    found = {name for footer in _by_footer(files) if footer for name in footer.unsupported(reads_nanoseconds)}
     return sorted(name for name in found if {name, name.replace(" ", "_")}.isdisjoint(used))
 
 
 def lacking(files: Sequence[DataFile], name: str) -> list[DataFile]:
-    groups = _grouped(files).items()
+    groups = _by_footer(files).items()
     return [
         f
         for footer, own in groups
@@ -51,20 +51,22 @@ def lacking(files: Sequence[DataFile], name: str) -> list[DataFile]:
 
 
 def read(spark: SparkSession, files: Sequence[DataFile], left_out: Collection[str]) -> Stack:
-    reads_nanoseconds, stacks, held = _reads_nanoseconds(spark), [], []
+    reads_nanoseconds, stacks, for_driver = _reads_nanoseconds(spark), [], []
     way_out = ""
-    for footer, own in _grouped(files).items():
-        foreign = (
-            [name for name in footer.foreign(reads_nanoseconds) if name not in left_out] if footer else []
+    for footer, own in _by_footer(files).items():
+        unsupported = (
+            [name for name in footer.unsupported(reads_nanoseconds) if name not in left_out] if footer else []
         )
-        obstacle = footer and (footer.obstacle or (foreign and f"Save {foreign[0]!r} in a plainer type"))
+        obstacle = footer and (
+            footer.obstacle or (unsupported and f"Save {unsupported[0]!r} in a plainer type")
+        )
         way_out = obstacle or way_out
-        held += [(file, footer) for file in own if footer and (obstacle or file.obstacle)]
+        for_driver += [(file, footer) for file in own if footer and (obstacle or file.obstacle)]
         if plain := [file for file in own if not (obstacle or file.obstacle)]:
-            stacks.append(_by_spark(spark, plain, footer, left_out))
-    require_small([(file, _unpacked_size(file)) for file, _ in held], way_out)
-    stacks += [_by_driver(spark, file, footer, left_out) for file, footer in held]
-    return stacks[0] if len(stacks) == 1 else _stacked(stacks)
+            stacks.append(_read_with_spark(spark, plain, footer, left_out))
+    require_small([(file, _unpacked_size(file)) for file, _ in for_driver], way_out)
+    stacks += [_read_on_driver(spark, file, footer, left_out) for file, footer in for_driver]
+    return stacks[0] if len(stacks) == 1 else _union(stacks)
 
 
 def _reads_nanoseconds(spark: SparkSession) -> bool:
@@ -73,7 +75,7 @@ def _reads_nanoseconds(spark: SparkSession) -> bool:
     return False
 
 
-def _grouped(files: Sequence[DataFile]) -> dict[Footer | None, list[DataFile]]:
+def _by_footer(files: Sequence[DataFile]) -> dict[Footer | None, list[DataFile]]:
     """Group the files by footer.
 
     Fetching a remote footer loads the whole file, so the smallest remote file's footer stands for them all.
@@ -87,7 +89,7 @@ def _grouped(files: Sequence[DataFile]) -> dict[Footer | None, list[DataFile]]:
     return groups
 
 
-def _by_spark(
+def _read_with_spark(
     spark: SparkSession, files: list[DataFile], footer: Footer | None, left_out: Collection[str]
 ) -> Stack:
     reader, kinds = spark.read, dict(zip(footer.names, footer.types, strict=True)) if footer else {}
@@ -114,13 +116,13 @@ def _spark_type(kind: pa.DataType) -> T.DataType:
         return T.LongType()
     if pa.types.is_struct(kind):
         return T.StructType(
-            [T.StructField(each.name, _spark_type(footers.stored(each.type))) for each in kind]
+            [T.StructField(each.name, _spark_type(footers.storage_type(each.type))) for each in kind]
         )
     if pa.types.is_map(kind):
         return T.MapType(_spark_type(kind.key_type), _spark_type(kind.item_type))
     if pa.types.is_nested(kind):
-        return T.ArrayType(_spark_type(footers.stored(kind.value_type)))
-    return T.IntegerType() if pa.types.is_null(kind) else from_arrow_type(_plain(kind), True)
+        return T.ArrayType(_spark_type(footers.storage_type(kind.value_type)))
+    return T.IntegerType() if pa.types.is_null(kind) else from_arrow_type(_supported_type(kind), True)
 
 
 def _as_time(count: Column, kind: pa.DataType) -> Column:
@@ -143,7 +145,7 @@ def _unpacked_size(file: DataFile) -> int:
         return max(file.size, 8 * parquet.metadata.num_rows * parquet.metadata.num_columns)
 
 
-def _by_driver(spark: SparkSession, file: DataFile, footer: Footer, left_out: Collection[str]) -> Stack:
+def _read_on_driver(spark: SparkSession, file: DataFile, footer: Footer, left_out: Collection[str]) -> Stack:
     with footers.opened(file) as parquet:
         table = parquet.read()
     kept = [j for j, name in enumerate(table.column_names) if name not in left_out]
@@ -158,15 +160,15 @@ def _by_driver(spark: SparkSession, file: DataFile, footer: Footer, left_out: Co
 
 
 def _for_spark(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    kind = footers.stored(column.type)
+    kind = footers.storage_type(column.type)
     if pa.types.is_nested(kind):  # No model reads one.
         return pa.chunked_array(
             [[None if each is None else str(each) for each in column.to_pylist()]], pa.string()
         )
-    return column.cast(kind).cast(_plain(kind), safe=False)
+    return column.cast(kind).cast(_supported_type(kind), safe=False)
 
 
-def _plain(kind: pa.DataType) -> pa.DataType:
+def _supported_type(kind: pa.DataType) -> pa.DataType:
     """Return the nearest Arrow type that Spark supports."""
     if pa.types.is_unsigned_integer(kind):
         return _UNSIGNED[kind.bit_width]
@@ -196,7 +198,7 @@ def _dtypes(footer: Footer | None) -> dict[str, str]:
     )
 
 
-def _stacked(stacks: list[Stack]) -> Stack:
+def _union(stacks: list[Stack]) -> Stack:
     """Union the frames by column name, casting each column to a type that holds every file's values."""
     names = list(stacks[0].names)
     for stack in stacks[1:]:
@@ -206,7 +208,7 @@ def _stacked(stacks: list[Stack]) -> Stack:
     for j, name in enumerate(names):
         places = [_position(stack.names, name) for stack in stacks]
         having = [(stack, at) for stack, at in zip(stacks, places, strict=True) if at is not None]
-        kind, dtype = _common(name, having)
+        kind, dtype = _common_type(name, having)
         if dtype is not None:
             dtypes[name] = dtype
         for selection, stack, at in zip(selections, stacks, places, strict=True):
@@ -222,7 +224,7 @@ def _position(names: list[str], name: str) -> int | None:
     return next((j for j, each in enumerate(names) if each.lower() == name.lower()), None)
 
 
-def _common(name: str, having: list[tuple[Stack, int]]) -> tuple[T.DataType, str | None]:
+def _common_type(name: str, having: list[tuple[Stack, int]]) -> tuple[T.DataType, str | None]:
     """Return the Spark type that fits a column in every file, and its dtype if the type does not imply it."""
     if len({stack.type_of(at) for stack, at in having}) > 1:  # pandas saves an empty column as doubles.
         having = [pair for pair in having if not _is_blank(*pair)] or having[:1]

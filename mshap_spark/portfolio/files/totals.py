@@ -51,13 +51,13 @@ class _Row(NamedTuple):
     numbers: dict[int, Decimal]
     id: str
     is_labelled: bool
-    is_thin: bool  # Most of the features and id are blank, or all of those that hold text.
+    is_sparse: bool  # Most of the features and id are blank, or all of those that hold text.
     years: float
 
     @property
     def is_implausible(self) -> bool:
         is_named_total = _is_label(self.id) and not re.search(r"\d", self.id)
-        return is_named_total or self.is_thin or self.years > MOST_YEARS
+        return is_named_total or self.is_sparse or self.years > MOST_YEARS
 
     @property
     def has_own_id(self) -> bool:
@@ -67,24 +67,24 @@ class _Row(NamedTuple):
         """
         if _is_label(self.id):
             return not self.is_implausible
-        is_heading = self.is_thin and self.years > MOST_YEARS and not re.search(r"\d", self.id)
+        is_heading = self.is_sparse and self.years > MOST_YEARS and not re.search(r"\d", self.id)
         return bool(self.id) and not is_heading
 
 
 def find_totals(suspects: Sequence[Cells], sheet: Sheet, title: str) -> list[Cells]:
     """Return the suspects that are totals. Refuse a row that looks like a total but does not add up."""
-    whole = [row for cells in suspects if not (row := _examined(cells, sheet, ())).is_implausible]
+    plausible = [row for cells in suspects if not (row := _classify(cells, sheet, ())).is_implausible]
     levels = {
-        cell for row in whole if all(row.cells[j] for j in sheet.described) for cell in row.cells if cell
+        cell for row in plausible if all(row.cells[j] for j in sheet.described) for cell in row.cells if cell
     }
-    odd = [row for cells in suspects if not (row := _examined(cells, sheet, levels)).has_own_id]
-    totals = next((rows for rows in _groups(odd) if _add_up(rows, sheet)), [])
+    without_id = [row for cells in suspects if not (row := _classify(cells, sheet, levels)).has_own_id]
+    totals = next((rows for rows in _candidate_sets(without_id) if _add_up(rows, sheet)), [])
     dropped = {row.cells for row in totals}
-    left = [row for row in odd if row.is_implausible and row.cells not in dropped]
+    left = [row for row in without_id if row.is_implausible and row.cells not in dropped]
     is_level = sum(row.is_labelled for row in left) > max(3, sheet.n_rows / 20)
-    policies = {j: _rest([row for row in odd if row.is_thin], j, sheet) for j in sheet.sums}
+    policies = {j: _sum_of_others([row for row in without_id if row.is_sparse], j, sheet) for j in sheet.sums}
     for row in left:
-        if (row.is_labelled and not is_level) or _is_nobody(row, policies, sheet):
+        if (row.is_labelled and not is_level) or _is_unlabelled_total(row, policies, sheet):
             raise InputError(
                 f"{title} has what looks like a row of totals, which is no policy: {shown(row.cells)!r}. "
                 "The other rows do not add up to it. Drop it or, if it is a policy, fill it in."
@@ -101,7 +101,7 @@ def _is_label(cell: str | None) -> bool:
     return re.search(LABEL, (cell or "").lower()) is not None
 
 
-def _examined(cells: Cells, sheet: Sheet, levels: Collection[str]) -> _Row:
+def _classify(cells: Cells, sheet: Sheet, levels: Collection[str]) -> _Row:
     texts = {j: plain_text(cells[j] or "", sheet.decimal) for j in sheet.sums}
     numbers = {j: Decimal(text) for j, text in texts.items() if text}
     labels = [j for j, cell in enumerate(cells) if _is_label(cell) and (j == sheet.id or cell not in levels)]
@@ -109,15 +109,15 @@ def _examined(cells: Cells, sheet: Sheet, levels: Collection[str]) -> _Row:
     first = min(sheet.described, default=None)
     blank = {j for j in sheet.described if cells[j] is None or (j in labels and j in (first, sheet.id))}
     words = set(sheet.described) - set(sheet.sums)
-    is_thin = (len(words) > 1 and words <= blank) or len(blank) > max(1, len(sheet.described) / 2)
+    is_sparse = (len(words) > 1 and words <= blank) or len(blank) > max(1, len(sheet.described) / 2)
     years = 0 if sheet.exposure is None else numbers.get(sheet.exposure, 0)
     own = "" if sheet.id is None else cells[sheet.id] or ""
-    return _Row(cells, numbers, own, bool(labels), is_thin, float(years))
+    return _Row(cells, numbers, own, bool(labels), is_sparse, float(years))
 
 
-def _is_nobody(row: _Row, policies: Mapping[int, tuple[float, int]], sheet: Sheet) -> bool:
+def _is_unlabelled_total(row: _Row, policies: Mapping[int, tuple[float, int]], sheet: Sheet) -> bool:
     """Whether a row with no label is still no policy: an outdated total, averages, or other columns' sums."""
-    if not row.is_thin or row.id:
+    if not row.is_sparse or row.id:
         return False
     if not any(row.cells[j] for j in sheet.features) and (sheet.id is not None or len(sheet.features) > 2):
         return True
@@ -132,18 +132,18 @@ def _is_nobody(row: _Row, policies: Mapping[int, tuple[float, int]], sheet: Shee
     )
 
 
-def _groups(odd: Sequence[_Row]) -> Iterator[list[_Row]]:
+def _candidate_sets(without_id: Sequence[_Row]) -> Iterator[list[_Row]]:
     """Yield each set of rows that could be the sheet's totals, the largest set first."""
-    implausible = [row for row in odd if row.is_implausible]
+    implausible = [row for row in without_id if row.is_implausible]
     shapes: dict[tuple[bool, ...], list[_Row]] = {}
     for row in implausible:
         shapes.setdefault(tuple(map(bool, row.cells)), []).append(row)
-    copies = Counter(row.cells for row in odd)  # Dropping a row also drops its copies.
+    copies = Counter(row.cells for row in without_id)  # Dropping a row also drops its copies.
     sets = [
         implausible,
-        [row for row in implausible if row.is_thin],
+        [row for row in implausible if row.is_sparse],
         [row for row in implausible if row.years > MOST_YEARS],
-        [row for row in odd if row.is_labelled],
+        [row for row in without_id if row.is_labelled],
         *list(shapes.values())[:_MOST_TRIES],
         *([row] for row in implausible[:_MOST_TRIES] if copies[row.cells] == 1),
     ]
@@ -159,12 +159,12 @@ def _add_up(rows: Sequence[_Row], sheet: Sheet) -> bool:
         return False
     filled = [j for j in sheet.sums if all(j in row.numbers for row in rows)]
     # One sum that fits could be chance, unless the rows are plainly unlike policies.
-    is_thin = all(row.is_thin for row in rows)
+    is_sparse = all(row.is_sparse for row in rows)
     is_long = len(rows) == 1 and rows[0].years > MOST_YEARS
     for tiers in range(1, min(len(rows), _MOST_TIERS) + 1):
         agreeing = [j for j in filled if _holds_sum(rows, j, tiers, sheet)]
-        n_telling = sum(abs(_rest(rows, j, sheet)[0]) > 1e-9 for j in agreeing)
-        if n_telling >= (1 if is_thin or is_long else 2) and set(filled) & set(sheet.measures) <= set(
+        n_nonzero = sum(abs(_sum_of_others(rows, j, sheet)[0]) > 1e-9 for j in agreeing)
+        if n_nonzero >= (1 if is_sparse or is_long else 2) and set(filled) & set(sheet.measures) <= set(
             agreeing
         ):
             return True
@@ -173,12 +173,12 @@ def _add_up(rows: Sequence[_Row], sheet: Sheet) -> bool:
 
 def _holds_sum(rows: Sequence[_Row], j: int, tiers: int, sheet: Sheet) -> bool:
     values = [row.numbers[j] for row in rows]
-    wanted = tiers * _rest(rows, j, sheet)[0]
+    wanted = tiers * _sum_of_others(rows, j, sheet)[0]
     rounding = min(sum(map(_rounding, values)), 0.02 * abs(wanted))
     return abs(float(sum(values)) - wanted) <= max(rounding, TOLERANCE * abs(wanted), 1e-9)
 
 
-def _rest(rows: Sequence[_Row], j: int, sheet: Sheet) -> tuple[float, int]:
+def _sum_of_others(rows: Sequence[_Row], j: int, sheet: Sheet) -> tuple[float, int]:
     """Return the sum and the count of column j over all the other rows."""
     values = [row.numbers[j] for row in rows if j in row.numbers]
     return sheet.sums[j] - float(sum(values)), sheet.counts[j] - len(values)
