@@ -61,10 +61,13 @@ def find_roles(columns: Sequence[str], features: Collection[str]) -> dict[str, s
 
     A model's feature can only be the exposure: a feature named `claims` may be last year's.
     """
-    rated, found = set(map(_folded, features)), {}
+    rated = set(map(_folded, features))
+    found = {}
     for key, (_, pattern) in ROLES.items():
         usual = [name for name in columns if re.fullmatch(pattern, _folded(name))]
-        if len(usual := [name for name in usual if key == "exposure" or _folded(name) not in rated]) == 1:
+        if key != "exposure":
+            usual = [name for name in usual if _folded(name) not in rated]
+        if len(usual) == 1:
             found[key] = usual[0]
     return found
 
@@ -112,9 +115,8 @@ def _option_lines(model: Model, columns: Sequence[str]) -> Iterator[Line]:
     yield from (Line(f"  {key}:", remark, True) for key, remark in model.lacks.items())
     if absent := [name for name in model.names if name not in columns]:
         yield Line("  features:")
-        yield from (
-            _column_for(name, [each for each in columns if each not in model.names]) for name in absent
-        )
+        unused = [name for name in columns if name not in model.names]
+        yield from (_column_for(name, unused) for name in absent)
     if model.nameless_levels:
         yield Line("  levels:")
     for name in model.nameless_levels:

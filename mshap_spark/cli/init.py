@@ -70,7 +70,8 @@ def _model(role: str, location: str) -> Model:
             if key := re.search("under `(features|levels)`", str(error)):  # The config can mend that.
                 return Model(lacks={key[1]: f"The model {error}."})
             raise
-    names, lacks = [feature.name for feature in reading.features], {}
+    names = [feature.name for feature in reading.features]
+    lacks = {}
     nameless = [feature.name for feature in reading.features if type(feature.levels) is Vocabulary]
     if names == positional_names(len(names)):
         names = list(source.signature) if len(source.signature) == len(names) else []
@@ -90,6 +91,7 @@ def _columns(
         try:
             pin, sheets = portfolio.pin(spark, section, Wanted(features)), []
         except SeveralSheetsError as error:
-            section, sheets = section.model_copy(update={"sheet": error.sheets[0]}), error.sheets
+            sheets = error.sheets
+            section = section.model_copy(update={"sheet": sheets[0]})
             pin = portfolio.pin(spark, section, Wanted(features))
         return [*portfolio.read(spark, section, pin).names, *pin.left_out], sheets

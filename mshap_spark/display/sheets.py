@@ -30,7 +30,9 @@ class Sheet:
     """A worksheet, filled from the top. Text is written as strings, so none becomes a formula or a link."""
 
     def __init__(self, book: Any, name: str) -> None:
-        self.book, self.sheet, self.row = book, book.add_worksheet(name), 0
+        self.book = book
+        self.sheet = book.add_worksheet(name)
+        self.row = 0
         self._formats: dict[str, Any] = {}
         self.sheet.set_landscape()
         self.sheet.fit_to_pages(1, 0)
@@ -69,10 +71,9 @@ class Sheet:
             heading = self.format(bold=True, text_wrap=True, bg_color="#E8EDF2", bottom=1, **side)
             self.sheet.set_column(j, j, column.width)
             self.sheet.write_string(self.row, j, column.heading, heading)
+            number_format = column.number if is_number else "@"
             for i, (value, style) in enumerate(zip(rows[column.key], styles, strict=True), self.row + 1):
-                self._cell(
-                    i, j, value, self.format(num_format=column.number if is_number else "@", **side, **style)
-                )
+                self._cell(i, j, value, self.format(num_format=number_format, **side, **style))
         self.row += len(rows) + 1
 
     def _cell(self, row: int, column: int, value: Any, style: Any) -> None:

@@ -37,13 +37,10 @@ def column_types(columns: Columns, features: Iterable[Feature]) -> dict[str, Sou
         ).collect()[0]
         types |= {name: source_type("float64") for name, n in zip(whole, found, strict=False) if n < n_rows}
         for name, tally in zip(untyped, found[len(whole) :], strict=True):
-            names = [
-                n
-                for f in own_typed
-                if f.column == name and f.witness and f.witness.seen
-                for n in f.witness.seen.names
-            ]
-            types[name] = source_type(_guess(tally, n_rows, [n for n in names if isinstance(n, str)]), True)
+            witnesses = [f.witness for f in own_typed if f.column == name and f.witness]
+            levels = [level for each in witnesses if each.seen for level in each.seen.names]
+            witnessed = [level for level in levels if isinstance(level, str)]
+            types[name] = source_type(_guess(tally, n_rows, witnessed), is_guess=True)
     return types
 
 
@@ -64,7 +61,9 @@ def _guess(tally: Row, n_rows: int, witnessed: list[str]) -> str:
     strays = tally.filled - tally.numbers
     if tally.codes or strays > (0 if witnessed else tally.numbers) or any(map(str.isdigit, witnessed)):
         return "object"
-    return "bool" if tally.truths == tally.filled > 0 else "int64" if tally.whole == n_rows else "float64"
+    if tally.truths == tally.filled > 0:
+        return "bool"
+    return "int64" if tally.whole == n_rows else "float64"
 
 
 def time_as_number(columns: Columns, name: str) -> Column:
@@ -78,9 +77,8 @@ def time_as_number(columns: Columns, name: str) -> Column:
     if isinstance(kind, T.TimestampType):
         micros = F.unix_micros(column)
     else:
-        column = (
-            F.when(trimmed(column).rlike(r"^\d{4}-\d\d-\d\d"), column) if columns.is_text(name) else column
-        )
+        if columns.is_text(name):
+            column = F.when(trimmed(column).rlike(r"^\d{4}-\d\d-\d\d"), column)
         micros = F.timestamp_diff(
             "MICROSECOND", F.expr("TIMESTAMP_NTZ '1970-01-01'"), column.try_cast("timestamp_ntz")
         )

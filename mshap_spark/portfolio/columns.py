@@ -74,9 +74,13 @@ class Columns:
 
         `null_values` are the texts that mean missing. `dtypes` are the pandas dtypes that the files state.
         """
-        self.title, self.decimal, self.mark = title, decimal, decimal or mark
+        self.title = title
+        self.decimal = decimal
+        self.mark = decimal or mark
         self.null_values = [text.strip().lower() for text in null_values]
-        self._stated, self._zero_dashes, self._ids_as_written = dtypes or {}, zero_dashes, ids_as_written
+        self._stated = dtypes or {}
+        self._zero_dashes = zero_dashes
+        self._ids_as_written = ids_as_written
         self._numbers: dict[str, Column] = {}  # A cache: building a text's parser takes some 50 JVM calls.
         self._fields = frame.schema.fields
         self._row_number = row_number
@@ -159,7 +163,7 @@ class Columns:
         return self._find(name)[0]
 
     def checked(self, name: str, as_number: bool) -> Column:
-        """Return a column for an expectation, in its own type. NaN becomes null, or it would pass any."""
+        """Return a column to validate, in its own type. NaN becomes null, since NaN passes every rule."""
         column, kind = self._find(name)
         if isinstance(kind, T.FloatType | T.DoubleType):
             return F.when(~F.isnan(column), column)

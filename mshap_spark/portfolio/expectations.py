@@ -37,17 +37,16 @@ class _Frame:
     def __init__(self, columns: Columns, numbers: set[str]) -> None:
         self.source, self.numbers = columns, numbers
         taken = [name.lower() for name in columns.names]
-        self.names = {
-            name: name
-            if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and taken.count(name.lower()) == 1
-            else f"_{j}_"
-            for j, name in enumerate(columns.names)
-            if columns.names.count(name) == 1
-        }
+        self.names: dict[str, str] = {}  # From the user's name to the frame's.
+        for j, name in enumerate(columns.names):
+            if columns.names.count(name) == 1:
+                is_safe = re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and taken.count(name.lower()) == 1
+                self.names[name] = name if is_safe else f"_{j}_"
         self.added: dict[str, Column] = {}
 
     def add(self, column: Column) -> str:
-        self.added[name := f"_added_{len(self.added)}_"] = column
+        name = f"_added_{len(self.added)}_"
+        self.added[name] = column
         return name
 
     def build(self, *, with_added: bool) -> DataFrame:
@@ -118,7 +117,9 @@ def _text_as_numbers(frame: _Frame, expectation: Expectation) -> list[str]:
 
 
 def _user_rules(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
-    kwargs, named, names = dict(expectation.arguments), expectation.columns, dict(frame.names)
+    kwargs = dict(expectation.arguments)
+    named = expectation.columns
+    names = dict(frame.names)
     about = f"{expectation.type}({', '.join(f'{key}={value!r:.60}' for key, value in kwargs.items())})"
     converted = _text_as_numbers(frame, expectation)
     if not converted and (date_rules := list(_date_rules(frame, expectation, about))):
@@ -134,9 +135,8 @@ def _user_rules(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
         elif key in _NAMES_MANY and isinstance(value, list):
             kwargs[key] = [names.get(str(name), str(name)) for name in value]
     if len(named) == 1 and named[0] in names:
-        kwargs |= _typed_values(
-            kwargs, frame.source.checked_kind(named[0], named[0] in {*frame.numbers, *converted})
-        )
+        kind = frame.source.checked_kind(named[0], named[0] in {*frame.numbers, *converted})
+        kwargs |= _typed_values(kwargs, kind)
     yield Rule(expectation.type, kwargs, about, named[0] if named else None, expectation.blocking)
 
 
@@ -175,20 +175,18 @@ def _date_rules(frame: _Frame, expectation: Expectation, about: str) -> Iterator
 
 def _may_compare_dates(frame: _Frame, expectation: Expectation, has_dates: bool) -> bool:
     columns, named = frame.source, expectation.columns
-    if (
-        not named
-        or "column_list" in expectation.arguments
-        or not set(named) <= set(frame.names) - frame.numbers
-    ):
+    if not named or "column_list" in expectation.arguments:
+        return False
+    if not set(named) <= set(frame.names) - frame.numbers:
         return False
     is_dated = [columns.dtypes()[name].startswith("date") for name in named]
     is_text = [columns.is_text(name) for name in named]
     if has_dates:
-        return (
-            all(is_dated) or all(is_text) or all(columns.dtypes()[name].startswith("int") for name in named)
-        )
+        is_integer = (columns.dtypes()[name].startswith("int") for name in named)
+        return all(is_dated) or all(is_text) or all(is_integer)
     is_ordered = _ORDERS_VALUES.search(expectation.type) is not None
-    return is_ordered and any(is_text) and all(map(max, is_dated, is_text))
+    is_either = (dated or text for dated, text in zip(is_dated, is_text, strict=True))
+    return is_ordered and any(is_text) and all(is_either)
 
 
 def _holds_dates(frame: _Frame, name: str, readings: Mapping[str, Column]) -> Rule:
@@ -213,19 +211,16 @@ def _typed_values(kwargs: Mapping[str, Any], kind: str) -> dict[str, Any]:
     """
 
     def spell(value: Any) -> Any:
-        if (
-            kind == "number"
-            and isinstance(value, str | bool)
-            and (number := as_number(str(value))) is not None
-        ):
-            return number
+        if kind == "number" and isinstance(value, str | bool):
+            number = as_number(str(value))
+            return value if number is None else number
         if kind == "text" and isinstance(value, int | float):
             return str(value).lower() if isinstance(value, int) else number_text(value)
         return value
 
-    found = {
-        key: spell(kwargs[key]) for key in ("min_value", "max_value") if key in kwargs and kind == "number"
-    }
-    return found | {
-        key: list(map(spell, kwargs[key])) for key in ["value_set"] if isinstance(kwargs.get(key), list)
-    }
+    typed = {}
+    if kind == "number":
+        typed = {key: spell(kwargs[key]) for key in ("min_value", "max_value") if key in kwargs}
+    if isinstance(kwargs.get("value_set"), list):
+        typed["value_set"] = list(map(spell, kwargs["value_set"]))
+    return typed

@@ -122,13 +122,12 @@ def blank_in_a_file(
     for name in names:
         if any(name in values for values in in_folders.values()):
             found.pop(name, None)
-        lacking = (
-            stack.files
-            if name not in own
-            else []
-            if pinned.dialect
-            else parquet_files.lacking(stack.files, name)
-        )
+        if name not in own:
+            lacking = stack.files
+        elif pinned.dialect:  # Every CSV has the same header.
+            lacking = []
+        else:
+            lacking = parquet_files.lacking(stack.files, name)
         if file := next((each for each in lacking if name not in in_folders[each]), None):
             found[name] = file.name
     return found
@@ -188,7 +187,8 @@ def _pin_version(
     if day:
         history = history.where(F.col("timestamp") < end_of(day)).orderBy(F.desc("version")).limit(1)
     for version, committed in history.select("version", F.unix_micros("timestamp")).collect():
-        pinned.delta_version, pinned.committed, pinned.delta_id = version, committed, _delta_id(spark, name)
+        pinned.delta_version, pinned.committed = version, committed
+        pinned.delta_id = _delta_id(spark, name)
         return pinned
     raise InputError(
         f"The history of {title(portfolio)} does not go back to {day}. "
@@ -269,11 +269,10 @@ def _numbered(frame: DataFrame, kind: str) -> DataFrame:
     """Number the rows from 1, by file and then position, however Spark happens to split the input."""
     if kind == "view":  # No files, so no order but that of the values.
         return frame.withColumn(_ROW, F.row_number().over(Window.orderBy(F.xxhash64("*"))))
-    position = (
-        F.col(ORDER) + 1
-        if kind == "parquet"
-        else F.row_number().over(Window.partitionBy(FILE).orderBy(ORDER))
-    )
+    if kind == "parquet":
+        position = F.col(ORDER) + 1
+    else:
+        position = F.row_number().over(Window.partitionBy(FILE).orderBy(ORDER))
     placed = frame.withColumn(_ROW, position)
     sizes = placed.groupBy(FILE).agg(F.max(_ROW).alias("size"))
     in_order = Window.orderBy(F.regexp_replace(FILE, "^file:/*", "/"))  # The driver's files have no scheme.

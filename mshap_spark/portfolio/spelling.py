@@ -73,13 +73,12 @@ def respellings(
             )
         if near:
             return near[0]
-        if not has_numbers or (plain := plain_text(tidy(level), decimal)) is None:
-            return (
-                level_text(tidy(level))
-                if has_numbers and fold(level) in TRUTH_VALUES
-                else tidy(level) or None
-            )
-        return level_text(float(plain) if "e" in plain else plain)
+        text = tidy(level)
+        if has_numbers and (plain := plain_text(text, decimal)) is not None:
+            return level_text(float(plain) if "e" in plain else plain)
+        if has_numbers and fold(level) in TRUTH_VALUES:
+            return level_text(text)
+        return text or None
 
     cleaned = {level: clean(level) for level in found if level not in texts}
     return {level: text for level, text in cleaned.items() if text != level}

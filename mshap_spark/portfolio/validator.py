@@ -39,9 +39,8 @@ def check_rules(rules: list[Rule], rows: DataFrame, columns: Columns) -> list[Ch
         if len(broken) > 1:  # Rules share a query, so one that cannot run takes the others with it.
             for j in broken:
                 results[j] = _results(_expectations([rules[j]]), rows, examples=0)[0]
-        if failed := [
-            j for j, each in enumerate(results) if each and (each.result or {}).get("unexpected_count")
-        ]:
+        failed = [j for j, each in enumerate(results) if each and (each.result or {}).get("unexpected_count")]
+        if failed:
             again = _results(_expectations([rules[j] for j in failed]), rows, examples=3)
             for j, result in zip(failed, again, strict=True):
                 results[j] = result
@@ -54,7 +53,8 @@ def _expectations(rules: list[Rule]) -> list[Any]:
         list_registered_expectation_implementations,
     )
 
-    known, made, problems = list_registered_expectation_implementations(), [], []
+    known = list_registered_expectation_implementations()
+    made, problems = [], []
     for position, rule in enumerate(rules):
         if rule.kind not in known:
             problems.append(f"{rule.key}: there is no {rule.kind!r}.{closest(rule.kind, known)}")
@@ -85,7 +85,7 @@ def _results(expectations: list[Any], rows: DataFrame, examples: int) -> list[An
 
 
 def _check(rule: Rule, result: Any, columns: Columns) -> Check:
-    details = result.result or {} if result else {}
+    details = (result.result or {}) if result else {}
     value = details.get("unexpected_count", details.get("observed_value"))
     passed = bool(result and result.success)
     message = f"{rule.about}: {'holds' if passed else 'does not hold'}{_finding(rule, result, columns)}."
@@ -95,11 +95,8 @@ def _check(rule: Rule, result: Any, columns: Columns) -> Check:
 
 def _finding(rule: Rule, result: Any, columns: Columns) -> str:
     if rule.feature is not None and rule.feature not in columns.names:
-        return (
-            f". {columns.title} has no column {rule.feature!r}.{closest(rule.feature, columns.names)}".rstrip(
-                "."
-            )
-        )
+        hint = closest(rule.feature, columns.names)
+        return f". {columns.title} has no column {rule.feature!r}.{hint}".rstrip(".")
     if result is None:
         return ", since it gave no result"
     if failure := _failure(result):
@@ -121,13 +118,9 @@ def _failure(result: Any) -> str | None:
 
 
 def _shown(value: Any) -> Any:
-    return (
-        value[:40]
-        if isinstance(value, str)
-        else value
-        if isinstance(value, int | float | None)
-        else f"{value!s:.80}"
-    )
+    if isinstance(value, str):
+        return value[:40]
+    return value if isinstance(value, int | float | None) else f"{value!s:.80}"
 
 
 @contextmanager

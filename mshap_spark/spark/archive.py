@@ -23,7 +23,7 @@ _OPTION_VARIABLES = "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "S
 
 
 def archive_file(java: str) -> Path:
-    """Return the archive's path. Each installation has its own: the JVM ignores one of other JARs or Java."""
+    """Return this installation's archive path. The JVM ignores an archive made with other JARs or Java."""
     files = [Path(java).resolve(), *sorted(_spark_home().glob("jars/spark-core*")), *delta_jars(java)]
     key = hashlib.sha256(repr([(file, file.stat().st_mtime) for file in files]).encode()).hexdigest()
     return cache_folder() / "classes" / f"{key[:16]}.jsa"
@@ -68,7 +68,8 @@ def _spark_home() -> Path:
 
 def _build(listed: Path) -> None:
     """Build the archive from a class list. spark-submit does it, so that the class path matches a run's."""
-    java, whole, draft = find_java(), listed.with_suffix(".whole"), listed.with_suffix(".draft")
+    java = find_java()
+    whole, draft = listed.with_suffix(".whole"), listed.with_suffix(".draft")
     whole.write_bytes(listed.read_bytes().rpartition(b"\n")[0])  # The JVM may be part-way through a line.
     options = ["-Xshare:dump", f"-XX:SharedClassListFile={whole}", f"-XX:SharedArchiveFile={draft}"]
     command = [

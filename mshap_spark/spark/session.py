@@ -91,7 +91,7 @@ def _exit_on_interrupt(*_: object) -> None:
     A kill harms no table, and the JVM ends with this process.
     """
     finish_list(is_whole=False)
-    show_cursor = b"\x1b[?25h\n" * sys.stderr.isatty()
+    show_cursor = b"\x1b[?25h\n" if sys.stderr.isatty() else b""
     os.write(sys.stderr.fileno(), show_cursor + b"Interrupted.\n")
     os._exit(128 + signal.SIGINT)
 

@@ -31,24 +31,28 @@ _BOLD = 1.15  # Bold text is this many times as wide.
 
 def bars(labels: Sequence[str], values: Vector, unit: str, text: Callable[[float], str]) -> Chart:
     """Draw a bar for each label. If any value is negative, the bars are coloured by sign."""
-    chart, texts = new_chart(len(labels) * ROW + FOOT + GAP), list(map(text, values))
+    chart = new_chart(len(labels) * ROW + FOOT + GAP)
+    texts = list(map(text, values))
     left = margin_for(labels)
     axes = chart.rows(left, WIDTH - left - width_of(texts) - 3 * GAP, GAP, labels)
-    colours = np.where(values < 0, LOWERS, RAISES if (values < 0).any() else NAVY)
+    has_negative = (values < 0).any()
+    colours = np.where(values < 0, LOWERS, RAISES if has_negative else NAVY)
     axes.barh(range(len(labels)), np.where(np.isfinite(values), values, 0), 0.65, color=colours)
     axes.axvline(0, color=GREY, linewidth=0.8)
     low, high = span([0, *values])
-    scale_x(axes, (low * bool((values < 0).any()), high), unit)
+    scale_x(axes, (low if has_negative else 0, high), unit)
     chart.column(WIDTH - GAP / 2, GAP, texts)
     return chart
 
 
 def both_ways(labels: Sequence[str], down: Vector, up: Vector, unit: str) -> Chart:
     """Draw two bars for each label: decreases to the left, and increases to the right."""
-    chart, largest = new_chart((len(labels) + 1) * ROW + FOOT), float(max(up.max(), -down.min()))
+    chart = new_chart((len(labels) + 1) * ROW + FOOT)
+    largest = float(max(up.max(), -down.min()))
     sides = {"Lowers": (down, LOWERS), "Raises": (up, RAISES)}
     texts = {name: [money(value, largest, "+") for value in values] for name, (values, _) in sides.items()}
-    left, column = margin_for(labels), width_of([*texts, *texts["Lowers"], *texts["Raises"]]) + 1.5 * GAP
+    left = margin_for(labels)
+    column = width_of([*texts, *texts["Lowers"], *texts["Raises"]]) + 1.5 * GAP
     axes = chart.rows(left, WIDTH - left - 2 * column - 2 * GAP, ROW, labels)
     for k, (name, (values, colour)) in enumerate(sides.items()):
         axes.barh(range(len(labels)), values, 0.65, color=colour)
@@ -60,20 +64,19 @@ def both_ways(labels: Sequence[str], down: Vector, up: Vector, unit: str) -> Cha
 
 def waterfall(start: Step, steps: Sequence[Step], end: str, unit: str, typical: float) -> Chart:
     """Draw the steps from a start to their total. The size of `typical` sets the decimals shown."""
-    labels, changes = [start[0], *(name for name, _ in steps), end], np.array([value for _, value in steps])
-    totals, n = start[1] + np.append(0, np.cumsum(changes)), len(steps)
+    n = len(steps)
+    labels = [start[0], *(name for name, _ in steps), end]
+    changes = np.array([value for _, value in steps])
+    totals = start[1] + np.append(0, np.cumsum(changes))
     effects = ["", *(money(value, typical, "+") for value in changes)]
     running = [money(value, typical) for value in (*totals, totals[-1])]
-    chart, left = (
-        new_chart((n + 3) * ROW + FOOT),
-        max(margin_for(labels), _BOLD * margin_for([start[0], end])),
-    )
+    chart = new_chart((n + 3) * ROW + FOOT)
+    left = max(margin_for(labels), _BOLD * margin_for([start[0], end]))
     column = width_of(["Running", *effects, *running]) + 1.5 * GAP
     axes = chart.rows(left, WIDTH - left - 2 * column - 2 * GAP, ROW, labels)
     axes.vlines(totals, np.arange(n + 1), np.arange(n + 1) + 1, color=GREY, linewidth=0.6)
-    axes.barh(
-        np.arange(n) + 1, changes, 0.65, totals[:-1], color=np.where(changes < 0, LOWERS, RAISES), zorder=2
-    )
+    colours = np.where(changes < 0, LOWERS, RAISES)
+    axes.barh(np.arange(n) + 1, changes, 0.65, totals[:-1], color=colours, zorder=2)
     axes.plot(totals[[0, -1]], [0, n + 1], "o", color=INK, markersize=5)
     for tick in axes.get_yticklabels()[:: n + 1]:
         tick.set_fontweight("bold")

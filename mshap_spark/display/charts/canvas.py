@@ -71,7 +71,7 @@ class Chart(Figure):
         self.text(x / WIDTH, 1 - y / self.get_figheight(), text, **style)
 
     def column(self, right: float, top: float, texts: Iterable[str], heading: str = "") -> None:
-        """Write a right-aligned column with a text for each row. Set apart, they cannot cover the plot."""
+        """Write a value beside each row, in a right-aligned column where it cannot cover the plot."""
         self.write(right, top - ROW / 2, heading, ha="right", color=GREY)
         for row, text in enumerate(texts):
             self.write(right, top + (row + 0.5) * ROW, text, ha="right")
@@ -96,9 +96,8 @@ def label(text: str, widest: float = _WIDEST_LABEL) -> str:
     shorter = (
         f"{text[: n - n // 3]}…{text[len(text) - n // 3 :]}" for n in range(min(len(text), 120), 0, -1)
     )
-    return next((each for each in chain([text], shorter) if width_of([each]) <= widest), "…").replace(
-        "$", r"\$"
-    )
+    fitting = next((each for each in chain([text], shorter) if width_of([each]) <= widest), "…")
+    return fitting.replace("$", r"\$")
 
 
 def margin_for(labels: Iterable[str]) -> float:
@@ -106,7 +105,7 @@ def margin_for(labels: Iterable[str]) -> float:
 
 
 def width_of(texts: Iterable[str]) -> float:
-    """Return the widest text's width. A browser's fonts are no wider, except in wide scripts ours lacks."""
+    """Measure the widest text. A browser's fonts are no wider than ours, except in scripts like Chinese."""
     return max((sum(map(_char_width, text)) for text in texts), default=0)
 
 

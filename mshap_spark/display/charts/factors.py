@@ -54,7 +54,8 @@ def levels(labels: Sequence[str], exposure: pd.Series, parts: Mapping[str, pd.Da
     scale_x(years, (0, 1.05 * exposure.max() or 1), "Years", _thousands)
     chart.write(left, top - ROW / 2, "Exposure", weight="bold")
     left += _EXPOSURE_WIDTH + 2.5 * GAP
-    width, shown = (WIDTH - left + 2 * GAP) / len(parts), set()
+    width = (WIDTH - left + 2 * GAP) / len(parts)
+    shown = set()
     for k, (part, rows) in enumerate(parts.items()):
         rows = rows.assign(override=rows["agreed_relativity"].where(rows["override_reason"].notna()))
         texts = ["" if pd.isna(value) else f"{value:,.3f}" for value in rows["agreed_relativity"]]
@@ -72,7 +73,8 @@ def _dots(axes: Axes, rows: pd.DataFrame) -> None:
 
     A thin level's GLM estimate does not set the limits, so it may lie outside them.
     """
-    rows, at = rows.select_dtypes("number").astype(float), np.arange(len(rows))
+    rows = rows.select_dtypes("number").astype(float)
+    at = np.arange(len(rows))
     is_solid = rows["glm_upper_ci"].fillna(0) <= 4 * rows["glm_lower_ci"].fillna(0)
     within = [1, *rows["relativity"], *rows["override"], *rows["glm_relativity"][is_solid]]
     is_log = np.nanmin(within) > 0
@@ -99,14 +101,18 @@ def _ratios(low: float, high: float, most: int) -> tuple[list[float], list[str]]
 
 
 def _thousands(low: float, high: float, most: int) -> tuple[list[float], list[str]]:
-    ticks, (unit, letter) = round_ticks(low, high, most)[0], (1e6, "M") if high > 2e6 else (1e3, "k")
+    ticks = round_ticks(low, high, most)[0]
+    unit, letter = (1e6, "M") if high > 2e6 else (1e3, "k")
     return ticks, [f"{tick / unit:g}{letter}" if tick >= unit else f"{tick:g}" for tick in ticks]
 
 
 def curves(by_feature: Mapping[str, pd.DataFrame]) -> Chart:
     """Draw a panel of curves for each feature, from its rows of `relativity_curves`."""
-    columns, top, pitch = min(len(by_feature), 2), ROW + GAP, _CURVE_HEIGHT + FOOT + GAP
-    chart, width = new_chart(top + math.ceil(len(by_feature) / columns) * pitch - GAP), WIDTH / columns
+    columns = min(len(by_feature), 2)
+    top = ROW + GAP
+    pitch = _CURVE_HEIGHT + FOOT + GAP
+    chart = new_chart(top + math.ceil(len(by_feature) / columns) * pitch - GAP)
+    width = WIDTH / columns
     lines = {}
     for k, (feature, rows) in enumerate(by_feature.items()):
         limits = span([1, *rows["relativity"]], 0.08)
@@ -134,13 +140,13 @@ def curves(by_feature: Mapping[str, pd.DataFrame]) -> Chart:
 
 def grid(cells: pd.DataFrame, is_ratio: bool) -> Chart:
     """Draw a table as a heatmap with named axes: red above 1 (above 0 if not ratios), and blue below."""
-    (n, m), left = cells.shape, margin_for([*cells.index, cells.index.name])
+    n, m = cells.shape
+    left = margin_for([*cells.index, cells.index.name])
     width = (WIDTH - left - GAP) / m
-    chart, effects = (
-        new_chart((n + 2) * ROW + GAP),
-        np.log(cells.to_numpy()) if is_ratio else cells.to_numpy(),
-    )
-    axes, reach = chart.rows(left, m * width, 2 * ROW, list(cells.index)), np.nanmax(np.abs(effects)) or 1
+    chart = new_chart((n + 2) * ROW + GAP)
+    axes = chart.rows(left, m * width, 2 * ROW, list(cells.index))
+    effects = np.log(cells.to_numpy()) if is_ratio else cells.to_numpy()
+    reach = np.nanmax(np.abs(effects)) or 1
     shades = np.ma.masked_invalid(effects)
     axes.pcolormesh(
         np.arange(m + 1),
@@ -154,10 +160,11 @@ def grid(cells: pd.DataFrame, is_ratio: bool) -> Chart:
     axes.spines["bottom"].set_visible(False)
     chart.write(left - GAP / 2, 1.5 * ROW, label(cells.index.name, left - GAP), ha="right", color=GREY)
     chart.write(left + m * width / 2, ROW / 2, label(cells.columns.name), ha="center", color=GREY)
+    number_format = ".2f" if is_ratio else "+z.2g"
     for j, name in enumerate(cells.columns):
         x = left + (j + 0.5) * width
         chart.write(x, 1.5 * ROW, label(name, (width - GAP / 3) / 0.85), ha="center", size=0.85 * SIZE)
         for i, value in enumerate(cells.iloc[:, j]):
-            text = "" if np.isnan(value) else f"{value:.2f}" if is_ratio else f"{value:+z.2g}"
+            text = "" if np.isnan(value) else format(value, number_format)
             chart.write(x, (2.5 + i) * ROW, text, ha="center", size=0.85 * SIZE)
     return chart

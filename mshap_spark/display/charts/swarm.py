@@ -34,7 +34,9 @@ _LOW_TO_HIGH = LinearSegmentedColormap.from_list("values", [LOWERS, "#9a6fb5", R
 
 def beeswarm(labels: Sequence[str], effects: Matrix, values: Matrix, unit: str) -> Chart:
     """Draw (n, p) effects, each coloured by the rank of its entry in `values`, which is NaN for a level."""
-    (n, p), limits, left = effects.shape, span([0, effects.min(), effects.max()], 0.03), margin_for(labels)
+    n, p = effects.shape
+    limits = span([0, effects.min(), effects.max()], 0.03)
+    left = margin_for(labels)
     chart = new_chart(p * _ROW + ROW + GAP + FOOT)
     axes = chart.panel(left, WIDTH - left - 2 * GAP, ROW + GAP, p * _ROW)
     axes.set_ylim(p - 0.5, -0.5)

@@ -32,29 +32,27 @@ def inspect_columns(
     """Fill in the dialect's `zero_dashes`, `totals` and `ids_as_written`."""
     frame = rows.select(*positions(dialect)).toDF(*dialect.names)
     columns = Columns(frame, title, None, dialect.decimal, section.null_values or ())
-    measures = [
-        each for each in (section.exposure, section.claim_count, section.claim_amount) if each in numbers
-    ]
+    summable = section.exposure, section.claim_count, section.claim_amount
+    measures = [name for name in summable if name in numbers]
     key = section.id if section.id in needed else None
-    stats = _column_stats(
-        columns, numbers, key, _is_suspect(columns, [n for n in needed if n not in measures])
-    )
+    described = [name for name in needed if name not in measures]
+    stats = _column_stats(columns, numbers, key, _is_suspect(columns, described))
     dialect.zero_dashes = [name for name in numbers if _dash_is_zero(stats, name, name in measures)]
     at = dialect.names.index
     summed = [name for name in numbers if stats["count", name] > stats["stray", name] - stats["dash", name]]
     if summed and stats["suspects", ""]:
         sheet = Sheet(
-            int(stats["rows", ""]),
-            {at(name): stats["sum", name] for name in summed},
-            {at(name): int(stats["count", name]) for name in summed},
-            [at(name) for name in needed if name != key and name not in measures],
-            [at(name) for name in measures if name],
-            at(key) if key else None,
-            at(section.exposure) if section.exposure in summed and section.exposure else None,
-            dialect.decimal,
+            n_rows=int(stats["rows", ""]),
+            sums={at(name): stats["sum", name] for name in summed},
+            counts={at(name): int(stats["count", name]) for name in summed},
+            features=[at(name) for name in described if name != key],
+            measures=[at(name) for name in measures if name],
+            id=at(key) if key else None,
+            exposure=at(section.exposure) if section.exposure in summed and section.exposure else None,
+            decimal=dialect.decimal,
         )
         largest = next((name for name in measures if name in summed), None) or summed[0]
-        suspects = _suspects(columns, [n for n in needed if n not in measures], largest)
+        suspects = _suspects(columns, described, largest)
         stripped = [_stripped(row, columns) for row in suspects]
         totals = find_totals(stripped, sheet, title)
         dialect.totals = [list(row) for row, cells in zip(suspects, stripped, strict=True) if cells in totals]
@@ -85,10 +83,8 @@ def _column_stats(
     if key:
         sums["ids", key] = F.count_if(columns.is_filled(key))
         sums["whole", key] = F.count_if(trimmed(columns.raw(key)).rlike(WHOLE_DOUBLE))
-    return {
-        name: value or 0
-        for name, value in zip(sums, columns.frame.agg(*sums.values()).collect()[0], strict=True)
-    }
+    values = columns.frame.agg(*sums.values()).collect()[0]
+    return {name: value or 0 for name, value in zip(sums, values, strict=True)}
 
 
 def _dash_is_zero(stats: dict[tuple[str, str], float], name: str, is_measure: bool) -> bool:

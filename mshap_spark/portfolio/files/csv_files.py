@@ -93,7 +93,8 @@ def _first_lines(lines: DataFrame) -> bytes:
 
 
 def _sheet_head(file: DataFile, sheet: str) -> str:
-    rows, text = list(islice(workbooks.rows(file, sheet, "."), _HEAD_LINES)), io.StringIO()
+    rows = list(islice(workbooks.rows(file, sheet, "."), _HEAD_LINES))
+    text = io.StringIO()
     width = max(map(len, rows), default=0)
     csv.writer(text, delimiter="\t").writerows(row + [""] * (width - len(row)) for row in rows)
     return text.getvalue()

@@ -34,9 +34,8 @@ def raw_rows(
     BROKEN holds the text of a row with the wrong number of values. A workbook's numeric cells are written
     with `sheet_mark` as their decimal mark, or else with the dialect's.
     """
-    frames = (
-        [_read_with_spark(spark, plain, dialect)] if (plain := [f for f in files if not f.obstacle]) else []
-    )
+    plain = [file for file in files if not file.obstacle]
+    frames = [_read_with_spark(spark, plain, dialect)] if plain else []
     for file in (each for each in files if each.obstacle):
         if file.kind == "workbook":
             rows = workbooks.rows(file, dialect.sheets[file.name], sheet_mark or dialect.decimal)
@@ -120,9 +119,8 @@ def _padded(row: list[str], width: int) -> list[str]:
 
 def _table(rows: Iterable[list[str]], width: int, separator: str) -> pa.Table:
     def fitted(row: list[str]) -> list[str | None]:
-        return [cell or None for cell in _padded(row, width)] + [
-            separator.join(row) if len(row) != width else None
-        ]
+        broken = separator.join(row) if len(row) != width else None
+        return [*(cell or None for cell in _padded(row, width)), broken]
 
     schema = pa.schema([(str(j), pa.string()) for j in range(width + 1)])
     batches = (

@@ -44,7 +44,8 @@ class _Header(NamedTuple):
 
 def fold(text: str) -> str:
     """Lower-case a name or a level and drop its stray spaces, for loose matching."""
-    return tidy(text).casefold() if " " not in text else " ".join(tidy(text).casefold().split())
+    folded = tidy(text).casefold()
+    return " ".join(folded.split()) if " " in text else folded
 
 
 def tidy(text: str) -> str:
@@ -78,17 +79,14 @@ def sniff(
     )
     if best is None:
         raise InputError(f"{name} is empty. There is nothing to attribute.")
-    cells, below = (
-        best.rows[best.position],
-        [row for row in best.rows[best.position + 1 : -1] if signature(row)],
-    )
+    cells = best.rows[best.position]
+    below = [row for row in best.rows[best.position + 1 : -1] if signature(row)]
     if below and all(len(row) == len(cells) + 1 and not row[-1].strip() for row in below):
         cells = [*cells, ""]  # Every row but the header ends in a separator.
     titles = [row for row in best.rows[: best.position] if signature(row)]
     for row in titles:
-        if sum(map(bool, map(tidy, row))) >= best.n_names > 2 and any(
-            re.fullmatch(r"[\d.,-]+", c) for c in row
-        ):
+        n_filled = sum(bool(tidy(cell)) for cell in row)
+        if n_filled >= best.n_names > 2 and any(re.fullmatch(r"[\d.,-]+", cell) for cell in row):
             raise InputError(
                 f"{name} has a row like a policy's above its header: {best.separator.join(row)!r:.80}. "
                 "Put the header first."
@@ -111,16 +109,11 @@ def _headers(head: str, wanted: Collection[str], separators: str) -> Iterator[_H
             rows.extend(csv.reader(re.split(r"(?<=\n)|(?<=\r)(?!\n)", head), delimiter=separator))
         for position, row in enumerate(rows[:MOST_TITLE_ROWS]):
             names = {fold(_unquoted(cell)) for cell in row} - {""}
+            n_wanted = len(names & folded)
             # With no wanted name, only the first row scores: else a policy with more cells could win.
-            n_names = sum(any(map(str.isalpha, name)) for name in names)
+            n_names = sum(any(map(str.isalpha, name)) for name in names) if n_wanted or not position else 0
             if names:
-                yield _Header(
-                    len(names & folded),
-                    n_names if names & folded or not position else 0,
-                    separator,
-                    rows,
-                    position,
-                )
+                yield _Header(n_wanted, n_names, separator, rows, position)
 
 
 def _unquoted(cell: str) -> str:

@@ -85,7 +85,8 @@ def _file(path: Path, above: tuple[str, ...]) -> DataFile:
 
 def _not_committed(entries: list[Path]) -> set[str]:
     """Name the leftovers of failed or overwritten Databricks writes, which marker files identify."""
-    names, leftovers = {entry.name for entry in entries}, set()
+    names = {entry.name for entry in entries}
+    leftovers = set()
     for entry in entries:
         if entry.name.startswith("_committed_"):
             with suppress(ValueError, KeyError, TypeError):

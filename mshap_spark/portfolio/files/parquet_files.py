@@ -41,25 +41,20 @@ def unused_unsupported(spark: SparkSession, files: Sequence[DataFile], used: Col
 
 
 def lacking(files: Sequence[DataFile], name: str) -> list[DataFile]:
-    groups = _by_footer(files).items()
-    return [
-        f
-        for footer, own in groups
-        if footer and name.lower() not in map(str.lower, footer.names)
-        for f in own
-    ]
+    """Return the files whose footer has no such column, in any letter case."""
+    found = []
+    for footer, own in _by_footer(files).items():
+        if footer and name.lower() not in map(str.lower, footer.names):
+            found += own
+    return found
 
 
 def read(spark: SparkSession, files: Sequence[DataFile], left_out: Collection[str]) -> Stack:
-    reads_nanoseconds, stacks, for_driver = _reads_nanoseconds(spark), [], []
+    reads_nanoseconds = _reads_nanoseconds(spark)
+    stacks, for_driver = [], []
     way_out = ""
     for footer, own in _by_footer(files).items():
-        unsupported = (
-            [name for name in footer.unsupported(reads_nanoseconds) if name not in left_out] if footer else []
-        )
-        obstacle = footer and (
-            footer.obstacle or (unsupported and f"Save {unsupported[0]!r} in a plainer type")
-        )
+        obstacle = _obstacle(footer, left_out, reads_nanoseconds) if footer else None
         way_out = obstacle or way_out
         for_driver += [(file, footer) for file in own if footer and (obstacle or file.obstacle)]
         if plain := [file for file in own if not (obstacle or file.obstacle)]:
@@ -67,6 +62,14 @@ def read(spark: SparkSession, files: Sequence[DataFile], left_out: Collection[st
     require_small([(file, _unpacked_size(file)) for file, _ in for_driver], way_out)
     stacks += [_read_on_driver(spark, file, footer, left_out) for file, footer in for_driver]
     return stacks[0] if len(stacks) == 1 else _union(stacks)
+
+
+def _obstacle(footer: Footer, left_out: Collection[str], reads_nanoseconds: bool) -> str | None:
+    """Return what the user must do before Spark can read files with this footer, if anything."""
+    if footer.obstacle:
+        return footer.obstacle
+    unsupported = [name for name in footer.unsupported(reads_nanoseconds) if name not in left_out]
+    return f"Save {unsupported[0]!r} in a plainer type" if unsupported else None
 
 
 def _reads_nanoseconds(spark: SparkSession) -> bool:
@@ -92,7 +95,8 @@ def _by_footer(files: Sequence[DataFile]) -> dict[Footer | None, list[DataFile]]
 def _read_with_spark(
     spark: SparkSession, files: list[DataFile], footer: Footer | None, left_out: Collection[str]
 ) -> Stack:
-    reader, kinds = spark.read, dict(zip(footer.names, footer.types, strict=True)) if footer else {}
+    reader = spark.read
+    kinds = dict(zip(footer.names, footer.types, strict=True)) if footer else {}
     if not kinds.keys().isdisjoint(left_out):
         fields = [
             T.StructField(name, _spark_type(kind)) for name, kind in kinds.items() if name not in left_out
@@ -191,11 +195,9 @@ def _supported_type(kind: pa.DataType) -> pa.DataType:
 
 
 def _dtypes(footer: Footer | None) -> dict[str, str]:
-    return (
-        {name: dtype for name, dtype in zip(footer.names, footer.dtypes, strict=True) if dtype}
-        if footer
-        else {}
-    )
+    if footer is None:
+        return {}
+    return {name: dtype for name, dtype in zip(footer.names, footer.dtypes, strict=True) if dtype}
 
 
 def _union(stacks: list[Stack]) -> Stack:

@@ -34,7 +34,8 @@ def with_partitions(
     keys = dict.fromkeys(f.split("=")[0] for file in files for f in file.parts[:-1] if f in folders)
     named = list(names)
     for key in keys:
-        name, texts = unquote(key), [f.split("=", 1)[1] for f in folders if f.startswith(f"{key}=")]
+        name = unquote(key)
+        texts = [f.split("=", 1)[1] for f in folders if f.startswith(f"{key}=")]
         own = next((f"c{j}" for j, each in enumerate(names) if each.lower() == name.lower()), None)
         if own:
             typed = _value(key).try_cast(frame.schema[own].dataType)

@@ -74,9 +74,8 @@ class _Row(NamedTuple):
 def find_totals(suspects: Sequence[Cells], sheet: Sheet, title: str) -> list[Cells]:
     """Return the suspects that are totals. Refuse a row that looks like a total but does not add up."""
     plausible = [row for cells in suspects if not (row := _classify(cells, sheet, ())).is_implausible]
-    levels = {
-        cell for row in plausible if all(row.cells[j] for j in sheet.described) for cell in row.cells if cell
-    }
+    complete = [row for row in plausible if all(row.cells[j] for j in sheet.described)]
+    levels = {cell for row in complete for cell in row.cells if cell}
     without_id = [row for cells in suspects if not (row := _classify(cells, sheet, levels)).has_own_id]
     totals = next((rows for rows in _candidate_sets(without_id) if _add_up(rows, sheet)), [])
     dropped = {row.cells for row in totals}
@@ -161,12 +160,12 @@ def _add_up(rows: Sequence[_Row], sheet: Sheet) -> bool:
     # One sum that fits could be chance, unless the rows are plainly unlike policies.
     is_sparse = all(row.is_sparse for row in rows)
     is_long = len(rows) == 1 and rows[0].years > MOST_YEARS
+    fewest_nonzero = 1 if is_sparse or is_long else 2
+    measures = set(filled) & set(sheet.measures)
     for tiers in range(1, min(len(rows), _MOST_TIERS) + 1):
         agreeing = [j for j in filled if _holds_sum(rows, j, tiers, sheet)]
         n_nonzero = sum(abs(_sum_of_others(rows, j, sheet)[0]) > 1e-9 for j in agreeing)
-        if n_nonzero >= (1 if is_sparse or is_long else 2) and set(filled) & set(sheet.measures) <= set(
-            agreeing
-        ):
+        if n_nonzero >= fewest_nonzero and measures <= set(agreeing):
             return True
     return False
 

@@ -64,9 +64,11 @@ def _score(sheet: Any, wanted: set[str]) -> tuple[bool, int, bool]:
 @lru_cache(maxsize=12)  # A run reads each file several times, and a large one takes a minute.
 def _values(file: DataFile, title: str) -> list[list[Any]]:
     with _opened(file) as workbook:
-        values, path = list(_rows_of(workbook[title])), workbook[title]._worksheet_path
+        values = list(_rows_of(workbook[title]))
+        path = workbook[title]._worksheet_path
     with zipfile.ZipFile(io.BytesIO(file.content())) as archive:
-        xml, is_uncalculated = archive.read(path), b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+        xml = archive.read(path)
+        is_uncalculated = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
     if is_uncalculated and re.search(rb"<f[ >]", xml):
         _show_formulas(values, file, title)
     for first, column, last in _merged(xml):
