@@ -16,6 +16,7 @@ from pyspark.sql import functions as F
 
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.errors import InputError, listing
+from mshap_spark.models.renaming import underscored
 from mshap_spark.portfolio.files import csv_columns, csv_rows, workbooks
 from mshap_spark.portfolio.files.data_files import FILE, OLD_OFFICE, DataFile
 from mshap_spark.portfolio.files.dialect import MOST_TITLE_ROWS, Dialect, sniff, wide_encoding
@@ -59,7 +60,7 @@ def inspect(
 
 def _wanted_names(names: Sequence[str], wanted: Collection[str]) -> list[str]:
     """Return the names that are wanted, either as written or as LightGBM spells them."""
-    return [name for name in names if not {name, name.replace(" ", "_")}.isdisjoint(wanted)]
+    return [name for name in names if not {name, underscored(name)}.isdisjoint(wanted)]
 
 
 def _sniff_files(

@@ -14,6 +14,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
 from mshap_spark.errors import InputError
+from mshap_spark.models.renaming import underscored
 from mshap_spark.portfolio.columns import as_text
 from mshap_spark.portfolio.files import footers
 from mshap_spark.portfolio.files.data_files import ORIGIN, DataFile, from_driver, origin, require_small
@@ -37,7 +38,7 @@ def unused_unsupported(spark: SparkSession, files: Sequence[DataFile], used: Col
     """Return the unused columns whose type Spark lacks. With these left out, Spark can read the rest."""
     reads_nanoseconds = _reads_nanoseconds(spark)
     found = {name for footer in _by_footer(files) if footer for name in footer.unsupported(reads_nanoseconds)}
-    return sorted(name for name in found if {name, name.replace(" ", "_")}.isdisjoint(used))
+    return sorted(name for name in found if {name, underscored(name)}.isdisjoint(used))
 
 
 def lacking(files: Sequence[DataFile], name: str) -> list[DataFile]:
