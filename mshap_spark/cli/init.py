@@ -23,14 +23,14 @@ from mshap_spark.spark.session import get_spark, on_platform
 
 
 def init(request: Request) -> list[str]:
-    """Write the config, and give what is still to be filled in."""
-    _require_sound(request)
+    """Write the config, and return a note for each line that the user must still fill in."""
+    _check_request(request)
     source = {"table" if request.is_table else "path": request.portfolio}
     section = PortfolioConfig.model_validate(source, context={"folder": Path.cwd()})
     portfolio.require_local_path(section, "Name a file or a folder, or add --table.")
     with (
         progress("models"),
-        mlflow_at(MlflowConfig(tracking_uri=request.tracking_uri or _usual_store(request.path))),
+        mlflow_at(MlflowConfig(tracking_uri=request.tracking_uri or _default_tracking_uri(request.path))),
     ):
         models = {role: _model(role, location) for role, location in request.models.items()}
     features = {name for model in models.values() for name in model.names}
@@ -44,7 +44,7 @@ def init(request: Request) -> list[str]:
     return [f"Line {number}: {line.remark}" for number, line in enumerate(lines, 1) if line.is_open]
 
 
-def _require_sound(request: Request) -> None:
+def _check_request(request: Request) -> None:
     if request.path.exists():
         raise InputError(f"{request.path} exists, and init writes over nothing. Name another with --config.")
     require_folder(request.path)
@@ -54,8 +54,8 @@ def _require_sound(request: Request) -> None:
         raise InputError("The portfolio and both models need a name, and one is empty.")
 
 
-def _usual_store(path: Path) -> str | None:
-    """Look where a run of this config will."""
+def _default_tracking_uri(path: Path) -> str | None:
+    """Return the tracking URI that a run of this config will default to, or None for the environment's."""
     is_named = "MLFLOW_TRACKING_URI" in os.environ or on_platform()
     return None if is_named else f"{SQLITE}{path.resolve().with_name('mlflow.db')}"
 
@@ -69,7 +69,8 @@ def _model(role: str, location: str) -> Model:
             if key := re.search("under `(features|levels)`", str(error)):  # The config can mend that.
                 return Model(lacks={key[1]: f"The model {error}."})
             raise
-    names, lacks = [feature.name for feature in reading.features], {}
+    names = [feature.name for feature in reading.features]
+    lacks = {}
     nameless = [feature.name for feature in reading.features if type(feature.levels) is Vocabulary]
     if names == positional_names(len(names)):
         names = list(source.signature) if len(source.signature) == len(names) else []
@@ -83,12 +84,13 @@ def _model(role: str, location: str) -> Model:
 def _columns(
     section: PortfolioConfig, features: Collection[str], config: Path
 ) -> tuple[list[str], list[str]]:
-    """Give the portfolio's columns, and the sheets to choose from if several could be the book."""
+    """Return the portfolio's column names, and the sheets to choose from if several could hold it."""
     spark = get_spark(config.resolve().parent if section.table else None)
     with portfolio.reading(section):
         try:
             pin, sheets = portfolio.pin(spark, section, Wanted(features)), []
         except SeveralSheetsError as error:
-            section, sheets = section.model_copy(update={"sheet": error.sheets[0]}), error.sheets
+            sheets = error.sheets
+            section = section.model_copy(update={"sheet": sheets[0]})
             pin = portfolio.pin(spark, section, Wanted(features))
         return [*portfolio.read(spark, section, pin).names, *pin.left_out], sheets

@@ -1,4 +1,4 @@
-"""Writing a workbook's sheets."""
+"""Write Excel workbooks with XlsxWriter."""
 
 import io
 import textwrap
@@ -27,10 +27,12 @@ class Column(NamedTuple):
 
 
 class Sheet:
-    """Writes downwards. Text is only ever written as a string, so none of it is a formula or a link."""
+    """A worksheet, filled from the top. Text is written as strings, so none becomes a formula or a link."""
 
     def __init__(self, book: Any, name: str) -> None:
-        self.book, self.sheet, self.row = book, book.add_worksheet(name), 0
+        self.book = book
+        self.sheet = book.add_worksheet(name)
+        self.row = 0
         self._formats: dict[str, Any] = {}
         self.sheet.set_landscape()
         self.sheet.fit_to_pages(1, 0)
@@ -47,7 +49,7 @@ class Sheet:
         self.row += 1
 
     def warn(self, warnings: Iterable[str]) -> None:
-        """On several lines, since a long one would run off the page."""
+        """Write warnings in red, wrapped so that a long one does not run off the page."""
         for warning in warnings:
             for sentence in textwrap.wrap(f"Warning: {warning}", _LINE_WIDTH):
                 self.line(sentence, bold=True, font_color="#B42318")
@@ -57,7 +59,7 @@ class Sheet:
         self.line(text, font_color="#0B5CAD", underline=1)
 
     def freeze(self, n_columns: int) -> None:
-        """Keep the next row in sight, on the screen and on every page."""
+        """Freeze the next row as a header, on the screen and on every printed page."""
         self.sheet.freeze_panes(self.row + 1, n_columns)
         self.sheet.repeat_rows(self.row)
 
@@ -69,10 +71,9 @@ class Sheet:
             heading = self.format(bold=True, text_wrap=True, bg_color="#E8EDF2", bottom=1, **side)
             self.sheet.set_column(j, j, column.width)
             self.sheet.write_string(self.row, j, column.heading, heading)
+            number_format = column.number if is_number else "@"
             for i, (value, style) in enumerate(zip(rows[column.key], styles, strict=True), self.row + 1):
-                self._cell(
-                    i, j, value, self.format(num_format=column.number if is_number else "@", **side, **style)
-                )
+                self._cell(i, j, value, self.format(num_format=number_format, **side, **style))
         self.row += len(rows) + 1
 
     def _cell(self, row: int, column: int, value: Any, style: Any) -> None:

@@ -1,4 +1,4 @@
-"""Each column's type as pandas would have it, judged on the whole column so that no batch can differ."""
+"""Work out each column's pandas dtype from the whole column, so that every batch gets the same one."""
 
 from collections.abc import Iterable
 
@@ -15,17 +15,20 @@ from mshap_spark.portfolio.numbers import trimmed
 
 
 def source_type(dtype: str, is_guess: bool = False) -> SourceType:
-    """pandas reads a null among Parquet's texts or booleans as None, and any other as NaN."""
+    """Pair a dtype with its null. pandas reads None in Parquet's text and booleans, and NaN elsewhere."""
     null = None if dtype in ("object", "bool") and not is_guess else np.nan
     return SourceType(dtype, (), (null,), is_guess)
 
 
 def column_types(columns: Columns, features: Iterable[Feature]) -> dict[str, SourceType]:
-    """It takes a pass over the book only if the user's own code reads a column whose type is in doubt."""
+    """Return each column's type.
+
+    This scans the portfolio only if the user's own code reads a column whose type is in doubt.
+    """
     dtypes = columns.dtypes()
-    waiting = [f for f in features if f.dtype == OWN_TYPE and not f.is_exposure and f.column in dtypes]
-    untyped = sorted({f.column for f in waiting if not dtypes[f.column] and columns.is_text(f.column)})
-    whole = sorted({f.column for f in waiting if dtypes[f.column].startswith("int")})
+    own_typed = [f for f in features if f.dtype == OWN_TYPE and not f.is_exposure and f.column in dtypes]
+    untyped = sorted({f.column for f in own_typed if not dtypes[f.column] and columns.is_text(f.column)})
+    whole = sorted({f.column for f in own_typed if dtypes[f.column].startswith("int")})
     types = {name: source_type(dtype, is_guess=not dtype) for name, dtype in dtypes.items()}
     if untyped or whole:
         tallies = (_tally(columns, name) for name in untyped)
@@ -34,13 +37,10 @@ def column_types(columns: Columns, features: Iterable[Feature]) -> dict[str, Sou
         ).collect()[0]
         types |= {name: source_type("float64") for name, n in zip(whole, found, strict=False) if n < n_rows}
         for name, tally in zip(untyped, found[len(whole) :], strict=True):
-            names = [
-                n
-                for f in waiting
-                if f.column == name and f.witness and f.witness.seen
-                for n in f.witness.seen.names
-            ]
-            types[name] = source_type(_guess(tally, n_rows, [n for n in names if isinstance(n, str)]), True)
+            witnesses = [f.witness for f in own_typed if f.column == name and f.witness]
+            levels = [level for each in witnesses if each.seen for level in each.seen.names]
+            witnessed = [level for level in levels if isinstance(level, str)]
+            types[name] = source_type(_guess(tally, n_rows, witnessed), is_guess=True)
     return types
 
 
@@ -57,15 +57,17 @@ def _tally(columns: Columns, name: str) -> Column:
 
 
 def _guess(tally: Row, n_rows: int, witnessed: list[str]) -> str:
-    """A few stray texts among numbers are a fault to report, not a reason to make them all levels."""
+    """Guess a text column's dtype. A few stray texts among numbers are a fault to report, not levels."""
     strays = tally.filled - tally.numbers
     if tally.codes or strays > (0 if witnessed else tally.numbers) or any(map(str.isdigit, witnessed)):
         return "object"
-    return "bool" if tally.truths == tally.filled > 0 else "int64" if tally.whole == n_rows else "float64"
+    if tally.truths == tally.filled > 0:
+        return "bool"
+    return "int64" if tally.whole == n_rows else "float64"
 
 
 def time_as_number(columns: Columns, name: str) -> Column:
-    """Give a date in years and a length of time in days, as `models.dates` does. Text must be ISO 8601."""
+    """Convert dates to years and durations to days, as `models.dates` does. Text must be ISO 8601."""
     column = columns.raw(name)
     kind = columns.frame.select(column).schema[0].dataType
     if isinstance(kind, T.NumericType):  # From part_shap.
@@ -75,9 +77,8 @@ def time_as_number(columns: Columns, name: str) -> Column:
     if isinstance(kind, T.TimestampType):
         micros = F.unix_micros(column)
     else:
-        column = (
-            F.when(trimmed(column).rlike(r"^\d{4}-\d\d-\d\d"), column) if columns.is_text(name) else column
-        )
+        if columns.is_text(name):
+            column = F.when(trimmed(column).rlike(r"^\d{4}-\d\d-\d\d"), column)
         micros = F.timestamp_diff(
             "MICROSECOND", F.expr("TIMESTAMP_NTZ '1970-01-01'"), column.try_cast("timestamp_ntz")
         )

@@ -1,4 +1,4 @@
-"""Great Expectations on the portfolio: a suite derived from the models and the config, and the user's own."""
+"""Build the portfolio's Great Expectations rules: those that the models and config imply, and the user's."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,22 +32,21 @@ _ORDERS_VALUES = re.compile(
 
 
 class _Frame:
-    """What is validated: every column under a name that needs no quoting, and any that a rule adds."""
+    """The frame to validate: each column under a name that needs no quoting, plus those that rules add."""
 
     def __init__(self, columns: Columns, numbers: set[str]) -> None:
         self.source, self.numbers = columns, numbers
         taken = [name.lower() for name in columns.names]
-        self.names = {
-            name: name
-            if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and taken.count(name.lower()) == 1
-            else f"_{j}_"
-            for j, name in enumerate(columns.names)
-            if columns.names.count(name) == 1
-        }
+        self.names: dict[str, str] = {}  # From the user's name to the frame's.
+        for j, name in enumerate(columns.names):
+            if columns.names.count(name) == 1:
+                is_safe = re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and taken.count(name.lower()) == 1
+                self.names[name] = name if is_safe else f"_{j}_"
         self.added: dict[str, Column] = {}
 
     def add(self, column: Column) -> str:
-        self.added[name := f"_added_{len(self.added)}_"] = column
+        name = f"_added_{len(self.added)}_"
+        self.added[name] = column
         return name
 
     def build(self, *, with_added: bool) -> DataFrame:
@@ -61,11 +60,13 @@ class _Frame:
 def validate(
     columns: Columns, wanted: Wanted, exposure: str | None, own: Sequence[Expectation]
 ) -> list[Check]:
-    """Give a check for every expectation, the derived ones first. One that cannot be built is bad input."""
+    """Return a check for each expectation, the derived ones first. Refuse one that cannot be built."""
     frame = _Frame(columns, set(wanted.numbers))
-    rules = list(_derived(frame, wanted, exposure))
+    rules = list(_derived_rules(frame, wanted, exposure))
     for position, expectation in enumerate(own):
-        rules += (replace(rule, key=f"gates.expectations.{position}") for rule in _users(frame, expectation))
+        rules += (
+            replace(rule, key=f"gates.expectations.{position}") for rule in _user_rules(frame, expectation)
+        )
     # Rules on the table's columns must not see the added ones.
     of_table = [rule for rule in rules if rule.kind.startswith("expect_table_column")]
     others = [rule for rule in rules if rule not in of_table]
@@ -73,7 +74,7 @@ def validate(
     return [*check_rules(others, frame.build(with_added=True), columns), *checks]
 
 
-def _derived(frame: _Frame, wanted: Wanted, exposure: str | None) -> Iterator[Rule]:
+def _derived_rules(frame: _Frame, wanted: Wanted, exposure: str | None) -> Iterator[Rule]:
     columns = frame.source
     yield Rule("expect_table_row_count_to_be_between", {"min_value": 1}, "The portfolio has rows")
     for name in dict.fromkeys(wanted.needed):
@@ -103,7 +104,7 @@ def _holds_numbers(frame: _Frame, name: str) -> Rule:
 
 
 def _text_as_numbers(frame: _Frame, expectation: Expectation) -> list[str]:
-    """Give the text columns that a rule must read as numbers: as text, 9 is above 10."""
+    """Return the text columns that a rule must compare as numbers, since as text 9 sorts above 10."""
     columns, arguments = frame.source, expectation.arguments
     texts = [
         n for n in expectation.columns if n in frame.names and n not in frame.numbers and columns.is_text(n)
@@ -115,12 +116,14 @@ def _text_as_numbers(frame: _Frame, expectation: Expectation) -> list[str]:
     return [] if columns.frame.where(F.coalesce(*map(columns.number, texts)).isNotNull()).isEmpty() else texts
 
 
-def _users(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
-    kwargs, named, names = dict(expectation.arguments), expectation.columns, dict(frame.names)
+def _user_rules(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
+    kwargs = dict(expectation.arguments)
+    named = expectation.columns
+    names = dict(frame.names)
     about = f"{expectation.type}({', '.join(f'{key}={value!r:.60}' for key, value in kwargs.items())})"
     converted = _text_as_numbers(frame, expectation)
-    if not converted and (of_dates := list(_of_dates(frame, expectation, about))):
-        yield from of_dates
+    if not converted and (date_rules := list(_date_rules(frame, expectation, about))):
+        yield from date_rules
         return
     for name in converted:
         names[name] = frame.add(frame.source.number(name))
@@ -132,14 +135,13 @@ def _users(frame: _Frame, expectation: Expectation) -> Iterator[Rule]:
         elif key in _NAMES_MANY and isinstance(value, list):
             kwargs[key] = [names.get(str(name), str(name)) for name in value]
     if len(named) == 1 and named[0] in names:
-        kwargs |= _typed(
-            kwargs, frame.source.checked_kind(named[0], named[0] in {*frame.numbers, *converted})
-        )
+        kind = frame.source.checked_kind(named[0], named[0] in {*frame.numbers, *converted})
+        kwargs |= _typed_values(kwargs, kind)
     yield Rule(expectation.type, kwargs, about, named[0] if named else None, expectation.blocking)
 
 
-def _of_dates(frame: _Frame, expectation: Expectation, about: str) -> Iterator[Rule]:
-    """Give the rules for an expectation that compares dates, if it does: one for each way to read them."""
+def _date_rules(frame: _Frame, expectation: Expectation, about: str) -> Iterator[Rule]:
+    """Yield the rules for an expectation on dates, one for each way to read them. Yield none for others."""
     kwargs, named = expectation.arguments, expectation.columns
     stated = {key: kwargs[key] for key in _VALUES if kwargs.get(key) is not None}
     spelt = {key: list(map(_as_time, v)) if isinstance(v, list) else _as_time(v) for key, v in stated.items()}
@@ -148,17 +150,20 @@ def _of_dates(frame: _Frame, expectation: Expectation, about: str) -> Iterator[R
         return
     found = [dates.readings(frame.source, name) for name in named]
     if not all(
-        ways or (times and frame.source.is_text(name)) for name, ways in zip(named, found, strict=True)
+        readings or (times and frame.source.is_text(name))
+        for name, readings in zip(named, found, strict=True)
     ):
         return
-    for name, ways in zip(named, found, strict=True):
+    for name, readings in zip(named, found, strict=True):
         if frame.source.is_text(name):  # Else text that is no date would pass as null.
-            yield replace(_holds_dates(frame, name, ways), blocking=expectation.blocking)
+            yield replace(_holds_dates(frame, name, readings), blocking=expectation.blocking)
     # A bound with no time of day takes in the whole of its day.
     kind = "date" if times and not any(isinstance(each, datetime) for each in times) else "timestamp_ntz"
-    for orders in product(*(list(ways) or [""] for ways in found)):
+    for orders in product(*(list(readings) or [""] for readings in found)):
         if len(chosen := set(orders) - {""}) < 2:
-            read = {name: ways.get(order) for name, ways, order in zip(named, found, orders, strict=True)}
+            read = {
+                name: readings.get(order) for name, readings, order in zip(named, found, orders, strict=True)
+            }
             own = {
                 key: frame.add(F.lit(read[str(kwargs[key])]).cast(kind))
                 for key in _NAMES_ONE
@@ -170,24 +175,22 @@ def _of_dates(frame: _Frame, expectation: Expectation, about: str) -> Iterator[R
 
 def _may_compare_dates(frame: _Frame, expectation: Expectation, has_dates: bool) -> bool:
     columns, named = frame.source, expectation.columns
-    if (
-        not named
-        or "column_list" in expectation.arguments
-        or not set(named) <= set(frame.names) - frame.numbers
-    ):
+    if not named or "column_list" in expectation.arguments:
+        return False
+    if not set(named) <= set(frame.names) - frame.numbers:
         return False
     is_dated = [columns.dtypes()[name].startswith("date") for name in named]
     is_text = [columns.is_text(name) for name in named]
     if has_dates:
-        return (
-            all(is_dated) or all(is_text) or all(columns.dtypes()[name].startswith("int") for name in named)
-        )
+        is_integer = (columns.dtypes()[name].startswith("int") for name in named)
+        return all(is_dated) or all(is_text) or all(is_integer)
     is_ordered = _ORDERS_VALUES.search(expectation.type) is not None
-    return is_ordered and any(is_text) and all(map(max, is_dated, is_text))
+    is_either = (dated or text for dated, text in zip(is_dated, is_text, strict=True))
+    return is_ordered and any(is_text) and all(is_either)
 
 
-def _holds_dates(frame: _Frame, name: str, ways: Mapping[str, Column]) -> Rule:
-    is_stray = frame.source.is_filled(name) & next(iter(ways.values()), F.lit(None)).isNull()
+def _holds_dates(frame: _Frame, name: str, readings: Mapping[str, Column]) -> Rule:
+    is_stray = frame.source.is_filled(name) & next(iter(readings.values()), F.lit(None)).isNull()
     kwargs = {"column": frame.add(F.when(is_stray, frame.source.raw(name)))}
     return Rule("expect_column_values_to_be_null", kwargs, f"{name!r} holds dates like 2026-01-31", name)
 
@@ -201,23 +204,23 @@ def _as_time(value: Any) -> date | None:
     return None
 
 
-def _typed(kwargs: Mapping[str, Any], kind: str) -> dict[str, Any]:
-    """Spell values as the column has them: YAML leaves 0.10 as text, and makes a number of the level 7."""
+def _typed_values(kwargs: Mapping[str, Any], kind: str) -> dict[str, Any]:
+    """Convert the bounds and the value set to the column's kind.
+
+    YAML leaves 0.10 as text, and makes a number of the level 7.
+    """
 
     def spell(value: Any) -> Any:
-        if (
-            kind == "number"
-            and isinstance(value, str | bool)
-            and (number := as_number(str(value))) is not None
-        ):
-            return number
+        if kind == "number" and isinstance(value, str | bool):
+            number = as_number(str(value))
+            return value if number is None else number
         if kind == "text" and isinstance(value, int | float):
             return str(value).lower() if isinstance(value, int) else number_text(value)
         return value
 
-    found = {
-        key: spell(kwargs[key]) for key in ("min_value", "max_value") if key in kwargs and kind == "number"
-    }
-    return found | {
-        key: list(map(spell, kwargs[key])) for key in ["value_set"] if isinstance(kwargs.get(key), list)
-    }
+    typed = {}
+    if kind == "number":
+        typed = {key: spell(kwargs[key]) for key in ("min_value", "max_value") if key in kwargs}
+    if isinstance(kwargs.get("value_set"), list):
+        typed["value_set"] = list(map(spell, kwargs["value_set"]))
+    return typed

@@ -1,4 +1,4 @@
-"""Reading the portfolio as it was when the run started."""
+"""Pin the portfolio when a run starts, and read the same rows in every later stage."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -28,7 +28,7 @@ from mshap_spark.spark import sql
 from mshap_spark.spark.session import on_platform
 
 _ROW = "__mshap_row"
-_TELLING_ROWS = 100  # In a smaller file, a column may be all null by chance.
+_FEWEST_ROWS_TO_JUDGE = 100  # In a smaller file, a column may be all null by chance.
 _MOST_UNREAD = 100
 
 
@@ -51,7 +51,7 @@ def require_local_path(portfolio: PortfolioConfig, way_out: str = "Correct portf
 
 @contextmanager
 def reading(portfolio: PortfolioConfig) -> Iterator[None]:
-    """Blame the input, not the program, for what Spark finds as it first reads the files."""
+    """Report Spark's errors in first reading the portfolio as bad input, not as a bug."""
     try:
         yield
     except (PySparkException, Py4JJavaError) as error:
@@ -62,8 +62,8 @@ def reading(portfolio: PortfolioConfig) -> Iterator[None]:
 def pin(
     spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted, as_of: date | None = None
 ) -> InputPin:
-    """Note the input's Delta version, or its files. A view has neither."""
-    pinned = _table(spark, portfolio)
+    """Record the input's Delta version, or a digest of its files. A view has neither."""
+    pinned = _pin_table(spark, portfolio)
     if pinned and pinned.format == "delta":
         return _pin_version(spark, portfolio, pinned, as_of if portfolio.time_travel else None)
     if portfolio.time_travel:
@@ -73,14 +73,14 @@ def pin(
         )
     if pinned and pinned.format == "view":
         return pinned
-    pinned = pinned or _inspected(spark, portfolio, wanted)
+    pinned = pinned or _pin_files(spark, portfolio, wanted)
     newest, pinned.files_digest = _digest(_load(spark, portfolio, pinned).frame)
     pinned.newest_file = pinned.newest_file or newest
     return pinned
 
 
 def require_unchanged(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> None:
-    """Rewritten files cannot be read as they were, nor can a table that was dropped and made again."""
+    """Refuse an input that cannot be read as pinned: rewritten files, or a dropped and recreated table."""
     if pinned.delta_id and _delta_id(spark, _delta_name(portfolio, pinned)) != pinned.delta_id:
         raise _changed(portfolio)
     if pinned.files_digest and _digest(_load(spark, portfolio, pinned).frame)[1] != pinned.files_digest:
@@ -88,7 +88,7 @@ def require_unchanged(spark: SparkSession, portfolio: PortfolioConfig, pinned: I
 
 
 def read(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> Columns:
-    """Give the pinned rows, numbered if they have no id."""
+    """Read the pinned rows. If the portfolio has no id column, number them."""
     stack, dialect = _load(spark, portfolio, pinned), pinned.dialect
     frame = csv_rows.policies(stack.frame, dialect) if dialect else stack.frame
     frame, names = partitions.with_partitions(frame, stack.names, stack.files)
@@ -110,7 +110,7 @@ def read(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> C
 def blank_in_a_file(
     spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin, names: list[str]
 ) -> dict[str, str]:
-    """A column that one file lacks is null there. Give such a file for each column."""
+    """Find the columns that some file lacks or leaves all null. Return {column: one such file}."""
     if pinned.format not in ("parquet", "csv"):
         return {}
     stack = _load(spark, portfolio, pinned)
@@ -122,13 +122,12 @@ def blank_in_a_file(
     for name in names:
         if any(name in values for values in in_folders.values()):
             found.pop(name, None)
-        lacking = (
-            stack.files
-            if name not in own
-            else []
-            if pinned.dialect
-            else parquet_files.lacking(stack.files, name)
-        )
+        if name not in own:
+            lacking = stack.files
+        elif pinned.dialect:  # Every CSV has the same header.
+            lacking = []
+        else:
+            lacking = parquet_files.lacking(stack.files, name)
         if file := next((each for each in lacking if name not in in_folders[each]), None):
             found[name] = file.name
     return found
@@ -137,7 +136,7 @@ def blank_in_a_file(
 def _null_throughout(frame: DataFrame, positions: dict[str, int]) -> dict[str, str]:
     counts = (F.count(f"c{j}").alias(f"n{j}") for j in positions.values())
     files = frame.groupBy(FILE).agg(F.count("*").alias("rows"), *counts)
-    is_large = F.col("rows") >= _TELLING_ROWS
+    is_large = F.col("rows") >= _FEWEST_ROWS_TO_JUDGE
     found = files.agg(
         *(
             F.when(F.sum(f"n{j}") > 0, F.min(F.when(is_large & (F.col(f"n{j}") == 0), F.col(FILE))))
@@ -153,8 +152,8 @@ def _changed(portfolio: PortfolioConfig) -> InputError:
     return InputError(f"{title(portfolio)} has changed since this run started. Run it again from the start.")
 
 
-def _table(spark: SparkSession, portfolio: PortfolioConfig) -> InputPin | None:
-    """Recognise a table or a view, by its name or its path. None stands for plain files."""
+def _pin_table(spark: SparkSession, portfolio: PortfolioConfig) -> InputPin | None:
+    """Start a pin for a table or a view, found by name or by path. Return None for plain files."""
     if portfolio.table:
         return InputPin(format=_table_format(spark, sql.dotted(portfolio.table)))
     if portfolio.format in ("parquet", "csv"):
@@ -166,7 +165,7 @@ def _table(spark: SparkSession, portfolio: PortfolioConfig) -> InputPin | None:
     return InputPin(format="delta", delta_table=table, partition=found.partition)
 
 
-def _inspected(spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted) -> InputPin:
+def _pin_files(spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted) -> InputPin:
     kind, files, unread = choose(list_files(spark, str(portfolio.path)), title(portfolio), portfolio.format)
     pinned = InputPin(
         format=kind, newest_file=max(file.modified for file in files), unread=unread[:_MOST_UNREAD]
@@ -175,20 +174,21 @@ def _inspected(spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted) 
         pinned.dialect = csv_files.inspect(spark, files, title(portfolio), portfolio, wanted)
     else:
         logged_tables.require_outside_tables(spark, files)
-        pinned.left_out = parquet_files.unused_foreign(spark, files, [*wanted.needed, *wanted.watched])
+        pinned.left_out = parquet_files.unused_unsupported(spark, files, [*wanted.needed, *wanted.watched])
     return pinned
 
 
 def _pin_version(
     spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin, day: date | None
 ) -> InputPin:
-    """Take the last version, or the last to be committed by the end of a day."""
+    """Pin the latest Delta version or, with `day`, the last one committed by the end of that day."""
     name = _delta_name(portfolio, pinned)
     history = spark.sql(f"DESCRIBE HISTORY {name}{'' if day else ' LIMIT 1'}")
     if day:
         history = history.where(F.col("timestamp") < end_of(day)).orderBy(F.desc("version")).limit(1)
     for version, committed in history.select("version", F.unix_micros("timestamp")).collect():
-        pinned.delta_version, pinned.committed, pinned.delta_id = version, committed, _delta_id(spark, name)
+        pinned.delta_version, pinned.committed = version, committed
+        pinned.delta_id = _delta_id(spark, name)
         return pinned
     raise InputError(
         f"The history of {title(portfolio)} does not go back to {day}. "
@@ -225,7 +225,7 @@ def _load(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> 
 
 
 def _pinned_files(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> Sequence[DataFile]:
-    """Files that were added since the start are not read."""
+    """List the portfolio's files, leaving out those added since the run started."""
     found = list_files(spark, str(portfolio.path))
     earlier = [file for file in found if pinned.newest_file is None or file.modified <= pinned.newest_file]
     try:
@@ -259,7 +259,7 @@ def _load_table(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPi
 
 
 def _digest(frame: DataFrame) -> tuple[int | None, str | None]:
-    """Give the newest file's time, and a hash of every file's name, size and time."""
+    """Return the newest file's time, and a hash of every file's name, size and time."""
     files = frame.select(FILE, SIZE, MODIFIED).distinct()
     newest, digest = files.agg(F.max(MODIFIED), F.hex(F.bit_xor(F.xxhash64(*files.columns)))).collect()[0]
     return newest, digest and digest.lower()
@@ -269,11 +269,10 @@ def _numbered(frame: DataFrame, kind: str) -> DataFrame:
     """Number the rows from 1, by file and then position, however Spark happens to split the input."""
     if kind == "view":  # No files, so no order but that of the values.
         return frame.withColumn(_ROW, F.row_number().over(Window.orderBy(F.xxhash64("*"))))
-    position = (
-        F.col(ORDER) + 1
-        if kind == "parquet"
-        else F.row_number().over(Window.partitionBy(FILE).orderBy(ORDER))
-    )
+    if kind == "parquet":
+        position = F.col(ORDER) + 1
+    else:
+        position = F.row_number().over(Window.partitionBy(FILE).orderBy(ORDER))
     placed = frame.withColumn(_ROW, position)
     sizes = placed.groupBy(FILE).agg(F.max(_ROW).alias("size"))
     in_order = Window.orderBy(F.regexp_replace(FILE, "^file:/*", "/"))  # The driver's files have no scheme.

@@ -1,4 +1,4 @@
-"""Running Great Expectations on Spark, and wording its results as checks."""
+"""Run Great Expectations on Spark, and turn its results into checks."""
 
 import logging
 import os
@@ -19,29 +19,28 @@ from mshap_spark.portfolio.columns import Columns
 @dataclass(frozen=True)
 class Rule:
     kind: str
-    kwargs: dict[str, Any]  # With the columns as the validated frame has them.
-    about: str  # As the user has it.
+    kwargs: dict[str, Any]  # Columns go by their names in the validated frame.
+    about: str  # The rule in words, with the user's column names.
     feature: str | None = None
     blocking: bool = True
     key: str = ""  # Its place in the config.
 
 
 def import_validator() -> None:
-    """It takes seconds, which a caller may have to spare."""
+    """Import Great Expectations ahead of need. It takes seconds, which a waiting caller can spare."""
     with _quiet():
         import_module("great_expectations")
 
 
 def check_rules(rules: list[Rule], rows: DataFrame, columns: Columns) -> list[Check]:
     with _quiet():
-        results = _results(_expectations(rules), rows, examples=0)  # Looking for any takes a pass a rule.
+        results = _results(_expectations(rules), rows, examples=0)  # Examples cost a pass for each rule.
         broken = [j for j, result in enumerate(results) if _failure(result)]
         if len(broken) > 1:  # Rules share a query, so one that cannot run takes the others with it.
             for j in broken:
                 results[j] = _results(_expectations([rules[j]]), rows, examples=0)[0]
-        if failed := [
-            j for j, each in enumerate(results) if each and (each.result or {}).get("unexpected_count")
-        ]:
+        failed = [j for j, each in enumerate(results) if each and (each.result or {}).get("unexpected_count")]
+        if failed:
             again = _results(_expectations([rules[j] for j in failed]), rows, examples=3)
             for j, result in zip(failed, again, strict=True):
                 results[j] = result
@@ -54,7 +53,8 @@ def _expectations(rules: list[Rule]) -> list[Any]:
         list_registered_expectation_implementations,
     )
 
-    known, made, problems = list_registered_expectation_implementations(), [], []
+    known = list_registered_expectation_implementations()
+    made, problems = [], []
     for position, rule in enumerate(rules):
         if rule.kind not in known:
             problems.append(f"{rule.key}: there is no {rule.kind!r}.{closest(rule.kind, known)}")
@@ -85,7 +85,7 @@ def _results(expectations: list[Any], rows: DataFrame, examples: int) -> list[An
 
 
 def _check(rule: Rule, result: Any, columns: Columns) -> Check:
-    details = result.result or {} if result else {}
+    details = (result.result or {}) if result else {}
     value = details.get("unexpected_count", details.get("observed_value"))
     passed = bool(result and result.success)
     message = f"{rule.about}: {'holds' if passed else 'does not hold'}{_finding(rule, result, columns)}."
@@ -95,11 +95,8 @@ def _check(rule: Rule, result: Any, columns: Columns) -> Check:
 
 def _finding(rule: Rule, result: Any, columns: Columns) -> str:
     if rule.feature is not None and rule.feature not in columns.names:
-        return (
-            f". {columns.title} has no column {rule.feature!r}.{closest(rule.feature, columns.names)}".rstrip(
-                "."
-            )
-        )
+        hint = closest(rule.feature, columns.names)
+        return f". {columns.title} has no column {rule.feature!r}.{hint}".rstrip(".")
     if result is None:
         return ", since it gave no result"
     if failure := _failure(result):
@@ -113,7 +110,7 @@ def _finding(rule: Rule, result: Any, columns: Columns) -> str:
 
 
 def _failure(result: Any) -> str | None:
-    """A failure to run is no exception, and is reported in either of two shapes."""
+    """Return why an expectation could not run, or None. It is reported in one of two shapes, not raised."""
     reports = [result.exception_info, *result.exception_info.values()] if result else []
     for report in (each for each in reports if isinstance(each, Mapping) and each.get("raised_exception")):
         return first_line(Exception(report["exception_message"])).rstrip(".")
@@ -121,18 +118,14 @@ def _failure(result: Any) -> str | None:
 
 
 def _shown(value: Any) -> Any:
-    return (
-        value[:40]
-        if isinstance(value, str)
-        else value
-        if isinstance(value, int | float | None)
-        else f"{value!s:.80}"
-    )
+    if isinstance(value, str):
+        return value[:40]
+    return value if isinstance(value, int | float | None) else f"{value!s:.80}"
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Its older releases report their use over the network, unless told not to."""
+    """Silence Great Expectations, and turn off the usage reports that its older releases send."""
     os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
     logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
     for name in "SQLQueryContextLogger", "DataFrameQueryContextLogger":

@@ -1,4 +1,4 @@
-"""The rows of CSV files and workbooks, as text. Spark reads what it can open, and the driver the rest."""
+"""Read CSV files and workbooks into a frame of text. The driver reads the files that Spark cannot open."""
 
 import codecs
 import csv
@@ -18,7 +18,7 @@ from mshap_spark.portfolio.files.dialect import IGNORED, Dialect
 
 BROKEN = "broken"
 
-_SPARKS_OWN = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
+_SPARK_ENCODINGS = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
 _BATCH_ROWS = 20_000
 
 
@@ -29,17 +29,21 @@ def require_driver_can_hold(files: Sequence[DataFile]) -> None:
 def raw_rows(
     spark: SparkSession, files: Sequence[DataFile], dialect: Dialect, sheet_mark: str | None = None
 ) -> DataFrame:
-    """Give every row as c0, c1…, the header included, then `broken` for one of the wrong length, and ORIGIN.
+    """Return every row, the header included, as the columns c0, c1…, BROKEN and ORIGIN.
 
-    A workbook's own numbers are written with `sheet_mark`, or else the dialect's.
+    BROKEN holds the text of a row with the wrong number of values. A workbook's numeric cells are written
+    with `sheet_mark` as their decimal mark, or else with the dialect's.
     """
-    frames = [_by_spark(spark, plain, dialect)] if (plain := [f for f in files if not f.obstacle]) else []
+    plain = [file for file in files if not file.obstacle]
+    frames = [_read_with_spark(spark, plain, dialect)] if plain else []
     for file in (each for each in files if each.obstacle):
         if file.kind == "workbook":
             rows = workbooks.rows(file, dialect.sheets[file.name], sheet_mark or dialect.decimal)
             table = _table((_padded(row, len(dialect.names)) for row in rows), len(dialect.names), "\t")
         else:
-            table = _parsed(file, dialect.encoding, dialect.separator, dialect.is_padded, len(dialect.names))
+            table = _parse_csv(
+                file, dialect.encoding, dialect.separator, dialect.is_padded, len(dialect.names)
+            )
         frames.append(from_driver(spark, file, table).toDF(*positions(dialect), BROKEN, *ORIGIN))
     return reduce(lambda one, other: one.union(other), frames)
 
@@ -55,7 +59,7 @@ def policies(rows: DataFrame, dialect: Dialect) -> DataFrame:
 
 
 def signature(dialect: Dialect) -> Column:
-    """As `dialect.signature` gives it."""
+    """The Spark version of `signature` in dialect.py."""
     return F.lower(F.translate(F.concat_ws("", *positions(dialect)), IGNORED, ""))
 
 
@@ -67,28 +71,28 @@ def _unpacked_size(file: DataFile) -> int:
     return workbooks.unpacked_size(file) if file.kind == "workbook" else len(file.content())
 
 
-def _by_spark(spark: SparkSession, files: Sequence[DataFile], dialect: Dialect) -> DataFrame:
+def _read_with_spark(spark: SparkSession, files: Sequence[DataFile], dialect: Dialect) -> DataFrame:
     names = positions(dialect)
     schema = ", ".join(f"{name} string" for name in [*names, BROKEN])
     reader = spark.read.schema(schema).options(columnPruning=False, columnNameOfCorruptRecord=BROKEN)
     rows = reader.csv(
         [file.spark_path for file in files],
         sep=dialect.separator,
-        encoding=_SPARKS_OWN.get(dialect.encoding, "ISO-8859-1"),
+        encoding=_SPARK_ENCODINGS.get(dialect.encoding, "ISO-8859-1"),
         escape='"',
         multiLine=True,
         ignoreLeadingWhiteSpace=dialect.is_padded,
     )
-    cells = [_in_code_page(F.col(name), dialect.encoding) for name in names]
-    # Where line ends are mixed, Spark goes by the first, and leaves the other's carriage return.
+    cells = [_decode_code_page(F.col(name), dialect.encoding) for name in names]
+    # With mixed line endings, Spark uses the first kind it meets, and leaves stray carriage returns.
     cells[-1] = F.nullif(F.regexp_replace(cells[-1], r"\r\z", ""), F.lit(""))
     named = (cell.alias(name) for cell, name in zip(cells, names, strict=True))
     return rows.select(*named, BROKEN, *origin(F.monotonically_increasing_id()))  # One task reads a file.
 
 
-def _in_code_page(column: Column, encoding: str) -> Column:
-    """Spark reads no Windows code page. As Latin-1 each byte survives, to be mapped to its character."""
-    if encoding in _SPARKS_OWN:
+def _decode_code_page(column: Column, encoding: str) -> Column:
+    """Decode a column that was read as Latin-1, which keeps every byte. Spark has no Windows code pages."""
+    if encoding in _SPARK_ENCODINGS:
         return column
     pairs = {chr(byte): bytes([byte]).decode(encoding, "replace") for byte in range(128, 256)}
     changed = {latin: own for latin, own in pairs.items() if latin != own}
@@ -96,7 +100,7 @@ def _in_code_page(column: Column, encoding: str) -> Column:
 
 
 @lru_cache(maxsize=12)  # A run reads each file several times.
-def _parsed(file: DataFile, encoding: str, separator: str, is_padded: bool, width: int) -> pa.Table:
+def _parse_csv(file: DataFile, encoding: str, separator: str, is_padded: bool, width: int) -> pa.Table:
     content = io.BytesIO(file.content().removeprefix(codecs.BOM_UTF8))
     lines = io.TextIOWrapper(content, encoding, "replace", newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=is_padded)
@@ -109,15 +113,14 @@ def _parsed(file: DataFile, encoding: str, separator: str, is_padded: bool, widt
 
 
 def _padded(row: list[str], width: int) -> list[str]:
-    """In a sheet, a note beside the table shifts no value."""
+    """Cut or pad a row to `width`. In a sheet, a note beside the table is harmless: it shifts no value."""
     return row[:width] + [""] * (width - len(row))
 
 
 def _table(rows: Iterable[list[str]], width: int, separator: str) -> pa.Table:
     def fitted(row: list[str]) -> list[str | None]:
-        return [cell or None for cell in _padded(row, width)] + [
-            separator.join(row) if len(row) != width else None
-        ]
+        broken = separator.join(row) if len(row) != width else None
+        return [*(cell or None for cell in _padded(row, width)), broken]
 
     schema = pa.schema([(str(j), pa.string()) for j in range(width + 1)])
     batches = (

@@ -1,4 +1,4 @@
-"""One file of a portfolio: what it holds, and whether Spark can open it or the driver must."""
+"""One file of a portfolio: its format, its compression, and whether Spark or the driver must read it."""
 
 import bz2
 import gzip
@@ -28,16 +28,16 @@ Kind = Literal["parquet", "csv", "workbook", "zip", "other"]
 MOST_DRIVER_BYTES = 100_000_000  # Unpacked. A Spark Connect message holds 128 MiB.
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"  # The start of an .xls, and of any workbook with a password.
 GLOB = r"[*?\[\]{}\\]"
-# Where each row comes from: its file's URI, size and time, and its place in that file.
+# Columns that say where a row came from: its file's URI, size and time, and its position in the file.
 FILE, SIZE, MODIFIED, ORDER = ORIGIN = "__mshap_file", "__mshap_size", "__mshap_modified", "__mshap_order"
 
-_PACKINGS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     ".gz": (b"\x1f\x8b", gzip.open),
     ".bz2": (b"BZh91AY", bz2.open),
     ".xz": (b"\xfd7zXZ", lzma.open),
     ".zst": (b"\x28\xb5\x2f\xfd", lambda stream: pa.CompressedInputStream(stream, "zstd")),
 }
-_SPARKS_PACKINGS = ".gz", ".bz2"
+_SPARK_COMPRESSIONS = ".gz", ".bz2"
 _SUFFIXES: dict[Kind, str] = {
     "parquet": "parquet parq pq",
     "csv": "csv tsv tab psv txt dat",
@@ -47,7 +47,7 @@ _SUFFIXES: dict[Kind, str] = {
     "jpg docx pptx xls xlsb ods orc avro feather arrow pkl rds sas7bdat db tar tgz bak old tmp part md5",
 }
 _KINDS = {f".{suffix}": kind for kind, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
-_DAMAGE = EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException
+_DAMAGE_ERRORS = EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class DataFile:
     size: int
     modified: int  # Microseconds.
     member: str | None = None  # Its name in the zip archive at `path`.
-    spark: SparkSession | None = field(default=None, compare=False)  # If only Spark can reach it.
+    spark: SparkSession | None = field(default=None, compare=False)  # Set if only Spark can reach the file.
 
     @property
     def name(self) -> str:
@@ -65,9 +65,9 @@ class DataFile:
 
     @property
     def suffix(self) -> str:
-        """The extension, under any for compression."""
+        """The extension, ignoring that of any compression: `.csv` for book.csv.gz."""
         name = Path(self.parts[-1].lower())
-        return (name.with_suffix("") if name.suffix in _PACKINGS else name).suffix
+        return (name.with_suffix("") if name.suffix in _COMPRESSIONS else name).suffix
 
     @property
     def is_remote(self) -> bool:
@@ -75,12 +75,12 @@ class DataFile:
 
     @property
     def spark_path(self) -> str:
-        """A file's own brackets are no pattern."""
+        """The path with its glob characters escaped, so that Spark does not take it for a pattern."""
         return re.sub(GLOB, r"\\\g<0>", self.path)
 
     @cached_property
     def kind(self) -> Kind | None:
-        """Go by the first bytes, where they are at hand. None is a remote file whose name says nothing."""
+        """The format, from the first bytes. A remote or empty file goes by its extension: None if unknown."""
         named = _KINDS.get(self.suffix)
         if self.is_remote or not self.size:
             return named
@@ -95,27 +95,28 @@ class DataFile:
         return "other" if named == "other" else "csv"
 
     @cached_property
-    def packing(self) -> str | None:
+    def compression(self) -> str | None:
+        """The compression, as an extension such as `.gz`, or None."""
         if self.is_remote:
-            return next((each for each in _PACKINGS if self.path.lower().endswith(each)), None)
-        with self._stored() as stream:
+            return next((each for each in _COMPRESSIONS if self.path.lower().endswith(each)), None)
+        with self._open_raw() as stream:
             start = stream.read(8)
         start = re.sub(rb"^BZh\d", b"BZh9", start)  # The digit is the block size.
-        return next((each for each, (magic, _) in _PACKINGS.items() if start.startswith(magic)), None)
+        return next((each for each, (magic, _) in _COMPRESSIONS.items() if start.startswith(magic)), None)
 
     @property
     def obstacle(self) -> str | None:
-        """Say how to let Spark open the file, if it cannot."""
+        """What the user must do before Spark can open the file. None if Spark can already."""
         name = self.parts[-1]
         if self.kind == "workbook":
             return "Save it as CSV"
-        if self.member or (self.packing and self.packing not in _SPARKS_PACKINGS):
+        if self.member or (self.compression and self.compression not in _SPARK_COMPRESSIONS):
             return "Unpack it"
         if self.kind == "parquet":
-            if self.packing and not self.is_remote:
+            if self.compression and not self.is_remote:
                 return "Unpack it"
-        elif self.packing != next((each for each in _PACKINGS if name.endswith(each)), None):
-            return f"End its name with {self.packing or '.csv'}"
+        elif self.compression != next((each for each in _COMPRESSIONS if name.endswith(each)), None):
+            return f"End its name with {self.compression or '.csv'}"
         if name.startswith(("_", ".")):
             return f"Drop the {name[0]!r} from the start of its name"
         # Hadoop takes what is before a colon for a scheme.
@@ -128,7 +129,7 @@ class DataFile:
             return stream.read(size)
 
     def tail(self, spark: SparkSession, size: int) -> bytes:
-        """Have Spark fetch the end of a file. One of its tasks holds the whole."""
+        """Fetch the last `size` bytes through Spark. One task holds the whole file in memory."""
         whole = spark.read.format("binaryFile").load(self.spark_path)
         start = F.greatest(F.length("content") - size + 1, F.lit(1))
         return bytes(whole.select(F.substr("content", start)).collect()[0][0])
@@ -140,12 +141,12 @@ class DataFile:
 
     @contextmanager
     def opened(self) -> Iterator[IO[bytes]]:
-        with self._stored() as stream:
-            yield _PACKINGS[self.packing][1](stream) if self.packing else stream
+        with self._open_raw() as stream:
+            yield _COMPRESSIONS[self.compression][1](stream) if self.compression else stream
 
     def members(self) -> list["DataFile"]:
-        """Give the files in a zip archive."""
-        with self._stored() as stream, zipfile.ZipFile(stream) as archive:
+        """List the files in this zip archive."""
+        with self._open_raw() as stream, zipfile.ZipFile(stream) as archive:
             found = [each for each in archive.infolist() if not each.is_dir()]
         if any(each.flag_bits & 1 for each in found):
             raise InputError(f"{self.name} has a password. Unpack it, and name the file or folder.")
@@ -171,11 +172,11 @@ class DataFile:
         return "other" if self.member or names & {"[Content_Types].xml", "mimetype"} else "zip"
 
     @contextmanager
-    def _stored(self) -> Iterator[IO[bytes]]:
+    def _open_raw(self) -> Iterator[IO[bytes]]:
         try:
             with ExitStack() as stack:
                 stream: IO[bytes] = stack.enter_context(
-                    self._fetched(self.spark) if self.spark else Path(self.path).open("rb")  # noqa: SIM115
+                    self._fetch(self.spark) if self.spark else Path(self.path).open("rb")  # noqa: SIM115
                 )
                 if self.member:
                     archive = stack.enter_context(zipfile.ZipFile(stream))
@@ -183,10 +184,10 @@ class DataFile:
                 yield stream
         except PermissionError:
             raise InputError(f"You may not read {self.path}. Ask for access, or close it in Excel.") from None
-        except _DAMAGE as error:
+        except _DAMAGE_ERRORS as error:
             raise damaged(self.name, first_line(error, 120)) from None
 
-    def _fetched(self, spark: SparkSession) -> IO[bytes]:
+    def _fetch(self, spark: SparkSession) -> IO[bytes]:
         if self.is_remote and self.size > MOST_DRIVER_BYTES:
             raise _too_large(self, "Unpack it, or save it as CSV")
         return io.BytesIO(self.tail(spark, 2**31 - 1))
@@ -198,7 +199,7 @@ def damaged(name: str, detail: str = "") -> InputError:
 
 
 def require_small(sizes: Sequence[tuple[DataFile, int]], way_out: str = "") -> None:
-    """Refuse more than the driver should hold, given each file's unpacked size."""
+    """Refuse files whose unpacked sizes add up to more than the driver should hold."""
     if sum(size for _, size in sizes) > MOST_DRIVER_BYTES:
         largest, _ = max(sizes, key=lambda pair: pair[1])
         raise _too_large(largest, largest.obstacle or way_out)
@@ -212,18 +213,18 @@ def _too_large(file: DataFile, way_out: str) -> InputError:
 
 
 def origin(order: Column) -> list[Column]:
-    """Give the ORIGIN columns of rows that Spark reads."""
+    """Return the ORIGIN columns for rows that Spark reads itself."""
     modified = F.unix_micros("_metadata.file_modification_time")
     found = F.col("_metadata.file_path"), F.col("_metadata.file_size"), modified, order
     return [column.alias(name) for column, name in zip(found, ORIGIN, strict=True)]
 
 
 def from_driver(spark: SparkSession, file: DataFile, table: pa.Table) -> DataFrame:
-    """Hand Spark a file's rows as c0, c1…, with the ORIGIN columns."""
+    """Turn a table that the driver read into a frame of c0, c1… and the ORIGIN columns."""
     names = [f"c{j}" for j in range(table.num_columns)]
     numbered = table.rename_columns(names).append_column(ORDER, pa.array(range(len(table)), pa.int64()))
     uri = quote(f"{file.path}/{file.member}" if file.member else file.path, safe="/:=")
-    # Spark Connect does not take an empty table's own schema.
+    # Spark Connect cannot infer the schema of an empty table.
     schema = None if len(table) else from_arrow_schema(numbered.schema)
     # Without the shuffle, Spark would work out every later step on the driver, while it plans.
     frame = spark.createDataFrame(numbered, schema).repartition(len(table) // 100_000 + 1, ORDER)

@@ -1,4 +1,7 @@
-"""Which of the files at a path make up the book. Every other is named, or the path is refused."""
+"""Choose which of the files at a path hold the portfolio.
+
+No file is skipped in silence: it is listed as unread, or the path is refused.
+"""
 
 import re
 from collections import defaultdict
@@ -22,23 +25,23 @@ class Chosen(NamedTuple):
 
 
 def choose(found: Sequence[DataFile], title: str, stated: str | None = None) -> Chosen:
-    """Take the folder's own files and its partitions'. Other folders count only if there are none."""
+    """Choose the files in the folder and its partitions. If none holds data, look in other subfolders."""
     own = [file for file in found if _other_folder(file.parts[:-1]) is None]
-    if not _data(own, len(found) == 1):
+    if not _data_files(own, len(found) == 1):
         own = [file for file in found if not _is_hidden(file.parts[:-1])]
-    near, unread = _unzipped(own)
-    if not (data := _data(near, len(found) == len(near) == 1)):
-        raise InputError(_nothing_to_read(near, title))
+    unzipped, unread = _unzipped(own)
+    if not (data := _data_files(unzipped, len(found) == len(unzipped) == 1)):
+        raise InputError(_nothing_to_read(unzipped, title))
     kind = _format(data, title, stated)
     files = [file for file in data if _format_of(file, stated) == kind]
     _require_no_copies(files, title)
     others = (_other_folder(file.parts[:-1]) for file in set(found) - set(own))
-    unread += [file.name for file in set(near) - set(files)] + [f"{folder}/" for folder in set(others)]
+    unread += [file.name for file in set(unzipped) - set(files)] + [f"{folder}/" for folder in set(others)]
     return Chosen(kind, files, sorted(unread))
 
 
 def _other_folder(folders: Sequence[str]) -> str | None:
-    """Give the first folder that is no partition."""
+    """Return the path down to the first folder that is not a partition (key=value), or None."""
     return next(("/".join(folders[: j + 1]) for j, name in enumerate(folders) if "=" not in name), None)
 
 
@@ -47,7 +50,7 @@ def _is_hidden(folders: Sequence[str]) -> bool:
 
 
 def _unzipped(files: Sequence[DataFile]) -> tuple[list[DataFile], list[str]]:
-    """Put each archive's files in its place, as if it were a folder. Also name its other folders."""
+    """Replace each zip archive by its files, as if it were a folder. Also return its unread subfolders."""
     kept, unread = [], set()
     for file in files:
         if file.kind != "zip" or not file.size:
@@ -57,14 +60,14 @@ def _unzipped(files: Sequence[DataFile]) -> tuple[list[DataFile], list[str]]:
         if any("_delta_log" in each.parts for each in members):
             raise InputError(f"{file.name} holds a Delta table. Unpack it, and name the table's folder.")
         depths = {each: sum("=" not in name for name in each.parts) for each in members}
-        top = min((depths[each] for each in _data(members)), default=max(depths.values(), default=0))
+        top = min((depths[each] for each in _data_files(members)), default=max(depths.values(), default=0))
         kept += [each for each in members if depths[each] <= top]
         unread |= {"/".join(each.parts[:-1]) + "/" for each in members if depths[each] > top}
     return kept, list(unread)
 
 
-def _data(files: Sequence[DataFile], is_alone: bool = False) -> list[DataFile]:
-    """A file on its own is taken at its word. Among others, one that is hidden or holds notes is not."""
+def _data_files(files: Sequence[DataFile], is_alone: bool = False) -> list[DataFile]:
+    """Keep the files that may hold policies. Hidden files and notes are dropped, unless `is_alone`."""
     tables = [file for file in files if file.size and file.kind != "other"]
     if is_alone:
         return tables
@@ -103,7 +106,7 @@ def _format(files: Sequence[DataFile], title: str, stated: str | None) -> str:
 
 
 def _require_no_copies(files: Sequence[DataFile], title: str) -> None:
-    """book.csv beside book.xlsx or book.zip would double the book."""
+    """Refuse book.csv beside book.xlsx or book.zip, which would count each policy twice."""
     alike = defaultdict(list)
     for file in files:
         place = file.path.rpartition("/")[0]

@@ -1,4 +1,4 @@
-"""Parquet files as pandas, R and Spark write them, read as one frame though their types differ."""
+"""Read Parquet files from pandas, R or Spark as one frame, even if their column types differ."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -14,6 +14,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
 from mshap_spark.errors import InputError
+from mshap_spark.models.renaming import underscored
 from mshap_spark.portfolio.columns import as_text
 from mshap_spark.portfolio.files import footers
 from mshap_spark.portfolio.files.data_files import ORIGIN, DataFile, from_driver, origin, require_small
@@ -26,45 +27,50 @@ _MICROSECONDS = {"s": 1_000_000, "ms": 1_000, "us": 1}
 class Stack(NamedTuple):
     frame: DataFrame  # c0, c1…, then ORIGIN.
     names: list[str]
-    dtypes: dict[str, str]  # Where pandas knows more than Spark's type tells.
+    dtypes: dict[str, str]  # pandas dtypes, for the columns whose Spark type does not imply one.
     files: Sequence[DataFile] = ()
 
     def type_of(self, j: int) -> T.DataType:
         return self.frame.schema[f"c{j}"].dataType
 
 
-def unused_foreign(spark: SparkSession, files: Sequence[DataFile], used: Collection[str]) -> list[str]:
-    """Give the columns that Spark could not read and nothing needs. Without them it reads the rest."""
+def unused_unsupported(spark: SparkSession, files: Sequence[DataFile], used: Collection[str]) -> list[str]:
+    """Return the unused columns whose type Spark lacks. With these left out, Spark can read the rest."""
     reads_nanoseconds = _reads_nanoseconds(spark)
-    found = {name for footer in _grouped(files) if footer for name in footer.foreign(reads_nanoseconds)}
-    return sorted(name for name in found if {name, name.replace(" ", "_")}.isdisjoint(used))
+    found = {name for footer in _by_footer(files) if footer for name in footer.unsupported(reads_nanoseconds)}
+    return sorted(name for name in found if {name, underscored(name)}.isdisjoint(used))
 
 
 def lacking(files: Sequence[DataFile], name: str) -> list[DataFile]:
-    groups = _grouped(files).items()
-    return [
-        f
-        for footer, own in groups
-        if footer and name.lower() not in map(str.lower, footer.names)
-        for f in own
-    ]
+    """Return the files whose footer has no such column, in any letter case."""
+    found = []
+    for footer, own in _by_footer(files).items():
+        if footer and name.lower() not in map(str.lower, footer.names):
+            found += own
+    return found
 
 
 def read(spark: SparkSession, files: Sequence[DataFile], left_out: Collection[str]) -> Stack:
-    reads_nanoseconds, stacks, held = _reads_nanoseconds(spark), [], []
+    reads_nanoseconds = _reads_nanoseconds(spark)
+    stacks, for_driver = [], []
     way_out = ""
-    for footer, own in _grouped(files).items():
-        foreign = (
-            [name for name in footer.foreign(reads_nanoseconds) if name not in left_out] if footer else []
-        )
-        obstacle = footer and (footer.obstacle or (foreign and f"Save {foreign[0]!r} in a plainer type"))
+    for footer, own in _by_footer(files).items():
+        obstacle = _obstacle(footer, left_out, reads_nanoseconds) if footer else None
         way_out = obstacle or way_out
-        held += [(file, footer) for file in own if footer and (obstacle or file.obstacle)]
+        for_driver += [(file, footer) for file in own if footer and (obstacle or file.obstacle)]
         if plain := [file for file in own if not (obstacle or file.obstacle)]:
-            stacks.append(_by_spark(spark, plain, footer, left_out))
-    require_small([(file, _unpacked_size(file)) for file, _ in held], way_out)
-    stacks += [_by_driver(spark, file, footer, left_out) for file, footer in held]
-    return stacks[0] if len(stacks) == 1 else _stacked(stacks)
+            stacks.append(_read_with_spark(spark, plain, footer, left_out))
+    require_small([(file, _unpacked_size(file)) for file, _ in for_driver], way_out)
+    stacks += [_read_on_driver(spark, file, footer, left_out) for file, footer in for_driver]
+    return stacks[0] if len(stacks) == 1 else _union(stacks)
+
+
+def _obstacle(footer: Footer, left_out: Collection[str], reads_nanoseconds: bool) -> str | None:
+    """Return what the user must do before Spark can read files with this footer, if anything."""
+    if footer.obstacle:
+        return footer.obstacle
+    unsupported = [name for name in footer.unsupported(reads_nanoseconds) if name not in left_out]
+    return f"Save {unsupported[0]!r} in a plainer type" if unsupported else None
 
 
 def _reads_nanoseconds(spark: SparkSession) -> bool:
@@ -73,8 +79,11 @@ def _reads_nanoseconds(spark: SparkSession) -> bool:
     return False
 
 
-def _grouped(files: Sequence[DataFile]) -> dict[Footer | None, list[DataFile]]:
-    """A remote footer comes only with its whole file, so there the smallest speaks for all."""
+def _by_footer(files: Sequence[DataFile]) -> dict[Footer | None, list[DataFile]]:
+    """Group the files by footer.
+
+    Fetching a remote footer loads the whole file, so the smallest remote file's footer stands for them all.
+    """
     groups: dict[Footer | None, list[DataFile]] = defaultdict(list)
     for file in files:
         if not file.is_remote:
@@ -84,10 +93,11 @@ def _grouped(files: Sequence[DataFile]) -> dict[Footer | None, list[DataFile]]:
     return groups
 
 
-def _by_spark(
+def _read_with_spark(
     spark: SparkSession, files: list[DataFile], footer: Footer | None, left_out: Collection[str]
 ) -> Stack:
-    reader, kinds = spark.read, dict(zip(footer.names, footer.types, strict=True)) if footer else {}
+    reader = spark.read
+    kinds = dict(zip(footer.names, footer.types, strict=True)) if footer else {}
     if not kinds.keys().isdisjoint(left_out):
         fields = [
             T.StructField(name, _spark_type(kind)) for name, kind in kinds.items() if name not in left_out
@@ -106,22 +116,25 @@ def _by_spark(
 
 
 def _spark_type(kind: pa.DataType) -> T.DataType:
-    """Give the type that Spark would find for a column."""
+    """Return the type that Spark would infer for a Parquet column."""
     if pa.types.is_duration(kind) or (pa.types.is_timestamp(kind) and kind.unit == "ns"):
         return T.LongType()
     if pa.types.is_struct(kind):
         return T.StructType(
-            [T.StructField(each.name, _spark_type(footers.stored(each.type))) for each in kind]
+            [T.StructField(each.name, _spark_type(footers.storage_type(each.type))) for each in kind]
         )
     if pa.types.is_map(kind):
         return T.MapType(_spark_type(kind.key_type), _spark_type(kind.item_type))
     if pa.types.is_nested(kind):
-        return T.ArrayType(_spark_type(footers.stored(kind.value_type)))
-    return T.IntegerType() if pa.types.is_null(kind) else from_arrow_type(_plain(kind), True)
+        return T.ArrayType(_spark_type(footers.storage_type(kind.value_type)))
+    return T.IntegerType() if pa.types.is_null(kind) else from_arrow_type(_supported_type(kind), True)
 
 
 def _as_time(count: Column, kind: pa.DataType) -> Column:
-    """Spark reads durations and nanosecond timestamps as counts, which a model would take for numbers."""
+    """Turn an integer count back into a duration or a timestamp, or a model would take it for a number.
+
+    Spark reads durations and nanosecond timestamps as such counts.
+    """
     if kind.unit == "ns":
         micros = F.call_function("div", count - F.pmod(count, F.lit(1_000)), F.lit(1_000))
     else:
@@ -137,12 +150,12 @@ def _unpacked_size(file: DataFile) -> int:
         return max(file.size, 8 * parquet.metadata.num_rows * parquet.metadata.num_columns)
 
 
-def _by_driver(spark: SparkSession, file: DataFile, footer: Footer, left_out: Collection[str]) -> Stack:
+def _read_on_driver(spark: SparkSession, file: DataFile, footer: Footer, left_out: Collection[str]) -> Stack:
     with footers.opened(file) as parquet:
         table = parquet.read()
     kept = [j for j, name in enumerate(table.column_names) if name not in left_out]
     columns = [_for_spark(table.column(j)) for j in kept]
-    # Spark would take a time with no zone for one in the session's, so that goes as a count too.
+    # Spark would put a naive timestamp in the session's time zone, so it is sent as an integer count.
     naive = {j: c.type for j, c in enumerate(columns) if pa.types.is_timestamp(c.type) and not c.type.tz}
     sent = [column.cast(pa.int64()) if j in naive else column for j, column in enumerate(columns)]
     frame = from_driver(spark, file, pa.table(sent, names=list(map(str, kept))))
@@ -152,16 +165,16 @@ def _by_driver(spark: SparkSession, file: DataFile, footer: Footer, left_out: Co
 
 
 def _for_spark(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    kind = footers.stored(column.type)
+    kind = footers.storage_type(column.type)
     if pa.types.is_nested(kind):  # No model reads one.
         return pa.chunked_array(
             [[None if each is None else str(each) for each in column.to_pylist()]], pa.string()
         )
-    return column.cast(kind).cast(_plain(kind), safe=False)
+    return column.cast(kind).cast(_supported_type(kind), safe=False)
 
 
-def _plain(kind: pa.DataType) -> pa.DataType:
-    """Give the nearest type that Spark has."""
+def _supported_type(kind: pa.DataType) -> pa.DataType:
+    """Return the nearest Arrow type that Spark supports."""
     if pa.types.is_unsigned_integer(kind):
         return _UNSIGNED[kind.bit_width]
     if pa.types.is_timestamp(kind):
@@ -183,15 +196,13 @@ def _plain(kind: pa.DataType) -> pa.DataType:
 
 
 def _dtypes(footer: Footer | None) -> dict[str, str]:
-    return (
-        {name: dtype for name, dtype in zip(footer.names, footer.dtypes, strict=True) if dtype}
-        if footer
-        else {}
-    )
+    if footer is None:
+        return {}
+    return {name: dtype for name, dtype in zip(footer.names, footer.dtypes, strict=True) if dtype}
 
 
-def _stacked(stacks: list[Stack]) -> Stack:
-    """Line the columns up by name, each in a type that holds every file's values."""
+def _union(stacks: list[Stack]) -> Stack:
+    """Union the frames by column name, casting each column to a type that holds every file's values."""
     names = list(stacks[0].names)
     for stack in stacks[1:]:
         names += [name for name in stack.names if _position(names, name) is None]
@@ -200,7 +211,7 @@ def _stacked(stacks: list[Stack]) -> Stack:
     for j, name in enumerate(names):
         places = [_position(stack.names, name) for stack in stacks]
         having = [(stack, at) for stack, at in zip(stacks, places, strict=True) if at is not None]
-        kind, dtype = _common(name, having)
+        kind, dtype = _common_type(name, having)
         if dtype is not None:
             dtypes[name] = dtype
         for selection, stack, at in zip(selections, stacks, places, strict=True):
@@ -210,14 +221,14 @@ def _stacked(stacks: list[Stack]) -> Stack:
 
 
 def _position(names: list[str], name: str) -> int | None:
-    """As Spark does, pass over letter case."""
+    """Find a column by name. Like Spark, fall back on ignoring letter case."""
     if name in names:
         return names.index(name)
     return next((j for j, each in enumerate(names) if each.lower() == name.lower()), None)
 
 
-def _common(name: str, having: list[tuple[Stack, int]]) -> tuple[T.DataType, str | None]:
-    """Give a column's type, and its dtype if that does not follow."""
+def _common_type(name: str, having: list[tuple[Stack, int]]) -> tuple[T.DataType, str | None]:
+    """Return the Spark type that fits a column in every file, and its dtype if the type does not imply it."""
     if len({stack.type_of(at) for stack, at in having}) > 1:  # pandas saves an empty column as doubles.
         having = [pair for pair in having if not _is_blank(*pair)] or having[:1]
     kinds = {stack.type_of(at) for stack, at in having}
