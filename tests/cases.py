@@ -55,7 +55,7 @@ def fitted(model, rows, target=COST, **options):
 
 
 def light(**settings):
-    return lightgbm.LGBMRegressor(n_jobs=1, n_estimators=8, verbose=-1, n_jobs=1, **settings)
+    return lightgbm.LGBMRegressor(n_estimators=8, verbose=-1, n_jobs=1, **settings)
 
 
 def boost(kind=xgboost.XGBRegressor, **settings):

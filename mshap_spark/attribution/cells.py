@@ -51,11 +51,15 @@ def claim_cells(
         terms = _terms(part, vector(batch, "total"), vector(batch, "weight"))
         cells = total_by(pa.table({"cell": batch["cell"], "hash": batch["hash"]} | terms), ["cell", "hash"])
         uniform = (cells["hash"].to_numpy() + 4096.0) / (2.0**64 + 16384)
-        return cells.append_column("rank", pa.array(-np.log(uniform) / cells["policies"].to_numpy()))
+        return within_limit(
+            cells.append_column("rank", pa.array(-np.log(uniform) / cells["policies"].to_numpy()))
+        )
 
     def merge(one: pa.Table, other: pa.Table) -> pa.Table:
-        cells = pa.concat_tables([one, other])  # They share no cell.
-        return cells if len(cells) <= 2 * most else lowest_ranks(cells, most + 1)
+        return within_limit(pa.concat_tables([one, other]))  # They share no cell.
+
+    def within_limit(cells: pa.Table) -> pa.Table:
+        return cells if len(cells) <= most else lowest_ranks(cells, most + 1)  # One more, to show the cut.
 
     def result(found: pa.Table | None) -> tuple[Cells, bool]:
         if found is None:

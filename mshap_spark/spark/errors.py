@@ -1,13 +1,16 @@
 """Errors that come back from Spark: the JVM's own, and refusals from our code on the workers."""
 
+import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
 from mshap_spark.errors import InputError, first_line
@@ -25,9 +28,23 @@ def map_in_pandas(frame: DataFrame, work: Work, schema: str) -> DataFrame:
                 batch["refusal"] = None
                 yield batch
         except InputError as error:
-            yield pd.DataFrame([dict.fromkeys(names) | {"refusal": str(error)}])
+            yield pd.DataFrame([dict.fromkeys(names) | {"refusal": _refusal(error)}])
 
     return _raising_refusals(frame.mapInPandas(guarded, _with_refusal(schema)))
+
+
+def apply_in_arrow(groups: Any, work: Callable[[pa.Table], pa.Table], schema: str) -> DataFrame:
+    """As `groups.applyInArrow`, with errors as in `map_in_pandas`."""
+    columns = to_arrow_schema(_with_refusal(schema))
+
+    def guarded(group: pa.Table) -> pa.Table:
+        try:
+            rows = work(group)
+            return rows.append_column("refusal", pa.nulls(len(rows), pa.string()))
+        except InputError as error:
+            return pa.Table.from_pylist([{"refusal": _refusal(error)}], columns)
+
+    return _raising_refusals(groups.applyInArrow(guarded, _with_refusal(schema)))
 
 
 @contextmanager
@@ -40,7 +57,9 @@ def worker_errors() -> Iterator[None]:
         yield
     except PySparkException as error:
         if error.getCondition() == "USER_RAISED_EXCEPTION":
-            raise InputError((error.getMessageParameters() or {})["errorMessage"]) from error
+            refusal = json.loads((error.getMessageParameters() or {})["errorMessage"])
+            kinds = {kind.__name__: kind for kind in InputError.__subclasses__()}
+            raise kinds.get(refusal["kind"], InputError)(refusal["message"]) from error
         raise
 
 
@@ -50,6 +69,10 @@ def root_cause(error: BaseException) -> str:
     causes = [line.removeprefix("Caused by: ") for line in lines if line.startswith("Caused by: ")]
     wrapped = [line.removeprefix(": ") for line in lines[1:2] if line.startswith(": ")]  # By Py4J.
     return (causes[-1:] or wrapped or [first_line(error)])[0][:400]
+
+
+def _refusal(error: InputError) -> str:
+    return json.dumps({"kind": type(error).__name__, "message": str(error)}, ensure_ascii=False)
 
 
 def _with_refusal(schema: str) -> Any:

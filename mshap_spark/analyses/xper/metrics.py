@@ -21,6 +21,10 @@ _OF_A_CLAIM = "auc", "brier", "accuracy", "sensitivity", "specificity"
 _TIE = 1e-10  # Prices this close are one price, summed in another order.
 
 
+class NoScore(InputError):
+    """The metric has no value for some policy."""
+
+
 class Nuisance(NamedTuple):
     mean: float  # Of the target.
     variance: float
@@ -128,9 +132,9 @@ class Metric:
         try:
             found = np.asarray(self.settings.metric(actual.flatten(), prices.flatten()), np.float64)
         except Exception as error:
-            raise InputError(
+            raise NoScore(
                 f"{title} must take two NumPy arrays, and it fails: {first_line(error)}"
             ) from error
         if found.shape != (prices.size,):
-            raise InputError(f"{title} must give a number for each row, not their mean or total.")
+            raise NoScore(f"{title} must give a number for each row, not their mean or total.")
         return found.reshape(prices.shape)

@@ -18,7 +18,7 @@ from mshap_spark.analyses.xper.change import (
     kept_fewer_claims,
 )
 from mshap_spark.analyses.xper.config import XperConfig
-from mshap_spark.analyses.xper.metrics import NO_NUISANCE, Metric
+from mshap_spark.analyses.xper.metrics import NO_NUISANCE, Metric, NoScore
 from mshap_spark.analyses.xper.outcomes import Census, census, judged
 from mshap_spark.analyses.xper.sample import draw_policies
 from mshap_spark.analyses.xper.segments import Segments, profiles
@@ -81,9 +81,7 @@ def xper(run: Run) -> str:
     try:
         with worker_errors():
             edges = _write_policies(run, task)
-    except InputError as error:
-        if not str(error).startswith("xper.metric:"):
-            raise
+    except NoScore as error:
         return _unmeasured(run, task, str(error))
     _write_summaries(run, task, edges)
     settings = task.metric.settings

@@ -16,13 +16,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.analyses.xper.config import XperConfig
-from mshap_spark.analyses.xper.metrics import Metric, Nuisance
+from mshap_spark.analyses.xper.metrics import Metric, NoScore, Nuisance
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.errors import InputError
 from mshap_spark.models.game import Chains, games
 from mshap_spark.models.part import Part
 from mshap_spark.portfolio.features import feature_key
 from mshap_spark.spark.batches import array_column
+from mshap_spark.spark.errors import apply_in_arrow
 from mshap_spark.spark.sampling import numbered_copies
 from mshap_spark.stats.alignment import union, widen
 from mshap_spark.stats.shapley import exact_shapley, sampled_xper
@@ -78,7 +79,7 @@ class Solver:
         )
         schema = ", ".join([*(f"{name} {kind}" for name, kind in rows.dtypes), _ADDED])
         hands = dealt.repartition(min(n_hands, 4 * n_tasks), "hand").groupBy("hand")
-        return hands.applyInArrow(lambda hand: self.solve(hand), schema)
+        return apply_in_arrow(hands, self.solve, schema)
 
     def solve(self, hand: pa.Table) -> pa.Table:
         number, order = hand["hand"][0].as_py(), ["draw", *hand.column_names[:-2]]
@@ -117,7 +118,7 @@ class Solver:
         scores = self.metric.scores(actual, years, prices, self.nuisance)
         if not np.isfinite(scores).all():
             settings, at = self.metric.settings, np.unravel_index(np.isfinite(scores).argmin(), scores.shape)
-            raise InputError(
+            raise NoScore(
                 f"xper.metric: {settings.title} has no value where the {settings.part} is "
                 f"{np.broadcast_to(actual, scores.shape)[at]:.4g} and its price is {prices[at]:.4g}, "
                 "as for a policy or a mix of two policies' features. Use another metric, such as mse."
