@@ -10,7 +10,7 @@ from mshap_spark.models.part import Part
 from mshap_spark.portfolio import source as portfolio
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.expectations import validate
-from mshap_spark.portfolio.files.csv_files import Wanted
+from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.portfolio.price_gate import try_on_sample
@@ -66,13 +66,13 @@ def expectations(run: Run, book: Portfolio) -> list[Check]:
     return validate(book.columns, wanted, run.config.portfolio.exposure, run.config.gates.expectations)
 
 
-def _wanted(run: Run, parts: Iterable[Part]) -> Wanted:
+def _wanted(run: Run, parts: Iterable[Part]) -> WantedColumns:
     inputs = [feature for part in parts for feature in part.inputs if not feature.is_exposure]
     numbers = [feature.column for feature in inputs if not (feature.levels or feature.is_time)]
     numbers += [name for key, name in run.config.portfolio.roles.items() if key != "id"]
     watched = [name for expectation in run.config.gates.expectations for name in expectation.columns]
     watched += [name for section in run.config.analyses for name in section.extra_columns()]
-    return Wanted(
+    return WantedColumns(
         [*(feature.column for feature in inputs), *run.config.portfolio.roles.values()], numbers, watched
     )
 

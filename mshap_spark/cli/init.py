@@ -14,10 +14,10 @@ from mshap_spark.errors import InputError
 from mshap_spark.models import libraries
 from mshap_spark.models.features import positional_names
 from mshap_spark.models.levels import Vocabulary
-from mshap_spark.models.loading import speaking_of
+from mshap_spark.models.loading import errors_prefixed
 from mshap_spark.models.sources import fetch, mlflow_at
 from mshap_spark.portfolio import source as portfolio
-from mshap_spark.portfolio.files.csv_files import Wanted
+from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.workbooks import SeveralSheetsError
 from mshap_spark.spark.session import get_spark, on_platform
 
@@ -61,7 +61,7 @@ def _default_tracking_uri(path: Path) -> str | None:
 
 
 def _model(role: str, location: str) -> Model:
-    with speaking_of(f"The {role} model {location}"):
+    with errors_prefixed(f"The {role} model {location}"):
         source = fetch(location)
         try:
             reading = libraries.read(source.model, PartOptions(), source.signature)
@@ -88,9 +88,9 @@ def _columns(
     spark = get_spark(config.resolve().parent if section.table else None)
     with portfolio.reading(section):
         try:
-            pin, sheets = portfolio.pin(spark, section, Wanted(features)), []
+            pin, sheets = portfolio.pin(spark, section, WantedColumns(features)), []
         except SeveralSheetsError as error:
             sheets = error.sheets
             section = section.model_copy(update={"sheet": sheets[0]})
-            pin = portfolio.pin(spark, section, Wanted(features))
+            pin = portfolio.pin(spark, section, WantedColumns(features))
         return [*portfolio.read(spark, section, pin).names, *pin.left_out], sheets

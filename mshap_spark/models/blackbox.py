@@ -22,7 +22,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.links import LINKS
 from mshap_spark.models.estimators import FramePredictor, Predictor, are_binary, claim_counts, features_of
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_TYPE, Feature, are_positional, named_features
+from mshap_spark.models.features import SOURCE_TYPE, Feature, are_positional, named_features
 from mshap_spark.models.part import ParsedModel, Signature
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.shipping import Shipped
@@ -108,11 +108,11 @@ def _features(
     model: Any, options: PartOptions, signature: Signature, columns: Sequence[str]
 ) -> list[Feature]:
     if hasattr(model, "n_features_in_"):
-        return features_of(model, dtype=OWN_TYPE)
+        return features_of(model, dtype=SOURCE_TYPE)
     listed = options.features if isinstance(options.features, list) else columns
     if not (signature or listed):
         raise InputError("has no signature that names its columns. List them under `features`")
-    return named_features(signature or listed, dtype=OWN_TYPE)
+    return named_features(signature or listed, dtype=SOURCE_TYPE)
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from mshap_spark.models.renaming import underscored
 # Most libraries compare values as float32, and refuse larger ones.
 LARGEST = float(np.finfo(np.float32).max)
 # Placeholder dtypes, replaced by the portfolio column's dtype because the user's code may depend on it.
-# OWN_NUMBER accepts only a numeric dtype. OWN_TYPE accepts any.
-OWN_NUMBER, OWN_TYPE = "own number", "own type"
+# SOURCE_NUMBER accepts only a numeric dtype. SOURCE_TYPE accepts any.
+SOURCE_NUMBER, SOURCE_TYPE = "own number", "own type"
 ORDERED = "ordered category"
 # Conversions to the type used in training: text to dates, text to numbers, and numbers to text.
 PARSED_DATE, PARSED_NUMBER, DIGITS = "parsed date", "parsed number", "digits"
@@ -41,11 +41,11 @@ class Feature:
     # Where `dtype` came from. A hint is a signature, the user's `levels`, or an uncertain `InnerFeature`.
     basis: Literal["model", "hint", "source", "guess"] = "model"
     null_from: Literal["model", "source"] | None = "model"  # Where `null` came from, if known yet.
-    witness: "InnerFeature | None" = None  # What a model inside a black box records of this column.
+    inner_feature: "InnerFeature | None" = None  # What a model inside a black box records of this column.
 
     @property
     def awaits_source(self) -> bool:
-        return self.dtype in (OWN_NUMBER, OWN_TYPE) or self.null_from is None
+        return self.dtype in (SOURCE_NUMBER, SOURCE_TYPE) or self.null_from is None
 
     @property
     def is_category(self) -> bool:

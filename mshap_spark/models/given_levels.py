@@ -8,7 +8,7 @@ import numpy as np
 
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_TYPE, Feature
+from mshap_spark.models.features import SOURCE_TYPE, Feature
 from mshap_spark.models.levels import BareCodes, Levels, Vocabulary, level_text
 
 Given = list[Any] | Mapping[Any, int]  # Names in the order of the codes from 0, or each name's code.
@@ -22,15 +22,17 @@ def with_levels(feature: Feature, given: Given, explainer: Explainer, position: 
         raise InputError(
             f"is given an empty, null or repeated level for {feature.column!r}. Correct `levels`"
         )
-    if feature.dtype == OWN_TYPE and not isinstance(given, Mapping):  # A black box gets the level itself.
-        wants_category = feature.witness is not None and feature.witness.feature.is_category
-        known = feature.witness and feature.witness.seen and not feature.witness.seen_no_null
+    if feature.dtype == SOURCE_TYPE and not isinstance(given, Mapping):  # A black box gets the level itself.
+        wants_category = feature.inner_feature is not None and feature.inner_feature.feature.is_category
+        known = (
+            feature.inner_feature and feature.inner_feature.seen and not feature.inner_feature.seen_no_null
+        )
         return replace(
             feature,
             levels=Levels(tuple(names)),
             dtype=None if wants_category else "object",
             basis="hint",
-            null=feature.witness.feature.null if feature.witness else np.nan,
+            null=feature.inner_feature.feature.null if feature.inner_feature else np.nan,
             null_from="model" if known else None,
         )
     if not _takes_codes(feature):

@@ -14,7 +14,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.models.blackbox import NoExactMethod
 from mshap_spark.models.estimators import Predictor
 from mshap_spark.models.explainers import LinearExplainer
-from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, named_features, positional_names
+from mshap_spark.models.features import SOURCE_NUMBER, SOURCE_TYPE, Feature, named_features, positional_names
 from mshap_spark.models.levels import UNSEEN, Levels
 from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.transformed import TransformedExplainer
@@ -101,8 +101,8 @@ def _formula_feature(spec: Any, name: str, missing_method: str) -> Feature:
             )
     uses = [str(factor) for factor, used in spec.factor_variables.items() if name in map(_root, used)]
     if name not in uses and any(re.search(rf"""['"]|{re.escape(name)}`?\.""", use) for use in uses):
-        return Feature(name, name, dtype=OWN_TYPE)  # It is compared with text, or has a method called.
-    return Feature(name, name, takes_missing=False, dtype=OWN_NUMBER)
+        return Feature(name, name, dtype=SOURCE_TYPE)  # It is compared with text, or has a method called.
+    return Feature(name, name, takes_missing=False, dtype=SOURCE_NUMBER)
 
 
 def _root(variable: Any) -> str:

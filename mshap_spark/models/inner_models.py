@@ -11,15 +11,15 @@ from mshap_spark.config import PartOptions
 from mshap_spark.models import libraries
 from mshap_spark.models.blackbox import NoExactMethod, Pyfunc
 from mshap_spark.models.features import (
-    OWN_NUMBER,
-    OWN_TYPE,
+    SOURCE_NUMBER,
+    SOURCE_TYPE,
     Feature,
     InnerFeature,
     are_positional,
     named_features,
 )
 from mshap_spark.models.levels import Levels, OpenLevels
-from mshap_spark.models.own import is_customised
+from mshap_spark.models.user_predict import is_customised
 
 _MOST_DEPTH, _MOST_ITEMS, _MOST_MODELS = 6, 50, 20
 
@@ -27,15 +27,15 @@ _MOST_DEPTH, _MOST_ITEMS, _MOST_MODELS = 6, 50, 20
 def with_inner_features(features: list[Feature], model: Any) -> list[Feature]:
     """Add to each feature of unknown type what the inner models record for a column of that name."""
     names = [feature.name for feature in features]
-    if are_positional(names) or all(feature.dtype != OWN_TYPE for feature in features):
+    if are_positional(names) or all(feature.dtype != SOURCE_TYPE for feature in features):
         return features
     found = [
-        feature.witness or InnerFeature(feature, is_certain)
+        feature.inner_feature or InnerFeature(feature, is_certain)
         for inner, is_certain in islice(_find_models(model, True, {id(model)}, 0), _MOST_MODELS)
         for feature in _features_of(inner)
     ]
     return [
-        _with_best_evidence(f, [c for c in found if _is_same_column(f, c)]) if f.dtype == OWN_TYPE else f
+        _with_best_evidence(f, [c for c in found if _is_same_column(f, c)]) if f.dtype == SOURCE_TYPE else f
         for f in features
     ]
 
@@ -46,7 +46,7 @@ def features_named_inside(model: Any) -> list[Feature] | None:
         for inner, is_certain in islice(_find_models(model, True, {id(model)}, 0), _MOST_MODELS):
             names = [feature.name for feature in _features_of(inner)] if is_certain else []
             if len(names) == model.n_features_in_ and not are_positional(names):
-                return named_features(names, dtype=OWN_TYPE)
+                return named_features(names, dtype=SOURCE_TYPE)
     return None
 
 
@@ -63,8 +63,8 @@ def _with_best_evidence(feature: Feature, candidates: list[InnerFeature]) -> Fea
     feature = replace(feature, is_underscored=is_underscored)
     with_levels = [c for c in candidates if c.feature.levels and c.feature.dtype != "codes"]
     if not with_levels:
-        is_number = any(c.is_certain and c.feature.dtype != OWN_TYPE for c in candidates)
-        return replace(feature, dtype=OWN_NUMBER) if is_number else feature
+        is_number = any(c.is_certain and c.feature.dtype != SOURCE_TYPE for c in candidates)
+        return replace(feature, dtype=SOURCE_NUMBER) if is_number else feature
     best = max(with_levels, key=lambda c: (c.is_certain, c.feature.is_category))
     if best.is_certain and best.feature.is_category:
         return replace(feature, levels=best.feature.levels, dtype=None)
@@ -72,7 +72,7 @@ def _with_best_evidence(feature: Feature, candidates: list[InnerFeature]) -> Fea
         names = dict.fromkeys(name for c in (best, *with_levels) if c.seen for name in c.seen.names)
         levels = OpenLevels(Levels(tuple(names), unseen_codes=best.seen.unseen_codes))
         best = InnerFeature(replace(best.feature, levels=levels), best.is_certain)
-    return replace(feature, witness=best)
+    return replace(feature, inner_feature=best)
 
 
 def _find_models(holder: Any, is_certain: bool, visited: set[int], depth: int) -> Iterator[tuple[Any, bool]]:

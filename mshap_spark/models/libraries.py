@@ -10,8 +10,8 @@ from typing import Any
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError, first_line
 from mshap_spark.models import blackbox
-from mshap_spark.models.own import is_customised
 from mshap_spark.models.part import ParsedModel, Signature
+from mshap_spark.models.user_predict import is_customised
 
 # Each has a reader of the same name in this package. scikit-learn is last: the others' wrappers extend it.
 _READERS = ("xgboost", "lightgbm", "catboost", "glum", "sklearn")

@@ -17,9 +17,9 @@ from mshap_spark.models.explainers import Explainer, TreeExplainer
 from mshap_spark.models.features import Feature, named_features, positional_names
 from mshap_spark.models.levels import BareCodes, Levels
 from mshap_spark.models.lightgbm_levels import category_columns, codes_seen
-from mshap_spark.models.own import with_codes
 from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows
+from mshap_spark.models.user_predict import with_codes
 from mshap_spark.trees.forest import Tree, build_forest, unpack_levels
 
 _LINKS = {

@@ -16,8 +16,8 @@ from mshap_spark.errors import InputError, closest, listing
 from mshap_spark.models import blackbox, libraries
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import (
-    OWN_NUMBER,
-    OWN_TYPE,
+    SOURCE_NUMBER,
+    SOURCE_TYPE,
     Feature,
     are_positional,
     named_features,
@@ -27,10 +27,10 @@ from mshap_spark.models.given_levels import Given, doubts, with_levels
 from mshap_spark.models.inner_models import with_inner_features
 from mshap_spark.models.levels import Vocabulary
 from mshap_spark.models.overrides import matches_its_trees
-from mshap_spark.models.own import OwnPrediction, is_customised
 from mshap_spark.models.part import ParsedModel, Part, Signature
 from mshap_spark.models.source_types import with_signature_type
 from mshap_spark.models.sources import Source, fetch, registered_version
+from mshap_spark.models.user_predict import OwnPrediction, is_customised
 
 
 def load_part(
@@ -65,7 +65,7 @@ def load_part(
     title, signature = "The model", Signature()
     if isinstance(model, str | PathLike):
         title = f"The model {fspath(model)}"
-        with speaking_of(title):
+        with errors_prefixed(title):
             source = fetch(fspath(model))
         model, signature = source.model, source.signature
     columns = list(map(str, background.columns)) if isinstance(background, pd.DataFrame) else []
@@ -110,7 +110,7 @@ def _duration(seconds: float) -> str:
 
 def load_role(role: str, location: str, options: PartOptions, exposure: str | None) -> tuple[Part, Source]:
     """Load a config's frequency or severity model. Return its part, and its source with the version."""
-    with speaking_of(f"The {role} model {location}"):
+    with errors_prefixed(f"The {role} model {location}"):
         source = fetch(location)
     version = f", version {source.version}" if registered_version(source.uri) else ""
     title = f"The {role} model ({source.name}{version})"
@@ -119,7 +119,7 @@ def load_role(role: str, location: str, options: PartOptions, exposure: str | No
 
 
 @contextmanager
-def speaking_of(title: str) -> Iterator[None]:
+def errors_prefixed(title: str) -> Iterator[None]:
     """Put the model's title before a reader's error, which has no subject: "has vector leaves"."""
     try:
         yield
@@ -149,14 +149,16 @@ def build_part(
         parsed = replace(parsed, features=inputs, predicts_margin=on_margin)
         return Part(link, parsed, title, own=_own_prediction(model, inputs, options), cautions=cautions)
 
-    with speaking_of(title):
+    with errors_prefixed(title):
         parsed = libraries.read(model, options, signature, columns)
         if not is_customised(model):
             return part_of(parsed)
         listed = list(signature) or (options.features if isinstance(options.features, list) else [])
-        features = [replace(f, dtype=OWN_NUMBER) if not (f.levels or f.dtype) else f for f in parsed.features]
+        features = [
+            replace(f, dtype=SOURCE_NUMBER) if not (f.levels or f.dtype) else f for f in parsed.features
+        ]
         if len(listed) not in (0, len(features)):  # Its code derives the features from other columns.
-            features = named_features(listed, dtype=OWN_TYPE)
+            features = named_features(listed, dtype=SOURCE_TYPE)
         elif not parsed.explainer.slow_because and matches_its_trees(part := part_of(parsed)):
             return replace(part, is_overridden=True)
         fallback = blackbox.NoExactMethod(

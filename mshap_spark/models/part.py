@@ -11,12 +11,12 @@ from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.links import LINKS
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import OWN_TYPE, Feature, are_positional
-from mshap_spark.models.own import TOLERANCE, OwnPrediction, as_prices, gaps
+from mshap_spark.models.features import SOURCE_TYPE, Feature, are_positional
 from mshap_spark.models.renaming import underscored
 from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.source_types import SourceType, typed
 from mshap_spark.models.type_search import AmbiguousType, TypeSearch
+from mshap_spark.models.user_predict import TOLERANCE, OwnPrediction, as_prices, gaps
 
 Signature = dict[str, str]  # An MLflow model's input columns, in order, with their NumPy dtypes.
 
@@ -164,7 +164,7 @@ class Part:
         return (f"{self.title} {doubt}." for doubt in (*self.cautions, *found))
 
     def _ready_for(self, frame: Any) -> "Part":
-        is_open = not self.has_background and any(feature.dtype == OWN_TYPE for feature in self.inputs)
+        is_open = not self.has_background and any(feature.dtype == SOURCE_TYPE for feature in self.inputs)
         return self._with_types_fixed(frame) if is_open and len(self._as_frame(frame)) else self
 
     def _with_types_fixed(self, frame: Any) -> "Part":
@@ -194,7 +194,7 @@ class Part:
 
     def with_background(self, frame: pd.DataFrame) -> "Part":
         """Return a copy whose values are measured against these policies."""
-        types_in_doubt = any(f.dtype == OWN_TYPE or f.basis != "model" for f in self.inputs)
+        types_in_doubt = any(f.dtype == SOURCE_TYPE or f.basis != "model" for f in self.inputs)
         part = self._with_types_fixed(frame) if types_in_doubt else self
         explainer = self.explainer.with_background(part.rows(frame))
         return replace(part, parsed=replace(part.parsed, explainer=explainer), has_background=True)

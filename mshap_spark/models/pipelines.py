@@ -18,7 +18,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.models import libraries
 from mshap_spark.models.blackbox import NoExactMethod
 from mshap_spark.models.estimators import Predictor, features_of
-from mshap_spark.models.features import OWN_NUMBER, OWN_TYPE, Feature, probe
+from mshap_spark.models.features import SOURCE_NUMBER, SOURCE_TYPE, Feature, probe
 from mshap_spark.models.levels import Vocabulary
 from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.pipeline_trace import Column, Trace
@@ -79,8 +79,8 @@ def _may_take_any_type(last: Any) -> bool:
 
 def _with_any_type(feature: Feature, options: PartOptions) -> Feature:
     """Let a column that passes no encoder keep any type, unless `levels` says that it holds codes."""
-    is_open = feature.dtype == OWN_NUMBER and feature.name not in options.levels
-    return replace(feature, dtype=OWN_TYPE) if is_open else feature
+    is_open = feature.dtype == SOURCE_NUMBER and feature.name not in options.levels
+    return replace(feature, dtype=SOURCE_TYPE) if is_open else feature
 
 
 def _taking_codes(feature: Feature, column: Column) -> Feature:
@@ -107,14 +107,14 @@ def _traced(steps: list[Any]) -> tuple[list[Feature] | None, list[Column], list[
     """Return the original features in use, the columns that reach the model, and any steps that mix them."""
     if not hasattr(steps[0], "n_features_in_"):
         return None, [], [type(steps[0]).__name__]
-    trace = Trace(features_of(steps[0], dtype=OWN_TYPE))
+    trace = Trace(features_of(steps[0], dtype=SOURCE_TYPE))
     columns = [Column(j) for j in range(len(trace.features))]
     for step in steps:
         columns = trace.through(step, columns)
     used = _used(steps[0])
     features = [trace.features[j] for j in used]
     if not trace.mixers:  # Then a column that passed no encoder is a number.
-        features = [replace(f, dtype=OWN_NUMBER) if f.dtype == OWN_TYPE else f for f in features]
+        features = [replace(f, dtype=SOURCE_NUMBER) if f.dtype == SOURCE_TYPE else f for f in features]
     return features, [column._replace(origin=used.index(column.origin)) for column in columns], trace.mixers
 
 

@@ -16,10 +16,10 @@ from mshap_spark.models.features import (
     FILL_IT,
     LARGEST,
     ORDERED,
-    OWN_NUMBER,
-    OWN_TYPE,
     PARSED_DATE,
     PARSED_NUMBER,
+    SOURCE_NUMBER,
+    SOURCE_TYPE,
     Feature,
 )
 from mshap_spark.models.levels import UNSEEN, Levels
@@ -105,7 +105,7 @@ def _series_of(feature: Feature, column: Array) -> Any:
 def _cast(numbers: Vector, feature: Feature) -> Any:
     """Cast numbers to the feature's dtype. As in pandas, a null or a fraction keeps integers as floats."""
     dtype, is_null = feature.dtype, np.isnan(numbers)
-    if dtype is None or dtype in (OWN_NUMBER, OWN_TYPE):
+    if dtype is None or dtype in (SOURCE_NUMBER, SOURCE_TYPE):
         return numbers
     if feature.is_time:
         return dates.from_numbers(numbers, dtype)

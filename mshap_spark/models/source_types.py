@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mshap_spark.models.dates import DATE_OBJECTS
-from mshap_spark.models.features import ORDERED, OWN_NUMBER, OWN_TYPE, Feature, InnerFeature
+from mshap_spark.models.features import ORDERED, SOURCE_NUMBER, SOURCE_TYPE, Feature, InnerFeature
 from mshap_spark.models.levels import Levels, OpenLevels, level_text
 
 _NUMPY_NUMBER = re.compile(r"bool|u?int\d+|float(32|64)")
@@ -49,10 +49,10 @@ class SourceType:
 
 def typed(feature: Feature, source: SourceType) -> Feature:
     """Fill in a feature's dtype and spelling of null from the source, where they are still open."""
-    if feature.dtype == OWN_NUMBER and _NUMPY_NUMBER.fullmatch(source.dtype):
+    if feature.dtype == SOURCE_NUMBER and _NUMPY_NUMBER.fullmatch(source.dtype):
         feature = replace(feature, dtype=source.dtype)
-    if feature.dtype == OWN_TYPE and source.dtype:
-        use_inner = feature.witness is not None and _applies(feature.witness, source)
+    if feature.dtype == SOURCE_TYPE and source.dtype:
+        use_inner = feature.inner_feature is not None and _applies(feature.inner_feature, source)
         feature = _typed_by_inner_model(feature, source) if use_inner else _typed_by_source(feature, source)
     if feature.null_from is None and source.nulls:
         feature = replace(feature, null=source.nulls[0], null_from="source")
@@ -75,27 +75,27 @@ def _typed_by_source(feature: Feature, source: SourceType) -> Feature:
     return feature
 
 
-def _applies(witness: InnerFeature, source: SourceType) -> bool:
-    inner, seen = witness.feature, witness.seen
+def _applies(inner_feature: InnerFeature, source: SourceType) -> bool:
+    inner, seen = inner_feature.feature, inner_feature.seen
     has_text = seen is None or _has_text(seen.names)
     if not (source.holds_levels or has_text or inner.is_category or inner.null is None):
         return False  # An encoder of numbers is given numbers.
     # The user's code may convert between text and numbers before the inner model sees the column.
     is_alike = has_text == source.holds_text and not source.dtype.startswith(("date", "time"))
-    return witness.is_certain or (is_alike and (seen is not None or inner.is_category))
+    return inner_feature.is_certain or (is_alike and (seen is not None or inner.is_category))
 
 
 def _typed_by_inner_model(feature: Feature, source: SourceType) -> Feature:
-    assert feature.witness is not None
-    inner, seen = feature.witness.feature, feature.witness.seen
-    if feature.witness.is_certain:  # Pass a new level on unchanged: the encoder has its own rule.
+    assert feature.inner_feature is not None
+    inner, seen = feature.inner_feature.feature, feature.inner_feature.seen
+    if feature.inner_feature.is_certain:  # Pass a new level on unchanged: the encoder has its own rule.
         levels = OpenLevels(seen) if seen else inner.levels
         return replace(feature, levels=levels, dtype=inner.dtype, null=inner.null)
     if source.values:
         seen = Levels(source.values) if source.dtype != "object" or seen is None else seen
     # A booster refuses text where it wants a category, but XGBoost would take bare numbers for codes.
     dtype = None if inner.is_category and not source.holds_levels else _level_dtype(source)
-    saw_nulls = seen is not None and not inner.is_category and not feature.witness.seen_no_null
+    saw_nulls = seen is not None and not inner.is_category and not feature.inner_feature.seen_no_null
     return replace(
         feature,
         levels=OpenLevels(seen and Levels(seen.names), is_certain=False),

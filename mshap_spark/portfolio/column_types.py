@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from mshap_spark.models.dates import DAYS_A_YEAR, FIRST_YEAR, SECONDS_A_DAY
-from mshap_spark.models.features import OWN_TYPE, Feature
+from mshap_spark.models.features import SOURCE_TYPE, Feature
 from mshap_spark.models.source_types import SourceType
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.numbers import trimmed
@@ -26,7 +26,7 @@ def column_types(columns: Columns, features: Iterable[Feature]) -> dict[str, Sou
     This scans the portfolio only if the user's own code reads a column whose type is in doubt.
     """
     dtypes = columns.dtypes()
-    own_typed = [f for f in features if f.dtype == OWN_TYPE and not f.is_exposure and f.column in dtypes]
+    own_typed = [f for f in features if f.dtype == SOURCE_TYPE and not f.is_exposure and f.column in dtypes]
     untyped = sorted({f.column for f in own_typed if not dtypes[f.column] and columns.is_text(f.column)})
     whole = sorted({f.column for f in own_typed if dtypes[f.column].startswith("int")})
     types = {name: source_type(dtype, is_guess=not dtype) for name, dtype in dtypes.items()}
@@ -37,7 +37,7 @@ def column_types(columns: Columns, features: Iterable[Feature]) -> dict[str, Sou
         ).collect()[0]
         types |= {name: source_type("float64") for name, n in zip(whole, found, strict=False) if n < n_rows}
         for name, tally in zip(untyped, found[len(whole) :], strict=True):
-            witnesses = [f.witness for f in own_typed if f.column == name and f.witness]
+            witnesses = [f.inner_feature for f in own_typed if f.column == name and f.inner_feature]
             levels = [level for each in witnesses if each.seen for level in each.seen.names]
             witnessed = [level for level in levels if isinstance(level, str)]
             types[name] = source_type(_guess(tally, n_rows, witnessed), is_guess=True)

@@ -16,7 +16,7 @@ from mshap_spark.config import Expectation
 from mshap_spark.models.features import LARGEST
 from mshap_spark.portfolio import dates
 from mshap_spark.portfolio.columns import Columns
-from mshap_spark.portfolio.files.csv_files import Wanted
+from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.totals import MOST_YEARS
 from mshap_spark.portfolio.numbers import NUMBER
 from mshap_spark.portfolio.validator import Rule, check_rules
@@ -58,7 +58,7 @@ class _Frame:
 
 
 def validate(
-    columns: Columns, wanted: Wanted, exposure: str | None, own: Sequence[Expectation]
+    columns: Columns, wanted: WantedColumns, exposure: str | None, own: Sequence[Expectation]
 ) -> list[Check]:
     """Return a check for each expectation, the derived ones first. Refuse one that cannot be built."""
     frame = _Frame(columns, set(wanted.numbers))
@@ -74,7 +74,7 @@ def validate(
     return [*check_rules(others, frame.build(with_added=True), columns), *checks]
 
 
-def _derived_rules(frame: _Frame, wanted: Wanted, exposure: str | None) -> Iterator[Rule]:
+def _derived_rules(frame: _Frame, wanted: WantedColumns, exposure: str | None) -> Iterator[Rule]:
     columns = frame.source
     yield Rule("expect_table_row_count_to_be_between", {"min_value": 1}, "The portfolio has rows")
     for name in dict.fromkeys(wanted.needed):

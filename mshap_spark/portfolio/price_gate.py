@@ -11,8 +11,8 @@ from mshap_spark.errors import InputError, listing
 from mshap_spark.links import LINKS
 from mshap_spark.models.levels import Levels
 from mshap_spark.models.loading import slow_warning
-from mshap_spark.models.own import TOLERANCE, as_prices, gaps
 from mshap_spark.models.part import Part
+from mshap_spark.models.user_predict import TOLERANCE, as_prices, gaps
 from mshap_spark.portfolio import gate_sample
 from mshap_spark.portfolio.gate_sample import Sample, as_given, as_trained, contained
 from mshap_spark.portfolio.portfolio import Portfolio

@@ -16,8 +16,8 @@ from mshap_spark.config import PortfolioConfig, is_uri
 from mshap_spark.config.days import end_of
 from mshap_spark.errors import InputError, closest
 from mshap_spark.portfolio.columns import Columns
-from mshap_spark.portfolio.files import csv_files, csv_rows, logged_tables, parquet_files, partitions
-from mshap_spark.portfolio.files.csv_files import Wanted
+from mshap_spark.portfolio.files import csv_files, csv_rows, delta_paths, parquet_files, partitions
+from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.data_files import FILE, GLOB, MODIFIED, ORDER, ORIGIN, SIZE, DataFile, origin
 from mshap_spark.portfolio.files.folders import choose
 from mshap_spark.portfolio.files.listing import list_files, local_roots
@@ -60,7 +60,7 @@ def reading(portfolio: PortfolioConfig) -> Iterator[None]:
 
 
 def pin(
-    spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted, as_of: date | None = None
+    spark: SparkSession, portfolio: PortfolioConfig, wanted: WantedColumns, as_of: date | None = None
 ) -> InputPin:
     """Record the input's Delta version, or a digest of its files. A view has neither."""
     pinned = _pin_table(spark, portfolio)
@@ -158,14 +158,14 @@ def _pin_table(spark: SparkSession, portfolio: PortfolioConfig) -> InputPin | No
         return InputPin(format=_table_format(spark, sql.dotted(portfolio.table)))
     if portfolio.format in ("parquet", "csv"):
         return None
-    found = logged_tables.delta_path(spark, str(portfolio.path))
+    found = delta_paths.delta_path(spark, str(portfolio.path))
     if found is None:
         return InputPin(format="delta") if portfolio.format else None
     table = None if found.table == portfolio.path else found.table
     return InputPin(format="delta", delta_table=table, partition=found.partition)
 
 
-def _pin_files(spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted) -> InputPin:
+def _pin_files(spark: SparkSession, portfolio: PortfolioConfig, wanted: WantedColumns) -> InputPin:
     kind, files, unread = choose(list_files(spark, str(portfolio.path)), title(portfolio), portfolio.format)
     pinned = InputPin(
         format=kind, newest_file=max(file.modified for file in files), unread=unread[:_MOST_UNREAD]
@@ -173,7 +173,7 @@ def _pin_files(spark: SparkSession, portfolio: PortfolioConfig, wanted: Wanted) 
     if kind == "csv":
         pinned.dialect = csv_files.inspect(spark, files, title(portfolio), portfolio, wanted)
     else:
-        logged_tables.require_outside_tables(spark, files)
+        delta_paths.require_outside_tables(spark, files)
         pinned.left_out = parquet_files.unused_unsupported(spark, files, [*wanted.needed, *wanted.watched])
     return pinned
 
@@ -246,7 +246,7 @@ def _load_table(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPi
         frame = reader.table(sql.dotted(portfolio.table))
     else:
         frame = reader.format("delta").load(pinned.delta_table or portfolio.path)
-        frame = logged_tables.in_partition(frame, pinned.partition, str(portfolio.path))
+        frame = delta_paths.in_partition(frame, pinned.partition, str(portfolio.path))
     names, added = frame.columns, []
     if pinned.format == "parquet":
         added = origin(F.col("_metadata.row_index"))

@@ -15,8 +15,8 @@ from mshap_spark.portfolio.numbers import plain_text
 from mshap_spark.portfolio.portfolio import Portfolio
 
 
-def respelt(book: Portfolio) -> Portfolio:
-    """Return the portfolio with its levels respelt. It is done in Spark, so the tables get them too."""
+def respell_levels(book: Portfolio) -> Portfolio:
+    """Respell levels as the models know them. This is done in Spark, so the tables get it too."""
     columns = book.columns
     if columns.decimal is None and not columns.null_values:
         return book

@@ -17,7 +17,7 @@ from mshap_spark.models.sources import Source
 from mshap_spark.portfolio import source as portfolio
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.portfolio import Portfolio, match, require_small_enough
-from mshap_spark.portfolio.spelling import respelt
+from mshap_spark.portfolio.spelling import respell_levels
 from mshap_spark.runs.records import Record, Status, previous_record, require_record
 from mshap_spark.runs.results import Results
 from mshap_spark.runs.stage import Stage
@@ -103,7 +103,7 @@ class Run:
             return self.open_book(columns).prepared(background, self.config.attribution.seed)
 
     def open_book(self, columns: Columns) -> Portfolio:
-        return respelt(match(columns, self.parts, self.config.portfolio.roles))
+        return respell_levels(match(columns, self.parts, self.config.portfolio.roles))
 
     def background(self, run_id: str | None) -> DataFrame | None:
         if run_id is None:

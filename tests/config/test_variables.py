@@ -10,7 +10,7 @@ from mshap_spark import InputError, query, run
 from mshap_spark.analyses.registry import load_config, open_lake
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.portfolio import source as portfolio
-from mshap_spark.portfolio.files.csv_files import Wanted
+from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.runs.records import find_record, previous_record, require_record, save_record
 from tests.motor import command, read_table, succeed
 
@@ -110,7 +110,9 @@ def test_time_travel_reads_the_table_as_it_stood_at_the_end_of_the_day(spark, tm
 
     def rows_on(day):
         with portfolio.reading(section):
-            return portfolio.read(spark, section, portfolio.pin(spark, section, Wanted(), day)).frame.count()
+            return portfolio.read(
+                spark, section, portfolio.pin(spark, section, WantedColumns(), day)
+            ).frame.count()
 
     assert rows_on(date(2026, 3, 10)) == 10
     assert rows_on(date(2026, 3, 9)) == 5

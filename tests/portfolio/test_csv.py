@@ -18,12 +18,12 @@ from mshap_spark import InputError, load_part
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.portfolio import source as portfolio
 from mshap_spark.portfolio.files import csv_rows
-from mshap_spark.portfolio.files.csv_files import Wanted
+from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.dialect import sniff, wide_encoding
 from mshap_spark.portfolio.files.listing import list_files
 from mshap_spark.portfolio.portfolio import match
 from mshap_spark.portfolio.profile import profile
-from mshap_spark.portfolio.spelling import missing_levels, respellings, respelt
+from mshap_spark.portfolio.spelling import missing_levels, respell_levels, respellings
 
 HEADER = ["id", "exposure", "Région", "car value"]
 ROWS = [
@@ -93,8 +93,8 @@ FORMS = {
 def read(spark, part, path, **options):
     section = PortfolioConfig(path=str(path), id="id", exposure="exposure", **options)
     with portfolio.reading(section):
-        pin = portfolio.pin(spark, section, Wanted(HEADER, ["exposure", "car value"]))
-        book = respelt(
+        pin = portfolio.pin(spark, section, WantedColumns(HEADER, ["exposure", "car value"]))
+        book = respell_levels(
             match(
                 portfolio.read(spark, section, pin),
                 {"frequency": part, "severity": part},
@@ -215,7 +215,9 @@ def test_catboosts_hashed_levels_are_found_in_another_case(one_hot):
 def test_a_column_that_lightgbm_respelt_counts_towards_the_decimal_mark(spark, tmp_path):
     (tmp_path / "p.csv").write_text("id;car value\n1;42.500\n")
     with pytest.raises(InputError, match="could have decimals or thousands"):
-        portfolio.pin(spark, PortfolioConfig(path=str(tmp_path / "p.csv")), Wanted(["id"], ["car_value"]))
+        portfolio.pin(
+            spark, PortfolioConfig(path=str(tmp_path / "p.csv")), WantedColumns(["id"], ["car_value"])
+        )
 
 
 class ByFuel:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 from mshap_spark import InputError
-from mshap_spark.portfolio.files import csv_rows, logged_tables
+from mshap_spark.portfolio.files import csv_rows, delta_paths
 from mshap_spark.portfolio.files import data_files as files
 from mshap_spark.portfolio.files.folders import choose
 from mshap_spark.portfolio.files.listing import list_files
@@ -148,7 +148,7 @@ def test_the_driver_refuses_more_than_it_can_hold(tmp_path, monkeypatch):
 def test_a_tables_files_are_never_read_without_its_log(tmp_path, log, path, kind):
     found = chosen(tmp_path, f"{log} t/data=1/a.parquet", path)
     with pytest.raises(InputError, match=f"belongs to the {kind} table at {tmp_path}/t"):
-        logged_tables.require_outside_tables(None, found.files)
+        delta_paths.require_outside_tables(None, found.files)
 
 
 def test_an_error_that_is_new_to_us_loses_its_java():

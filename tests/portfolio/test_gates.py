@@ -8,7 +8,7 @@ from mshap_spark import InputError
 from mshap_spark.config import Expectation
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.expectations import validate
-from mshap_spark.portfolio.files.csv_files import Wanted
+from mshap_spark.portfolio.files.csv_files import WantedColumns
 from tests.motor import command
 
 BETWEEN = "expect_column_values_to_be_between"
@@ -30,7 +30,7 @@ def columns(spark):
 
 def test_the_derived_suite_finds_each_fault(columns):
     names = ["years", "a.`b` é", "zone", "since", "Zones"]
-    checks = validate(columns, Wanted(names, names[:4]), "years", [])
+    checks = validate(columns, WantedColumns(names, names[:4]), "years", [])
     assert [
         (check.message.partition(":")[0], check.value, check.blocking) for check in checks if not check.passed
     ] == [
@@ -64,7 +64,7 @@ def test_the_users_own_expectations_keep_their_order_and_their_columns_meaning(c
         },
         {"type": "expect_table_columns_to_match_set", "column_set": columns.names},
     ]
-    checks = validate(columns, Wanted(), None, [Expectation(**each) for each in own])[2:]
+    checks = validate(columns, WantedColumns(), None, [Expectation(**each) for each in own])[2:]
     assert [(check.passed, check.value) for check in checks] == [
         (False, 1),
         (False, 1),
@@ -108,7 +108,7 @@ def test_a_date_expectation_counts_the_same_rows_however_the_dates_were_saved(sp
     ]
     own += [Expectation(type="expect_column_min_to_be_between", column="text2", min_value="2019-12-31")]
     own += [Expectation(type=BETWEEN, column="time", max_value="2020-12-31 12:00:00")]
-    checks = validate(columns, Wanted(), None, own)
+    checks = validate(columns, WantedColumns(), None, own)
     found = [(check.feature, check.value) for check in checks if not check.passed]
     assert found == [*((name, 2) for name in list(data)[:-1]), ("open", 1), ("time", 2)], checks
     assert "'open' holds dates" in "".join(check.message for check in checks if not check.passed)
@@ -118,14 +118,14 @@ def test_a_date_expectation_counts_the_same_rows_however_the_dates_were_saved(sp
 def test_an_expectation_that_cannot_run_fails_alone(columns):
     broken = Expectation(type="expect_column_values_to_match_regex", column="zone", regex="(", blocking=False)
     sound = Expectation(type="expect_column_values_to_not_be_null", column="zone")
-    checks = validate(columns, Wanted(["zone"]), None, [broken, sound])
+    checks = validate(columns, WantedColumns(["zone"]), None, [broken, sound])
     assert [check.passed for check in checks] == [True, True, False, True]
     assert "could not run" in checks[2].message
 
 
 def test_an_expectation_with_wrong_arguments_is_bad_input(columns):
     with pytest.raises(InputError, match=r"gates\.expectations\.0: .*minimum"):
-        validate(columns, Wanted(), None, [Expectation(type=BETWEEN, column="years", minimum=1)])
+        validate(columns, WantedColumns(), None, [Expectation(type=BETWEEN, column="years", minimum=1)])
 
 
 def test_bad_input_goes_on_the_record_and_a_failed_expectation_stops_the_run_before_any_shap(motor):

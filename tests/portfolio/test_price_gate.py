@@ -12,11 +12,11 @@ from mshap_spark.config import PortfolioConfig
 from mshap_spark.models import source_types
 from mshap_spark.portfolio import gate_sample
 from mshap_spark.portfolio import source as portfolio
-from mshap_spark.portfolio.files.csv_files import Wanted
+from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.portfolio import match
 from mshap_spark.portfolio.price_gate import try_on_sample as trial
 from mshap_spark.portfolio.profile import profile
-from mshap_spark.portfolio.spelling import respelt
+from mshap_spark.portfolio.spelling import respell_levels
 from tests import cases, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*estimated by permutation")
@@ -37,9 +37,9 @@ IN_A_CSV = [
 def opened(spark, path, model, rows, options):
     rows.to_csv(path, index=False) if path.suffix == ".csv" else rows.to_parquet(path)
     section, part = PortfolioConfig(path=str(path)), load_part(model, **options)
-    columns = portfolio.read(spark, section, portfolio.pin(spark, section, Wanted(part.features)))
+    columns = portfolio.read(spark, section, portfolio.pin(spark, section, WantedColumns(part.features)))
     part = part.interventional(5 if part.explainer.background_rows else None)
-    book = respelt(match(columns, {"frequency": part, "severity": part}, {}))
+    book = respell_levels(match(columns, {"frequency": part, "severity": part}, {}))
     profile(book)
     return book.prepared()
 

@@ -16,7 +16,7 @@ from mshap_spark.portfolio.column_types import source_type
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.portfolio import Portfolio, match
 from mshap_spark.portfolio.profile import profile
-from mshap_spark.portfolio.spelling import respelt
+from mshap_spark.portfolio.spelling import respell_levels
 from mshap_spark.portfolio.unseen_levels import unseen_levels
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
@@ -74,7 +74,7 @@ def _rescored(run: Run, models: Record, book: Record, source: tuple[Columns, str
     parts = {role: _part(models, role) for role in models.parts}
     held = book.state.features.items() if exposure == _YEARS else ()  # part_shap has only text and doubles.
     types = {name: source_type(each.dtype, each.is_guessed) for name, each in held if each.dtype}
-    matched = respelt(match(columns, parts, {"exposure": exposure} if exposure else {}, types))
+    matched = respell_levels(match(columns, parts, {"exposure": exposure} if exposure else {}, types))
     if matched.features != models.feature_names:
         raise InputError(f"{columns.title} spells the features otherwise.")
     prepared = _with_background(run, profile(matched).book, models)

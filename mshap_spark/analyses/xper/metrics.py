@@ -132,9 +132,7 @@ class Metric:
         try:
             found = np.asarray(self.settings.metric(actual.flatten(), prices.flatten()), np.float64)
         except Exception as error:
-            raise NoScore(
-                f"{title} must take two NumPy arrays, and it fails: {first_line(error)}"
-            ) from error
+            raise NoScore(f"{title} must take two NumPy arrays, and it fails: {first_line(error)}") from error
         if found.shape != (prices.size,):
             raise NoScore(f"{title} must give a number for each row, not their mean or total.")
         return found.reshape(prices.shape)

@@ -34,7 +34,7 @@ _FAULTS = {
 
 
 @dataclass(frozen=True)
-class Wanted:
+class WantedColumns:
     """The columns that the models and the config name."""
 
     needed: Collection[str] = ()
@@ -43,7 +43,7 @@ class Wanted:
 
 
 def inspect(
-    spark: SparkSession, files: Sequence[DataFile], name: str, section: PortfolioConfig, wanted: Wanted
+    spark: SparkSession, files: Sequence[DataFile], name: str, section: PortfolioConfig, wanted: WantedColumns
 ) -> Dialect:
     """Return the files' dialect. Raise InputError for a file that would be misread."""
     csv_rows.require_driver_can_hold(files)

@@ -18,12 +18,12 @@ from mshap_spark import InputError, load_part
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.portfolio import dates
 from mshap_spark.portfolio import source as portfolio
-from mshap_spark.portfolio.files import listing, logged_tables
-from mshap_spark.portfolio.files.csv_files import Wanted
+from mshap_spark.portfolio.files import listing
+from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.portfolio.portfolio import match
 from mshap_spark.portfolio.profile import profile
-from mshap_spark.portfolio.spelling import respelt
+from mshap_spark.portfolio.spelling import respell_levels
 
 BOOK = pd.DataFrame({"n": range(1, 13), "code": ["01", "Cœur", "1"] * 4, "years": np.arange(12) / 8})
 
@@ -32,7 +32,7 @@ def opened(spark, path, needed=(), numbers=(), **options):
     """Read through a pin that has been stored, as a later stage does."""
     section = PortfolioConfig(path=str(path), **options)
     with portfolio.reading(section):
-        pin = portfolio.pin(spark, section, Wanted([*needed, *numbers], numbers))
+        pin = portfolio.pin(spark, section, WantedColumns([*needed, *numbers], numbers))
         return portfolio.read(spark, section, InputPin.model_validate_json(pin.model_dump_json())), pin
 
 
@@ -171,7 +171,7 @@ def test_a_partition_of_a_delta_table_is_read_through_its_log(spark, tmp_path):
 
 
 def test_files_that_only_spark_can_reach_are_read_or_refused_alike(spark, tmp_path, monkeypatch):
-    for module in listing, logged_tables:
+    for module in listing, delta_paths:
         monkeypatch.setattr(module, "local_roots", lambda path: [])
     (tmp_path / "year=2025").mkdir()
     BOOK[:6].assign(span=pd.Timedelta(days=1)).to_parquet(tmp_path / "late.parquet")
@@ -206,7 +206,7 @@ def test_a_dash_is_zero_only_in_accounts_and_na_is_a_missing_level(spark, tmp_pa
         (OneHotEncoder(sparse_output=False), ["season"]), ("passthrough", ["age"])
     )
     part = load_part(make_pipeline(front, DecisionTreeRegressor()).fit(trained, [1, 2, 3]))
-    book = respelt(match(columns, {"frequency": part, "severity": part}, {}))
+    book = respell_levels(match(columns, {"frequency": part, "severity": part}, {}))
     found = rows(book.columns, *map(columns.number, numbers[1:]), columns.text("season"))
     assert found == [(0, 0, 2, None), (5, 1, 1, "Winter"), (14230, 0, 0, "Summer")]
     with pytest.raises(InputError, match=r"'age' of p\.csv holds '-', which could be zero or missing"):
