@@ -35,7 +35,7 @@ _LAYOUT_FAULTS = """() => {
 
 @contextmanager
 def opened(path, width=1100):
-    """Give the page, and a list that gains each error and each request for anything but the file."""
+    """Yield the page, and a list that gains each error and each request for anything but the file."""
     from playwright.sync_api import sync_playwright
 
     program = os.environ.get("MSHAP_CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")

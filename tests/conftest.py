@@ -33,6 +33,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
+        if "demo" in item.fixturenames:  # So that `make test` need not run the demo too.
+            item.add_marker(pytest.mark.slow)
 
 
 class Registry:
@@ -49,7 +51,7 @@ class Registry:
         self.experiment = self.client.create_experiment("training", (folder / "artifacts").as_uri())
 
     def add(self, name, model, flavour="xgboost", **options):
-        """Register a model, make it the champion and give its version."""
+        """Register a model, make it the champion and return its version."""
         import mlflow
 
         path = Path(tempfile.mkdtemp(dir=self.folder)) / "model"

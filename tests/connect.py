@@ -13,7 +13,7 @@ def free_port():
 
 
 def serve(spark):
-    """Start the service inside a classic session's JVM, and give its URL."""
+    """Start the service inside a classic session's JVM, and return its URL."""
     spark_package = spark._jvm.org.apache.spark
     settings = spark_package.SparkEnv.get().conf()
     settings.set("spark.connect.grpc.binding.address", "127.0.0.1")

@@ -1,5 +1,6 @@
 """A copy of the output that format 1 wrote: two complete weeks, and one that drift held back."""
 
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -32,6 +33,13 @@ class Frozen:
 
     def without_optional_stages(self):
         self.config.write_text(self.config.read_text().partition("fidelity:")[0])
+        return self
+
+    def without_their_tables(self, but):
+        """Remove the optional stages' tables, since each one costs a run a second or two."""
+        for table in self.tables:
+            if table.on_demand and table.name != but:
+                shutil.rmtree(self.output / table.name)
         return self
 
     @property

@@ -1,7 +1,9 @@
 """The book, models and finished run that the Spark tests share, and ways to look at an output."""
 
 import contextlib
+import copy
 import io
+import shutil
 import sys
 from dataclasses import dataclass
 from unittest import mock
@@ -19,9 +21,8 @@ from tests.oracles import from_log_scale, paper_mshap
 FREQUENCY, SEVERITY = ["age", "area", "power", "zone"], ["value", "age", "area"]
 AWKWARD = "Valeur `é`. [b]${x}"  # What the portfolio calls the model's `value`.
 NAMES = [*FREQUENCY, AWKWARD]
-
-
 DEFAULT_STAGES = ["start", "parts", "combine", "relativities", "drift", "publish"]
+AWKWARD_RUN_ID = "scheduled__2026-10-05T06:00+00:00 é/'\\${x}"
 
 
 @dataclass
@@ -75,6 +76,14 @@ class Motor:
         self.portfolio.to_parquet(folder / "policies.parquet")
         self.path = self.config("base", portfolio={"partitions": 1})
         self.outcome = succeed("run", self.path, "--run-id", "base")
+        shutil.copytree(self.output, folder / "base only")
+
+    def with_own_output(self, name):
+        """Return a Motor whose output holds the run `base` alone, whatever other tests have added here."""
+        other = copy.copy(self)
+        other.output = shutil.copytree(self.folder / "base only", self.folder / name)
+        other.path = other.config(name, portfolio={"partitions": 1})
+        return other
 
     def config(self, file, **changes):
         """Write a config: the base one, with sections updated. None removes a key."""
@@ -96,7 +105,7 @@ class Motor:
                 "features": {"value": AWKWARD},
                 "levels": xgb.levels_for(SEVERITY),
             },
-            "output": {"path": "out"},
+            "output": {"path": self.output.name},
             "mlflow": {"tracking_uri": self.registry.uri},
             "report": {"log": False},
         }
@@ -119,9 +128,9 @@ class Motor:
         severity = self.severity.predict(xgb.matrix(self.book, SEVERITY), pred_contribs=True)
         return np.insert(frequency, 4, 0, axis=1), np.insert(severity[:, [1, 2, 0, 3]], [2, 2], 0, axis=1)
 
-    def expected(self, rule="absolute", weights=None):
-        """Give the contributions and the mean premium, from XGBoost and the paper alone."""
-        (a, mu_f), (b, mu_g) = map(from_log_scale, self.contribs())
+    def expected(self, rule="absolute", weights=None, rows=slice(None)):
+        """The contributions and the mean premium of a book of `rows`, from XGBoost and the paper alone."""
+        (a, mu_f), (b, mu_g) = (from_log_scale(each[rows]) for each in self.contribs())
         return paper_mshap(a, b, mu_f, mu_g, rule, weights)
 
     def commits(self):

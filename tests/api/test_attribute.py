@@ -53,14 +53,13 @@ def test_attribute_has_the_jobs_guards(motor, frame, parts):
         attribute(frame, parts[0], priced_by_exposure, exposure="exposure")
 
 
-@pytest.mark.slow
 def test_attribute_warns_of_a_feature_that_is_all_null(frame, parts, capsys):
     attribute(frame.withColumn("power", F.lit(None).cast("double")), *parts)
     assert "Null for every policy: 'power'" in capsys.readouterr().err
 
 
 def counted(part, log):
-    """Give a part that notes, from any process, how many rows it is asked to explain."""
+    """Return a part that notes, from any process, how many rows it is asked to explain."""
 
     class Counted(Part):
         def shap_values(self, frame):
@@ -122,7 +121,7 @@ def test_treeshap_runs_once_but_for_a_large_frames_exposure(
     model, logs = xgb.train(motor.book, ["age", "exposure"]), [tmp_path / "frequency", tmp_path / "severity"]
     models = map(counted, [load_part(model, "feature"), parts[1]], logs)
     rows = attribute(frame, *models, exposure="exposure", mean="exposure", alpha=rule).collect()
-    assert [rows_explained(log) // len(rows) for log in logs] == passes  # The rest is the trial's 200 rows.
+    assert [rows_explained(log) // len(rows) for log in logs] == passes  # The rest is the price gate's rows.
 
     a_year, years = motor.book.assign(exposure=1.0), motor.book.exposure
     frequency = model.predict(xgb.matrix(a_year, ["age", "exposure"]), pred_contribs=True).astype(float)

@@ -18,6 +18,7 @@ def query(motor, text, *options):
     )
 
 
+@pytest.mark.slow
 def test_explain_walks_from_the_mean_to_the_premium(motor):
     row, mean = motor.table("attributions").iloc[2], motor.table("runs").expected_value[0]
     # In a process of its own, which must start Spark and keep its log off the screen.

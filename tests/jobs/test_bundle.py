@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import lightgbm
+import numpy as np
 import pyarrow as pa
 import pytest
 import yaml
@@ -93,7 +94,7 @@ def test_a_damaged_job_is_caught(damage):
 
 @pytest.fixture(scope="module")
 def deployed(spark, connect_url, registry):
-    """Give conf/dev.yml the table and the models that it names, then run each task in its own process."""
+    """Make the table and the models that conf/dev.yml names, then run each task in its own process."""
     book = small_book(n=2_000)
     rows = book.astype({"area": object, "zone": "int64"}).reset_index(names="policy_id")
     spark.sql("CREATE SCHEMA bundle")
@@ -118,17 +119,28 @@ def deployed(spark, connect_url, registry):
         assert len(reply.stderr.splitlines()) == 2 + (task.task_key == "publish"), reply.stderr
 
 
+@pytest.mark.slow
 def test_the_tasks_through_spark_connect_give_the_tables_of_a_single_run(deployed, spark, registry, tmp_path):
     config = yaml.safe_load((ROOT / "conf/dev.yml").read_text())
-    config |= {"output": {"path": tmp_path}, "mlflow": {"tracking_uri": registry.uri}}
+    config |= {
+        "output": {"path": tmp_path},
+        "mlflow": {"tracking_uri": registry.uri},
+        "report": {"log": False},
+    }
     run(config, variables=LOCAL)
     assert [row.run_id for row in spark.table("bundle.latest_runs").collect()] == ["1042"]
     assert_same_tables(
         lambda name: spark.table(f"bundle.{name}").toArrow().to_pandas(),
         lambda name: read_table(tmp_path, name),
     )
+    latest = spark.table("bundle.latest_attributions").toArrow().to_pandas()
+    latest = latest.sort_values("policy_id", key=lambda ids: ids.astype(int))
+    expected = np.stack(read_table(tmp_path, "attributions").contributions)
+    np.testing.assert_allclose(np.stack(latest.contributions), expected, atol=1e-9)
+    assert spark.table("bundle.attributions_long").count() == expected.size
 
 
+@pytest.mark.slow
 def test_the_catalog_has_comments_and_permanent_views(deployed, spark):
     for table in all_tables():
         assert [(f.name, f.metadata["comment"]) for f in spark.table(f"bundle.{table.name}").schema] == [

@@ -41,6 +41,7 @@ def config(demo, tmp_path_factory):
     settings = yaml.safe_load((folder / "config.yml").read_text())
     settings["portfolio"]["path"] = str(demo / "policies.parquet")  # The same book, so nothing is rescored.
     settings["frequency"]["model"] = "dearer.json"
+    settings |= {"relativities": {"glm": False}, "report": {"log": False}}
     (folder / "config.yml").write_text(yaml.safe_dump(settings))
     succeed("run", folder / "config.yml", "--run-id", "second")
     succeed("run", folder / "config.yml", "--run-id", "begun", "--stages", "start")
@@ -106,7 +107,7 @@ def test_the_queries_are_plain_enough_to_give_the_same_in_sqlite(shown, config):
     for view in set(
         re.findall(r"\b(?:complete_\w+|attributions_long|runs)\b", "".join(build.QUERIES.values()))
     ):
-        narrow = " WHERE policy_id IN ('1', '2')" * (view == "attributions_long")
+        narrow = " WHERE policy_id IN ('1', '2')" if view == "attributions_long" else ""
         rows = query(config, f"SELECT * FROM {view}{narrow}").drop("feature_names").toArrow().to_pandas()
         rows.astype({"as_of": str}).to_sql(view, other)
     for name in DATASETS:

@@ -3,9 +3,10 @@
 import pyarrow as pa
 import pytest
 
-from mshap_spark.portfolio import column_sums as sums
+from mshap_spark.portfolio.column_sums import column_problems, column_sums, percentages
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.numbers import plain_text
+from mshap_spark.spark.scan import scan
 
 POINTS = {
     "$14,230 ": 14230,
@@ -59,11 +60,11 @@ def test_what_only_a_whole_column_shows_is_refused_in_any_source(spark):
         "rate": ["5%", "0.5", "0", "1%", "1%", "1%", "1%"],
     }
     columns = Columns(spark.createDataFrame(pa.table(data)), "the book", mark=".")
-    found = dict(
-        zip(data, columns.frame.agg(*(sums.of(columns, name) for name in data)).first(), strict=True)
-    )
-    total, currencies, percent = sums.problems(columns, found, "years")
+    parsed = columns.with_numbers(list(data))
+    measures = [column_sums(parsed, name, "number", parsed.number(name)) for name in data]
+    found = dict(zip(data, scan(parsed.frame, *measures), strict=True))
+    total, currencies, percent = column_problems(columns, found, "years")
     assert "its 'years' is 5.6, the sum of all the other rows" in total
     assert "'mixed' of the book mixes the currencies '$', '€'" in currencies
     assert "'doubtful' of the book has percentages, and also 50" in percent
-    assert [check.feature for check in sums.percentages(found, ["euros", "rate"])] == ["rate"]
+    assert [check.feature for check in percentages(found, ["euros", "rate"])] == ["rate"]

@@ -16,7 +16,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from mshap_spark import InputError, load_part
 from mshap_spark.config import PortfolioConfig
-from mshap_spark.portfolio import source as portfolio
+from mshap_spark.portfolio import source
 from mshap_spark.portfolio.files import csv_rows
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.dialect import sniff, wide_encoding
@@ -90,30 +90,57 @@ FORMS = {
 }
 
 
-def read(spark, part, path, **options):
+# These differ from the clean file only outside the cells, which are all that respelling and profiling see.
+SAME_CELLS = [
+    "byte-order mark and quotes",
+    "utf-16 with tabs",
+    "utf-16 big-endian, no mark",
+    "windows-1252",
+    "titles",
+    "empty rows",
+    "headers in other case, with spaces",
+    "mixed line ends",
+    "a separator after each row",
+]
+
+
+def opened(spark, part, path, **options):
     section = PortfolioConfig(path=str(path), id="id", exposure="exposure", **options)
-    with portfolio.reading(section):
-        pin = portfolio.pin(spark, section, WantedColumns(HEADER, ["exposure", "car value"]))
-        book = respell_levels(
-            match(
-                portfolio.read(spark, section, pin),
-                {"frequency": part, "severity": part},
-                {"id": "id", "exposure": "exposure"},
-            )
-        )
-        profile(book)
-        return [
-            tuple(row)
-            for row in book.policies(book.policy_id()).drop("claim_count", "claim_amount").collect()
-        ]
+    with source.reading(section):
+        pin = source.pin(spark, section, WantedColumns(HEADER, ["exposure", "car value"]))
+        columns = source.read(spark, section, pin)
+    return match(columns, {"frequency": part, "severity": part}, {"id": "id", "exposure": "exposure"})
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_each_form_gives_the_clean_files_policies(spark, part, tmp_path, form):
+def policies_of(book, *more):
+    return list(
+        map(tuple, book.policies(book.policy_id(), *more).drop("claim_count", "claim_amount").collect())
+    )
+
+
+def read(spark, part, path, **options):
+    book = respell_levels(opened(spark, part, path, **options))
+    profile(book)
+    return policies_of(book)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", SAME_CELLS)
+def test_each_layout_and_encoding_gives_the_clean_files_cells_and_policies(spark, part, tmp_path, form):
+    (tmp_path / "p.csv").write_bytes(FORMS[form])
+    book = opened(spark, part, tmp_path / "p.csv")
+    found = policies_of(book, *map(book.columns.raw, HEADER))
+    assert [row[:4] for row in found] == CLEAN
+    assert [[cell or "" for cell in row[4:]] for row in found] == ROWS
+
+
+@pytest.mark.parametrize("form", [form for form in FORMS if form not in SAME_CELLS])
+def test_each_way_to_write_a_cell_gives_the_clean_files_policies(spark, part, tmp_path, form):
     (tmp_path / "p.csv").write_bytes(FORMS[form])
     assert read(spark, part, tmp_path / "p.csv") == CLEAN
 
 
+@pytest.mark.slow
 def test_the_driver_parses_every_form_as_spark_does(spark, tmp_path):
     def rows(path, dialect):
         return csv_rows.raw_rows(spark, list_files(spark, str(path)), dialect)
@@ -215,9 +242,7 @@ def test_catboosts_hashed_levels_are_found_in_another_case(one_hot):
 def test_a_column_that_lightgbm_respelt_counts_towards_the_decimal_mark(spark, tmp_path):
     (tmp_path / "p.csv").write_text("id;car value\n1;42.500\n")
     with pytest.raises(InputError, match="could have decimals or thousands"):
-        portfolio.pin(
-            spark, PortfolioConfig(path=str(tmp_path / "p.csv")), WantedColumns(["id"], ["car_value"])
-        )
+        source.pin(spark, PortfolioConfig(path=str(tmp_path / "p.csv")), WantedColumns(["id"], ["car_value"]))
 
 
 class ByFuel:

@@ -12,8 +12,7 @@ import pyarrow as pa
 import pytest
 
 from mshap_spark import InputError
-from mshap_spark.portfolio.files import csv_rows, delta_paths
-from mshap_spark.portfolio.files import data_files as files
+from mshap_spark.portfolio.files import csv_rows, data_files, delta_paths
 from mshap_spark.portfolio.files.folders import choose
 from mshap_spark.portfolio.files.listing import list_files
 from mshap_spark.portfolio.files.read_errors import in_plain_words
@@ -130,7 +129,7 @@ def test_the_format_in_the_config_settles_a_mixed_folder(tmp_path):
 
 
 def test_the_driver_refuses_more_than_it_can_hold(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "MOST_DRIVER_BYTES", 2 * len(CSV))
+    monkeypatch.setattr(data_files, "MOST_DRIVER_BYTES", 2 * len(CSV))
     csv_rows.require_driver_can_hold(chosen(tmp_path, "a.csv b.csv _c.csv _d.csv").files)
     with pytest.raises(InputError, match="Drop the '_' from the start of its name"):
         csv_rows.require_driver_can_hold(chosen(tmp_path, "_e.csv").files)

@@ -19,7 +19,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from mshap_spark import InputError, load_part
 from mshap_spark.models.sources import mlflow_at
-from mshap_spark.portfolio import portfolio as stage
+from mshap_spark.portfolio.portfolio import MOST_MODEL_BYTES, require_small_enough
 from tests import xgb
 from tests.books import NUMERIC, assert_prices, small_book
 
@@ -131,7 +131,7 @@ for name in "lightgbm", "catboost":
 def test_too_many_features_are_refused():
     wide = pd.DataFrame(np.eye(2, 1_001)).add_prefix("x")
     with pytest.raises(InputError, match="1,001 features, and the limit is 1,000"):
-        stage.require_small_enough([load_part(RandomForestRegressor(1).fit(wide, [0, 1]))])
+        require_small_enough([load_part(RandomForestRegressor(1).fit(wide, [0, 1]))])
 
 
 def test_a_forest_takes_41_bytes_a_split_and_too_many_are_refused():
@@ -139,7 +139,7 @@ def test_a_forest_takes_41_bytes_a_split_and_too_many_are_refused():
     part, n_splits = load_part(model), sum(tree.get_n_leaves() - 1 for tree in model.estimators_)
     fixed = part.explainer.working_bytes + sum(array.nbytes for array in part.explainer.kernel.layout)
     assert part.worker_bytes - fixed == pytest.approx(41 * n_splits, rel=0.01)
-    copies = stage.MOST_MODEL_BYTES // part.worker_bytes
-    stage.require_small_enough([part] * copies)
+    copies = MOST_MODEL_BYTES // part.worker_bytes
+    require_small_enough([part] * copies)
     with pytest.raises(InputError, match="the limit is 250 MB: about 6 million splits"):
-        stage.require_small_enough([part] * (copies + 1))
+        require_small_enough([part] * (copies + 1))

@@ -10,7 +10,7 @@ from deltalake import write_deltalake
 
 from mshap_spark import InputError
 from mshap_spark.config import PortfolioConfig
-from mshap_spark.portfolio import source as portfolio
+from mshap_spark.portfolio import source
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.spark import sql
@@ -18,8 +18,8 @@ from mshap_spark.spark import sql
 
 def read(spark, path, **options):
     section = PortfolioConfig(path=str(path), **options)
-    with portfolio.reading(section):
-        columns = portfolio.read(spark, section, portfolio.pin(spark, section, WantedColumns()))
+    with source.reading(section):
+        columns = source.read(spark, section, source.pin(spark, section, WantedColumns()))
         wanted = [columns.text(name) for name in columns.names] + (
             [] if section.id else [columns.row_number()]
         )
@@ -74,7 +74,7 @@ def test_a_view_has_no_files_but_its_rows_are_numbered_the_same_each_time(spark)
     section, seen = PortfolioConfig(table="a_view"), []
     for n_partitions in 1, 3:
         spark.range(50, numPartitions=n_partitions).createOrReplaceTempView("a_view")
-        columns = portfolio.read(spark, section, portfolio.pin(spark, section, WantedColumns()))
+        columns = source.read(spark, section, source.pin(spark, section, WantedColumns()))
         seen.append(dict(columns.frame.select(columns.row_number(), columns.text("id")).collect()))
     assert seen[0] == seen[1]
     assert len(seen[0]) == 50
@@ -105,20 +105,20 @@ def test_a_parquet_file_that_lacks_a_column_is_named(spark, tmp_path):
     rows.to_parquet(tmp_path / "1.parquet")
     rows.drop(columns="a.b").to_parquet(tmp_path / "2.parquet")
     section = PortfolioConfig(path=str(tmp_path))
-    pinned = portfolio.pin(spark, section, WantedColumns())
-    assert portfolio.blank_in_a_file(spark, section, pinned, list(rows)) == {"a.b": "2.parquet"}
+    pinned = source.pin(spark, section, WantedColumns())
+    assert source.blank_in_a_file(spark, section, pinned, list(rows)) == {"a.b": "2.parquet"}
 
 
 def test_a_pin_ignores_added_files_and_notices_rewritten_ones(spark, tmp_path):
     section = PortfolioConfig(path=str(tmp_path), id="n")
     pd.DataFrame({"n": [1, 2]}).to_parquet(tmp_path / "a.parquet")
-    pinned = portfolio.pin(spark, section, WantedColumns())
+    pinned = source.pin(spark, section, WantedColumns())
     pd.DataFrame({"n": [3]}).to_parquet(tmp_path / "b.parquet")
-    portfolio.require_unchanged(spark, section, pinned)
-    assert portfolio.read(spark, section, pinned).frame.count() == 2
+    source.require_unchanged(spark, section, pinned)
+    assert source.read(spark, section, pinned).frame.count() == 2
     pd.DataFrame({"n": [1, 9]}).to_parquet(tmp_path / "a.parquet")
     with pytest.raises(InputError, match="has changed since this run started"):
-        portfolio.require_unchanged(spark, section, pinned)
+        source.require_unchanged(spark, section, pinned)
 
 
 def test_a_delta_table_made_afresh_is_another_input_though_its_version_is_the_same(spark, tmp_path):
@@ -126,10 +126,10 @@ def test_a_delta_table_made_afresh_is_another_input_though_its_version_is_the_sa
     for _ in range(2):
         shutil.rmtree(tmp_path / "t", ignore_errors=True)
         write_deltalake(tmp_path / "t", pd.DataFrame({"n": [1]}))
-        pins.append(portfolio.pin(spark, section, WantedColumns()))
+        pins.append(source.pin(spark, section, WantedColumns()))
     assert [pin.delta_version for pin in pins] == [0, 0]
     with pytest.raises(InputError, match="has changed since this run started"):
-        portfolio.require_unchanged(spark, section, pins[0])
+        source.require_unchanged(spark, section, pins[0])
 
 
 def test_users_text_stays_text_where_spark_substitutes_variables(spark):
@@ -160,4 +160,4 @@ def test_a_folder_that_spark_passes_over_is_named(spark, tmp_path):
         pd.DataFrame({"n": [name]}).to_parquet(tmp_path / f"{name}.parquet")
     section = PortfolioConfig(path=str(tmp_path))
     assert read(spark, tmp_path, id="n") == [("a",)]
-    assert portfolio.pin(spark, section, WantedColumns()).unread == ["_tmp/", "broker/"]
+    assert source.pin(spark, section, WantedColumns()).unread == ["_tmp/", "broker/"]

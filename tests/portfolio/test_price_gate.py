@@ -10,11 +10,10 @@ from sklearn.linear_model import Ridge
 from mshap_spark import load_part
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.models import source_types
-from mshap_spark.portfolio import gate_sample
-from mshap_spark.portfolio import source as portfolio
+from mshap_spark.portfolio import gate_sample, source
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.portfolio import match
-from mshap_spark.portfolio.price_gate import try_on_sample as trial
+from mshap_spark.portfolio.price_gate import try_on_sample
 from mshap_spark.portfolio.profile import profile
 from mshap_spark.portfolio.spelling import respell_levels
 from tests import cases, fitted
@@ -37,7 +36,7 @@ IN_A_CSV = [
 def opened(spark, path, model, rows, options):
     rows.to_csv(path, index=False) if path.suffix == ".csv" else rows.to_parquet(path)
     section, part = PortfolioConfig(path=str(path)), load_part(model, **options)
-    columns = portfolio.read(spark, section, portfolio.pin(spark, section, WantedColumns(part.features)))
+    columns = source.read(spark, section, source.pin(spark, section, WantedColumns(part.features)))
     part = part.interventional(5 if part.explainer.background_rows else None)
     book = respell_levels(match(columns, {"frequency": part, "severity": part}, {}))
     profile(book)
@@ -45,10 +44,11 @@ def opened(spark, path, model, rows, options):
 
 
 def verdicts(book, n_policies=cases.N):
-    checks = trial(book, n_policies, lambda _: None)
+    checks = try_on_sample(book, n_policies, lambda _: None)
     return {check.check: check.passed for check in checks if check.check != "exact_method"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "suffix"), [*((case, "parquet") for case in IN_PARQUET), *((case, "csv") for case in IN_A_CSV)]
 )

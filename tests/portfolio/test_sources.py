@@ -16,9 +16,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 from mshap_spark import InputError, load_part
 from mshap_spark.config import PortfolioConfig
-from mshap_spark.portfolio import dates
-from mshap_spark.portfolio import source as portfolio
-from mshap_spark.portfolio.files import listing
+from mshap_spark.portfolio import dates, source
+from mshap_spark.portfolio.files import delta_paths, listing
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.portfolio.portfolio import match
@@ -31,9 +30,9 @@ BOOK = pd.DataFrame({"n": range(1, 13), "code": ["01", "Cœur", "1"] * 4, "years
 def opened(spark, path, needed=(), numbers=(), **options):
     """Read through a pin that has been stored, as a later stage does."""
     section = PortfolioConfig(path=str(path), **options)
-    with portfolio.reading(section):
-        pin = portfolio.pin(spark, section, WantedColumns([*needed, *numbers], numbers))
-        return portfolio.read(spark, section, InputPin.model_validate_json(pin.model_dump_json())), pin
+    with source.reading(section):
+        pin = source.pin(spark, section, WantedColumns([*needed, *numbers], numbers))
+        return source.read(spark, section, InputPin.model_validate_json(pin.model_dump_json())), pin
 
 
 def rows(columns, *wanted):
@@ -102,7 +101,7 @@ def test_parquet_files_of_every_make_give_each_row_once_and_in_order(spark, tmp_
         *[2025] * 6,
     ]
     assert (pin.left_out, columns.dtypes()["note"]) == (["at", "half"], "object")
-    lacking = portfolio.blank_in_a_file(spark, PortfolioConfig(path=str(tmp_path)), pin, ["n", "year"])
+    lacking = source.blank_in_a_file(spark, PortfolioConfig(path=str(tmp_path)), pin, ["n", "year"])
     assert lacking == {"year": "c.parquet"}
 
 

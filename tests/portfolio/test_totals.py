@@ -26,7 +26,7 @@ def book(seed=0, n=60):
 
 
 def totals_in(policies, *added, with_id=True):
-    """Give the positions of the rows that are dropped."""
+    """Return the positions of the rows that are dropped."""
     frame = pd.DataFrame([*policies.to_dict("records"), *added]).drop(columns=[] if with_id else "id")
     at = frame.columns.get_loc
     rows = [

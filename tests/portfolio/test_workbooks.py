@@ -6,8 +6,7 @@ import pytest
 import xlsxwriter
 
 from mshap_spark import InputError
-from mshap_spark.portfolio.files import data_files as files
-from mshap_spark.portfolio.files import workbooks
+from mshap_spark.portfolio.files import data_files, workbooks
 from mshap_spark.portfolio.files.listing import list_files
 
 BOOK = [["id", "Age"], [1, 30]]
@@ -59,6 +58,6 @@ def test_cells_keep_their_values_and_a_formula_with_no_result_is_no_zero(tmp_pat
 
 
 def test_a_workbook_past_the_limit_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "MOST_DRIVER_BYTES", 1_000)
+    monkeypatch.setattr(data_files, "MOST_DRIVER_BYTES", 1_000)
     with pytest.raises(InputError, match="Save it as CSV"):
         workbooks.choose_sheet(saved(tmp_path, {"S": BOOK}), ["id"], None)

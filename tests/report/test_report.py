@@ -28,7 +28,7 @@ MARKUP = "<img src=//example.invalid/a onerror=alert(1)>"
 
 
 def read_page(path):
-    """Give each section's text, having found nothing amiss."""
+    """Check the page for faults, and return each section's text."""
     with opened(path) as (page, trouble):
         sections = {each.get_attribute("id"): each.text_content() for each in page.locator("section").all()}
         assert page.locator("script, img, iframe, link:not([href^='data:'])").count() == 0
@@ -180,7 +180,8 @@ def test_every_section_shows_users_text_as_text_and_a_pruned_run_still_has_a_rep
     override = {"feature": "zone", "level": 7, "relativity": 1.5, "reason": MARKUP}
     stages = {"fidelity": {"policies": 5, "background": 20}, "decomposition": {"background": 100}}
     stages |= {"fairness": {"protected": ["area"]}, "surrogate": {"parts": "frequency", "folds": 2}}
-    settings = shared | stages | {"relativities": {"overrides": [override]}, "report": {"currency": "$<b>$"}}
+    settings = shared | stages | {"report": {"currency": "$<b>$"}}
+    settings["relativities"] = {"overrides": [override], "glm": False}
 
     monkeypatch.setattr(lineage, "log_report", lambda *_: (motor.folder / "absent").read_text())
     older = motor.config("older", portfolio={"path": "older.parquet"}, report={"log": True}, **shared)

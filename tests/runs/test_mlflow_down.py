@@ -49,7 +49,7 @@ def closed():
 
 @contextmanager
 def answering(status, release=None):
-    """Give the address, and the paths asked for. With `release`, no answer comes until that is set."""
+    """Yield the address, and the paths asked for. With `release`, no answer comes until that is set."""
     asked = []
 
     class Handler(BaseHTTPRequestHandler):

@@ -31,7 +31,7 @@ def one_thread():
 
 
 def solved(rows, part="severity", sizes=(4, 3)):
-    """Give the benchmark GLM, and its check."""
+    """Return the benchmark GLM, and its check."""
     cells = cells_of(rows, FAMILIES[part])
     glm = PartGlm(
         ["a", "b"], policies=len(rows), cells=cells._replace(codes=cells.codes[:2]), sizes=list(sizes)

@@ -1,16 +1,18 @@
-"""Real processes, each with its own JVM: two at once, and one killed in each stage."""
+"""Real processes with their own JVMs: two runs at once, and one killed in each stage."""
 
 import os
 import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import pandas as pd
 import pytest
 from deltalake import DeltaTable
 
 from mshap_spark.analyses.registry import all_tables
+from mshap_spark.storage.migration import migrate
 from tests.motor import read_table, succeed
 
 pytestmark = pytest.mark.slow
@@ -37,6 +39,14 @@ def launch(config, run_id, *options):
     )
 
 
+def wait_until(is_true, process):
+    deadline = time.monotonic() + 600
+    while not is_true():
+        assert process.poll() is None, process.communicate()[1]
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
 def apart(motor):
     return {
         "output": {"path": "shared"},
@@ -47,13 +57,23 @@ def apart(motor):
 
 @pytest.fixture(scope="module")
 def shared(motor):
-    """Start two runs together, on an output and an MLflow database that do not exist yet."""
-    config = motor.config("shared", **apart(motor))
-    processes = [launch(config, run_id) for run_id in ("one", "two")]
-    for process in processes:
-        errors = process.communicate(timeout=900)[1]
-        assert process.returncode == 0, errors
-    return config, motor.folder / "shared"
+    """Race another process to make an MLflow database and an output, and then to finish a run there.
+
+    This process is warm and would win by far, so it waits for the other to begin making each.
+    """
+    config, output = motor.config("shared", **apart(motor)), motor.folder / "shared"
+
+    def migrate_together(lake):
+        wait_until(output.exists, other)
+        migrate(lake)
+
+    with launch(config, "one") as other:
+        wait_until((motor.folder / "kill.db").exists, other)
+        with mock.patch("mshap_spark.attribution.start.migrate", migrate_together):
+            succeed("run", config, "--run-id", "two")
+        errors = other.communicate(timeout=900)[1]
+    assert other.returncode == 0, errors
+    return config, output
 
 
 def test_two_runs_at_once_both_finish_whole(motor, shared):
@@ -66,7 +86,7 @@ def test_two_runs_at_once_both_finish_whole(motor, shared):
 
 
 def views(config):
-    """Give a digest of every view's rows."""
+    """Return a digest of every view's rows."""
     names = ["attributions_long", *(f"latest_{name}" for name in NAMES)]
     query = " UNION ALL ".join(
         f"SELECT '{name}', count(*), bit_xor(xxhash64(*)) FROM {name}" for name in names
@@ -85,11 +105,7 @@ def kill_in(stage, config, output, run_id):
 
     before, process = written(), launch(config, run_id, "--stages", stage)
     try:
-        deadline = time.monotonic() + 600
-        while written() <= before:
-            assert process.poll() is None, process.communicate()[1]
-            assert time.monotonic() < deadline
-            time.sleep(0.005)
+        wait_until(lambda: written() - before, process)
     finally:
         if process.poll() is None:
             os.killpg(process.pid, signal.SIGKILL)

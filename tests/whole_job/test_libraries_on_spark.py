@@ -24,20 +24,30 @@ from tests.oracles import from_log_scale, paper_mshap
 from tests.rating import assert_relativities
 from tests.tariff import save_tariff, tariff
 
+pytestmark = pytest.mark.slow
 
-def settings(folder, registry, frequency, severity, **portfolio):
+
+@pytest.fixture(scope="module")
+def output(tmp_path_factory):
+    """Several books share it, so that its tables are made once."""
+    return tmp_path_factory.mktemp("libraries")
+
+
+def settings(folder, output, registry, frequency, severity, **portfolio):
     return {
-        "name": "book",
+        "name": folder.name,
         "portfolio": {"path": folder / "policies.parquet", **portfolio},
         "frequency": frequency,
         "severity": severity,
-        "output": {"path": folder / "out"},
+        "output": {"path": output},
         "mlflow": {"tracking_uri": registry.uri},
+        "report": {"log": False},
     }
 
 
-@pytest.mark.slow
-def test_catboost_with_a_baseline_times_lightgbm_gamma_on_ausprivauto(data_dir, spark, registry, tmp_path):
+def test_catboost_with_a_baseline_times_lightgbm_gamma_on_ausprivauto(
+    data_dir, spark, registry, output, tmp_path
+):
     book = pd.read_parquet(data_dir / "ausprivauto0405.parquet").rename(columns={"VehBody": "Veh body"})
     book.to_parquet(tmp_path / "policies.parquet")
     first, second = ["VehAge", "Veh body", "DrivAge", "VehValue"], ["Gender", "DrivAge", "Veh body"]
@@ -61,7 +71,10 @@ def test_catboost_with_a_baseline_times_lightgbm_gamma_on_ausprivauto(data_dir, 
         {"model": "models:/aus_frequency/1", "exposure_as": "offset"},
         {"model": "models:/aus_severity/1"},
     )
-    run(settings(tmp_path, registry, *models, exposure="Exposure", claim_count="ClaimNb"))
+    run(
+        settings(tmp_path, output, registry, *models, exposure="Exposure", claim_count="ClaimNb"),
+        run_id="aus",
+    )
 
     own = frequency.get_feature_importance(
         catboost.Pool(book[first], cat_features=first[:3]), type="ShapValues"
@@ -70,8 +83,8 @@ def test_catboost_with_a_baseline_times_lightgbm_gamma_on_ausprivauto(data_dir, 
     b, mu_g = from_log_scale(
         np.insert(severity.predict(typed, pred_contrib=True)[:, [2, 1, 0, 3]], [0, 2], 0, axis=1)
     )
-    attributions = read_table(tmp_path / "out", "attributions")
-    assert list(read_table(tmp_path / "out", "runs").feature_names[0]) == [*first, "Gender"]
+    attributions = read_table(output, "attributions", "aus")
+    assert list(read_table(output, "runs", "aus").feature_names[0]) == [*first, "Gender"]
     assert list(attributions.policy_id) == [str(n) for n in range(1, 67_857)]
     np.testing.assert_allclose(
         attributions.premium, frequency.predict(book[first]) * severity.predict(typed), rtol=1e-8
@@ -79,17 +92,17 @@ def test_catboost_with_a_baseline_times_lightgbm_gamma_on_ausprivauto(data_dir, 
     np.testing.assert_allclose(
         np.stack(attributions.contributions), paper_mshap(a, b, mu_f, mu_g, "absolute")[0], atol=1e-6
     )
-    assert set(read_table(tmp_path / "out", "validation_log").query("not passed").check) == {"sparse_levels"}
+    assert set(read_table(output, "validation_log", "aus").query("not passed").check) == {"sparse_levels"}
 
 
-@pytest.mark.slow
 def test_the_papers_case_study_with_fewer_trees_on_bemtpl97(data_dir, spark, tmp_path):
     book = pd.read_parquet(data_dir / "beMTPL97.parquet").sort_values("id", ignore_index=True)
     frequency, severity = case_study.train(book, n_trees=(2, 2))
     assert list(frequency.classes_) == [0, 1, 2, 3]
     assert [model[-1].estimators_[0].get_depth() for model in (frequency, severity)] == [20, 30]
     book = book[:10_000]  # benchmarks/case_study.py takes every tree and every policy.
-    run(case_study.write_project(tmp_path, book, frequency, severity))
+    config = case_study.write_project(tmp_path, book, frequency, severity)
+    run(config, stages=["start", "parts", "combine", "relativities"])
 
     rows, parts = book[case_study.FEATURES], read_table(tmp_path / "out", "part_shap")
     premium = severity.predict(rows) * (frequency.predict_proba(rows) @ [0, 1, 2, 3])
@@ -108,7 +121,7 @@ def test_the_papers_case_study_with_fewer_trees_on_bemtpl97(data_dir, spark, tmp
 
 
 @pytest.fixture(scope="module")
-def glm_project(spark, registry, tmp_path_factory):
+def glm_project(spark, registry, output, tmp_path_factory):
     """A pyfunc as frequency, and a pipeline that ends in a GLM as severity."""
     folder = tmp_path_factory.mktemp("glm")
     book = small_book(n=120, nulls=False).astype({"area": object, "zone": "int64", "value": "float32"})
@@ -119,16 +132,17 @@ def glm_project(spark, registry, tmp_path_factory):
         folder / "glm",
     )
     frequency = {"model": save_tariff(folder / "tariff", book), "exposure_as": "none"}
-    return folder, book, glm, settings(folder, registry, frequency, {"model": folder / "glm"})
+    return folder, book, glm, settings(folder, output, registry, frequency, {"model": folder / "glm"})
 
 
-@pytest.mark.slow
-def test_a_pyfunc_times_a_glm_keeps_its_background_across_stages_and_from_a_reference(glm_project, capsys):
+def test_a_pyfunc_times_a_glm_keeps_its_background_across_stages_and_from_a_reference(
+    glm_project, output, capsys
+):
     folder, book, glm, config = glm_project
     run(config, run_id="all", stages=["start"])
     assert "Expect about" in capsys.readouterr().err
     run(config, run_id="all", stages=["parts", "combine", "publish"])
-    parts, log = read_table(folder / "out", "part_shap"), read_table(folder / "out", "validation_log")
+    parts, log = read_table(output, "part_shap", "all"), read_table(output, "validation_log", "all")
     np.testing.assert_allclose(parts.frequency * parts.severity, tariff(book) * glm.predict(book), rtol=1e-6)
     slope = glm[-1].coef_[-1] / glm[0].named_transformers_["standardscaler"].scale_[0]
     np.testing.assert_allclose(
@@ -141,10 +155,9 @@ def test_a_pyfunc_times_a_glm_keeps_its_background_across_stages_and_from_a_refe
     run(
         config | {"portfolio": {"path": folder / "few.parquet"}, "attribution": {"reference_run": "all"}},
         run_id="few",
+        stages=["start", "parts", "combine"],
     )
-    few, whole = (
-        np.stack(read_table(folder / "out", "attributions", name).contributions) for name in ("few", "all")
-    )
+    few, whole = (np.stack(read_table(output, "attributions", name).contributions) for name in ("few", "all"))
     np.testing.assert_allclose(few, whole[:15], rtol=1e-9, atol=1e-6)
 
 
@@ -161,14 +174,17 @@ def test_nulls_that_a_model_cannot_price_are_refused_at_the_start(glm_project):
     )
 
 
-@pytest.mark.slow
-def test_a_pipeline_of_dates_times_a_wrapped_booster_over_two_weeks_and_two_models(spark, registry, tmp_path):
+def test_a_pipeline_of_dates_times_a_wrapped_booster_over_two_weeks_and_two_models(
+    spark, registry, output, tmp_path
+):
     frequency, severity, first = cases.dates(), cases.xgboost_on_logs(), cases.lightgbm_on_logs()
     book = cases.CATEGORIES.assign(start=frequency.rows.start)
     for name, case in ("frequency", frequency), ("severity", severity), ("first", first):
         (tmp_path / name).write_bytes(cloudpickle.dumps(case.model))
-    config = settings(tmp_path, registry, {"model": "frequency", "exposure_as": "none"}, {"model": "first"})
-    config |= {"attribution": {"background": 5}, "report": {"log": False}}
+    config = settings(
+        tmp_path, output, registry, {"model": "frequency", "exposure_as": "none"}, {"model": "first"}
+    )
+    config |= {"attribution": {"background": 5}, "relativities": {"glm": False}}
 
     def week(run_id, rows, *options):
         book[rows].to_parquet(tmp_path / "policies.parquet")
@@ -178,10 +194,10 @@ def test_a_pipeline_of_dates_times_a_wrapped_booster_over_two_weeks_and_two_mode
     week("one", slice(40, 70), "--stages", "start,parts,combine,publish")
     config["severity"] = {"model": "severity", **severity.options}
     week("two", slice(40))
-    premium = read_table(tmp_path / "out", "attributions", "two").premium
+    premium = read_table(output, "attributions", "two").premium
     np.testing.assert_allclose(premium, (frequency.prices * severity.prices)[:40], rtol=1e-5)
     # The bridge prices this week's policies, from part_shap, under last week's models.
-    mix = read_table(tmp_path / "out", "drift", "two").query("metric == 'bridge_mix'").value.sum()
+    mix = read_table(output, "drift", "two").query("metric == 'bridge_mix'").value.sum()
     before = frequency.prices * first.prices
     assert mix == pytest.approx(before[:40].mean() - before[40:70].mean(), rel=1e-5)
     assert f"{book.start[0]:%Y-%m-%d}" in succeed("explain", tmp_path / "config.yml", "1").out

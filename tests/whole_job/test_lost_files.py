@@ -9,6 +9,8 @@ from mshap_spark.storage.damage import DamagedError, naming_damage
 from tests.frozen import DAYS, Frozen, lake_at
 from tests.motor import command, succeed
 
+pytestmark = pytest.mark.slow
+
 
 def lose(frozen, table, run_id, cut_short=False):
     for file in (frozen.output / table / f"run_id={run_id}").glob("*.parquet"):
@@ -58,9 +60,8 @@ def test_any_run_id_is_read_back_from_its_folders_name(spark, tmp_path):
     assert (caught.value.table, caught.value.run_id) == ("drift", run_id)
 
 
-@pytest.mark.slow
 def test_new_runs_and_prune_go_on_and_the_runbooks_repairs_work(spark, tmp_path):
-    frozen = Frozen(tmp_path).without_optional_stages()
+    frozen = Frozen(tmp_path).without_optional_stages().without_their_tables(but="xper")
     prices = frozen.table("attributions", "week2").premium
     table = f"delta.`{frozen.output}/part_shap`"
     spark.sql(f"INSERT INTO {table} SELECT * FROM {table} WHERE run_id = 'week2' LIMIT 1")

@@ -31,6 +31,7 @@ def untouched(spark, tmp_path_factory):
     assert frozen.files() == before
 
 
+@pytest.mark.slow
 def test_every_table_opens_whole_and_a_newer_column_is_null(untouched, spark):
     lake, tables = lake_at(spark, path=str(untouched.output)), untouched.tables
     assert len(tables) == 31  # Format 1 makes relativity_spread only for `compare_runs`.
@@ -42,6 +43,7 @@ def test_every_table_opens_whole_and_a_newer_column_is_null(untouched, spark):
     assert records == [("week3", "failed", ["drift"]), ("week2", "complete", []), ("week1", "complete", [])]
 
 
+@pytest.mark.slow
 def test_every_reading_command_works_on_it(untouched, tmp_path):
     config, premium = untouched.config, untouched.table("attributions", "week2").premium
     assert re.search(rf"Premium +{premium[16]:,.2f}\n", succeed("explain", config, "17").out)

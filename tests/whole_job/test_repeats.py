@@ -2,14 +2,16 @@
 
 import io
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from mshap_spark.storage.lake import Lake
-from tests.motor import command, read_table, succeed
+from tests.motor import AWKWARD_RUN_ID, command, read_table, succeed
 
 pytestmark = pytest.mark.slow
 
+NO_GLM = {"glm": False}
 SEEN = """
 SELECT max(alpha_rule) AS rule, max(a.size) AS a, max(f.size) AS f, max(a.n) AS n FROM latest_runs,
   (SELECT round(sum(abs(contribution)) / 3000, 6) AS size, count(*) AS n FROM attributions_long) a,
@@ -17,9 +19,15 @@ SELECT max(alpha_rule) AS rule, max(a.size) AS a, max(f.size) AS f, max(a.n) AS 
 """
 
 
-def test_the_views_show_the_old_run_or_the_new_one_and_never_a_mixture(motor, monkeypatch):
+@pytest.fixture(scope="module")
+def motor(motor):
+    """A repeat clears its draft from every table, so it is quicker without other files' optional tables."""
+    return motor.with_own_output("repeats")
+
+
+def test_the_views_show_the_old_run_or_the_new_one_and_skipped_stages_can_be_added(motor, monkeypatch):
     def config(rule):
-        return motor.config("repeated", name="repeated", attribution={"alpha": rule})
+        return motor.config("repeated", name="repeated", attribution={"alpha": rule}, relativities=NO_GLM)
 
     def seen():
         out = succeed("sql", config("absolute"), SEEN, "--run-id", "again", "--csv").out
@@ -41,6 +49,7 @@ def test_the_views_show_the_old_run_or_the_new_one_and_never_a_mixture(motor, mo
         return motor.table("runs", "again").alpha_rule[0] == "centred"
 
     succeed("run", config("absolute"), "--run-id", "again", "--stages", "start,parts,combine,publish")
+    assert "skipped_stages" in set(motor.table("validation_log", "again").check)
     old, rows = seen(), motor.table("attributions", "again")
     interrupt("uniform", lambda table, _: table == "feature_importance")
     assert seen() == old
@@ -61,35 +70,54 @@ def test_the_views_show_the_old_run_or_the_new_one_and_never_a_mixture(motor, mo
         assert "again~draft" not in set(read_table(motor.output, name).run_id)
     assert len(motor.table("attributions", "again")) == 3000
 
+    assert "skipped_stages" in set(motor.table("validation_log", "again").check)
+    added = succeed("run", config("centred"), "--run-id", "again", "--stages", "relativities,drift")
+    assert "published without" not in added.out
+    assert "skipped_stages" not in set(motor.table("validation_log", "again").check)
 
-def test_a_failed_gate_cannot_be_skipped_and_later_stages_go_on_with_the_failed_repeat(motor, monkeypatch):
+
+def test_a_failed_gate_cannot_be_skipped_and_a_repeat_goes_on_from_it_without_treeshap(motor, monkeypatch):
     def attempt(stages, **changes):
-        config = motor.config("gate", name="gate", **changes)
-        return command("run", config, "--run-id", "gate 2", "--stages", stages)
+        config = motor.config("gate", portfolio={"path": "half.parquet"}, relativities=NO_GLM, **changes)
+        return command("run", config, "--run-id", AWKWARD_RUN_ID, "--stages", stages)
+
+    def record():
+        return motor.table("runs", AWKWARD_RUN_ID).iloc[0]
+
+    def shap_commits():
+        return [path for path in motor.commits() if "part_shap" in path.parts]
 
     strict, small = {"fail_on_alert": True, "max_psi": 0.01}, {"policies": 5, "background": 5}
-    motor.portfolio[motor.portfolio.age < 50].to_parquet(motor.folder / "half.parquet")
-    first = motor.config("half", name="gate", portfolio={"path": "half.parquet"})
-    succeed("run", first, "--run-id", "gate 1", "--stages", "start,parts,combine,publish")
-    assert "skipped_stages" in set(motor.table("validation_log", "gate 1").check)
-    added = succeed("run", first, "--run-id", "gate 1", "--stages", "relativities,drift")
-    assert "published without" not in added.out
-    assert "skipped_stages" not in set(motor.table("validation_log", "gate 1").check)
+    half = (motor.portfolio.age < 50).to_numpy()  # It has drifted from `base`, the run before.
+    motor.portfolio[half].to_parquet(motor.folder / "half.parquet")
 
     assert attempt("start,parts,combine,relativities,drift,publish", drift=strict).status == 3
-    logged = motor.registry.client.get_run(motor.table("runs", "gate 2").mlflow_run_id[0])
+    logged = motor.registry.client.get_run(record().mlflow_run_id)
     assert (logged.info.status, logged.data.metrics["drift_alerts"] > 0) == ("FAILED", True)
     with monkeypatch.context() as patch:  # A second gate fails, and then passes.
         patch.setattr("mshap_spark.analyses.fidelity.stage.REBUILD_TOLERANCE", -1)
         assert attempt("fidelity", drift=strict, fidelity=small).status == 3
-    assert list(motor.table("runs", "gate 2").failed_gates[0]) == ["drift", "fidelity"]
+    assert list(record().failed_gates) == ["drift", "fidelity"]
     assert attempt("fidelity", drift=strict, fidelity=small).status == 0
     assert "needs drift first" in attempt("publish", drift=strict, fidelity=small).err
-    holding = motor.table("validation_log", "gate 2").query("blocking and not passed")
+    holding = motor.table("validation_log", AWKWARD_RUN_ID).query("blocking and not passed")
     assert list(holding.check) == ["drift_alerts"]
     assert attempt("drift,publish").status == 0
 
-    assert attempt("combine", attribution={"alpha": "uniform"}, drift=strict).status == 3
-    assert motor.table("runs", "gate 2").alpha_rule[0] == "absolute"
-    assert "Going on with the repeat" in attempt("drift", attribution={"alpha": "uniform"}).err
-    assert list(motor.table("runs", "gate 2").loc[0, ["status", "alpha_rule"]]) == ["complete", "uniform"]
+    base, commits, centred = (
+        motor.table("attributions"),
+        shap_commits(),
+        {"alpha": "centred", "mean": "exposure"},
+    )
+    assert attempt("combine", attribution=centred, drift=strict).status == 3
+    assert record().alpha_rule == "absolute"
+    assert "Going on with the repeat" in attempt("drift", attribution=centred).err
+
+    repeated, (values, mean) = record(), motor.expected("centred", motor.book.exposure[half], half)
+    assert (repeated.status, repeated.alpha_rule) == ("complete", "centred")
+    assert repeated.expected_value == pytest.approx(mean, rel=1e-5)
+    found = np.stack(motor.table("attributions", AWKWARD_RUN_ID).contributions)
+    np.testing.assert_allclose(found, values, rtol=1e-4, atol=1e-5 * mean)
+    assert motor.registry.client.get_run(repeated.mlflow_run_id).data.params["alpha_rule"] == "centred"
+    assert shap_commits() == commits
+    pd.testing.assert_frame_equal(motor.table("attributions"), base)

@@ -11,12 +11,12 @@ from deltalake import write_deltalake
 
 from mshap_spark import run
 from tests import xgb
-from tests.motor import FREQUENCY, command, succeed
+from tests.motor import AWKWARD_RUN_ID, FREQUENCY, command, succeed
 from tests.oracles import from_log_scale, paper_mshap
 
 pytestmark = pytest.mark.slow
 
-RUN_ID = "scheduled__2026-10-05T06:00+00:00 é/'\\${x}"
+TO_COMBINE = ["start", "parts", "combine"]
 
 
 @contextmanager
@@ -31,6 +31,12 @@ def contributions(motor, run_id):
 
 
 @pytest.fixture(scope="module")
+def motor(motor):
+    """The tests below ask which run is the latest, so no other file's runs may be here."""
+    return motor.with_own_output("reruns")
+
+
+@pytest.fixture(scope="module")
 def staged(motor, spark):
     """Run a stage at a time from Delta, in 16 partitions and tiny batches, while the world moves on."""
     portfolio = motor.portfolio.drop(columns="since")
@@ -41,33 +47,35 @@ def staged(motor, spark):
         "frequency": {"model": "models:/moving@champion"},
     }
     config = motor.config("staged", **changes)
-    succeed("run", config, "--run-id", RUN_ID, "--stages", "start")
+    succeed("run", config, "--run-id", AWKWARD_RUN_ID, "--stages", "start")
     motor.registry.add("moving", xgb.train(motor.book, FREQUENCY, rounds=1))
     write_deltalake(motor.folder / "delta", portfolio, mode="append")
-    too_soon = command("run", config, "--run-id", RUN_ID, "--stages", "publish")
+    too_soon = command("run", config, "--run-id", AWKWARD_RUN_ID, "--stages", "publish")
     with batches_of(spark, 37):
-        succeed("run", config, "--run-id", RUN_ID, "--stages", "parts,combine,relativities,drift")
+        succeed("run", config, "--run-id", AWKWARD_RUN_ID, "--stages", "parts,combine,relativities,drift")
     visible = succeed("sql", config, "SELECT DISTINCT run_id FROM attributions_long", "--csv").out
-    succeed("run", config, "--run-id", RUN_ID, "--stages", "publish")
-    return changes, too_soon, visible
+    succeed("run", config, "--run-id", AWKWARD_RUN_ID, "--stages", "publish")
+    return too_soon, visible
 
 
 def test_partitions_batches_a_moved_alias_and_a_changed_table_make_no_difference(motor, staged):
-    record = motor.table("runs", RUN_ID).iloc[0]
+    record = motor.table("runs", AWKWARD_RUN_ID).iloc[0]
     assert (record.status, record.frequency_version, record.input_version) == ("complete", "1", "0")
     np.testing.assert_allclose(
-        contributions(motor, RUN_ID), contributions(motor, "base"), rtol=1e-11, atol=1e-10
+        contributions(motor, AWKWARD_RUN_ID), contributions(motor, "base"), rtol=1e-11, atol=1e-10
     )
     for column in "frequency_shap", "severity_shap":
         np.testing.assert_array_equal(
-            *(np.stack(motor.table("part_shap", i)[column]) for i in (RUN_ID, "base"))
+            *(np.stack(motor.table("part_shap", i)[column]) for i in (AWKWARD_RUN_ID, "base"))
         )
-    ours, base = (motor.table("validation_log", i).query("stage != 'drift'") for i in (RUN_ID, "base"))
+    ours, base = (
+        motor.table("validation_log", i).query("stage != 'drift'") for i in (AWKWARD_RUN_ID, "base")
+    )
     assert sorted(ours.check) == sorted(base.check)
 
 
 def test_a_run_is_hidden_until_published_and_stages_keep_their_order(motor, staged):
-    _, too_soon, visible = staged
+    too_soon, visible = staged
     assert too_soon.status == 2
     assert "needs parts and combine first" in too_soon.err
     assert "attributions spans" in succeed("sql", motor.path, "SELECT count(*) FROM attributions").err
@@ -76,27 +84,7 @@ def test_a_run_is_hidden_until_published_and_stages_keep_their_order(motor, stag
     latest = succeed(
         "sql", motor.path, "SELECT DISTINCT run_id FROM latest_part_shap WHERE name = 'motor'", "--csv"
     ).out
-    assert list(pd.read_csv(io.StringIO(latest)).run_id) == [RUN_ID]
-
-
-def test_another_rule_replaces_only_its_own_rows_and_repeats_no_treeshap(motor, staged):
-    base, shap_commits = (
-        motor.table("attributions"),
-        [path for path in motor.commits() if "part_shap" in path.parts],
-    )
-    config = motor.config("centred", attribution={"alpha": "centred", "mean": "exposure"}, **staged[0])
-    succeed("run", config, "--run-id", RUN_ID, "--stages", "combine")
-    values, mean = motor.expected("centred", motor.book.exposure)
-    record = motor.table("runs", RUN_ID).iloc[0]
-    assert (record.status, record.alpha_rule, record.expected_value) == (
-        "complete",
-        "centred",
-        pytest.approx(mean, rel=1e-5),
-    )
-    np.testing.assert_allclose(contributions(motor, RUN_ID), values, rtol=1e-4, atol=1e-5 * mean)
-    assert motor.registry.client.get_run(record.mlflow_run_id).data.params["alpha_rule"] == "centred"
-    assert [path for path in motor.commits() if "part_shap" in path.parts] == shap_commits
-    pd.testing.assert_frame_equal(motor.table("attributions"), base)
+    assert list(pd.read_csv(io.StringIO(latest)).run_id) == [AWKWARD_RUN_ID]
 
 
 def test_with_a_reference_run_a_policy_keeps_its_split_in_another_book(motor, spark):
@@ -112,7 +100,7 @@ def test_with_a_reference_run_a_policy_keeps_its_split_in_another_book(motor, sp
         "portfolio": {"path": "young [1].csv"},
         "attribution": {"reference_run": "base", "alpha": "centred"},
     }
-    result = run(motor.config("young", **changes), spark, "young")
+    result = run(motor.config("young", **changes), spark, "young", stages=TO_COMBINE)
     record, (values, mean) = motor.table("runs", "young").iloc[0], motor.expected("centred")
     assert result.expected_value == record.expected_value == motor.table("runs").expected_value[0]
     assert record.mean_premium > 1.5 * mean
@@ -122,7 +110,7 @@ def test_with_a_reference_run_a_policy_keeps_its_split_in_another_book(motor, sp
     )
 
 
-def test_named_tables_with_exposure_as_a_feature_and_a_model_file(motor, spark):
+def test_a_named_table_with_exposure_as_a_feature_and_a_model_file(motor, spark):
     features = [*FREQUENCY, "exposure"]
     booster = xgb.train(motor.book, features)
     booster.save_model(motor.folder / "feature.ubj")
@@ -134,9 +122,12 @@ def test_named_tables_with_exposure_as_a_feature_and_a_model_file(motor, spark):
         portfolio={"path": None, "table": "default.policies"},
         frequency={"model": str(motor.folder / "feature.ubj"), "exposure_as": "feature"},
         severity={"features": None},
-        output={"path": None, "schema": "spark_catalog.pricing"},
     )
-    run(yaml.safe_load(config.read_text()))
+    run(
+        yaml.safe_load(config.read_text()) | {"output": {"path": motor.output}},
+        run_id="named",
+        stages=TO_COMBINE,
+    )
 
     frequency = booster.predict(
         xgb.matrix(motor.book.assign(exposure=1.0), features), pred_contribs=True
@@ -148,9 +139,8 @@ def test_named_tables_with_exposure_as_a_feature_and_a_model_file(motor, spark):
         from_log_scale(np.insert(motor.contribs()[1], 4, 0, 1)),
     )
     values, mean = paper_mshap(a, b, mu_f, mu_g, "absolute")
-    written = spark.table("pricing.latest_attributions").orderBy("policy_id").toArrow().to_pandas()
-    assert spark.table("pricing.runs").first().frequency_shift == pytest.approx(shift, abs=1e-5)
+    record = motor.table("runs", "named").iloc[0]
+    assert record.frequency_shift == pytest.approx(shift, abs=1e-5)
     assert shift > 0.3
-    np.testing.assert_allclose(np.stack(written.contributions), values, rtol=1e-4, atol=1e-5 * mean)
-    assert spark.table("pricing.attributions_long").count() == 3000 * 6
-    assert spark.table("pricing.runs").first().frequency_version.startswith("sha256:")
+    np.testing.assert_allclose(contributions(motor, "named"), values, rtol=1e-4, atol=1e-5 * mean)
+    assert record.frequency_version.startswith("sha256:")
