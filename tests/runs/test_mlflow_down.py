@@ -17,7 +17,10 @@ from mshap_spark.runs import lineage
 
 MODEL = "models:/motor@champion"
 RECORD = SimpleNamespace(
-    run_id="r", mlflow_run_id="m", state=SimpleNamespace(model_uris={"frequency": "models:/motor/1"})
+    run_id="r",
+    mlflow_run_id="m",
+    parts=["frequency"],
+    state=SimpleNamespace(model_uris={"frequency": "models:/motor/1"}),
 )
 REQUESTS = {
     "alias": lambda: load_part(MODEL),

@@ -33,10 +33,8 @@ def one_thread():
 def solved(rows, part="severity", sizes=(4, 3)):
     """Return the benchmark GLM, and its check."""
     cells = cells_of(rows, FAMILIES[part])
-    glm = PartGlm(
-        ["a", "b"], policies=len(rows), cells=cells._replace(codes=cells.codes[:2]), sizes=list(sizes)
-    )
-    (found := Benchmark({part: glm})).solve()
+    glm = PartGlm(["a", "b"], sizes=list(sizes))
+    (found := Benchmark({part: glm})).solve([(cells._replace(codes=cells.codes[:2]), False)])
     (check,) = of_benchmark(found)
     assert not check.blocking
     return glm.glm, check
