@@ -1,7 +1,6 @@
 """The `init` command: look at a portfolio and two models, and write a config for them."""
 
 import os
-import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import get_args
@@ -12,11 +11,12 @@ from mshap_spark.display.files import require_folder, write_whole
 from mshap_spark.display.terminal import progress, show_line
 from mshap_spark.errors import InputError
 from mshap_spark.models import libraries
+from mshap_spark.models.errors import NeedsFeatures, NeedsLevels
 from mshap_spark.models.features import positional_names
 from mshap_spark.models.levels import Vocabulary
 from mshap_spark.models.loading import errors_prefixed
 from mshap_spark.models.sources import fetch, mlflow_at
-from mshap_spark.portfolio import source as portfolio
+from mshap_spark.portfolio import source
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.workbooks import SeveralSheetsError
 from mshap_spark.spark.session import get_spark, on_platform
@@ -25,9 +25,9 @@ from mshap_spark.spark.session import get_spark, on_platform
 def init(request: Request) -> list[str]:
     """Write the config, and return a note for each line that the user must still fill in."""
     _check_request(request)
-    source = {"table" if request.is_table else "path": request.portfolio}
-    section = PortfolioConfig.model_validate(source, context={"folder": Path.cwd()})
-    portfolio.require_local_path(section, "Name a file or a folder, or add --table.")
+    keys = {"table" if request.is_table else "path": request.portfolio}
+    section = PortfolioConfig.model_validate(keys, context={"folder": Path.cwd()})
+    source.require_local_path(section, "Name a file or a folder, or add --table.")
     with (
         progress("models"),
         mlflow_at(MlflowConfig(tracking_uri=request.tracking_uri or _default_tracking_uri(request.path))),
@@ -61,23 +61,24 @@ def _default_tracking_uri(path: Path) -> str | None:
 
 
 def _model(role: str, location: str) -> Model:
+    """Read what a model stores about itself, and note each key that the config must supply instead."""
     with errors_prefixed(f"The {role} model {location}"):
-        source = fetch(location)
+        fetched = fetch(location)
         try:
-            reading = libraries.read(source.model, PartOptions(), source.signature)
-        except InputError as error:
-            if key := re.search("under `(features|levels)`", str(error)):  # The config can mend that.
-                return Model(lacks={key[1]: f"The model {error}."})
-            raise
-    names = [feature.name for feature in reading.features]
+            parsed = libraries.read(fetched.model, PartOptions(), fetched.signature)
+        except NeedsFeatures as error:
+            return Model(lacks={"features": f"The model {error}."})
+        except NeedsLevels as error:
+            return Model(lacks={"levels": f"The model {error}."})
+    names = [feature.name for feature in parsed.features]
     lacks = {}
-    nameless = [feature.name for feature in reading.features if type(feature.levels) is Vocabulary]
+    nameless = [feature.name for feature in parsed.features if type(feature.levels) is Vocabulary]
     if names == positional_names(len(names)):
-        names = list(source.signature) if len(source.signature) == len(names) else []
+        names = list(fetched.signature) if len(fetched.signature) == len(names) else []
     if not names:
-        lacks["features"] = f"The model has no names. List its {len(reading.features)} columns, in order."
-    if reading.link is None:
-        lacks["link"] = f"Say which link the objective {reading.objective!r} has: identity, log or logit."
+        lacks["features"] = f"The model has no names. List its {len(parsed.features)} columns, in order."
+    if parsed.link is None:
+        lacks["link"] = f"Say which link the objective {parsed.objective!r} has: identity, log or logit."
     return Model(names, nameless, lacks)
 
 
@@ -86,11 +87,11 @@ def _columns(
 ) -> tuple[list[str], list[str]]:
     """Return the portfolio's column names, and the sheets to choose from if several could hold it."""
     spark = get_spark(config.resolve().parent if section.table else None)
-    with portfolio.reading(section):
+    with source.reading(section):
         try:
-            pin, sheets = portfolio.pin(spark, section, WantedColumns(features)), []
+            pin, sheets = source.pin(spark, section, WantedColumns(features)), []
         except SeveralSheetsError as error:
             sheets = error.sheets
             section = section.model_copy(update={"sheet": sheets[0]})
-            pin = portfolio.pin(spark, section, WantedColumns(features))
-        return [*portfolio.read(spark, section, pin).names, *pin.left_out], sheets
+            pin = source.pin(spark, section, WantedColumns(features))
+        return [*source.read(spark, section, pin).names, *pin.left_out], sheets

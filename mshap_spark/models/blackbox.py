@@ -20,6 +20,7 @@ from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError
 from mshap_spark.links import LINKS
+from mshap_spark.models.errors import NeedsFeatures
 from mshap_spark.models.estimators import FramePredictor, Predictor, are_binary, claim_counts, features_of
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import SOURCE_TYPE, Feature, are_positional, named_features
@@ -111,7 +112,7 @@ def _features(
         return features_of(model, dtype=SOURCE_TYPE)
     listed = options.features if isinstance(options.features, list) else columns
     if not (signature or listed):
-        raise InputError("has no signature that names its columns. List them under `features`")
+        raise NeedsFeatures("has no signature that names its columns. List them under `features`")
     return named_features(signature or listed, dtype=SOURCE_TYPE)
 
 

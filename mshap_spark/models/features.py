@@ -69,7 +69,7 @@ class Feature:
         try:
             return replace(self, levels=self.levels.settle(values)) if self.levels else self
         except InputError as error:
-            raise InputError(f"The feature {self.column!r} is categorical, and {error}.") from None
+            raise type(error)(f"The feature {self.column!r} is categorical, and {error}.") from None
 
 
 class InnerFeature(NamedTuple):

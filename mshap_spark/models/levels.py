@@ -13,6 +13,7 @@ import numpy as np
 
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError, listing
+from mshap_spark.models.errors import NeedsLevels
 
 UNSEEN = -1
 TRUTH_VALUES = {"true": "1", "false": "0", "1": "true", "0": "false"}  # Libraries keep a boolean either way.
@@ -26,7 +27,7 @@ class Vocabulary:
 
     def settle(self, values: Sequence[Any]) -> "Levels":
         """Return the levels to use for a column with these distinct values."""
-        raise InputError(
+        raise NeedsLevels(
             "its level names are not stored in the model. List them under `levels`, in code order"
         )
 

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
-from mshap_spark.errors import InputError, listing
+from mshap_spark.errors import listing
+from mshap_spark.models.errors import NeedsLevels
 from mshap_spark.models.levels import level_text
 
 
@@ -31,7 +32,7 @@ def category_columns(
     unused = list(users.values())
     for names, texts in zip(categories, lists, strict=True):
         if texts not in unused:
-            raise InputError(
+            raise NeedsLevels(
                 f"does not say which feature has the levels {listing(names)}. "
                 "List every pandas category's levels under `levels`"
             )

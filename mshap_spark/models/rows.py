@@ -11,6 +11,7 @@ import pandas as pd
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models import dates
+from mshap_spark.models.errors import NeedsLevels
 from mshap_spark.models.features import (
     DIGITS,
     FILL_IT,
@@ -187,7 +188,7 @@ def _parse(values: list[Any], column: str) -> list[float]:
         except (TypeError, ValueError):
             strays.append(value)
     if strays:
-        raise InputError(
+        raise NeedsLevels(
             f"The model takes {column!r} as a number, but it holds {listing(strays)}. "
             "If training used level codes, list the levels in code order under `levels`."
         )

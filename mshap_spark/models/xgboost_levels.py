@@ -12,6 +12,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from mshap_spark.errors import InputError, listing
+from mshap_spark.models.errors import NeedsLevels
 from mshap_spark.models.levels import Levels, Vocabulary, level_text
 
 
@@ -80,7 +81,7 @@ def _complete(names: list[_Name], texts: set[str]) -> Levels:
     for code, name in enumerate(names):
         fitting = [name.start] if name.is_whole else list(filter(name.fits, spare))
         if len(fitting) > 1 or (fitting and fitting[0] in found):
-            raise InputError(
+            raise NeedsLevels(
                 f"XGBoost lost the end of its level names, so {listing(fitting)} cannot be placed. "
                 "List the levels in code order under `levels`"
             )
