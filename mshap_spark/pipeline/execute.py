@@ -1,4 +1,4 @@
-"""Running the planned stages, and recording a failure."""
+"""Run the planned stages, and record a failure."""
 
 import shlex
 from contextlib import suppress
@@ -10,14 +10,16 @@ from mshap_spark.pipeline.publish import describe_in_mlflow
 from mshap_spark.runs import lineage
 from mshap_spark.runs.records import draft_id
 from mshap_spark.runs.run import Run
+from mshap_spark.runs.states import Progress
 from mshap_spark.storage.damage import naming_damage
 
-_CHECKPOINTS = "start", "parts"  # Saving costs two commits, so a kill may lose the later, cheaper stages.
+# The record is saved after these. Saving costs two commits, so a kill may lose the later, cheaper stages.
+_CHECKPOINTS = "start", "parts"
 
 
-def execute(current: Run) -> None:
-    """Run the planned stages in order. A run that ends complete also gets its report."""
-    names, so_far = current.planned, current.planned_from
+def execute(current: Run, names: list[str], so_far: Progress) -> None:
+    """Run these stages in order, from the progress so far. A run that ends complete also gets its report."""
+    current.planned = names
     note(f"Run {current.run_id} of {current.config.name}")
     graph = graph_of(current.config)
     try:
@@ -25,7 +27,8 @@ def execute(current: Run) -> None:
             current.begin(name, so_far.begun(name, graph))
             with progress(name) as say, naming_damage(current.lake.tables):
                 say(current.stages[name].run(current))
-            current.move_to(so_far := current.progress.passed(name))
+            so_far = current.progress.passed(name)
+            current.move_to(so_far)
             if name in _CHECKPOINTS and name != names[-1]:
                 current.end("running")
     except Exception as error:
@@ -38,7 +41,7 @@ def execute(current: Run) -> None:
 
 
 def _log_report(current: Run) -> None:
-    """The run is complete by now, and no fault here may make a scheduler think otherwise."""
+    """Log the report in MLflow. An error is only noted, or a scheduler would fail a complete run."""
     try:
         with progress("report") as say:
             from mshap_spark.report.page import Report
@@ -52,13 +55,18 @@ def _log_report(current: Run) -> None:
 
 
 def _record_failure(current: Run, error: Exception) -> None:
-    """Bad settings leave no trace if nothing was written. A complete run stays so: only its draft fails."""
+    """Mark the run as failed, unless bad input was refused before anything was written.
+
+    A complete run stays complete: only its draft fails.
+    """
     is_refusal = isinstance(error, InputError) and not (current.has_logged or current.writer.has_written)
     if is_refusal or not current.has_record or current.record.status == "complete":
         return
     if isinstance(error, GateError):
         current.move_to(current.progress.failed([current.stage]))
-        with suppress(Exception):  # First of all, so that no kill leaves the gate's failure in the log alone.
+        with suppress(
+            Exception
+        ):  # The record first, so that a kill cannot leave the failure only in the log.
             current.writer.save()
         if current.stages[current.stage].logs_failure and not current.writer.published:
             with suppress(Exception):
@@ -69,11 +77,11 @@ def _record_failure(current: Run, error: Exception) -> None:
 
 
 def _say_what_is_left(current: Run) -> None:
-    run_id, state, is_repeat = current.run_id, current.record.state, current.writer.published is not None
-    if is_repeat:
+    run_id, done = current.run_id, current.record.state.stages
+    if current.writer.published:
         note(f"The run {run_id} stands as it was. This attempt's rows are under {draft_id(run_id)}.")
     else:
         note(f"The run {run_id} is recorded as failed. Earlier runs are unchanged.")
-    if "parts" in state.stages:
-        rest = ",".join(name for name in configured_stages(current.config) if name not in state.stages)
+    if "parts" in done:
+        rest = ",".join(name for name in configured_stages(current.config) if name not in done)
         note(f"To go on without repeating TreeSHAP, use --run-id {shlex.quote(run_id)} --stages {rest}")

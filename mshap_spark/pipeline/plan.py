@@ -1,10 +1,11 @@
 """Which stages there are, and which of them one command runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from mshap_spark.analyses.registry import in_running_order
 from mshap_spark.attribution import combine, parts, start
 from mshap_spark.config import Config
+from mshap_spark.display.terminal import note
 from mshap_spark.errors import InputError, closest
 from mshap_spark.pipeline import publish
 from mshap_spark.runs import states
@@ -45,6 +46,7 @@ def named_stages(stages: Sequence[str] | None, config: Config) -> list[str]:
 
 
 def graph_of(config: Config) -> Graph:
+    """Return what each stage needs under this config."""
     core = list(_CORE)
     needs = {name: core[:j] for j, name in enumerate(core)}
     for analysis in in_running_order():
@@ -54,10 +56,11 @@ def graph_of(config: Config) -> Graph:
     return Graph(needs | {"publish": core}, configured_stages(config))
 
 
-def resumed(
-    saved: Record | None, first: str, graph: Graph, note: Callable[[str], None]
-) -> tuple[Record | None, Progress]:
-    """Give what to go on from: an unfinished repeat if the stages follow its first, else the run itself."""
+def resume_from(saved: Record | None, first: str, graph: Graph) -> tuple[Record | None, Progress]:
+    """Return the record and the progress to go on from.
+
+    They are an unfinished repeat's if `first` comes after the stage at which it began, else the run's own.
+    """
     if saved is None:
         return None, Progress()
     draft = saved.state.draft.progress if saved.state.draft else None

@@ -14,7 +14,7 @@ _MOST_DRIVERS = 20
 
 def publish(run: Run) -> str:
     record = run.record
-    _without_skipped_analyses(run)
+    _clear_skipped_analyses(run)
     mlflow_id = describe_in_mlflow(run)
     lineage.tag_models(record, run.lake.place)
     run.move_to(run.progress.passed("publish"))
@@ -31,21 +31,25 @@ STAGE = Stage(publish)
 
 
 def describe_in_mlflow(run: Run) -> str:
+    """Log the run's parameters, metrics and tags, and return MLflow's id for it."""
     experiment = lineage.experiment_id(run.config.mlflow)
     tags = {key: value for stage in run.stages.values() for key, value in stage.tags(run).items()}
     run.record.mlflow_run_id = lineage.log_run(experiment, run.record, run.lake.place, _metrics(run), tags)
     return run.record.mlflow_run_id
 
 
-def _without_skipped_analyses(run: Run) -> None:
-    """A job that lists its stages outlives a new default one. No stale rows may stand in for that one."""
+def _clear_skipped_analyses(run: Run) -> None:
+    """Remove the stale rows of analyses that are not done, and warn of those that the config asks for.
+
+    This is no error: a job that lists its stages must keep working when a release adds a default one.
+    """
     skipped = [table for table in run.lake.tables if table.analysis not in (None, *run.record.state.stages)]
     run.write_rows({table: [] for table in skipped})
-    if names := ",".join(
-        filter(run.config.asks_for, dict.fromkeys(str(table.analysis) for table in skipped))
-    ):
+    analyses = dict.fromkeys(str(table.analysis) for table in skipped)
+    if missed := list(filter(run.config.asks_for, analyses)):
+        names = ",".join(missed)
         message = f"This run is published without {names}. To add that, run it with --stages {names}."
-        run.gate([Check("skipped_stages", names.count(",") + 1, 0, message, blocking=False)])
+        run.gate([Check("skipped_stages", len(missed), 0, message, blocking=False)])
 
 
 def _log_tables(run: Run, tables: list[Table]) -> None:

@@ -1,4 +1,4 @@
-"""`run`: open a run, new or unfinished, and plan its stages."""
+"""`run`: open a new or unfinished run, plan its stages and execute them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,14 +7,14 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from mshap_spark.analyses.registry import all_tables, load_config, open_lake
+from mshap_spark.analyses.registry import load_config, open_lake
 from mshap_spark.config import ConfigSource
 from mshap_spark.config.days import read_day
 from mshap_spark.display.terminal import note, show
 from mshap_spark.errors import InputError
 from mshap_spark.models.sources import mlflow_at
 from mshap_spark.pipeline.execute import execute
-from mshap_spark.pipeline.plan import all_stages, graph_of, named_stages, plan, resumed
+from mshap_spark.pipeline.plan import all_stages, graph_of, named_stages, plan, resume_from
 from mshap_spark.report.summary import print_summary
 from mshap_spark.runs import lineage
 from mshap_spark.runs.records import Record, check_run_id, find_record, require_record
@@ -27,7 +27,7 @@ from mshap_spark.storage.migration import migrate_if_older
 
 @dataclass(frozen=True)
 class RunResult:
-    """Where a run stands. The rest is in its row of `runs`."""
+    """A run's id, status and headline figures. The rest is in its row of `runs`."""
 
     run_id: str
     status: str
@@ -50,66 +50,59 @@ def run(
 
     Raises InputError for a bad config or input, and GateError when a blocking check fails.
     """
-    with naming_damage(all_tables()):
-        current = _open_run(config, spark, run_id, stages, as_of, variables, skip_complete)
-        if isinstance(current, Record):
-            show(f"Run {current.run_id} of {current.name} is already complete, and is left as it is.")
-            return _result(current)
-        with mlflow_at(lineage.stores(current.config)):
-            execute(current)
+    day = None if as_of is None else read_day(as_of)
+    settings = load_config(config, variables, day)
+    wanted = named_stages(stages, settings)
+    run_id = _checked_id(run_id, skip_complete)
+    lake = open_lake(settings, spark)
+    with naming_damage(lake.tables):
+        saved = _saved_record(lake, settings.name, run_id, wanted, skip_complete)
+        if skip_complete and saved and saved.status == "complete":
+            show(f"Run {saved.run_id} of {saved.name} is already complete, and is left as it is.")
+            return _result(saved)
+
+        earlier, so_far = resume_from(saved, wanted[0], graph_of(settings))
+        if earlier and day is None and earlier.as_of != settings.as_of:  # A run keeps its day.
+            settings = load_config(config, variables, earlier.as_of)
+        writer = RunWriter(lake, saved.run_id if saved else run_id, saved, earlier)
+        current = Run(settings, writer, all_stages(), note)
+        planned = plan(current, wanted, so_far)
+        if "start" not in wanted:
+            current.require_same_settings()
+            migrate_if_older(lake)
+
+        with mlflow_at(lineage.stores(settings)):
+            execute(current, planned, so_far)
         print_summary(current)
         return _result(current.record)
 
 
-def _open_run(
-    config: ConfigSource,
-    spark: SparkSession | None,
-    run_id: str | None,
-    stages: Sequence[str] | None,
-    as_of: date | str | None,
-    variables: Mapping[str, Any] | None,
-    skip_complete: bool,
-) -> Run | Record:
-    """Return the run with its stages planned, or its record if it is complete and is to be skipped."""
-    day = None if as_of is None else read_day(as_of)
-    settings = load_config(config, variables, day)
-    wanted = named_stages(stages, settings)
-    run_id = None if run_id is None else str(run_id)
-    if skip_complete and run_id is None:
-        raise InputError("--skip-complete needs --run-id, to say which run may be complete already.")
-    lake = open_lake(settings, spark)
-    saved = _saved(lake, settings.name, run_id, starts="start" in wanted)
+def _checked_id(run_id: object, skip_complete: bool) -> str | None:
+    if run_id is None:
+        if skip_complete:
+            raise InputError("--skip-complete needs --run-id, to say which run may be complete already.")
+        return None
+    check_run_id(str(run_id))
+    return str(run_id)
+
+
+def _saved_record(
+    lake: Lake, name: str, run_id: str | None, wanted: list[str], skip_complete: bool
+) -> Record | None:
+    """Return the run's row of `runs`, if it has one. Later stages with no id continue the newest run."""
+    if "start" in wanted:
+        saved = None if run_id is None else find_record(lake, run_id)
+    else:
+        saved = require_record(lake, name, run_id, complete=False)
+    if saved and saved.name != name:
+        raise InputError(f"The run id {run_id!r} is taken by the book {saved.name!r}. Use another.")
     if skip_complete and run_id in lake.damaged:  # It may be complete, and then must not be written over.
         raise lake.damaged[run_id]
-    if saved and saved.state.held:  # A repeat was killed just after it was published.
+    if saved and saved.state.held:  # A repeat was killed just after it was published. Finish its work.
         migrate_if_older(lake)
         promote_draft(lake, saved)
-    if saved and saved.status == "complete" and skip_complete:
-        return saved
-    earlier, so_far = resumed(saved, wanted[0], graph_of(settings), note)
-    if earlier and day is None and earlier.as_of != settings.as_of:  # A run keeps its day.
-        settings = load_config(config, variables, earlier.as_of)
-    current = Run(
-        settings, RunWriter(lake, saved.run_id if saved else run_id, saved, earlier), all_stages(), note
-    )
-    current.planned, current.planned_from = plan(current, wanted, so_far), so_far
-    if "start" not in wanted:
-        current.require_same_settings()
-        migrate_if_older(lake)
-    return current
+    return saved
 
 
 def _result(record: Record) -> RunResult:
     return RunResult(**record.model_dump(include=set(RunResult.__dataclass_fields__)))
-
-
-def _saved(lake: Lake, name: str, run_id: str | None, starts: bool) -> Record | None:
-    """Find what this run has already recorded. Later stages with no id go on with the book's newest run."""
-    if run_id is not None:
-        check_run_id(run_id)
-    if not starts:
-        return require_record(lake, name, run_id, complete=False)
-    record = None if run_id is None else find_record(lake, run_id)
-    if record and record.name != name:
-        raise InputError(f"The run id {run_id!r} is taken by the book {record.name!r}. Use another.")
-    return record

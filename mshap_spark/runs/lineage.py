@@ -1,4 +1,4 @@
-"""What MLflow is told: a run that describes ours, and tags that lead to it from both models."""
+"""Record a run in MLflow: an MLflow run that describes it, and tags on each model that lead to it."""
 
 import hashlib
 import os
@@ -26,7 +26,7 @@ _LONGEST_RUN_TAG = 5_000
 
 
 def stores(config: Config) -> MlflowConfig:
-    """With no store named anywhere, use MLflow's default database, but beside the config."""
+    """Return the MLflow stores to use. If none is named anywhere, that is mlflow.db beside the config."""
     if config.mlflow.tracking_uri or mlflow.is_tracking_uri_set() or on_platform():
         return config.mlflow
     return config.mlflow.model_copy(update={"tracking_uri": f"{SQLITE}{config.folder / 'mlflow.db'}"})
@@ -42,7 +42,7 @@ def experiment_id(config: MlflowConfig) -> str:
 def _client(
     purpose: str, way_out: str = "Check that this job may write there.", of_registry: bool = False
 ) -> Iterator[MlflowClient]:
-    """Whatever the store's fault, raise an InputError that says what could not be done."""
+    """Open a client. Any error inside the block becomes an InputError that says what could not be done."""
     try:
         yield open_client(purpose, of_registry)
     except ServerDown as error:
@@ -58,12 +58,11 @@ def _experiment_id(client: MlflowClient, name: str | None) -> str:
     default = "/Shared/mshap-spark" if uri.startswith("databricks") else "mshap-spark"
     name = name or os.environ.get("MLFLOW_EXPERIMENT_NAME") or default
     if client.get_experiment_by_name(name) is None:
-        # MLflow's default for a local database is a folder under wherever the process happened to start.
-        local = (
-            uri.startswith(SQLITE) and (Path(uri.removeprefix(SQLITE)).resolve().parent / "mlruns").as_uri()
-        )
+        artifacts = None
+        if uri.startswith(SQLITE):  # MLflow would put them under the current folder, wherever that is.
+            artifacts = (Path(uri.removeprefix(SQLITE)).resolve().parent / "mlruns").as_uri()
         try:
-            client.create_experiment(name, local or None)
+            client.create_experiment(name, artifacts)
         except MlflowException:
             if client.get_experiment_by_name(name) is None:  # Else another run has just made it.
                 raise
@@ -76,10 +75,10 @@ def _experiment_id(client: MlflowClient, name: str | None) -> str:
 def log_run(
     experiment: str, record: Record, output: str, metrics: Mapping[str, float], tags: Mapping[str, str]
 ) -> str:
-    """Describe the run in MLflow, reusing what an earlier attempt left. Give MLflow's id."""
+    """Describe the run in MLflow, and return MLflow's id. An earlier attempt's MLflow run is reused."""
     tags = {"mshap_run_id": record.run_id, "mshap_output": output, **tags}
     with _client("log the run in MLflow") as client:
-        mlflow_id, now = _own_run(client, experiment, record, output), get_current_time_millis()
+        mlflow_id, now = _find_or_create_run(client, experiment, record, output), get_current_time_millis()
         client.log_batch(
             mlflow_id,
             [Metric(name, value, now, 0) for name, value in metrics.items()],
@@ -89,7 +88,7 @@ def log_run(
     return mlflow_id
 
 
-def _own_run(client: MlflowClient, experiment: str, record: Record, output: str) -> str:
+def _find_or_create_run(client: MlflowClient, experiment: str, record: Record, output: str) -> str:
     key = hashlib.sha256(f"{output}\n{record.run_id}".encode()).hexdigest()[:32]
     earlier = client.search_runs([experiment], f"tags.mshap_key = '{key}'")
     # Parameters cannot change, so another α rule, say, gets a new MLflow run.
@@ -121,7 +120,7 @@ def finish_run(mlflow_id: str, status: str = "FINISHED") -> None:
 
 
 def tag_models(record: Record, output: str) -> None:
-    """Point each registered version at its last published run. The same three tags, however many runs."""
+    """Tag each registered model version with its last published run, replacing the earlier run's tags."""
     tags = {
         "mshap_run_id": record.run_id,
         "mshap_mlflow_run_id": record.mlflow_run_id,
@@ -144,4 +143,5 @@ def _params(record: Record) -> dict[str, str]:
 
 
 def metric_key(text: str) -> str:
+    """Make text safe as the name of an MLflow metric."""
     return re.sub(r"\W", "_", text, flags=re.ASCII)[:200]

@@ -1,4 +1,4 @@
-"""Dropping old runs' per-policy rows."""
+"""Drop old runs' per-policy rows, and compact the tables that held them."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -19,13 +19,13 @@ from mshap_spark.storage.table import Table
 @dataclass(frozen=True)
 class Verdict:
     record: Record
-    kept_because: str | None
+    kept_because: str | None  # None if its per-policy rows are to be dropped.
 
 
 def verdicts(config: Config, lake: Lake, keep: int, stages: Collection[Stage]) -> list[Verdict]:
     """Decide which of the book's runs stay whole. The newest comes first."""
-    everyone = all_records(lake)
-    records = [record for record in everyone if record.name == config.name]
+    of_all_books = all_records(lake)
+    records = [record for record in of_all_books if record.name == config.name]
     if not records:
         raise InputError(f"{lake.place} has no run of {config.name!r}. Use `mshap-spark run` first.")
     _require_named_runs(config, {*lake.damaged, *(record.run_id for record in records)})
@@ -39,8 +39,10 @@ def verdicts(config: Config, lake: Lake, keep: int, stages: Collection[Stage]) -
         reasons |= section.runs_to_keep()
     if config.attribution.reference_run:
         reasons[config.attribution.reference_run] = "the reference"
-    others = {
-        (record.name, record.status): record for record in reversed(everyone) if record.name != config.name
+    others = {  # Each other book's newest run of each status.
+        (record.name, record.status): record
+        for record in reversed(of_all_books)
+        if record.name != config.name
     }
     for record in [*(each for each in records if each.run_id in reasons), *others.values()]:
         for run_id in _runs_used(record, stages):
@@ -48,10 +50,10 @@ def verdicts(config: Config, lake: Lake, keep: int, stages: Collection[Stage]) -
     return [Verdict(record, reasons.get(record.run_id)) for record in records]
 
 
-def prune(lake: Lake, judged: list[Verdict]) -> None:
-    """Each record is marked first, so that no reader takes a run with half its rows for a whole one."""
+def prune(lake: Lake, decided: list[Verdict]) -> None:
+    """Drop the rows. Each run is first marked as pruned, so that no reader takes half a run for a whole."""
     migrate_if_older(lake)
-    dropped = [verdict.record for verdict in judged if verdict.kept_because is None]
+    dropped = [verdict.record for verdict in decided if verdict.kept_because is None]
     for record in (each for each in dropped if each.pruned_at is None or each.state.draft):
         if record.state.held or record.state.draft:
             promote_draft(lake, record)
@@ -61,21 +63,21 @@ def prune(lake: Lake, judged: list[Verdict]) -> None:
         lake.each(lambda table: lake.delete(table, run_ids), _per_policy(lake))
 
 
-def compact(lake: Lake, judged: list[Verdict]) -> list[DamagedError]:
+def compact(lake: Lake, decided: list[Verdict]) -> list[DamagedError]:
     """Merge finished runs' small files, and remove those past the table's retention: 7 days by default.
 
-    A run with a lost file is left as it is, and given back.
+    A run with a lost file is left as it is. The errors for such runs are returned.
     """
-    settled = [v.record.run_id for v in judged if v.record.status == "complete" and v.kept_because]
+    finished = [v.record.run_id for v in decided if v.record.status == "complete" and v.kept_because]
 
     def tidy(table: Table) -> list[DamagedError]:
         if not lake.exists(table):
             return []
-        damage = _merge_files(lake, table, settled)
+        damage = _merge_files(lake, table, finished)
         retrying(lake.spark.sql, f"VACUUM {lake.sql_name(table)}")
         return damage
 
-    # The others have one small file a run.
+    # The other tables have one small file per run, and need no compacting.
     return [error for errors in lake.each(tidy, _per_policy(lake)) for error in errors]
 
 
@@ -94,7 +96,7 @@ def _merge_files(lake: Lake, table: Table, run_ids: list[str]) -> list[DamagedEr
 
 
 def _require_named_runs(config: Config, known: Collection[str]) -> None:
-    """A misspelt id would leave the run that was meant unprotected."""
+    """Refuse a misspelt id in the config, which would leave the intended run unprotected."""
     for section in config.analyses:
         for run_id, key in section.runs_required().items():
             if run_id not in known:

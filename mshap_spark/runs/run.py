@@ -1,7 +1,6 @@
-"""What every stage is handed: the config, the tables, and the run so far."""
+"""`Run`, the one argument of every stage: the config, the models, the tables and the record so far."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
@@ -9,40 +8,46 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from mshap_spark.checks import Check, enforce
-from mshap_spark.config import Config, PartConfig
-from mshap_spark.errors import InputError, raise_all
-from mshap_spark.models.loading import load_role
+from mshap_spark.config import Config
+from mshap_spark.errors import InputError
 from mshap_spark.models.part import Part
 from mshap_spark.models.sources import Source
-from mshap_spark.portfolio import source as portfolio
+from mshap_spark.portfolio import source
 from mshap_spark.portfolio.columns import Columns
-from mshap_spark.portfolio.portfolio import Portfolio, match, require_small_enough
+from mshap_spark.portfolio.portfolio import Portfolio, match
 from mshap_spark.portfolio.spelling import respell_levels
+from mshap_spark.runs.check_log import CheckLog
+from mshap_spark.runs.models import load_models
 from mshap_spark.runs.records import Record, Status, previous_record, require_record
 from mshap_spark.runs.results import Results
 from mshap_spark.runs.stage import Stage
-from mshap_spark.runs.states import Progress, StageState
+from mshap_spark.runs.states import Progress
 from mshap_spark.runs.writer import RunWriter
 from mshap_spark.spark.scan import SharedScans
-from mshap_spark.storage.tables import PART_SHAP, VALIDATION_LOG
+from mshap_spark.storage.tables import PART_SHAP
 
 
 class Run:
-    """One invocation's view of a run. The record and the checks are saved by `end`, not at each stage."""
+    """A run, as one process sees it. Its record and checks are saved by `end`, not after each stage."""
 
     def __init__(
         self, config: Config, writer: RunWriter, stages: Mapping[str, Stage], note: Callable[[str], None]
     ) -> None:
-        self.stages = stages  # All that there are, in order.
-        self.planned: Sequence[str] = ()  # Those that this process will run.
-        self.planned_from = Progress()  # How far the run had come before them.
+        self.config = config
+        self.note = note
+        self.writer = writer
+        self.lake = writer.lake
+        self.run_id = writer.run_id
+        self.earlier = writer.earlier  # The saved record that this process goes on from, if any.
+        self.read = writer.read
+        self.write = writer.write
+        self.write_rows = writer.write_rows
         self.scans = SharedScans()
-        self.config, self.writer, self.note = config, writer, note
-        self.lake, self.run_id, self.earlier = writer.lake, writer.run_id, writer.earlier
-        self.read, self.write, self.write_rows = writer.read, writer.write, writer.write_rows
-        self.stage, self.progress = "", self.earlier.progress if self.earlier else Progress()
-        self._checks: dict[str, list[Check]] = {}
-        self._is_log_saved = True
+        self.stages = stages  # Every stage, configured or not, in running order.
+        self.planned: Sequence[str] = ()  # The stages that this process runs.
+        self.stage = ""  # The one under way.
+        self.progress = self.earlier.progress if self.earlier else Progress()
+        self._log = CheckLog(writer)
 
     @property
     def record(self) -> Record:
@@ -62,7 +67,7 @@ class Run:
         return sections | self.config.attribution.model_dump(include={"background", "seed"})
 
     def require_same_settings(self) -> None:
-        """A later stage works on what `start` pinned, and must not pass that off as this config's result."""
+        """Refuse a config that differs from what `start` pinned, since later stages work on the pinned input."""
         if self.config.as_of != self.record.as_of:
             raise InputError(
                 f"The run {self.run_id!r} stands for {self.record.as_of}, not {self.config.as_of}. "
@@ -76,17 +81,7 @@ class Run:
 
     @cached_property
     def models(self) -> dict[str, tuple[Part, Source]]:
-        """Both models: at the versions that this run id has pinned, if it has."""
-        problems, loaded = [], {}
-        for role, section in self.config.parts.items():
-            try:
-                part, source = self._load(role, section)
-                loaded[role] = part.interventional(self.config.attribution.background), source
-            except InputError as error:
-                problems.append(str(error))
-        raise_all(problems)
-        require_small_enough(part for part, _ in loaded.values())
-        return loaded
+        return load_models(self.config, self.earlier)
 
     @property
     def parts(self) -> dict[str, Part]:
@@ -94,11 +89,11 @@ class Run:
 
     @cached_property
     def book(self) -> Portfolio:
-        """The pinned portfolio with its models, for a stage that runs apart from `start`."""
+        """The pinned portfolio, matched to the models. `start` sets it, and a later process reads it again."""
         self.require_unchanged_input()
         state = self.record.state
-        with portfolio.reading(self.config.portfolio):
-            columns = portfolio.read(self.lake.spark, self.config.portfolio, state.input)
+        with source.reading(self.config.portfolio):
+            columns = source.read(self.lake.spark, self.config.portfolio, state.input)
             background = self.background(state.background_run)
             return self.open_book(columns).prepared(background, self.config.attribution.seed)
 
@@ -106,17 +101,18 @@ class Run:
         return respell_levels(match(columns, self.parts, self.config.portfolio.roles))
 
     def background(self, run_id: str | None) -> DataFrame | None:
+        """Return the part_shap of the run whose policies are the background, or None to use this book's."""
         if run_id is None:
             return None
         return require_record(self.lake, None, run_id, complete=True).read(self.lake, PART_SHAP)
 
     def require_unchanged_input(self) -> None:
-        with portfolio.reading(self.config.portfolio):
-            portfolio.require_unchanged(self.lake.spark, self.config.portfolio, self.record.state.input)
+        with source.reading(self.config.portfolio):
+            source.require_unchanged(self.lake.spark, self.config.portfolio, self.record.state.input)
 
     @cached_property
     def reference(self) -> Record | None:
-        """The run whose mean this one starts from."""
+        """The run whose mean premium this one's contributions start from, if the config names one."""
         wanted = self.config.attribution.reference_run
         if wanted is None or wanted == self.run_id:  # The reference itself may be run from the same config.
             return None
@@ -124,7 +120,7 @@ class Run:
             reference = require_record(self.lake, self.config.name, wanted, complete=True)
         except InputError as error:
             raise InputError(f"attribution.reference_run: {error}") from None
-        for key in "background", "seed":  # Its shifts and means hold for its own SHAP values alone.
+        for key in "background", "seed":  # Its shifts and means are valid only for the same SHAP values.
             if (theirs := reference.state.settings[key]) != self.settings[key]:
                 raise InputError(
                     f"attribution.reference_run: the run {wanted!r} has {key}: "
@@ -149,16 +145,17 @@ class Run:
     @property
     def later_stages(self) -> list[Stage]:
         """The stages that this process will run after the current one."""
-        return [self.stages[name] for name in self.planned if name not in self._checks]
+        following = self.planned[self.planned.index(self.stage) + 1 :] if self.stage else self.planned
+        return [self.stages[name] for name in following]
 
     @property
     def has_logged(self) -> bool:
-        return any(self._checks.values())
+        return self._log.has_new_checks
 
     def begin(self, stage: str, progress: Progress) -> None:
-        """Enter a stage. Its earlier checks go, and so do those of the stages that it makes stale."""
-        self._is_log_saved &= progress.stages == self.progress.stages and stage not in progress.stages
-        self.stage, self._checks[stage] = stage, []
+        """Enter a stage. `progress` is the run's once that stage has begun."""
+        self._log.begin(stage, self.progress, progress)
+        self.stage = stage
         self.move_to(progress)
         if self.has_record:
             self.record.status, self.record.finished_at, self.record.error = "running", None, None
@@ -169,8 +166,7 @@ class Run:
             self.record.move_to(progress)
 
     def log(self, checks: Iterable[Check]) -> None:
-        self._checks.setdefault(self.stage, []).extend(checks)
-        self._is_log_saved = False
+        self._log.add(self.stage, checks)
 
     def gate(self, checks: Iterable[Check]) -> None:
         """Log the checks, and fail the run if a blocking one did not pass."""
@@ -181,52 +177,11 @@ class Run:
     @property
     def checks(self) -> list[Check]:
         """Every check of the run, whichever process made it."""
-        return [check for _, check in self._log]
+        return [check for _, check in self._log.entries(self.progress)]
 
     def end(self, status: Status, error: str | None = None) -> None:
-        """Save the checks and then the record, which is what readers go by."""
-        if not self._is_log_saved:
-            rows = [asdict(check) | {"stage": stage, "passed": check.passed} for stage, check in self._log]
-            self.write_rows({VALIDATION_LOG: rows})
-            self._is_log_saved = True
+        """Save the checks, then the record. The record comes last, since readers trust what it says."""
+        self._log.save(self.progress)
         self.record.status, self.record.error = status, error
         self.record.finished_at = None if status == "running" else datetime.now(UTC)
         self.writer.save()
-
-    @property
-    def _log(self) -> list[tuple[str, Check]]:
-        """A failed gate stays in the log for as long as it holds the run back."""
-        done, failed = (
-            set(self.progress.having(state)) - set(self._checks)
-            for state in (StageState.DONE, StageState.FAILED)
-        )
-        earlier = [
-            (stage, check)
-            for stage, check in (self._earlier_log if done or failed else [])
-            if stage in done or (stage in failed and check.blocking and not check.passed)
-        ]
-        return earlier + [(stage, check) for stage, checks in self._checks.items() for check in checks]
-
-    @cached_property
-    def _earlier_log(self) -> list[tuple[str, Check]]:
-        fields = [name for name in Check.__dataclass_fields__ if name != "outcome"]
-        rows = self.read(VALIDATION_LOG).collect() if self.earlier else []
-        return [
-            (row.stage, Check(**{name: row[name] for name in fields}, outcome=row.passed)) for row in rows
-        ]
-
-    def _load(self, role: str, section: PartConfig) -> tuple[Part, Source]:
-        earlier, exposure = self.earlier, self.config.portfolio.exposure
-        # An attempt that failed at its start priced nothing, and the model may be what was wrong.
-        if earlier is None or (earlier.status == "failed" and not earlier.state.stages):
-            return load_role(role, section.model, section, exposure)
-        pinned = earlier.state.model_uris[role]
-        is_same = section.model in (pinned, earlier.state.settings[role]["model"])
-        part, source = load_role(role, pinned if is_same else section.model, section, exposure)
-        if (source.name, source.version) != earlier.model(role):
-            raise InputError(
-                f"The run {self.run_id!r} has the {role} model {earlier.of(role, 'model')}, version "
-                f"{earlier.of(role, 'version')}, not {source.name}, version {source.version}. "
-                "Use a new run id."
-            )
-        return part, source

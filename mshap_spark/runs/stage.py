@@ -1,4 +1,4 @@
-"""What a stage gives the pipeline."""
+"""How a stage declares itself to the pipeline."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -30,9 +30,9 @@ class Stage:
     # For the MLflow run.
     metrics: Callable[["Run"], Mapping[str, float]] = lambda _: {}
     tags: Callable[["Run"], Mapping[str, str]] = lambda _: {}
-    logs_failure: bool = False  # Whether a run that its gate fails is logged there too.
+    logs_failure: bool = False  # Whether the run is logged there even if this stage's gate fails.
 
-    # The other runs that it read for this record. `prune` keeps them.
+    # The ids of the other runs that the stage read for this record. `prune` keeps them.
     runs_used: Callable[[Record], Iterable[str | None]] = lambda _: ()
-    # Whether repeating these stages of a published run outdates this one, though it does not need them.
+    # Whether rerunning the named stages of a published run outdates this one, though it does not need them.
     is_outdated: Callable[[Record, Config, Collection[str]], bool] = lambda *_: False

@@ -1,11 +1,11 @@
 """A run's states, and the steps between them. Nothing here reads or writes.
 
-    pending ── passes ──▶ done ── it, or one that it stands on, begins again ──▶ stale ── passes ──▶ done
+    pending ── passes ──▶ done ── it, or one that it needs, begins again ──▶ stale ── passes ──▶ done
     pending or stale ── its gate fails ──▶ failed ── passes ──▶ done
 
 A stage that is killed, or that stops on an error, stays pending, stale or failed. A run is a draft until
 `publish` passes, and `publish` cannot begin while any stage is failed. A repeat of a published run is a new
-draft, and the published run stands until that draft takes its place.
+draft, and readers see the published run until that draft replaces it.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -26,11 +26,11 @@ class StageState(StrEnum):
 
 @dataclass(frozen=True)
 class Graph:
-    needs: Mapping[str, Sequence[str]]  # For every stage, in order: all that it stands on, however far back.
+    needs: Mapping[str, Sequence[str]]  # For every stage, in running order: all it needs, directly or not.
     configured: Sequence[str]
 
-    def spoils(self, repeated: str, stage: str) -> bool:
-        """Say whether repeating one stage outdates the other's results."""
+    def outdates(self, repeated: str, stage: str) -> bool:
+        """Say whether repeating one stage makes the other's results stale."""
         return stage in (repeated, LAST) or repeated in self.needs[stage]
 
     def is_before(self, stage: str, other: str) -> bool:
@@ -52,19 +52,19 @@ class Progress:
         return self.stages.get(stage) is StageState.DONE
 
     def begun(self, stage: str, graph: Graph) -> "Progress":
-        """Raises InputError if the stage may not begin yet."""
+        """Return the progress once a stage has begun. Raises InputError if it may not begin yet."""
         failed = self.having(StageState.FAILED) if stage == LAST else []
         gates = [name for name in failed if name in graph.configured]
         needs = {*graph.needs[stage], *gates, *(need for gate in gates for need in graph.needs[gate])}
         if lacking := [name for name in graph.needs if name in needs and not self.is_done(name)]:
-            because = f", since the gate of {_in_words(gates)} failed" * bool(gates)
+            because = f", since the gate of {_in_words(gates)} failed" if gates else ""
             raise InputError(f"The stage {stage} needs {_in_words(lacking)} first{because}")
-        spoilt = [name for name in self.having(StageState.DONE) if graph.spoils(stage, name)]
-        # What is still failed at `publish` is an optional stage whose key has left the config.
-        return Progress(self._with([*spoilt, *failed], StageState.STALE), self.began_at or stage)
+        outdated = [name for name in self.having(StageState.DONE) if graph.outdates(stage, name)]
+        # A stage can still be failed at `publish` only if it is optional and its key has left the config.
+        return Progress(self._with([*outdated, *failed], StageState.STALE), self.began_at or stage)
 
     def passed(self, stage: str) -> "Progress":
-        if stage == LAST:  # It has cleared the rows of every stale stage, and the draft is over.
+        if stage == LAST:  # `publish` has cleared the rows of every stale stage, and the draft is over.
             return Progress(dict.fromkeys([*self.having(StageState.DONE), LAST], StageState.DONE))
         return Progress(self._with([stage], StageState.DONE), self.began_at)
 
@@ -78,7 +78,7 @@ class Progress:
 
 
 def continues(draft: Progress, first: str, graph: Graph) -> bool:
-    """Say whether stages from `first` on belong to an unfinished repeat, and not to a new one."""
+    """Say whether the stages from `first` on continue an unfinished repeat, rather than begin a new one."""
     return (
         draft.began_at is not None
         and graph.is_before(draft.began_at, first)
@@ -87,25 +87,28 @@ def continues(draft: Progress, first: str, graph: Graph) -> bool:
 
 
 def afresh(run: Progress, abandoned: Progress | None, first: str, graph: Graph) -> Progress:
-    """Give a run as a new attempt finds it. One that redoes an abandoned repeat must pass its gates too."""
+    """Return the progress that a new attempt starts from.
+
+    If the attempt redoes an abandoned repeat, it must also pass the gates which that repeat failed.
+    """
     is_redone = abandoned and abandoned.began_at and not graph.is_before(abandoned.began_at, first)
     run = run.failed(abandoned.having(StageState.FAILED)) if abandoned and is_redone else run
     return Progress().failed(run.having(StageState.FAILED)) if first == FIRST else run
 
 
 def plan(wanted: Sequence[str], progress: Progress, is_repeat: bool, graph: Graph) -> list[str]:
-    """Give the stages to run, or raise InputError if one of them would lack what it stands on.
+    """Return the stages to run. Raises InputError if one of them needs a stage that is not done.
 
-    A repeat brings the stages that it outdates, so that the run ends complete. One from `start` does not:
-    it may be a scheduler's, with a task for each stage.
+    A repeat also reruns the stages that it outdates, so that the run ends complete. A repeat from `start`
+    does not, since it may be a scheduler's, with a task for each stage.
     """
     if is_repeat and FIRST not in (wanted[0], progress.began_at):
-        brought = [
+        rerun = [
             name
             for name in progress.stages
-            if not progress.is_done(name) or any(graph.spoils(each, name) for each in wanted)
+            if not progress.is_done(name) or any(graph.outdates(each, name) for each in wanted)
         ]
-        wanted = [name for name in graph.configured if name in (*wanted, *brought)]
+        wanted = [name for name in graph.configured if name in (*wanted, *rerun)]
     for name in wanted:
         progress = progress.begun(name, graph).passed(name)
     return list(wanted)

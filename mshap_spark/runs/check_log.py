@@ -1,0 +1,56 @@
+"""A run's checks, as validation_log holds them: this process's, and those of earlier ones that still count."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, fields
+from functools import cached_property
+
+from mshap_spark.checks import Check
+from mshap_spark.runs.states import Progress, StageState
+from mshap_spark.runs.writer import RunWriter
+from mshap_spark.storage.tables import VALIDATION_LOG
+
+
+class CheckLog:
+    def __init__(self, writer: RunWriter) -> None:
+        self._writer = writer
+        self._new: dict[str, list[Check]] = {}  # By stage, for those that this process has begun.
+        self._is_saved = True
+
+    @property
+    def has_new_checks(self) -> bool:
+        return any(self._new.values())
+
+    def begin(self, stage: str, before: Progress, after: Progress) -> None:
+        """Drop a stage's earlier checks, and those of the stages that it makes stale."""
+        self._new[stage] = []
+        if stage in after.stages or after.stages != before.stages:
+            self._is_saved = False
+
+    def add(self, stage: str, checks: Iterable[Check]) -> None:
+        self._new.setdefault(stage, []).extend(checks)
+        self._is_saved = False
+
+    def entries(self, progress: Progress) -> list[tuple[str, Check]]:
+        """Return each check with its stage. A failed gate stays for as long as it holds the run back."""
+        done = set(progress.having(StageState.DONE)) - set(self._new)
+        failed = set(progress.having(StageState.FAILED)) - set(self._new)
+        earlier = [
+            (stage, check)
+            for stage, check in (self._earlier if done or failed else [])
+            if stage in done or (stage in failed and check.blocking and not check.passed)
+        ]
+        return earlier + [(stage, check) for stage, checks in self._new.items() for check in checks]
+
+    def save(self, progress: Progress) -> None:
+        if self._is_saved:
+            return
+        entries = self.entries(progress)
+        rows = [asdict(check) | {"stage": stage, "passed": check.passed} for stage, check in entries]
+        self._writer.write_rows({VALIDATION_LOG: rows})
+        self._is_saved = True
+
+    @cached_property
+    def _earlier(self) -> list[tuple[str, Check]]:
+        names = [field.name for field in fields(Check) if field.name != "outcome"]
+        rows = self._writer.read(VALIDATION_LOG).collect() if self._writer.earlier else []
+        return [(row.stage, Check(**{name: row[name] for name in names}, outcome=row.passed)) for row in rows]

@@ -1,0 +1,40 @@
+"""Load a run's models. A run id keeps the versions that it started with, even if an alias has moved."""
+
+from mshap_spark.config import Config
+from mshap_spark.errors import InputError, raise_all
+from mshap_spark.models.loading import load_role
+from mshap_spark.models.part import Part
+from mshap_spark.models.sources import Source
+from mshap_spark.portfolio.portfolio import require_small_enough
+from mshap_spark.runs.records import Record
+
+
+def load_models(config: Config, earlier: Record | None) -> dict[str, tuple[Part, Source]]:
+    """Load each part's model, or raise one InputError for them all. `earlier` is the run's saved record."""
+    problems, loaded = [], {}
+    for role in config.parts:
+        try:
+            part, source = _load(role, config, earlier)
+            loaded[role] = part.interventional(config.attribution.background), source
+        except InputError as error:
+            problems.append(str(error))
+    raise_all(problems)
+    require_small_enough(part for part, _ in loaded.values())
+    return loaded
+
+
+def _load(role: str, config: Config, earlier: Record | None) -> tuple[Part, Source]:
+    section, exposure = config.parts[role], config.portfolio.exposure
+    # An attempt that failed at its start pins nothing: it priced nothing, and the model may be at fault.
+    if earlier is None or (earlier.status == "failed" and not earlier.state.stages):
+        return load_role(role, section.model, section, exposure)
+    pinned = earlier.state.model_uris[role]
+    is_same = section.model in (pinned, earlier.state.settings[role]["model"])
+    part, source = load_role(role, pinned if is_same else section.model, section, exposure)
+    if (source.name, source.version) != earlier.model(role):
+        raise InputError(
+            f"The run {earlier.run_id!r} has the {role} model {earlier.of(role, 'model')}, version "
+            f"{earlier.of(role, 'version')}, not {source.name}, version {source.version}. "
+            "Use a new run id."
+        )
+    return part, source
