@@ -1,4 +1,4 @@
-"""The checks that go to validation_log."""
+"""A check's result, as validation_log holds it, and the gate that enforces the blocking ones."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from mshap_spark.errors import GateError
 
 @dataclass(frozen=True)
 class Check:
-    """A measured value, which passes when it is at most the threshold, unless `outcome` has the verdict."""
+    """A measured value, which passes if it is at most the threshold. If either is None, `outcome` decides."""
 
     check: str
     value: float | None
@@ -28,7 +28,6 @@ class Check:
 
 def enforce(checks: Iterable[Check]) -> None:
     """Raise if any blocking check failed."""
-    if failures := [
-        f"{check.check}: {check.message}" for check in checks if check.blocking and not check.passed
-    ]:
+    failures = [f"{check.check}: {check.message}" for check in checks if check.blocking and not check.passed]
+    if failures:
         raise GateError("\n".join(failures))

@@ -1,4 +1,4 @@
-"""The errors that users meet, each with its exit status."""
+"""The errors that users meet, each with its exit status, and helpers for wording them."""
 
 import warnings
 from collections.abc import Collection, Iterable, Iterator
@@ -25,7 +25,7 @@ class GateError(MshapError):
 
 
 def closest(name: str, candidates: Iterable[str]) -> str:
-    """Give a sentence that names the likeliest intended spelling, or nothing."""
+    """Return a sentence that names the likeliest intended spelling, or an empty string if none is close."""
     candidates = list(candidates)
     for fold in str.casefold, _words_in_order:
         folded = {fold(candidate): candidate for candidate in candidates}
@@ -46,17 +46,17 @@ def listing(items: Iterable[object], most: int = 5) -> str:
 
 
 def first_line(error: BaseException, most: int = 400) -> str:
-    """Give another library's complaint without its stack trace or query plan."""
+    """Return another library's error message without its stack trace or query plan."""
     lines = str(error).strip().splitlines()
     return lines[0][:most] if lines else type(error).__name__
 
 
 @contextmanager
 def asking_the_model() -> Iterator[None]:
-    """Run the user's own steps. What they accept is theirs to say, so their complaint is the best message."""
+    """Wrap a call to the user's own model. Its error becomes an InputError, in the model's own words."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # Of unknown levels, which are counted elsewhere.
+            warnings.simplefilter("ignore", UserWarning)  # About unknown levels, which we count elsewhere.
             yield
     except (MshapError, ImportError, MemoryError):
         raise

@@ -1,4 +1,4 @@
-"""The function itself: its arguments, the job's guards, and the columns that it adds."""
+"""`attribute`: add each row's premium and contributions to a Spark DataFrame, with no tables written."""
 
 import warnings
 from collections.abc import Mapping
@@ -28,11 +28,11 @@ from mshap_spark.portfolio.unseen_levels import unseen_levels
 from mshap_spark.spark.errors import worker_errors
 
 _ADDED = ("premium", "expected_value", "contributions", "feature_names")
-_FEWEST_ROWS = 1_000  # For a frame to pass for a book.
+_FEWEST_ROWS = 1_000  # A smaller frame gets a warning: it is more likely some quotes than a book.
 
 
 class _Default(str):
-    """A default that gives way to a reference run's setting, unlike the same word from the caller."""
+    """Marks a default argument. A reference run's setting overrides it, but not the caller's own word."""
 
 
 _ABSOLUTE, _ROWS = _Default("absolute"), _Default("rows")
@@ -59,11 +59,12 @@ def attribute(
     `exposure_as`. Contributions start from the frame's own mean, by rows and by the `absolute` rule.
 
     For quotes, give a config as `reference`. Each row is then explained as a policy of that book's latest
-    complete run, or of `run_id`, whose models and settings stand in for any that are left out.
+    complete run, or of `run_id`, whose models and settings are used for any that are left out.
     """
     _check_arguments(spark_frame, alpha, background)
-    models, run = {"frequency": frequency, "severity": severity}, None
+    models = {"frequency": frequency, "severity": severity}
     if reference is None:
+        run = None
         _check_own_mean(mean, exposure, run_id is not None or variables is not None)
         parts = {
             role: _part(role, model, exposure_as, exposure).interventional(background)
@@ -97,8 +98,10 @@ def attribute(
 
 
 def _checked(book: Portfolio, run: Reference | None, max_unseen_share: float) -> tuple[Portfolio, int]:
+    """Apply the start stage's gates, and return the prepared portfolio and its number of rows."""
     found = profile(book)
-    book, n_policies = run.prepared(found.book) if run else found.book.prepared(), found.n_policies
+    n_policies = found.n_policies
+    book = run.prepared(found.book) if run else found.book.prepared()
     checks = [*found.checks, *unseen_levels(book, n_policies, max_unseen_share)]
     checks += try_on_sample(book, n_policies, lambda _: None)
     enforce(checks)
@@ -110,8 +113,9 @@ def _checked(book: Portfolio, run: Reference | None, max_unseen_share: float) ->
 
 def _warn_if_small(n_policies: int, mean: float) -> None:
     if n_policies < _FEWEST_ROWS:
+        rows = "1 row" if n_policies == 1 else f"{n_policies:,} rows"
         warnings.warn(
-            f"The frame has only {n_policies:,} row{'s' * (n_policies > 1)}, and the contributions start "
+            f"The frame has only {rows}, and the contributions start "
             f"from its own mean premium, {money(mean, mean)}, not from a book's. To explain quotes against a "
             "book, give the config of a finished run as `reference`.",
             stacklevel=3,
@@ -141,6 +145,7 @@ def _check_own_mean(mean: str, exposure: str | None, names_a_run: bool) -> None:
 def _parts_of(
     run: Reference, models: Mapping[str, Any], exposure_as: str | None, exposure: str | None
 ) -> dict[str, Part]:
+    """Return the given models with the reference run's options, and that run's own for any left out."""
     parts = {}
     for role, model in models.items():
         if model is None:
@@ -158,7 +163,7 @@ def _parts_of(
 
 
 def _part(role: str, model: Any, exposure_as: str | None, exposure: str | None) -> Part:
-    """`exposure_as` is the frequency's."""
+    """Load a model, or check a loaded part, for one role. `exposure_as` applies only to the frequency."""
     exposure_as = exposure_as if role == "frequency" else "none"
     if model is None:
         raise InputError(f"attribute needs the {role} model, or a `reference` to take it from.")

@@ -1,6 +1,6 @@
-"""A frame's premiums and contributions, with as few passes of TreeSHAP as its size allows.
+"""Compute a frame's premiums and contributions, with as few passes of TreeSHAP as its size allows.
 
-Serverless can cache nothing, so values that are needed twice are kept on the driver or computed again.
+Serverless cannot cache a frame, so values that are needed twice are kept on the driver or computed again.
 """
 
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ MOST_KEPT = 4_000_000  # Rows × features: 32 MB, which go to the workers with t
 
 
 class Kept(NamedTuple):
-    """Rows that are explained already, by a hash of their features."""
+    """Rows that are already explained, looked up by a hash of their features."""
 
     keys: Array  # Sorted.
     values: Matrix  # The premium, then the contributions.
@@ -38,14 +38,17 @@ class Kept(NamedTuple):
 
 @dataclass(frozen=True)
 class Pricing:
-    """What a worker is sent."""
+    """All that a worker needs to price and explain rows."""
 
     scorer: Scorer
     allocation: Allocation
     kept: Kept | None = None
 
     def column(self, book: Portfolio) -> Column:
-        """A scalar UDF, so that the user's other columns never pass through pandas and come back changed."""
+        """Return each row's premium and contributions, as a struct.
+
+        It is a scalar UDF, so the user's other columns never pass through pandas, which could change them.
+        """
 
         def price(batch: pd.DataFrame) -> pd.DataFrame:
             values = self._values(batch)
@@ -59,25 +62,25 @@ class Pricing:
         if self.kept is None:
             return self._explained(batch)
         keys = batch["key"].to_numpy(np.int64)
-        places = np.searchsorted(self.kept.keys, keys).clip(max=len(self.kept.keys) - 1)
-        values, is_new = self.kept.values[places], self.kept.keys[places] != keys
-        if is_new.any():  # The frame's source has changed since.
+        positions = np.searchsorted(self.kept.keys, keys).clip(max=len(self.kept.keys) - 1)
+        values = self.kept.values[positions]
+        is_new = self.kept.keys[positions] != keys
+        if is_new.any():  # The frame's source has changed since the rows were kept.
             values[is_new] = self._explained(batch[is_new])
         return values
 
     def _explained(self, batch: pd.DataFrame) -> Matrix:
         scores = {role: self.scorer.score(batch, role) for role in self.scorer.parts}
         premium = premium_of(price for price, _ in scores.values())
-        return np.column_stack(
-            [premium, self.allocation.contributions({role: phi for role, (_, phi) in scores.items()})]
-        )
+        shap = {role: phi for role, (_, phi) in scores.items()}
+        return np.column_stack([premium, self.allocation.contributions(shap)])
 
 
 def from_own_mean(book: Portfolio, n_policies: int, n_tasks: int, rule: str, mean: str) -> Pricing:
-    """Measure the contributions from the mean of these same rows."""
+    """Return a pricing whose contributions start from the mean premium of these same rows."""
     policies = book.policies(_key(book)).repartition(n_tasks)
     if n_policies * len(book.features) <= MOST_KEPT:
-        return _keeping(book, policies, rule, mean)
+        return _explain_and_keep(book, policies, rule, mean)
     premium, shifts = _mean_and_shifts(book, policies, mean)
     product, means = _product(book, shifts), np.zeros(len(book.features))
     if rule == "centred":  # No other rule needs each feature's mean.
@@ -85,12 +88,13 @@ def from_own_mean(book: Portfolio, n_policies: int, n_tasks: int, rule: str, mea
     return Pricing(Scorer.of(book), Allocation(product, rule, premium, means))
 
 
-def _keeping(book: Portfolio, policies: DataFrame, rule: str, mean: str) -> Pricing:
+def _explain_and_keep(book: Portfolio, policies: DataFrame, rule: str, mean: str) -> Pricing:
+    """Explain a small frame once, and keep the results, so that reading it needs no second TreeSHAP."""
     needed = "policy_id", "exposure", *book.parts, *map(shap_column, book.parts)
     batch = as_batch(explain_parts(book, policies).select(*needed).toArrow())
     weights, phi = weights_in(batch, mean), shap_in(batch, book.parts)
     shares = weights / _nonzero(weights.sum())
-    shifts = {role: float(shares @ phi[role][:, j]) for role, j in _exposure_places(book).items()}
+    shifts = {role: float(shares @ phi[role][:, j]) for role, j in _exposure_positions(book).items()}
     product, premium = _product(book, shifts), premium_in(batch, book.parts)
     allocation = Allocation(product, rule, float(shares @ premium), shares @ product.raw(phi))
     keys, firsts = np.unique(batch["policy_id"].to_numpy(), return_index=True)
@@ -99,17 +103,17 @@ def _keeping(book: Portfolio, policies: DataFrame, rule: str, mean: str) -> Pric
 
 
 def _mean_and_shifts(book: Portfolio, policies: DataFrame, mean: str) -> tuple[float, dict[str, float]]:
-    """The mean premium needs only predictions. A part with exposure as a feature needs that one's SHAP."""
-    scorer, places = Scorer.of(book), _exposure_places(book)
+    """Return the mean premium and the exposure shifts, computing SHAP only for a part that reads exposure."""
+    scorer, positions = Scorer.of(book), _exposure_positions(book)
     columns = feature_keys(book.features)
 
     def measure(batch: pa.RecordBatch) -> dict[str, Any]:
         weights, frame = weights_in(batch, mean), batch.select(columns).to_pandas()
         sums, premium = {"weight": weights.sum()}, np.ones(len(batch))
         for role, part in scorer.parts.items():
-            if role in places:
+            if role in positions:
                 price, phi = scorer.score(frame, role)
-                sums[role] = weights @ phi[:, places[role]]
+                sums[role] = weights @ phi[:, positions[role]]
             else:
                 rows = part.rows(named_features(frame, scorer.features))
                 price = LINKS[part.link].to_response(part.explainer.predict_margins(rows))
@@ -118,11 +122,11 @@ def _mean_and_shifts(book: Portfolio, policies: DataFrame, mean: str) -> tuple[f
 
     [sums] = scan(policies, totals(measure, by_name("exposure", *columns)))
     means = {name: float(total[0] / _nonzero(sums["weight"][0])) for name, total in sums.items()}
-    return means["premium"], {role: means[role] for role in places}
+    return means["premium"], {role: means[role] for role in positions}
 
 
 def _key(book: Portfolio) -> Column:
-    """The hash skips a null, so it would not tell which of two features is missing."""
+    """Hash a row's features. Which are null is hashed too, since xxhash64 skips nulls."""
     features = book.feature_columns()
     return F.xxhash64(*features, *(column.isNull() for column in features))
 
@@ -133,7 +137,7 @@ def _nonzero(weight: float) -> float:
     return weight
 
 
-def _exposure_places(book: Portfolio) -> dict[str, int]:
+def _exposure_positions(book: Portfolio) -> dict[str, int]:
     return {role: book.features.index(name) for role, name in book.exposure_features.items()}
 
 

@@ -38,12 +38,13 @@ def query(
     variables: Mapping[str, Any] | None = None,
     spark: SparkSession | None = None,
 ) -> DataFrame:
-    """Give what the `sql` command shows, as a Spark DataFrame. `parameters` has the value of each `:name`."""
+    """Return what the `sql` command shows, as a Spark DataFrame. `parameters` has each `:name`'s value."""
     lake = open_lake(load_config(config, variables), spark)
     # Not temporary views: those would replace the user's own, and Spark Connect looks them up only later.
     named = ", ".join(f"{name} AS ({text})" for name, text in named_queries(lake, sql, run_id).items())
     inner = _bound(sql, parameters or {}).rstrip().rstrip(";")
-    statement = f"{'WITH ' * bool(named)}{named} SELECT * FROM (\n{inner}\n)"
+    prefix = f"WITH {named}" if named else ""
+    statement = f"{prefix} SELECT * FROM (\n{inner}\n)"
     with query_errors():
         result = lake.spark.sql(statement)
         _ = result.schema  # Spark Connect would find a fault only later.
@@ -51,7 +52,7 @@ def query(
 
 
 def _bound(query: str, parameters: Mapping[str, Any]) -> str:
-    """Spell each `:name` as a literal. Under Delta's parser, Spark 4.2 leaves its own `args` unbound."""
+    """Replace each `:name` by a literal. Under Delta's parser, Spark 4.2 leaves its own `args` unbound."""
 
     def bind(found: re.Match[str]) -> str:
         return value_literal(parameters[found[1]]) if found[1] in parameters else found[0]
@@ -60,6 +61,7 @@ def _bound(query: str, parameters: Mapping[str, Any]) -> str:
 
 
 def named_queries(lake: Lake, query: str, run_id: str | None) -> dict[str, str]:
+    """Check that a query only reads, and return the SQL behind each table and view that it names."""
     words = _NOT_KEYWORDS.sub(" ", query).lower()
     if not _READS.match(words) or _WRITES.search(words):
         raise InputError("`sql` only reads. Give it a SELECT or a DESCRIBE.")
@@ -78,6 +80,7 @@ def named_queries(lake: Lake, query: str, run_id: str | None) -> dict[str, str]:
 
 @contextmanager
 def query_errors() -> Iterator[None]:
+    """Turn Spark's error about a user's query into a short InputError."""
     for name in "SQLQueryContextLogger", "DataFrameQueryContextLogger":  # They repeat the error, as JSON.
         logging.getLogger(name).disabled = True
     try:

@@ -1,4 +1,4 @@
-"""A finished run that lends a frame its mean, its background and, if wanted, its models."""
+"""The finished run that `attribute` explains quotes against. It supplies the mean, background and models."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -44,11 +44,12 @@ class Reference:
         if isinstance(source, str) and not Path(source).exists():
             raise InputError(f"reference is a config, and there is no file {source}. A run's id is run_id.")
         config = load_config(source, variables)
-        lake, wanted = open_lake(config, spark), None if run_id is None else str(run_id)
+        lake = open_lake(config, spark)
+        wanted = None if run_id is None else str(run_id)
         return cls(config, lake, require_record(lake, config.name, wanted, complete=True))
 
     def require_settings(self, mean: str | None, background: int | None) -> None:
-        """Its mean and its bases hold for its own settings alone."""
+        """Refuse settings other than the run's: its mean and base values are valid only under its own."""
         theirs = {"mean": self.record.mean_by, "background": self.record.background}
         for name, given in ("mean", mean), ("background", background):
             if given not in (None, theirs[name]):
@@ -78,7 +79,7 @@ class Reference:
         return self.record.state.settings["portfolio"].get("exposure")
 
     def prepared(self, book: Portfolio) -> Portfolio:
-        """Give the book the run's background, and refuse models that do not explain as the run's did."""
+        """Return the book with the run's background. Refuse models that do not explain as the run's did."""
         for role, part in book.parts.items():
             self._require_features(role, part, book)
         if book.features != self.record.feature_names:
@@ -106,7 +107,7 @@ class Reference:
         return book.with_backgrounds(source.read(self.lake, PART_SHAP), state.settings["seed"])
 
     def _require_same_values(self, book: Portfolio) -> None:
-        """A model in memory has no version, so it is known by the values that it gives the run's policies."""
+        """Compare SHAP values on the run's sample of policies, since a model in memory has no version."""
         size = _TRIED_SLOW_ROWS if book.is_slow else _TRIED_ROWS
         sample = as_batch(self.record.read(self.lake, POLICY_SAMPLE).limit(size).toArrow())
         features = unpack_features(sample, book.traits)

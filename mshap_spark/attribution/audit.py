@@ -1,4 +1,4 @@
-"""The audit of `attributions`. It reads back every row, so it checks what was written, not what was meant."""
+"""Audit `attributions`. Every row is read back, so this checks what was really written."""
 
 import math
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ def audit(expected_value: float, mean_by: str) -> Measure[Totals]:
         gaps = np.abs(expected_value + values.sum(axis=1) - premium) / size
         return {
             "gap": np.where(np.isnan(gaps), np.inf, gaps).max(),
-            "sound": (gaps <= ADDS_UP_TOLERANCE).sum(),
+            "adding_up": (gaps <= ADDS_UP_TOLERANCE).sum(),
             "negative": (premium < 0).sum(),
             "signed": signed_sums(values, weights_in(batch, mean_by)),
         }
@@ -36,12 +36,14 @@ def audit(expected_value: float, mean_by: str) -> Measure[Totals]:
 
 
 def audit_checks(found: Totals, n_policies: int) -> Iterator[Check]:
-    sound, gap, negative = int(found["sound"][0]), float(found["gap"][0]), int(found["negative"][0])
+    n_adding_up = int(found["adding_up"][0])
+    gap = float(found["gap"][0])
+    negative = int(found["negative"][0])
     message = (
-        f"The contributions add up to the premium for {sound:,} of {n_policies:,} policies; "
+        f"The contributions add up to the premium for {n_adding_up:,} of {n_policies:,} policies; "
         f"the largest relative gap is {gap:.1e}."
     )
-    rows_lost = sound != n_policies and gap <= ADDS_UP_TOLERANCE
+    rows_lost = n_adding_up != n_policies and gap <= ADDS_UP_TOLERANCE
     yield Check("adds_up_to_premium", math.inf if rows_lost else gap, ADDS_UP_TOLERANCE, message)
     yield Check(
         "negative_premiums", negative, 0, f"{negative:,} policies have a premium below zero.", blocking=False

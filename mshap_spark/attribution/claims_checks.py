@@ -1,4 +1,7 @@
-"""Whether the prices are of the right size. No gate can tell, since each library agrees with us."""
+"""Warnings that the prices are far from the book's claims, or that the claims have biased gaps.
+
+The gates only compare us with each model's library, so they pass a wrong `exposure_as`, link or unit.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -6,8 +9,8 @@ from collections.abc import Iterator, Mapping
 from mshap_spark.checks import Check
 from mshap_spark.stats.experience import Experience
 
-_MOST_CLAIMS = 5  # A year. Below this, a severity may be the smaller merely by its unit.
-_WORDS = {
+_MOST_CLAIMS = 5  # A year. Up to this, a frequency may exceed the severity just because of its unit.
+_MESSAGES = {  # By part: the finding, and the advice.
     "frequency": (
         "The frequency model expects {:,.0f} claims where {} has {:,.0f}.",
         " Check frequency.exposure_as, and that exposure is in years.",
@@ -36,14 +39,16 @@ def claims_checks(
         yield Check("swapped_models", 1, 0, message, blocking=False)
     known = {part: each for part, each in experience.items() if min(each.actual, each.expected) > 0}
     for part, (actual, expected, variance, *_) in known.items():
-        if part != "premium" or "severity" not in known:  # Else the parts say it all.
+        if part != "premium" or "severity" not in known:  # Else the parts' own checks cover the premium.
             gap = abs(math.log(actual / expected))
-            limit = math.log(1.25) + 3 * math.sqrt(variance) / actual  # A quarter, beyond chance.
-            finding, way_out = _WORDS[part]
-            message = finding.format(expected, where, actual) + way_out * (gap > limit and not is_swapped)
+            limit = math.log(1.25) + 3 * math.sqrt(variance) / actual  # 25%, plus three standard errors.
+            finding, way_out = _MESSAGES[part]
+            message = finding.format(expected, where, actual)
+            if gap > limit and not is_swapped:
+                message += way_out
             yield Check("claims_balance", gap, limit, message, blocking=False, part=part)
     yield from _estimated_amounts(experience["premium"], where)
-    yield from _lopsided_blanks(experience["frequency"], experience["premium"], where)
+    yield from _unknown_outcomes(experience["frequency"], experience["premium"], where)
 
 
 def _estimated_amounts(premium: Experience, where: str) -> Iterator[Check]:
@@ -56,8 +61,8 @@ def _estimated_amounts(premium: Experience, where: str) -> Iterator[Check]:
         yield Check("estimated_amounts", premium.n_estimated, 0, message, blocking=False, part="premium")
 
 
-def _lopsided_blanks(frequency: Experience, premium: Experience, where: str) -> Iterator[Check]:
-    """Leaving out the unknown is fair only if that does not go by whether they claimed."""
+def _unknown_outcomes(frequency: Experience, premium: Experience, where: str) -> Iterator[Check]:
+    """Warn if leaving out policies with blank claims is biased, as blanks depend on whether they claimed."""
     part, count = "frequency", frequency.n_unknown
     if count and not frequency.n_claim_free:
         cause = (

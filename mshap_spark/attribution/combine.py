@@ -31,7 +31,8 @@ _CARRIED = [name for name in ATTRIBUTIONS.columns if name in PART_SHAP.columns a
 
 def combine(run: Run) -> str:
     """Find the book's means, share α among each policy's features, then audit what was written."""
-    record, settings, policies = run.record, run.config.attribution, Policies.of(run)
+    record, settings = run.record, run.config.attribution
+    policies = Policies.of(run)
     product = product_in(record, _shifts(run, policies))
     means, sample = policies.scan(book_means(product, settings.mean), policy_sample(policies))
     allocation = Allocation(product, settings.alpha, means.premium, means.raw)
@@ -54,10 +55,10 @@ def combine(run: Run) -> str:
 
 
 def _measures_of_parts(run: Run) -> list[Measure[Any]]:
-    """The means depend on the shifts, so an unknown shift needs an earlier pass."""
+    """Return the first measure that `combine` needs: unknown shifts if any, since the means use them."""
     shifts, mean_by = _known_shifts(run), run.config.attribution.mean
-    if places := _unknown_shifts(run.record, shifts):
-        return [exposure_shifts(places, mean_by)]
+    if positions := _unknown_shifts(run.record, shifts):
+        return [exposure_shifts(positions, mean_by)]
     return [book_means(product_in(run.record, shifts), mean_by)]
 
 
@@ -66,13 +67,13 @@ STAGE = Stage(combine, measures_of_parts=_measures_of_parts)
 
 def _shifts(run: Run, policies: Policies) -> dict[str, float]:
     shifts = _known_shifts(run)
-    if places := _unknown_shifts(run.record, shifts):
-        shifts |= policies.scan(exposure_shifts(places, run.config.attribution.mean))[0]
+    if positions := _unknown_shifts(run.record, shifts):
+        shifts |= policies.scan(exposure_shifts(positions, run.config.attribution.mean))[0]
     return shifts
 
 
 def _known_shifts(run: Run) -> dict[str, float]:
-    """A shift belongs to its model, so only the same version takes the reference run's."""
+    """Return the reference run's shift for each part whose model is the same version as that run's."""
     if (reference := run.reference) is None:
         return {}
     same = [
@@ -88,7 +89,7 @@ def _unknown_shifts(record: Record, known: Mapping[str, float]) -> dict[str, int
 
 
 def _from_reference(allocation: Allocation, reference: Record, names: list[str]) -> Allocation:
-    """Take everything that depends on the book from the reference, so that a policy's split stays put."""
+    """Use the reference run's means, so that a policy's contributions do not change with the book."""
     assert reference.expected_value is not None
     means = np.array([reference.state.raw_means.get(name, 0.0) for name in names])
     return replace(allocation, expected_value=reference.expected_value, means=means)
@@ -103,7 +104,8 @@ def _attributions(part_shap: DataFrame, allocation: Allocation) -> DataFrame:
         for batch in filter(len, batches):
             yield batch.select(_CARRIED).append_column("contributions", _contributions(batch, allocation))
 
-    parts, types = allocation.product.scales, {field.name: field.type for field in ATTRIBUTIONS.fields}
+    parts = list(allocation.product.scales)
+    types = {field.name: field.type for field in ATTRIBUTIONS.fields}
     schema = ", ".join(f"{name} {types[name]}" for name in [*_CARRIED, "contributions"])
     attributed = part_shap.select(*_CARRIED, *map(shap_column, parts)).mapInArrow(attribute, schema)
     return attributed.withColumn(PREMIUM, premium_of(map(F.col, parts)))
@@ -147,7 +149,8 @@ def _record_allocation(run: Run, allocation: Allocation, means: BookMeans) -> No
 
 
 def _record_book(run: Run, means: BookMeans) -> None:
-    state, (years, earned, total) = run.record.state, means.sums["book"].tolist()
+    state = run.record.state
+    years, earned, total = means.sums["book"].tolist()
     state.years = years if run.config.portfolio.exposure else None
     state.means = {"rows": total / run.record.n_policies, "exposure": earned / years} if state.years else {}
     state.against_expected = ratios(means.experience)

@@ -1,4 +1,4 @@
-"""Reading a batch of part_shap: its SHAP values, prices and weights."""
+"""Read a batch of part_shap: its SHAP values, prices and weights."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ def weights_in(batch: pa.RecordBatch, mean_by: str) -> Vector:
 
 
 class Effect(NamedTuple):
-    """A batch as one part, or the premium, sees it."""
+    """A batch's contributions, weights and prices, for one part or for the premium."""
 
     contributions: Matrix
     weights: Vector

@@ -1,4 +1,4 @@
-"""The measures that mSHAP needs of the whole book before it can explain one policy."""
+"""Measures of the whole book, which mSHAP needs before it can explain any one policy."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -74,20 +74,20 @@ def book_means(product: Product, mean_by: str) -> Measure[BookMeans]:
     return measure.then(result).known_as("book means", mean_by, *shifts)
 
 
-def exposure_shifts(places: Mapping[str, int], mean_by: str) -> Measure[dict[str, float]]:
-    """Measure the mean effect of exposure in each part that reads it. `places` has its position."""
+def exposure_shifts(positions: Mapping[str, int], mean_by: str) -> Measure[dict[str, float]]:
+    """Measure the mean SHAP value of exposure in each part that reads it, at its place in `positions`."""
 
     def of_batch(batch: pa.RecordBatch) -> dict[str, Any]:
-        weights, shap = weights_in(batch, mean_by), shap_in(batch, places)
-        return {"weight": weights.sum()} | {part: weights @ shap[part][:, j] for part, j in places.items()}
+        weights, shap = weights_in(batch, mean_by), shap_in(batch, positions)
+        return {"weight": weights.sum()} | {part: weights @ shap[part][:, j] for part, j in positions.items()}
 
     def result(sums: Totals) -> dict[str, float]:
-        return {part: float(sums[part][0] / (sums["weight"][0] or np.inf)) for part in places}
+        return {part: float(sums[part][0] / (sums["weight"][0] or np.inf)) for part in positions}
 
-    measure = totals(of_batch, by_name("exposure", *map(shap_column, places)))
-    return measure.then(result).known_as("exposure shifts", mean_by, *places.items())
+    measure = totals(of_batch, by_name("exposure", *map(shap_column, positions)))
+    return measure.then(result).known_as("exposure shifts", mean_by, *positions.items())
 
 
 def signed_sums(values: Matrix, weights: Vector) -> Vector:
-    """Return each feature's weighted sum of positive values, then each feature's of negative ones."""
+    """Return 2p weighted sums for p features: first of the positive values, then of the negative ones."""
     return np.concatenate([weights @ np.maximum(values, 0), weights @ np.minimum(values, 0)])

@@ -1,8 +1,9 @@
-"""mSHAP: contributions to a product of two models, from each model's own.
+"""mSHAP: the contributions to a product of two models, from each model's own SHAP values.
 
 After Matthews and Hartman, "mSHAP: SHAP Values for Two-Part Models". The `centred` rule is our own.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -15,6 +16,12 @@ from mshap_spark.errors import InputError
 from mshap_spark.stats.alignment import union, widen
 
 RULES: tuple[str, ...] = get_args(AlphaRule)
+
+_WEIGHTS: dict[str, Callable[[Matrix], Matrix]] = {
+    "absolute": np.abs,
+    "squared": np.square,
+    "raw": np.asarray,
+}
 
 # Below this share of Σ|s'|, the `raw` rule's denominator is rounding error, and counts as zero.
 _CANCELLED = 1e-9
@@ -29,7 +36,7 @@ class MshapResult:
     feature_names: list[str]
 
     def to_explanation(self, data: Any = None) -> Any:
-        """Give a `shap.Explanation`, for shap's own plots. `data` holds the feature values to show."""
+        """Return a `shap.Explanation`, for shap's own plots. `data` holds the feature values to show."""
         try:
             import shap
         except ImportError:
@@ -64,25 +71,29 @@ def require_rule(rule: str) -> None:
 
 
 def raw_contributions(a: Matrix, b: Matrix, mu_f: float, mu_g: float) -> Matrix:
-    """Give s'ⱼ = μg·aⱼ + μf·bⱼ + (aⱼ·B + bⱼ·A) / 2. A row sums to its product less μf·μg."""
+    """Return s'ⱼ = μg·aⱼ + μf·bⱼ + (aⱼ·B + bⱼ·A) / 2, where A and B are the row sums of a and b.
+
+    A row of s' sums to its product less μf·μg.
+    """
     return a * (mu_g + b.sum(axis=1, keepdims=True) / 2) + b * (mu_f + a.sum(axis=1, keepdims=True) / 2)
 
 
 def distribute_alpha(s: Matrix, alpha: float, rule: str, means: Vector) -> Matrix:
-    """Share α = μf·μg − μh among each row's s'. `means` are the portfolio's, by feature.
+    """Share α = μf·μg − μh among each row's s'. `means` has each feature's mean s' over the portfolio.
 
-    A book's own means add up to −α, so `centred` has nothing left to share. Another run's means
-    leave a remainder when the models differ, and that goes by absolute value.
+    A book's own means add up to −α, so after `centred` subtracts them nothing is left to share. Another run's
+    means leave a remainder if the models differ. That is spread in proportion to each contribution's size.
     """
     if rule == "centred":
-        s, alpha, rule = s - means, alpha + float(means.sum()), "absolute"
+        centred = s - means
+        return centred + (alpha + float(means.sum())) * _shares(centred, "absolute")
     return s + alpha * _shares(s, rule)
 
 
 def _shares(s: Matrix, rule: str) -> Matrix:
     if rule == "uniform":
         return np.full_like(s, 1 / s.shape[1])
-    weights = s if rule == "raw" else np.abs(s) if rule == "absolute" else np.square(s)
+    weights = _WEIGHTS[rule](s)
     total = weights.sum(axis=1, keepdims=True)
     usable = np.abs(total) > _CANCELLED * np.abs(weights).sum(axis=1, keepdims=True)
     return np.divide(weights, total, out=np.full_like(s, 1 / s.shape[1]), where=usable)
@@ -135,7 +146,7 @@ def _matrix(values: Any, argument: str) -> Matrix:
 
 
 def _scalar(value: Any, argument: str) -> float:
-    """shap repeats the base value for every row, so take that form too."""
+    """Read one number. shap repeats the base value for every row, so that form is accepted too."""
     distinct = np.unique(_numbers(value, argument))
     if len(distinct) != 1:
         raise InputError(f"{argument} must be one number.")

@@ -25,17 +25,18 @@ SAMPLE_ROWS = 2_000
 
 
 def parts(run: Run) -> str:
-    """Write part_shap, then check a sample of what was written against the libraries themselves."""
+    """Write part_shap, then check a sample of what was written against each model's own predictions."""
     book, n_policies = run.book, run.record.n_policies
     policies = book.policies(book.policy_id())
     n_tasks = tasks_for(run, by_policies=True)
     with worker_errors():
         run.write(PART_SHAP, explain_parts(book, policies.repartition(n_tasks)))
-    run.require_unchanged_input()  # Files that were rewritten as they were read may have given anything.
+    run.require_unchanged_input()  # A file that was rewritten while it was read makes the values unreliable.
     run.gate([_has_every_policy(run.read(PART_SHAP).count(), n_policies)])
     explained = Policies.of(run)
     run.gate(_rebuild_checks(book, *explained.scan(policy_sample(explained))))
-    return f"SHAP values for both models, in {n_tasks} task{'s' * (n_tasks > 1)}"
+    tasks = "1 task" if n_tasks == 1 else f"{n_tasks} tasks"
+    return f"SHAP values for both models, in {tasks}"
 
 
 STAGE = Stage(parts)
@@ -43,10 +44,11 @@ STAGE = Stage(parts)
 
 def policy_sample(policies: Policies) -> Measure[pa.RecordBatch]:
     """Draw the rows of part_shap that are checked here, and kept in policy_sample for the charts."""
-    n_policies, rank = policies.record.n_policies, F.xxhash64("policy_id", "exposure", *policies.record.parts)
+    n_policies = policies.record.n_policies
+    rank = F.xxhash64("policy_id", "exposure", *policies.record.parts)
 
     def result(found: pa.Table) -> pa.RecordBatch:
-        if len(found) < min(SAMPLE_ROWS, n_policies):
+        if len(found) < min(SAMPLE_ROWS, n_policies):  # Many rows have the same hash.
             found = draw_sample(policies.part_shap, rank, SAMPLE_ROWS, n_policies)
         return as_batch(found)
 

@@ -85,7 +85,7 @@ def product_in(record: Record, shifts: Mapping[str, float]) -> Product:
 
 
 def allocation_of(record: Record) -> Allocation:
-    """Return what `combine` settled. With it, any row of part_shap gives its contributions again."""
+    """Return the allocation that `combine` used. It turns any row of part_shap into its contributions."""
     assert record.alpha_rule is not None
     assert record.expected_value is not None
     means = np.array([record.state.raw_means[name] for name in record.feature_names])

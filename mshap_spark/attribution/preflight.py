@@ -1,4 +1,4 @@
-"""All that can be found wrong before any SHAP. Nothing here writes."""
+"""Find all that is wrong with the settings, the models and the input before any SHAP. Nothing here writes."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ from mshap_spark.attribution.provenance import day_checks, file_checks
 from mshap_spark.checks import Check
 from mshap_spark.errors import InputError
 from mshap_spark.models.part import Part
-from mshap_spark.portfolio import source as portfolio
+from mshap_spark.portfolio import source
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.expectations import validate
 from mshap_spark.portfolio.files.csv_files import WantedColumns
@@ -34,20 +34,19 @@ class Preflight(NamedTuple):
 
 
 def require_usable_settings(run: Run) -> None:
-    """A fault in what a later stage needs must not wait for hours to show."""
-    portfolio.require_local_path(run.config.portfolio)
-    # Before Spark, so that a wrong name shows in seconds.
-    _ = run.models
+    """Check every stage's settings now, so that a fault does not show only after hours of work."""
+    source.require_local_path(run.config.portfolio)
+    _ = run.models  # Loaded before Spark starts, so that a wrong name shows in seconds.
     for stage in run.configured_stages:
         stage.check_settings(run)
-    run.lake.exists(RUNS)
+    run.lake.exists(RUNS)  # Raises if the output cannot be used.
 
 
 def preflight(run: Run, refused: Refused | None = None, with_expectations: bool = True) -> Preflight:
-    """Pin the input and try the models on it. `refused` hears of policies that cannot be priced."""
+    """Pin the input and try the models on it. `refused` is called if the policies cannot be priced."""
     config = run.config
-    with portfolio.reading(config.portfolio):
-        pin = portfolio.pin(run.lake.spark, config.portfolio, _wanted(run, run.parts.values()), config.as_of)
+    with source.reading(config.portfolio):
+        pin = source.pin(run.lake.spark, config.portfolio, _wanted(run, run.parts.values()), config.as_of)
         found = _profiled(run, pin, refused, with_expectations)
         book = found.book
         checks = expectations(run, book) if with_expectations else []
@@ -78,7 +77,7 @@ def _wanted(run: Run, parts: Iterable[Part]) -> WantedColumns:
 
 
 def _profiled(run: Run, pin: InputPin, refused: Refused | None, will_validate: bool) -> Profile:
-    columns = portfolio.read(run.lake.spark, run.config.portfolio, pin)
+    columns = source.read(run.lake.spark, run.config.portfolio, pin)
     try:
         book = run.open_book(columns)
         columns = book.columns
@@ -103,7 +102,7 @@ def _measures_ahead(run: Run, book: Portfolio) -> list[Measure[Any]]:
 
 def _cut_backgrounds(run: Run) -> Iterator[Check]:
     asked = run.config.attribution.background or 0
-    for role, (part, _) in run.models.items():
+    for role, part in run.parts.items():
         if (taken := part.explainer.background_rows) < asked:
             message = (
                 f"{part.title} has so many columns that it takes {taken:,} of {asked:,} background rows."
@@ -112,11 +111,15 @@ def _cut_backgrounds(run: Run) -> Iterator[Check]:
 
 
 def _background_run(run: Run, book: Portfolio) -> str | None:
-    """Under the same models, share the reference's background too, so that a policy's split stays put."""
+    """Return the run whose policies are the background, or None to draw it from this book.
+
+    With the reference run's models, its background is used too, so that a policy's contributions do not
+    change with the book.
+    """
     reference = run.reference
     if reference is None or not book.needs_background or reference.feature_names != book.features:
         return None
     is_same = all(
-        reference.model(role) == (source.name, source.version) for role, (_, source) in run.models.items()
+        reference.model(role) == (model.name, model.version) for role, (_, model) in run.models.items()
     )
     return (reference.state.background_run or reference.run_id) if is_same else None

@@ -15,8 +15,9 @@ from mshap_spark.parts import premium_of
 class Scale:
     """How one part's link-scale values become response-scale ones.
 
-    Exposure as a feature is 1 for every policy, so its mean effect tells no two apart. That mean is
-    the `shift`: it moves from the feature into the base. Left in, it would pass for the main driver.
+    If exposure is a feature, it is 1 for every policy, so its mean SHAP value says nothing about any of them.
+    That mean is the `shift`, which is moved from the feature into the base. Otherwise exposure would look
+    like the main driver.
     """
 
     link: str
@@ -48,9 +49,8 @@ class Product:
 
     def raw(self, shap: Mapping[str, Matrix]) -> Matrix:
         """Return the contributions before α is shared: s' in the paper."""
-        (a, mu_f), (b, mu_g) = (
-            (each.contributions(shap[part]), each.base) for part, each in self.scales.items()
-        )
+        a, b = (scale.contributions(shap[part]) for part, scale in self.scales.items())
+        mu_f, mu_g = (scale.base for scale in self.scales.values())
         return raw_contributions(a, b, mu_f, mu_g)
 
 

@@ -1,4 +1,4 @@
-"""Checks of the portfolio's source: how its files were read, and whether it is of the run's day."""
+"""Check the portfolio's source: how its files were read, and whether it dates from the run's day."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from mshap_spark.checks import Check
 from mshap_spark.config.days import today
 from mshap_spark.errors import listing
-from mshap_spark.portfolio import source as portfolio
+from mshap_spark.portfolio import source
 from mshap_spark.portfolio.files.dialect import Dialect
 from mshap_spark.portfolio.files.totals import shown
 from mshap_spark.portfolio.pin import InputPin
@@ -21,7 +21,7 @@ def file_checks(run: Run, pin: InputPin, book: Portfolio) -> Iterator[Check]:
     names = [
         name for name in dict.fromkeys([*book.features, *book.roles.values()]) if name in book.columns.names
     ]
-    for name, file in portfolio.blank_in_a_file(run.lake.spark, run.config.portfolio, pin, names).items():
+    for name, file in source.blank_in_a_file(run.lake.spark, run.config.portfolio, pin, names).items():
         message = (
             f"{name!r} is null throughout {file}, though other files have it. Does that one lack the column?"
         )
@@ -64,9 +64,9 @@ def _unread(names: list[str]) -> Iterator[Check]:
 
 
 def day_checks(run: Run, pin: InputPin) -> Iterator[Check]:
-    """A backfill that reads today's book would put it on the record as an earlier one."""
+    """Check that a backfill does not read a later book, and record it under an earlier day."""
     section, day = run.config.portfolio, run.config.as_of
-    name, written = portfolio.title(section), pin.committed or pin.newest_file
+    name, written = source.title(section), pin.committed or pin.newest_file
     if day >= today() or day.isoformat() in str(section.path or section.table):
         return
     last = datetime.fromtimestamp(written / 1e6, UTC).date() if written else today()  # A view has no date.

@@ -21,7 +21,7 @@ _SLICE_ROWS = 8_192  # Serverless does not let us set Arrow's batch size, so mem
 
 @dataclass(frozen=True)
 class Scorer:
-    """What a worker is sent. It needs neither MLflow nor the registry."""
+    """The models as they are sent to a worker, which then needs neither MLflow nor the registry."""
 
     parts: dict[str, Part]
     features: list[str]
@@ -31,12 +31,11 @@ class Scorer:
         return cls({role: part.for_workers() for role, part in book.parts.items()}, book.features)
 
     def score(self, batch: pd.DataFrame, role: str) -> tuple[Vector, Matrix]:
-        """Give a part's predictions, and its link-scale values under the whole run's features."""
+        """Return a part's predictions, and its link-scale SHAP values with a column for each run feature."""
         part = self.parts[role]
         phi = part.shap_values(named_features(batch, self.features))
-        return LINKS[part.link].to_response(part.base_value + phi.sum(axis=1)), widen(
-            phi, part.features, self.features
-        )
+        predicted = LINKS[part.link].to_response(part.base_value + phi.sum(axis=1))
+        return predicted, widen(phi, part.features, self.features)
 
     def __call__(self, batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         for batch in batches:
@@ -55,7 +54,7 @@ class Scorer:
 
 
 def explain_parts(book: Portfolio, policies: DataFrame) -> DataFrame:
-    """Give part_shap's columns. Flat columns cross to Python faster, so Spark builds the arrays."""
+    """Return part_shap's columns. Spark builds the arrays, since flat columns cross from Python faster."""
     added = [name for role in book.parts for name in (role, *_shap_columns(role, book.features))]
     schema = ", ".join(
         [*(f"{name} {kind}" for name, kind in policies.dtypes), *(f"{name} double" for name in added)]

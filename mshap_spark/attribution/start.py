@@ -20,7 +20,7 @@ from mshap_spark.storage.migration import migrate
 
 
 def start(run: Run) -> str:
-    """No SHAP is spent until the config, the models and the input have all been found usable."""
+    """Check the config, the models and the input before any time is spent on SHAP, then open the record."""
     require_usable_settings(run)
     lineage.experiment_id(run.config.mlflow)
     found = preflight(run, refused=partial(_record_refusal, run))
@@ -34,7 +34,7 @@ STAGE = Stage(start)
 
 
 def _record_refusal(run: Run, columns: Columns, pin: InputPin, error: InputError) -> None:
-    """What cannot be priced at all goes on the record too, unless an earlier attempt achieved something."""
+    """Record a run whose input cannot be priced, unless that would replace an earlier attempt's work."""
     if (run.earlier and run.earlier.state.stages) or run.run_id in run.lake.damaged:
         return
     book = paired(columns, run.parts, run.config.portfolio.roles)
@@ -55,7 +55,8 @@ def _record(run: Run, book: Portfolio, pin: InputPin, n_policies: int, backgroun
     models: dict[str, Any] = {}
     for role, (_, source) in run.models.items():
         part = book.parts[role]
-        base = math.nan if part.explainer.background_rows else part.base_value  # A refused book gives none.
+        # A refused book gives no background, and a part that still needs one has no base value.
+        base = math.nan if part.explainer.background_rows else part.base_value
         fields = {"model": source.name, "version": source.version, "link": part.link, "base": base}
         fields["exposure_as"] = run.config.parts[role].exposure_as
         models |= {f"{role}_{name}": value for name, value in fields.items()}

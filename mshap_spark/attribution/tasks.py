@@ -7,16 +7,17 @@ from mshap_spark.runs.run import Run
 from mshap_spark.spark.tasks import cluster_width
 
 _FEWEST_TASK_ROWS = 1_000
+_FEWEST_SLOW_TASK_ROWS = 20
 
 
 def tasks_for(run: Run, by_policies: bool = False) -> int:
-    """Give the configured number, or else the cluster's width: less, `by_policies`, for a small book."""
+    """Return portfolio.partitions, or else the cluster's width. With `by_policies`, a small book gets fewer."""
     if run.config.portfolio.partitions:
         return run.config.portfolio.partitions
     return task_count(run.book, run.record.n_policies) if by_policies else cluster_width(run.lake.spark)
 
 
 def task_count(book: Portfolio, n_rows: int) -> int:
-    """Keep every core busy, whether the input is one file or thousands."""
+    """Return enough tasks to keep every core busy, however many files the input has, but no tiny ones."""
     width = cluster_width(book.columns.frame.sparkSession)
-    return min(width, math.ceil(n_rows / (20 if book.is_slow else _FEWEST_TASK_ROWS)))
+    return min(width, math.ceil(n_rows / (_FEWEST_SLOW_TASK_ROWS if book.is_slow else _FEWEST_TASK_ROWS)))

@@ -1,4 +1,4 @@
-"""The `check` command: all that `start` looks at, with nothing written."""
+"""The `check` command: every check of the start stage, with nothing written."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ from mshap_spark.config import Config
 from mshap_spark.display.terminal import money, note, progress, show, show_line
 from mshap_spark.models.sources import mlflow_at
 from mshap_spark.pipeline.plan import all_stages, configured_stages
-from mshap_spark.portfolio.features import named_features
+from mshap_spark.portfolio.features import feature_keys, named_features
 from mshap_spark.report.summary import against_expected, show_checks
 from mshap_spark.runs import lineage
 from mshap_spark.runs.run import Run
@@ -25,36 +25,39 @@ _SAMPLE_ROWS = 20_000
 
 
 def check(config: Config, lake: Lake) -> None:
-    """Raise what a run would raise at its start."""
+    """Show what a run would find, and raise any error that its start stage would raise."""
     run = Run(config, RunWriter(lake, None, None, None), all_stages(), note)
     with mlflow_at(lineage.stores(config)):
         with progress("models"):
             _ = run.models
         with progress("portfolio"):
             require_usable_settings(run)
-            # The derived suite repeats what the profile finds, and takes seconds.
+            # Great Expectations takes seconds, and our default suite repeats what the profile finds.
             found = preflight(run, with_expectations=bool(config.gates.expectations))
             enforce(found.checks)
-            lines, sizes = _price_a_sample(found)
+            lines, size_checks = _price_a_sample(found)
     for role, (part, source) in run.models.items():
-        features = f"{len(part.features)} feature{'s' * (len(part.features) != 1)}"
+        features = "1 feature" if len(part.features) == 1 else f"{len(part.features)} features"
         show_line(role.capitalize(), f"{source.name}, version {source.version}: {features}, {part.link} link")
     show_line("Policies", f"{found.n_policies:,} in {found.book.columns.title}")
     for label, text in lines:
         show_line(label, text)
     show_line("Stages", ", ".join(configured_stages(config)))
-    show_checks(checks := [*found.checks, *sizes])
+    checks = [*found.checks, *size_checks]
+    show_checks(checks)
     is_clear = all(each.passed for each in checks)
     show("", f"{config.name} {'is ready to run' if is_clear else 'can run, but read its warnings first'}.")
 
 
 def _price_a_sample(found: Preflight) -> tuple[list[tuple[str, str]], Iterator[Check]]:
-    """A wrong `exposure_as` or link passes every gate, but shows in the size of the prices."""
+    """Price a sample, and return the summary's lines and the checks of the prices' size.
+
+    A wrong `exposure_as` or link passes every gate, and shows only in that size.
+    """
     book = found.book
     rows = book.policies(book.policy_id())
-    sample = draw_sample(
-        rows, F.xxhash64(*rows.columns[:2], *rows.columns[4:]), _SAMPLE_ROWS, found.n_policies
-    ).to_pandas()
+    rank = F.xxhash64("policy_id", "exposure", *feature_keys(book.features))
+    sample = draw_sample(rows, rank, _SAMPLE_ROWS, found.n_policies).to_pandas()
     frame = named_features(sample, book.features)
     frequency, severity = (part.predict(frame) for part in book.parts.values())
     premium, cost = float(np.mean(frequency * severity)), float(severity.mean())

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
-from mshap_spark.errors import MshapError
+from mshap_spark.errors import GateError, MshapError
 
 if TYPE_CHECKING:
     from mshap_spark.config import Config
@@ -54,8 +54,9 @@ def demo(
     run(config)
     from mshap_spark.report.page import write_report
 
-    write_report(*_opened(config, None), page := config.with_name("report.html"), None)
-    program, path = _as_typed(), shlex.quote(str(config))
+    page = config.with_name("report.html")
+    write_report(*_config_and_lake(config, None), page, None)
+    program, path = _program_name(), shlex.quote(str(config))
     query = "SELECT feature, mean_abs FROM latest_feature_importance WHERE part = 'premium' ORDER BY 2 DESC"
     show("", "Next:", f"  {program} explain {path} 17", f'  {program} sql {path} "{query}"')
     show(f"  {program} export {path} {shlex.quote(str(config.with_name('factors.xlsx')))}")
@@ -86,7 +87,7 @@ def init(
     models = {"frequency": frequency, "severity": severity}
     still_open = init(Request(portfolio, models, table, exposure_as, tracking_uri, config))
     show("", f"Wrote {config}. {'Fill in what only you know:' if still_open else 'Check the columns above.'}")
-    show(*(f"  {line}" for line in still_open), f"Next: {_as_typed()} check {shlex.quote(str(config))}")
+    show(*(f"  {line}" for line in still_open), f"Next: {_program_name()} check {shlex.quote(str(config))}")
 
 
 @app.command()
@@ -94,10 +95,10 @@ def check(config: ConfigFile, as_of: Day = None, var: Variables = None) -> None:
     """Test a config, its models and its columns, and write nothing."""
     from mshap_spark.config.variables import from_arguments
 
-    with _spark_under_way(config, from_arguments(var), as_of, is_whole_run=False):
+    with _starting_spark(config, from_arguments(var), as_of, is_whole_run=False):
         from mshap_spark.cli.check import check
 
-        check(*_opened(config, var, as_of))
+        check(*_config_and_lake(config, var, as_of))
 
 
 @app.command()
@@ -110,7 +111,7 @@ def run(
         str | None,
         typer.Option(
             metavar="A,B",
-            help="Some of: start, parts, combine, relativities, drift, publish, or an optional stage.",
+            help="Some of: start, parts, combine, publish, or an analysis by its key in the config.",
         ),
     ] = None,
     as_of: Day = None,
@@ -123,7 +124,7 @@ def run(
     from mshap_spark.config.variables import from_arguments
 
     variables = from_arguments(var)
-    with _spark_under_way(config, variables, as_of, is_whole_run=stages is None and not skip_complete):
+    with _starting_spark(config, variables, as_of, is_whole_run=stages is None and not skip_complete):
         from mshap_spark.pipeline.run import run
 
         run(
@@ -151,7 +152,7 @@ def explain(
     """Show one policy's price, from the portfolio mean up."""
     from mshap_spark.report.explain import explain_policy
 
-    explain_policy(*_opened(config, var), policy_id, run_id, surrogate)
+    explain_policy(*_config_and_lake(config, var), policy_id, run_id, surrogate)
 
 
 @app.command(context_settings=DASHES_ALLOWED)
@@ -167,7 +168,7 @@ def sql(
     """Query the output tables and views by their bare names."""
     from mshap_spark.cli.sql import run_query
 
-    run_query(_opened(config, var)[1], query, run_id, csv)
+    run_query(_config_and_lake(config, var)[1], query, run_id, csv)
 
 
 @app.command()
@@ -189,7 +190,7 @@ def export(
     """Write the rating factors, as agreed."""
     from mshap_spark.report.export.command import export_factors
 
-    export_factors(*_opened(config, var), file, part, run_id, surrogate)
+    export_factors(*_config_and_lake(config, var), file, part, run_id, surrogate)
 
 
 @app.command()
@@ -203,10 +204,10 @@ def report(
     from mshap_spark.config.variables import from_arguments
     from mshap_spark.display.terminal import progress, show
 
-    with _spark_under_way(config, from_arguments(var), None, is_whole_run=False), progress("report"):
+    with _starting_spark(config, from_arguments(var), None, is_whole_run=False), progress("report"):
         from mshap_spark.report.page import write_report
 
-        written = write_report(*_opened(config, var), file, run_id)
+        written = write_report(*_config_and_lake(config, var), file, run_id)
     show(f"{file} has the report of run {written}.")
 
 
@@ -220,11 +221,11 @@ def prune(
     """Drop old runs' per-policy rows, and compact. Aggregates and approved or reference runs stay."""
     from mshap_spark.cli.prune import prune_book
 
-    prune_book(*_opened(config, var), keep, dry_run)
+    prune_book(*_config_and_lake(config, var), keep, dry_run)
 
 
 def main() -> None:
-    """Return on success and raise on failure: a Databricks task fails even on SystemExit(0)."""
+    """Run the command line. Success returns, since a Databricks task fails even on SystemExit(0)."""
     _quieten_mlflow()
     # An ASCII log must not fail a finished run over a × or a bar.
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -235,7 +236,8 @@ def main() -> None:
         if ended.code:
             raise
     except MshapError as error:
-        _fail(f"{'A gate failed' if error.exit_status == 3 else 'Error'}: {error}", error.exit_status)
+        heading = "A gate failed" if isinstance(error, GateError) else "Error"
+        _fail(f"{heading}: {error}", error.exit_status)
     except ModuleNotFoundError as error:
         if error.name not in ("pyspark", "py4j"):
             raise
@@ -243,6 +245,7 @@ def main() -> None:
 
 
 def _run_command() -> None:
+    """Run the command, naming any damaged table. The tables are imported only after an error, for speed."""
     try:
         app(prog_name="mshap-spark")
     except Exception as error:
@@ -254,10 +257,13 @@ def _run_command() -> None:
         raise
 
 
-def _spark_under_way(
+def _starting_spark(
     config: Path, variables: Mapping[str, str], as_of: str | None, is_whole_run: bool
 ) -> AbstractContextManager[None]:
-    """If pyspark is imported already, we are a guest in some program, and leave its process alone."""
+    """Start Spark's JVM early, so that it boots while Python imports the rest.
+
+    If pyspark is imported already, we are inside another program, and leave its process alone.
+    """
     if "pyspark" in sys.modules or not config.is_file():  # A pipe can be read only once.
         return nullcontext()
     from mshap_spark.analyses.registry import load_config
@@ -268,7 +274,9 @@ def _spark_under_way(
     return starting_early(settings.catalog_folder, is_whole_run)
 
 
-def _opened(config: Path, variables: list[str] | None, as_of: str | None = None) -> "tuple[Config, Lake]":
+def _config_and_lake(
+    config: Path, variables: list[str] | None, as_of: str | None = None
+) -> "tuple[Config, Lake]":
     from mshap_spark.analyses.registry import load_config, open_lake
     from mshap_spark.config.days import read_day
     from mshap_spark.config.variables import from_arguments
@@ -293,14 +301,12 @@ def _quieten_mlflow() -> None:
     logging.getLogger("alembic.runtime.migration").disabled = True
 
 
-def _as_typed() -> str:
-    """Name this program so that the suggestion works even where its environment is not activated."""
+def _program_name() -> str:
+    """Return the command that starts this program, even if its environment is not activated."""
     from shutil import which
 
     from mshap_spark.display.terminal import nearby
 
-    return (
-        "mshap-spark"
-        if which("mshap-spark") or Path(sys.argv[0]).name != "mshap-spark"
-        else shlex.quote(nearby(sys.argv[0]))
-    )
+    if which("mshap-spark") or Path(sys.argv[0]).name != "mshap-spark":
+        return "mshap-spark"
+    return shlex.quote(nearby(sys.argv[0]))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from mshap_spark.analyses.registry import ANALYSES
 from mshap_spark.config import SQLITE, is_uri
 from mshap_spark.errors import closest, listing
 
@@ -17,18 +18,13 @@ ROLES = {  # Each role's meaning, and its usual column names in lower case witho
     "claim_count": ("The number of claims", r"(n|nb|num(ber)?(of)?)?claims|claims?(nb|count|num(ber)?)"),
     "claim_amount": ("Their total cost", r"(total)?(claims?|loss)?(amount|cost|incurred)(\(\D*\))?"),
 }
-WAYS = "offset, weight, feature or none"
+EXPOSURE_CHOICES = "offset, weight, feature or none"
 
 _OPTIONAL = """
 # report: {currency: EUR}
 # attribution: {mean: exposure}  # By default, every row counts alike in a mean.
 
-# Each of these stages runs only when its key is present.
-# fidelity: {}
-# decomposition: {}
-# fairness: {protected: [COLUMN]}
-# surrogate: {}
-# xper: {}"""
+# Each of these stages runs only when its key is present."""
 
 
 class Request(NamedTuple):
@@ -87,14 +83,15 @@ def draft(
         yield Line(f"{role}:")
         yield Line(f"  model: {_yaml(_relative(request.path, request.models[role]))}")
         if role == "frequency":
-            remark = "" if request.exposure_as else f"Say how training used exposure: {WAYS}."
+            remark = "" if request.exposure_as else f"Say how training used exposure: {EXPOSURE_CHOICES}."
             yield Line(f"  exposure_as: {request.exposure_as or ''}".rstrip(), remark, bool(remark))
         yield from _option_lines(model, columns)
     yield from (Line("output:"), Line("  path: out", "Or, for named tables,  schema: catalog.schema"))
     if uri := request.tracking_uri:
         uri = SQLITE + _relative(request.path, uri.removeprefix(SQLITE)) if uri.startswith(SQLITE) else uri
         yield from (Line("mlflow:"), Line(f"  tracking_uri: {_yaml(uri)}"))
-    yield Line(_OPTIONAL)
+    examples = [f"# {each.name}: {each.example}" for each in ANALYSES if each.is_optional]
+    yield Line("\n".join([_OPTIONAL, *examples]))
 
 
 def _portfolio_lines(request: Request, roles: Mapping[str, str]) -> Iterator[Line]:
@@ -139,8 +136,8 @@ def _folded(name: str) -> str:
 
 def _relative(config: Path, location: str) -> str:
     """Make a path relative to the config's folder. An absolute path or a URI stays as it is."""
-    is_whole = is_uri(location) or Path(location).expanduser().is_absolute()
-    return location if is_whole else os.path.relpath(location, config.resolve().parent)
+    is_absolute = is_uri(location) or Path(location).expanduser().is_absolute()
+    return location if is_absolute else os.path.relpath(location, config.resolve().parent)
 
 
 def _yaml(value: str) -> str:

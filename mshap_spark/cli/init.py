@@ -5,7 +5,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import get_args
 
-from mshap_spark.cli.draft import ROLES, WAYS, Model, Request, draft, find_roles
+from mshap_spark.cli.draft import EXPOSURE_CHOICES, ROLES, Model, Request, draft, find_roles
 from mshap_spark.config import SQLITE, ExposureAs, MlflowConfig, PartOptions, PortfolioConfig
 from mshap_spark.display.files import require_folder, write_whole
 from mshap_spark.display.terminal import progress, show_line
@@ -49,7 +49,7 @@ def _check_request(request: Request) -> None:
         raise InputError(f"{request.path} exists, and init writes over nothing. Name another with --config.")
     require_folder(request.path)
     if request.exposure_as not in (None, *get_args(ExposureAs)):
-        raise InputError(f"--exposure-as is {WAYS}, not {request.exposure_as!r}.")
+        raise InputError(f"--exposure-as is {EXPOSURE_CHOICES}, not {request.exposure_as!r}.")
     if not all((request.portfolio, *request.models.values())):
         raise InputError("The portfolio and both models need a name, and one is empty.")
 

@@ -8,7 +8,7 @@ from mshap_spark.storage.lake import Lake
 
 
 def prune_book(config: Config, lake: Lake, keep: int, dry_run: bool) -> None:
-    judged = verdicts(config, lake, keep, all_stages().values())
+    decided = verdicts(config, lake, keep, all_stages().values())
     dropped = "would be dropped" if dry_run else "dropped"
     rows = [
         (
@@ -17,14 +17,14 @@ def prune_book(config: Config, lake: Lake, keep: int, dry_run: bool) -> None:
             f"{each.record.n_policies:,}",
             f"kept: {each.kept_because}" if each.kept_because else dropped,
         )
-        for each in judged
+        for each in decided
         if each.record.pruned_at is None
     ]
     if not dry_run:
         with progress("prune"):
-            prune(lake, judged)
+            prune(lake, decided)
         with progress("compact"):
-            damage = compact(lake, judged)
+            damage = compact(lake, decided)
         for error in damage:
             note(f"Warning: {error}")
     show(table(["Run", "Status", "Policies", "Per-policy rows"], rows, right=[2]))

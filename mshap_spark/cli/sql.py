@@ -23,7 +23,10 @@ def run_query(lake: Lake, query: str, run_id: str | None, as_csv: bool) -> None:
         lake.spark.sql(text).createOrReplaceTempView(name)
     with query_errors():
         result = lake.spark.sql(query)
-        _write_csv(result) if as_csv else _show(result)
+        if as_csv:
+            _write_csv(result)
+        else:
+            _show(result)
 
 
 def _show(result: DataFrame) -> None:

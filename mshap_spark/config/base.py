@@ -1,4 +1,4 @@
-"""What every section of the config is made of."""
+"""The base class of every config section, and the types of its values."""
 
 import os
 import re
@@ -24,30 +24,31 @@ def is_uri(location: str) -> bool:
     return re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", location) is not None
 
 
-def _anchor(location: str, info: ValidationInfo) -> str:
+def _absolute(location: str, info: ValidationInfo) -> str:
+    """Make a local path absolute, starting from the config's folder."""
     if is_uri(location) or not info.context:
         return location
     # Links are not followed: `latest.csv` keeps its name wherever it points.
     return os.path.abspath(info.context["folder"] / os.path.expanduser(location))  # noqa: PTH100, PTH111
 
 
-def _anchor_database(uri: str, info: ValidationInfo) -> str:
-    return SQLITE + _anchor(uri.removeprefix(SQLITE), info) if uri.startswith(SQLITE) else uri
+def _absolute_database(uri: str, info: ValidationInfo) -> str:
+    return SQLITE + _absolute(uri.removeprefix(SQLITE), info) if uri.startswith(SQLITE) else uri
 
 
-def _not_a_switch(value: Any) -> Any:
-    if isinstance(value, bool):  # It would pass for 1.
+def _not_a_boolean(value: Any) -> Any:
+    if isinstance(value, bool):  # pydantic would read `true` as 1.
         raise ValueError("give a number of rows, such as 1000")
     return value
 
 
-SampleSize = Annotated[int, BeforeValidator(_not_a_switch), Field(ge=1, le=MOST_BACKGROUND)]
+SampleSize = Annotated[int, BeforeValidator(_not_a_boolean), Field(ge=1, le=MOST_BACKGROUND)]
 Seed = Annotated[int, Field(ge=0, lt=2**31)]
 Text = Annotated[str, Field(min_length=1)]
 Location = Annotated[
-    Text, BeforeValidator(lambda v: str(v) if isinstance(v, PathLike) else v), AfterValidator(_anchor)
+    Text, BeforeValidator(lambda v: str(v) if isinstance(v, PathLike) else v), AfterValidator(_absolute)
 ]
-Database = Annotated[Text, AfterValidator(_anchor_database)]
+Database = Annotated[Text, AfterValidator(_absolute_database)]
 
 
 class Section(BaseModel):

@@ -14,7 +14,10 @@ def end_of(day: date) -> datetime:
 
 
 def read_day(given: date | str) -> date:
-    """Refuse the future: such a run would be the book's latest until then. East of UTC it may be tomorrow."""
+    """Parse --as-of. A future day is refused, since its run would stay the book's latest until then.
+
+    Tomorrow is allowed: east of UTC, it may be that day already.
+    """
     try:
         day = given.date() if isinstance(given, datetime) else date.fromisoformat(str(given))
     except ValueError:

@@ -9,7 +9,7 @@ from mshap_spark.config.levels import Level, require_once, truth_as_text
 
 
 class EngineFactor(Section):
-    """A factor as the rating engine has it. `levels` maps each of its levels to one of ours."""
+    """A factor as the rating engine names it. `levels` maps each of the engine's levels to one of ours."""
 
     name: Text | None = None
     levels: Annotated[dict[Level, Level], Field(min_length=1)] | None = None

@@ -8,7 +8,7 @@ from mshap_spark.config.base import Section, Text
 
 
 class Expectation(Section):
-    """One of Great Expectations' own. Its arguments stand beside `type`, or under `kwargs`."""
+    """An expectation from Great Expectations. Its arguments go beside `type`, or under `kwargs`."""
 
     model_config = ConfigDict(extra="allow")
 

@@ -1,4 +1,4 @@
-"""Reading the config, and wording its faults."""
+"""Read a config from YAML or a mapping, and describe what is wrong with it."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from mshap_spark.config.days import today
 from mshap_spark.config.sections import Config, ExposureAs
-from mshap_spark.config.variables import filled
+from mshap_spark.config.variables import fill_variables
 from mshap_spark.errors import InputError, closest
 
 MOST_BYTES = 2_000_000
@@ -32,7 +32,7 @@ def read_config(
         settings, folder, title = _read_yaml(Path(source)), Path(source).resolve().parent, str(source)
     _require_bounded(settings, title)
     as_of = as_of or today()
-    settings = filled(settings, variables or {}, as_of)
+    settings = fill_variables(settings, variables or {}, as_of)
     try:
         config = model.model_validate(settings, context={"folder": folder})
     except ValidationError as error:
@@ -45,7 +45,9 @@ def _require_bounded(settings: Any, title: str) -> None:
     waiting, count = [settings], 0
     while waiting:
         value = waiting.pop()
-        inner = value.values() if isinstance(value, Mapping) else value if isinstance(value, list) else ()
+        if not isinstance(value, Mapping | list):
+            continue
+        inner = value.values() if isinstance(value, Mapping) else value
         if (count := count + len(inner)) > MOST_VALUES:
             raise InputError(
                 f"{title} holds over {MOST_VALUES:,} values, which is the limit. Shorten its lists."
@@ -54,9 +56,10 @@ def _require_bounded(settings: Any, title: str) -> None:
 
 
 def describe_errors(title: str, error: ValidationError, root: type[BaseModel]) -> str:
-    """Word all of pydantic's findings for someone who has only the YAML in front of them."""
+    """Describe all of pydantic's errors for someone who has only the YAML in front of them."""
     lines = dict.fromkeys(f"  {_describe(finding, root)}" for finding in error.errors())
-    return "\n".join([f"{title} has {len(lines)} problem{'s' * (len(lines) > 1)}:", *lines])
+    problems = "1 problem" if len(lines) == 1 else f"{len(lines)} problems"
+    return "\n".join([f"{title} has {problems}:", *lines])
 
 
 def _describe(finding: Mapping[str, Any], root: type[BaseModel]) -> str:
@@ -80,7 +83,7 @@ def _describe(finding: Mapping[str, Any], root: type[BaseModel]) -> str:
 
 def _keys_under(root: type[BaseModel], path: list[str]) -> list[str]:
     section = root
-    for key in path:  # A step that is no field is a list's position, or a key of the user's own.
+    for key in path:  # Skip a list's position, and a key that the user chose.
         if key in section.model_fields:
             section = next(_sections_in(section.model_fields[key].annotation), section)
     return [field.alias or name for name, field in section.model_fields.items()]

@@ -39,11 +39,11 @@ class PortfolioConfig(Section):
     @field_validator("encoding")
     @classmethod
     def _one_byte_or_unicode(cls, name: str | None) -> str | None:
+        if name is None:
+            return None
         with suppress(LookupError):
-            known = name and codecs.lookup(name).name.removesuffix("-sig")
-            if known in (None, "utf-8", "utf-16-le", "utf-16-be") or re.fullmatch(
-                r"cp125\d|iso8859-\d+", str(known)
-            ):
+            known = codecs.lookup(name).name.removesuffix("-sig")
+            if re.fullmatch(r"utf-8|utf-16-[lb]e|cp125\d|iso8859-\d+", known):
                 return known
         raise ValueError(
             "give utf-8, a Windows code page such as cp1250, or a part of ISO 8859. UTF-16 needs no key"

@@ -1,4 +1,4 @@
-"""The config's keys."""
+"""The config's top level and its smaller sections, and the base class of an analysis's section."""
 
 from collections.abc import Callable
 from datetime import date
@@ -29,7 +29,7 @@ def _names_or_codes(value: Any, read: Callable[[Any], Any]) -> Any:
 
 
 class PartOptions(Section):
-    """What a model cannot say for itself."""
+    """The facts about a model that it does not store itself."""
 
     exposure_as: ExposureAs = "none"
     features: list[Text] | dict[str, Text] | None = None
@@ -45,7 +45,7 @@ class PartConfig(PartOptions):
 
 
 class FrequencyConfig(PartConfig):
-    exposure_as: ExposureAs = Field()  # No default: a wrong guess would scale every price in silence.
+    exposure_as: ExposureAs = Field()  # No default: a wrong guess would silently scale every price.
 
 
 class OutputConfig(Section):
@@ -108,7 +108,7 @@ class Config(Section):
 
     @property
     def catalog_folder(self) -> Path | None:
-        """Where a local Spark keeps named tables. Only a config that names some pays for a catalog."""
+        """Where a local Spark keeps named tables. None if the config names none, since a catalog is slow."""
         return self.folder if self.portfolio.table or self.output.schema_name else None
 
     @property

@@ -12,7 +12,7 @@ AS_OF = "as_of"
 _NAME = r"[A-Za-z_]\w*"
 
 
-def filled(settings: Any, given: Mapping[str, Any], as_of: date) -> Any:
+def fill_variables(settings: Any, given: Mapping[str, Any], as_of: date) -> Any:
     """Fill in the declared variables. Any other `${…}` stays as it is: it may be part of a column's name."""
     if not isinstance(settings, Mapping):
         return settings

@@ -1,4 +1,4 @@
-"""What only a whole column of numbers can show: a row of totals, mixed currencies, and percentages."""
+"""Faults that show only in a whole column of numbers: a row of totals, mixed currencies, and percentages."""
 
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from mshap_spark.portfolio.numbers import unit
 from mshap_spark.spark.batches import vector
 from mshap_spark.spark.scan import Measure
 
-_FEWEST_TERMS = 5  # Fewer may add up to another policy's value by chance.
+_FEWEST_TERMS = 5  # Fewer values than this may add up to another policy's by chance.
 _SIGNS = {"eur": "€", "gbp": "£", "usd": "$", "us$": "$", "jpy": "¥", "inr": "₹", "fr": "chf", "sfr": "chf"}
 
 
@@ -25,7 +25,7 @@ class ColumnSums(NamedTuple):
     largest: float = -np.inf
     n_positive: int = 0
     n_percent: int = 0  # Values written with a percent sign.
-    largest_plain: float = 0  # In size, of the values written with no sign.
+    largest_plain: float = 0  # The largest absolute value with no currency or percent sign.
     currencies: frozenset[str] = frozenset()
 
     def merged(self, other: "ColumnSums") -> "ColumnSums":

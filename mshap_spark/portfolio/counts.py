@@ -56,7 +56,7 @@ def count_levels(
 
 class _Repeats(NamedTuple):
     n_rows: int
-    example: bytes | None  # The first of their ids, in the alphabet.
+    example: bytes | None  # The first of their ids, in alphabetical order.
 
 
 def repeated_ids(policy_id: Column) -> Measure[Check]:

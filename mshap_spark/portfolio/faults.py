@@ -1,4 +1,4 @@
-"""Values that cannot be priced: text among numbers, a negative exposure, and the like."""
+"""Find values that cannot be priced: text among numbers, a negative exposure, and the like."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from mshap_spark.spark.scan import Measure
 
 
 class _Fault(NamedTuple):
-    """Rows that cannot be priced: `found` is null for a sound row, else the value to show."""
+    """One kind of fault in one column. `found` is null for a good row, else the value to show."""
 
     column: str
     found: Column
@@ -38,7 +38,7 @@ class _Found(NamedTuple):
 
 
 def number_columns(book: Portfolio) -> list[str]:
-    """Give the columns that are read as numbers."""
+    """Return the names of the columns that are read as numbers."""
     numeric = [f.column for f in book.inputs if not (f.levels or f.is_exposure or f.is_time)]
     return list(dict.fromkeys([*numeric, *(column for key, column in book.roles.items() if key != "id")]))
 
@@ -46,17 +46,17 @@ def number_columns(book: Portfolio) -> list[str]:
 def faulty_values(book: Portfolio) -> Measure[list[str]]:
     """Return a message for each kind of fault that some row has, with a count and an example."""
     faults = [*_faults(book), *_missing_faults(book)]
+    n_faults = len(faults)  # `faults` holds Spark columns, so `of_batch` cannot take it to a worker.
     found = [fault.found.cast("string") for fault in faults] or [F.lit(None).cast("string")]
 
     def of_batch(batch: pa.RecordBatch) -> _Found:
         rows = batch["faults"].drop_null()
-        by_fault = (
-            pc.list_element(rows, k).drop_null().cast(pa.binary())
-            for k in range(n_faults if len(rows) else 0)
-        )
-        return _Found(
-            len(batch), {k: (len(each), pc.min(each).as_py()) for k, each in enumerate(by_fault) if len(each)}
-        )
+        examples = {}
+        for k in range(n_faults if len(rows) else 0):
+            values = pc.list_element(rows, k).drop_null().cast(pa.binary())
+            if len(values):
+                examples[k] = len(values), pc.min(values).as_py()
+        return _Found(len(batch), examples)
 
     def result(state: _Found | None) -> list[str]:
         n_rows, examples = state or _Found(0, {})
@@ -67,8 +67,7 @@ def faulty_values(book: Portfolio) -> Measure[list[str]]:
             for k, (count, example) in sorted(examples.items())
         ]
 
-    n_faults = len(faults)
-    # One column for them all, null for a sound row, so that next to nothing is sent to Python.
+    # One column for them all, null for a good row, so that next to nothing is sent to Python.
     column = F.when(F.coalesce(*found).isNotNull(), F.array(*found))
     return Measure({"faults": column}, of_batch, _Found.merged, result)
 
@@ -105,13 +104,11 @@ def _faults(book: Portfolio) -> Iterator[_Fault]:
         garbled = F.when(columns.text(name).contains("\ufffd"), columns.text(name))
         yield _Fault(name, garbled, "holds text that is not UTF-8, such as {},", "Save the file as UTF-8.")
     if name := book.roles.get("exposure", ""):
-        years, way_out = (
-            columns.number(name),
-            "Exposure is in years, zero or more: correct or drop those rows.",
-        )
+        years = columns.number(name)
+        way_out = "Exposure is in years, zero or more: correct or drop those rows."
         yield _Fault(name, F.when(_is_blank(columns, name), ""), "is null", way_out)
         yield _Fault(name, F.when(years < 0, years), "is negative, such as {},", way_out)
-    if name := book.roles.get("claim_count", ""):  # Claims weigh the severity's means.
+    if name := book.roles.get("claim_count", ""):  # Counts are the weights of the severity's means.
         count = columns.number(name)
         way_out = "Net each reversal against its claim, or make the count null."
         yield _Fault(name, F.when(count < 0, count), "is negative, such as {},", way_out)
@@ -123,15 +120,10 @@ def _missing_faults(book: Portfolio) -> Iterator[_Fault]:
             if not (feature.takes_missing or feature.levels or feature.is_exposure or feature.is_time):
                 blank = _is_blank(book.columns, feature.column)
                 if feature.marker is not None:
-                    blank |= book.columns.number(feature.column).cast("float") == F.lit(feature.marker).cast(
-                        "float"
-                    )
-                yield _Fault(
-                    feature.column,
-                    F.when(blank, ""),
-                    "is missing",
-                    f"The {role} model cannot price that. {FILL_IT}",
-                )
+                    number = book.columns.number(feature.column)
+                    blank |= number.cast("float") == F.lit(feature.marker).cast("float")
+                way_out = f"The {role} model cannot price that. {FILL_IT}"
+                yield _Fault(feature.column, F.when(blank, ""), "is missing", way_out)
 
 
 def _is_blank(columns: Columns, name: str) -> Column:

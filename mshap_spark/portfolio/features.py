@@ -27,20 +27,21 @@ class FeatureTraits(BaseModel):
     is_float32: bool = False  # In the portfolio.
     is_date: bool = False  # Held as a year with a fraction.
     dtype: str = ""  # As pandas would read the portfolio.
-    is_guessed: bool = False  # That dtype is from a CSV's values.
+    is_guessed: bool = False  # The dtype was guessed from a CSV's values.
     markers: list[float] = []  # Values that a model takes for missing.
 
     def held_at(self, position: int) -> Column:
-        """Give the feature from a per-policy table's arrays, as the models had it."""
+        """Return the feature from a per-policy table's arrays, with the values that the models were given."""
         return F.col("feature_levels" if self.is_categorical else "feature_values")[position]
 
     def unmarked(self, numbers: Vector) -> Vector:
-        """Give NaN for a marker. The libraries compare it as a float32."""
+        """Replace each missing-value marker with NaN. They are compared as float32, as the libraries do."""
         return np.where(
             np.isin(numbers.astype(np.float32), np.array(self.markers, np.float32)), np.nan, numbers
         )
 
     def unmarked_column(self, numbers: Column) -> Column:
+        """Replace each missing-value marker with null."""
         is_marker = numbers.cast("float").isin([F.lit(marker).cast("float") for marker in self.markers])
         return F.when(~is_marker, numbers) if self.markers else numbers
 

@@ -1,4 +1,7 @@
-"""The price gate's policies, typed by pandas alone: nothing here is shared with the route that it checks."""
+"""Draw the price gate's sample, and type its columns as a user would with pandas.
+
+No code is shared with our own conversion, since that is what the gate checks.
+"""
 
 import unicodedata
 from collections.abc import Iterator
@@ -22,19 +25,19 @@ from mshap_spark.portfolio.portfolio import Portfolio
 
 _N_ROWS = 300
 _WIDEST_STRIDE = 300  # So that a large book is not read to its end.
-_MOST_SOUGHT = 200  # Levels of one feature.
+_MOST_SOUGHT = 200  # Of one feature's levels that the sample lacks.
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The same policies twice: as the source has them, and as they travel to the workers."""
+    """The same policies twice: as the source has them, and as we convert them for the workers."""
 
     source: pd.DataFrame
-    travelling: pd.DataFrame
+    converted: pd.DataFrame
 
 
 def draw(book: Portfolio, n_policies: int) -> Sample:
-    """Take policies from across the book, and then some with each null and level that those lack."""
+    """Sample policies from across the book, then add some with the nulls and levels that those lack."""
     raw = [
         book.columns.raw(name).alias(f"r{j}")
         for j, name in enumerate(book.features)
@@ -42,8 +45,8 @@ def draw(book: Portfolio, n_policies: int) -> Sample:
     ]
     rows = book.columns.frame.select(*book.feature_columns(), *raw)
     stride = min(max(n_policies // _N_ROWS, 1), _WIDEST_STRIDE)
-    is_drawn = F.pmod(F.xxhash64(*feature_keys(book.features)), stride) == 0
-    found = rows.where(is_drawn).limit(_N_ROWS).toArrow()
+    is_sampled = F.pmod(F.xxhash64(*feature_keys(book.features)), stride) == 0
+    found = rows.where(is_sampled).limit(_N_ROWS).toArrow()
     lacking = list(_lacking(book, found)) if len(found) else [F.lit(True)]
     if lacking:
         found = pa.concat_tables([found, rows.where(reduce(or_, lacking)).limit(_N_ROWS).toArrow()])
@@ -64,9 +67,9 @@ def _lacking(book: Portfolio, found: pa.Table) -> Iterator[Column]:
 
 
 def as_given(book: Portfolio, feature: Feature, sample: Sample) -> pd.Series:
-    """Give a column as pandas reads the source, changed only as the config says."""
+    """Return a column as pandas reads the source, changed only as the config says."""
     if feature.is_exposure:
-        return pd.Series(np.ones(len(sample.travelling)))
+        return pd.Series(np.ones(len(sample.converted)))
     series, source = sample.source[feature.column], book.types[feature.column]
     if feature.dtype == "codes" and isinstance(feature.levels, Levels):
         codes = dict(zip(feature.levels.names, feature.levels.numbers or (), strict=False))
@@ -85,7 +88,7 @@ def as_given(book: Portfolio, feature: Feature, sample: Sample) -> pd.Series:
 def _as_numbers(book: Portfolio, feature: Feature, sample: Sample) -> pd.Series:
     series, dtype = sample.source[feature.column], book.types[feature.column].dtype
     if book.columns.is_text(feature.column):  # Only the reader knows the file's decimal mark.
-        series = pd.to_numeric(sample.travelling[feature.column].replace({"true": "1", "false": "0"}))
+        series = pd.to_numeric(sample.converted[feature.column].replace({"true": "1", "false": "0"}))
         if dtype == "bool":
             return series.map({1: True, 0: False})
         return series.astype(dtype) if dtype == "int64" else series
@@ -93,6 +96,7 @@ def _as_numbers(book: Portfolio, feature: Feature, sample: Sample) -> pd.Series:
 
 
 def as_trained(feature: Feature, series: pd.Series) -> pd.Series:
+    """Cast a column to the type that the model was trained on."""
     dtype = str(feature.dtype)
     if dtype in (DIGITS, DATE_TEXT):
         return series.astype(str).astype(object).mask(series.isna())
@@ -100,25 +104,21 @@ def as_trained(feature: Feature, series: pd.Series) -> pd.Series:
         return pd.to_numeric(series)
     if dtype == PARSED_DATE or feature.is_date:
         moments = pd.to_datetime(series, format="ISO8601", utc=True)
-        return (
-            moments.dt.date
-            if dtype == DATE_OBJECTS
-            else moments.dt.tz_localize(None)
-            if "," not in dtype
-            else moments
-        )
+        if dtype == DATE_OBJECTS:
+            return moments.dt.date
+        has_zone = "," in dtype  # As in datetime64[ns, UTC].
+        return moments if has_zone else moments.dt.tz_localize(None)
     if feature.levels and dtype != "codes":
         named = _as_named(feature, series)
-        return pd.Series(
-            [feature.null if pd.isna(each) else each for each in named], dtype=object
-        ).infer_objects()
+        values = [feature.null if pd.isna(each) else each for each in named]
+        return pd.Series(values, dtype=object).infer_objects()
     with suppress(TypeError, ValueError):
         return series.astype(feature.dtype or np.float64)
     return series.astype(np.float64)
 
 
 def _as_named(feature: Feature, series: pd.Series) -> pd.Series:
-    """Give each value as the level of training that it stands for."""
+    """Replace each value with the training level that it stands for."""
 
     def loosely(value: Any) -> Any:
         text = unicodedata.normalize("NFC", str(value)).removesuffix(" 00:00:00")
@@ -133,8 +133,8 @@ def _as_named(feature: Feature, series: pd.Series) -> pd.Series:
     )
 
 
-def contained(feature: Feature, series: pd.Series) -> pd.Series:
-    """No file keeps training's list of categories, so a user puts it back too."""
+def as_category(feature: Feature, series: pd.Series) -> pd.Series:
+    """Restore training's list of categories, as a user must, since no file keeps it."""
     if not (feature.is_category and isinstance(feature.levels, Levels)):
         return series
     return series.astype(pd.CategoricalDtype(list(feature.levels.names), feature.dtype == ORDERED))

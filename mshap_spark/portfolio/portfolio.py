@@ -1,4 +1,4 @@
-"""A portfolio matched to its two models: which columns they read, as what, and whether they can."""
+"""A portfolio matched to its models: which columns they read, and as what types."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -41,12 +41,12 @@ class Portfolio:
 
     @cached_property
     def categorical(self) -> set[str]:
-        """The features that travel as text: those that either part takes as levels."""
+        """The features that are sent to the workers as text: those that any part takes as levels."""
         return {feature.column for feature in self.inputs if feature.levels}
 
     @cached_property
     def times(self) -> set[str]:
-        """The dates and lengths of time that travel as numbers."""
+        """The dates and lengths of time that are sent to the workers as numbers."""
         return {feature.column for feature in self.inputs if feature.is_time} - self.categorical
 
     @property
@@ -76,7 +76,7 @@ class Portfolio:
         }
 
     def feature_columns(self) -> list[Column]:
-        """Give the features as x0, x1…, each double or string."""
+        """Return the features under their keys (see `features.py`), each a double or a string."""
         return [self._feature(name).alias(feature_key(j)) for j, name in enumerate(self.features)]
 
     def role(self, key: str, default: float | None = None) -> Column:
@@ -87,7 +87,7 @@ class Portfolio:
         return self.columns.identifier(self.roles["id"]) if "id" in self.roles else self.columns.row_number()
 
     def policies(self, policy_id: Column, *more: Column) -> DataFrame:
-        """Give what the parts stage carries along, then the features."""
+        """Select the id, exposure and claims, then the features, then `more`."""
         carried = self.role("exposure", 1.0), self.role("claim_count"), self.role("claim_amount")
         return self.columns.frame.select(
             policy_id.alias("policy_id"), *carried, *self.feature_columns(), *more
@@ -123,11 +123,10 @@ class Portfolio:
 
         A smaller draw is the first rows of a larger one.
         """
-        source = (
-            self.feature_frame()
-            if part_shap is None
-            else part_shap.select(*features_from_arrays(self.traits))
-        )
+        if part_shap is None:
+            source = self.feature_frame()
+        else:
+            source = part_shap.select(*features_from_arrays(self.traits))
         return named_features(draw_by_value(source, size, seed).toArrow(), self.features)
 
     def with_backgrounds(self, part_shap: DataFrame | None, seed: int) -> "Portfolio":
@@ -184,7 +183,7 @@ def paired(
     roles: dict[str, str],
     known: Mapping[str, SourceType] | None = None,
 ) -> Portfolio:
-    """Give the models the portfolio's names and types. `known` has any types that the columns have lost."""
+    """Fit the models to the portfolio's column names and types. `known` has types that the columns lost."""
     parts = {role: part.named_as(columns.names) for role, part in parts.items()}
     inputs = [
         feature for part in parts.values() for feature in part.inputs if feature.column not in (known or ())
@@ -199,7 +198,7 @@ def match(
     roles: dict[str, str],
     known: Mapping[str, SourceType] | None = None,
 ) -> Portfolio:
-    """Pair the models with the portfolio, or name every column that is lacking."""
+    """Pair the models with the portfolio, or raise an InputError that names every missing column."""
     book = paired(columns, parts, roles, known)
     problems = [
         f"The {key} column {name!r} is not in {columns.title}.{closest(name, columns.names)} "

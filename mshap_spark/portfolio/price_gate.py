@@ -1,4 +1,4 @@
-"""The price gate. Policies go from the source to the user's own `predict`, not through our conversion."""
+"""The price gate: our prices must match what the model's own `predict` gives for the source's own values."""
 
 from collections.abc import Callable, Iterator
 
@@ -14,29 +14,30 @@ from mshap_spark.models.loading import slow_warning
 from mshap_spark.models.part import Part
 from mshap_spark.models.user_predict import TOLERANCE, as_prices, gaps
 from mshap_spark.portfolio import gate_sample
-from mshap_spark.portfolio.gate_sample import Sample, as_given, as_trained, contained
+from mshap_spark.portfolio.gate_sample import Sample, as_category, as_given, as_trained
 from mshap_spark.portfolio.portfolio import Portfolio
 
 REBUILD_TOLERANCE = TOLERANCE
 
 
 def own_prediction(book: Portfolio, role: str, sample: Sample, margins: Vector) -> Iterator[Check]:
-    """Hold our margins to the model's answer for the source's own values.
+    """Compare our margins with the model's own predictions for the source's unconverted values.
 
-    Where the source's type is not the one that the model records, that answer is no oracle. pandas then casts
-    the column to training's type, and the model is asked again.
+    Those predictions prove nothing if the source's type differs from the one that the model records. pandas
+    then casts the column to training's type, and the model predicts again.
     """
     part = book.parts[role]
-    kept = _known_to(part, sample.travelling)
+    kept = _known_to(part, sample.converted)
     if not kept.any():
         return
     given = {f.name: as_given(book, f, sample)[kept].reset_index(drop=True) for f in part.inputs}
-    margins, untouched = margins[kept], {f.name: contained(f, given[f.name]) for f in part.inputs}
-    first = prices = _answer(part, untouched, margins)
+    margins = margins[kept]
+    untouched = {f.name: as_category(f, given[f.name]) for f in part.inputs}
+    first = prices = _own_prices(part, untouched, margins)
     if isinstance(first, InputError) or not _worst(part, margins, first) <= TOLERANCE:
         recast = [f for f in part.inputs if f.basis != "source" or isinstance(first, InputError)]
-        retyped = untouched | {f.name: contained(f, as_trained(f, given[f.name])) for f in recast}
-        second = _answer(part, retyped, margins)
+        retyped = untouched | {f.name: as_category(f, as_trained(f, given[f.name])) for f in recast}
+        second = _own_prices(part, retyped, margins)
         prices = first if isinstance(second, InputError) else second
         if not (isinstance(first, InputError) or book.columns.decimal) and prices is second:
             yield from _other_types(part, role, untouched, retyped)
@@ -48,7 +49,7 @@ def own_prediction(book: Portfolio, role: str, sample: Sample, margins: Vector) 
 
 
 def _known_to(part: Part, policies: pd.DataFrame) -> Array:
-    """A level that training lacked is priced as missing, where the model's own `predict` may refuse it."""
+    """Mark the policies whose levels training had. We price others as missing, but `predict` may refuse."""
     kept = np.ones(len(policies), bool)
     for feature in part.inputs:
         if isinstance(feature.levels, Levels):
@@ -56,7 +57,7 @@ def _known_to(part: Part, policies: pd.DataFrame) -> Array:
     return kept
 
 
-def _answer(part: Part, columns: dict[str, pd.Series], margins: Vector) -> Vector | InputError:
+def _own_prices(part: Part, columns: dict[str, pd.Series], margins: Vector) -> Vector | InputError:
     assert part.own is not None
     try:
         return as_prices(part.link, margins, part.own.from_frame(pd.DataFrame(columns)))
@@ -115,19 +116,19 @@ def rebuilds_prediction(role: str, part: Part, margins: Vector, predicted: Vecto
 
 
 def try_on_sample(book: Portfolio, n_policies: int, note: Callable[[str], None]) -> Iterator[Check]:
-    """Try the gates on a sample before the whole book, and say what is slow or in doubt.
+    """Try the gates on a sample before the whole book, and warn of slow models and doubtful types.
 
     This also compiles the kernel, once, for the workers on this machine.
     """
     sample = gate_sample.draw(book, n_policies)
     for role, part in book.parts.items():
-        rows = sample.travelling[: 10 if part.explainer.slow_because else None]
+        rows = sample.converted[: 10 if part.explainer.slow_because else None]
         margins = part.base_value + part.shap_values(rows).sum(axis=1)
         check = rebuilds_prediction(role, part, margins, part.predict(rows))
         if part.explainer.slow_because:
             note(message := slow_warning(part, rows, n_policies))
             yield Check("exact_method", 1, 0, message, blocking=False, part=role)
-            margins = part.explainer.predict_margins(part.rows(sample.travelling))
+            margins = part.explainer.predict_margins(part.rows(sample.converted))
         yield from own_prediction(book, role, sample, margins) if check.passed else [check]
-        for doubt in part.doubts(sample.travelling):
+        for doubt in part.doubts(sample.converted):
             yield Check("training_known", 1, 0, doubt, blocking=False, part=role)

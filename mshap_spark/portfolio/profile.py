@@ -1,4 +1,4 @@
-"""The first pass over the portfolio, before any SHAP: what is refused, and what is only worth a warning."""
+"""The first pass over the portfolio, before any SHAP. It refuses unusable values, and warns of odd ones."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -55,7 +55,8 @@ def profile(
     sums, repeats = rest[: len(numbers)], rest[len(numbers) :]
     if not present:
         raise InputError(f"{book.columns.title} has no rows. There is nothing to attribute.")
-    book, by_column = replace(book, level_counts=levels), dict(zip(numbers, sums, strict=True))
+    book = replace(book, level_counts=levels)
+    by_column = dict(zip(numbers, sums, strict=True))
     problems = column_problems(book.columns, by_column, book.roles.get("exposure"))
     raise_all([*faults, *problems, *unpriceable_levels(book)])
     checks = [*repeats, *_completeness(book, present), *percentages(by_column, book.features)]
@@ -64,12 +65,8 @@ def profile(
 
 def _number(book: Portfolio, name: str) -> tuple[str, Column]:
     """Return a column of numbers and its name in a batch. A numeric feature is in the pass already."""
-    is_sent = name in book.features and name not in {
-        *book.categorical,
-        *book.times,
-        *book.exposure_features.values(),
-    }
-    if is_sent:
+    not_plain = {*book.categorical, *book.times, *book.exposure_features.values()}
+    if name in book.features and name not in not_plain:
         key = feature_key(book.features.index(name))
         return key, F.col(key)
     return "number", book.columns.number(name)

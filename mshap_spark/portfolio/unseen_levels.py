@@ -1,4 +1,4 @@
-"""Levels in the portfolio that a model never saw in training."""
+"""Check for levels in the portfolio that a model never saw in training."""
 
 from collections.abc import Iterator
 
@@ -12,17 +12,15 @@ _USUAL_NULLS = "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", ".", "-"
 
 
 def unpriceable_levels(book: Portfolio) -> Iterator[str]:
+    """Yield an error message for each feature with a new level or a null that its model cannot price."""
     for role, part in book.parts.items():
         for feature in part.inputs:
             if feature.levels and not feature.takes_missing:
-                counts, levels = (
-                    book.level_counts[feature.column],
-                    feature.settled(book.levels_of(feature.column)).levels,
-                )
+                counts = book.level_counts[feature.column]
+                levels = feature.settled(book.levels_of(feature.column)).levels
                 assert isinstance(levels, Levels)
-                if found := [
-                    level for level in counts if level is None or levels.codes([level])[0] == UNSEEN
-                ]:
+                found = [level for level in counts if level is None or levels.codes([level])[0] == UNSEEN]
+                if found:
                     yield (
                         f"The {role} model cannot price {listing(found)} in {feature.column!r} "
                         f"({sum(counts[level] for level in found):,} rows). "

@@ -1,4 +1,4 @@
-"""Users' text in SQL statements, kept as text."""
+"""Quote text, values and names for SQL statements, so that a user's text is never run as SQL."""
 
 import re
 from collections.abc import Iterable
@@ -13,14 +13,16 @@ _NAME_PART = r"`(?:[^`]|``)+`|[^.`]+"
 
 
 def literal(text: str) -> str:
-    """Spell a string in hex: Spark would expand `${x}` even inside quotes."""
+    """Return a string literal, in hex: Spark would expand `${x}` even inside quotes."""
     return f"CAST(X'{text.encode().hex()}' AS STRING)"
 
 
 def value_literal(value: object) -> str:
-    """Spell text, a number, a boolean, a day or None."""
-    if value is None or isinstance(value, str):
-        return "NULL" if value is None else literal(value)
+    """Return the literal for text, a number, a boolean, a day or None."""
+    if value is None:
+        return "NULL"
+    if isinstance(value, str):
+        return literal(value)
     kinds = {bool: "BOOLEAN", Integral: "BIGINT", Real: "DOUBLE", datetime: "TIMESTAMP", date: "DATE"}
     for kind, name in kinds.items():
         if isinstance(value, kind):
@@ -29,7 +31,7 @@ def value_literal(value: object) -> str:
 
 
 def comment(text: str) -> str:
-    """Quote our own words, where the grammar takes no expression. Not for a user's."""
+    """Quote our own text for a COMMENT clause, which takes no expression. Unsafe for a user's text."""
     return "'" + text.replace("\\", "\\\\").replace("'", "\\'") + "'"
 
 
@@ -58,5 +60,4 @@ def delta_path(path: str) -> str:
 
 
 def delta_version(spark: SparkSession, sql_name: str) -> int:
-    """Give a Delta table's current version."""
     return int(spark.sql(f"DESCRIBE HISTORY {sql_name} LIMIT 1").collect()[0]["version"])

@@ -1,4 +1,4 @@
-"""Keeping Spark busy while the driver works."""
+"""Run a Spark job in a thread while the driver does something else."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,6 +10,6 @@ Result = TypeVar("Result")
 
 @contextmanager
 def meanwhile(work: Callable[[], Result]) -> Iterator[Future[Result]]:
-    """Do the work during the block. It has ended when the block has, even if the block fails."""
+    """Run `work` in a thread during the block. Leaving the block waits for it, even after an error."""
     with ThreadPoolExecutor(1) as thread:
         yield thread.submit(work)
