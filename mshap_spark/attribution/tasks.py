@@ -11,7 +11,7 @@ _FEWEST_SLOW_TASK_ROWS = 20
 
 
 def tasks_for(run: Run, by_policies: bool = False) -> int:
-    """Return portfolio.partitions, or else the cluster's width. With `by_policies`, a small book gets fewer."""
+    """Return portfolio.partitions, or else the cluster's width. `by_policies` cuts that for a small book."""
     if run.config.portfolio.partitions:
         return run.config.portfolio.partitions
     return task_count(run.book, run.record.n_policies) if by_policies else cluster_width(run.lake.spark)

@@ -1,4 +1,4 @@
-"""A run's checks, as validation_log holds them: this process's, and those of earlier ones that still count."""
+"""A run's checks, for validation_log: this process's, and those of earlier processes that still count."""
 
 from collections.abc import Iterable
 from dataclasses import asdict, fields

@@ -67,7 +67,7 @@ class Run:
         return sections | self.config.attribution.model_dump(include={"background", "seed"})
 
     def require_same_settings(self) -> None:
-        """Refuse a config that differs from what `start` pinned, since later stages work on the pinned input."""
+        """Refuse a config that differs from what `start` pinned, since later stages use what was pinned."""
         if self.config.as_of != self.record.as_of:
             raise InputError(
                 f"The run {self.run_id!r} stands for {self.record.as_of}, not {self.config.as_of}. "
@@ -89,7 +89,7 @@ class Run:
 
     @cached_property
     def book(self) -> Portfolio:
-        """The pinned portfolio, matched to the models. `start` sets it, and a later process reads it again."""
+        """The pinned portfolio, matched to the models. `start` sets it, and a later process rereads it."""
         self.require_unchanged_input()
         state = self.record.state
         with source.reading(self.config.portfolio):
