@@ -17,6 +17,7 @@ from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
 from mshap_spark.spark.batches import as_batch, matrix
 from mshap_spark.spark.errors import worker_errors
+from mshap_spark.spark.measures import row_count
 from mshap_spark.spark.sampling import draw_sample, sample
 from mshap_spark.spark.scan import Measure, by_name
 from mshap_spark.storage.tables import PART_SHAP
@@ -32,9 +33,10 @@ def parts(run: Run) -> str:
     with worker_errors():
         run.write(PART_SHAP, explain_parts(book, policies.repartition(n_tasks)))
     run.require_unchanged_input()  # A file that was rewritten while it was read makes the values unreliable.
-    run.gate([_has_every_policy(run.read(PART_SHAP).count(), n_policies)])
     explained = Policies.of(run)
-    run.gate(_rebuild_checks(book, *explained.scan(policy_sample(explained))))
+    n_written, rows = explained.scan(row_count(), policy_sample(explained))
+    run.gate([_has_every_policy(n_written, n_policies)])
+    run.gate(_rebuild_checks(book, rows))
     tasks = "1 task" if n_tasks == 1 else f"{n_tasks} tasks"
     return f"SHAP values for both models, in {tasks}"
 

@@ -64,9 +64,8 @@ def _record_failure(current: Run, error: Exception) -> None:
         return
     if isinstance(error, GateError):
         current.move_to(current.progress.failed([current.stage]))
-        with suppress(
-            Exception
-        ):  # The record first, so that a kill cannot leave the failure only in the log.
+        # The record first, so that a kill cannot leave the failure only in the log.
+        with suppress(Exception):
             current.writer.save()
         if current.stages[current.stage].logs_failure and not current.writer.published:
             with suppress(Exception):

@@ -7,6 +7,7 @@ from datetime import date
 from pathlib import Path
 from urllib.parse import unquote
 
+import pyarrow as pa
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession, Window
@@ -74,7 +75,7 @@ def pin(
     if pinned and pinned.format == "view":
         return pinned
     pinned = pinned or _pin_files(spark, portfolio, wanted)
-    newest, pinned.files_digest = _digest(_load(spark, portfolio, pinned).frame)
+    newest, pinned.files_digest = _digest(next(_file_lists(_load(spark, portfolio, pinned))))
     pinned.newest_file = pinned.newest_file or newest
     return pinned
 
@@ -83,8 +84,10 @@ def require_unchanged(spark: SparkSession, portfolio: PortfolioConfig, pinned: I
     """Refuse an input that cannot be read as pinned: rewritten files, or a dropped and recreated table."""
     if pinned.delta_id and _delta_id(spark, _delta_name(portfolio, pinned)) != pinned.delta_id:
         raise _changed(portfolio)
-    if pinned.files_digest and _digest(_load(spark, portfolio, pinned).frame)[1] != pinned.files_digest:
-        raise _changed(portfolio)
+    if pinned.files_digest:
+        digests = (_digest(files)[1] for files in _file_lists(_load(spark, portfolio, pinned)))
+        if pinned.files_digest not in digests:
+            raise _changed(portfolio)
 
 
 def read(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> Columns:
@@ -258,9 +261,25 @@ def _load_table(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPi
     return Stack(frame, names, {})
 
 
-def _digest(frame: DataFrame) -> tuple[int | None, str | None]:
+def _file_lists(stack: Stack) -> Iterator[DataFrame]:
+    """Yield the files' names, sizes and times: from the listing if there is one, and then from the rows.
+
+    The second takes a pass. A table has no listing, and format 1 always used the rows.
+    """
+    if stack.files:
+        names = [file.path if is_uri(file.path) else f"file:{file.path}" for file in stack.files]
+        listed = {
+            SIZE: [file.size for file in stack.files],
+            MODIFIED: [file.modified for file in stack.files],
+        }
+        yield (
+            stack.frame.sparkSession.createDataFrame(pa.table({FILE: names} | listed)).coalesce(1).distinct()
+        )
+    yield stack.frame.select(FILE, SIZE, MODIFIED).distinct()
+
+
+def _digest(files: DataFrame) -> tuple[int | None, str | None]:
     """Return the newest file's time, and a hash of every file's name, size and time."""
-    files = frame.select(FILE, SIZE, MODIFIED).distinct()
     newest, digest = files.agg(F.max(MODIFIED), F.hex(F.bit_xor(F.xxhash64(*files.columns)))).collect()[0]
     return newest, digest and digest.lower()
 

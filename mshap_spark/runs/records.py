@@ -47,7 +47,7 @@ class State(BaseModel):
     means: dict[str, float] = {}  # With exposure: the mean premium by rows and by exposure.
     against_expected: dict[str, float] = {}  # Actual claims over expected, by part.
     failed_gate: str | None = Field(default=None, exclude=True)  # Format 1 kept only the last.
-    # A repeat of a complete run. See `writer`.
+    # A repeat of a complete run. See `runs.writer`.
     draft: "Record | None" = None
     held: list[str] = []  # The tables whose rows are under the draft's id. The views read this.
     began_at: str | None = None  # The stage at which the draft began.
@@ -101,7 +101,7 @@ class Record(BaseModel):
 
     @model_validator(mode="after")
     def _from_format_1(self) -> Self:
-        """It never forgot a failed gate, even once that stage had passed, and kept no list of stale ones."""
+        """Format 1 remembered a failed gate even after its stage passed, and listed no stale stages."""
         state, gate = self.state, self.state.failed_gate
         if gate and gate not in state.stages and self.status != "complete":
             self.failed_gates = [gate]
@@ -130,11 +130,11 @@ class Record(BaseModel):
         return self.as_of, self.started_at
 
     def of(self, part: str, field: str) -> Any:
-        """Give `frequency_link`, say, as `of("frequency", "link")`."""
+        """Return a part's column of `runs`: `of("frequency", "link")` is `frequency_link`."""
         return getattr(self, f"{part}_{field}")
 
     def model(self, part: str) -> tuple[str, str]:
-        """Give a part's name and version."""
+        """Return the name and version of a part's model."""
         return self.of(part, "model"), self.of(part, "version")
 
     def model_title(self, part: str) -> str:
@@ -149,7 +149,7 @@ class Record(BaseModel):
         return table.name in self.state.tables
 
     def read(self, lake: Lake, table: Table) -> DataFrame:
-        """Give this run's rows, wherever they are."""
+        """Return this run's rows. While a repeat is being published, they are under the draft's id."""
         if self.pruned_at and table.is_per_policy:
             raise InputError(
                 f"The run {self.run_id!r} was pruned on {self.pruned_at:%Y-%m-%d}, so it has no policies. "
@@ -166,7 +166,7 @@ class Record(BaseModel):
 
     @property
     def may_be_live(self) -> bool:
-        """A backfill stands for an old day, and may be running all the same."""
+        """Whether it may still be running. That goes by its start, since a backfill has an old `as_of`."""
         is_new = (datetime.now(UTC) - self.started_at).days < _DRAFT_DAYS
         return (self.status == "running" and is_new) or self.live_draft is not None
 
@@ -175,7 +175,7 @@ class Record(BaseModel):
 
 
 def new_run_id() -> str:
-    """Give an id that sorts by time and that two processes will not share."""
+    """Make an id that sorts by time, and that no other process will choose."""
     return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
 
 
@@ -207,9 +207,9 @@ def find_record(lake: Lake, run_id: str) -> Record | None:
 
 
 def require_record(lake: Lake, name: str | None, run_id: str | None, *, complete: bool) -> Record:
-    """Give the run with this id or, with none, the book's latest complete one, or the last to start.
+    """Return the run with this id, or raise InputError. With no `name`, it may be of any book.
 
-    With no name, any book will do.
+    With no id, return the book's latest complete run or, if `complete` is false, the last to start.
     """
     if run_id is None:
         assert name is not None
@@ -219,9 +219,8 @@ def require_record(lake: Lake, name: str | None, run_id: str | None, *, complete
             else _newest(lake, NEWEST_FIRST[1:], name=name)
         )
         if record is None:
-            raise InputError(
-                f"{lake.place} has no{' complete' * complete} run of {name!r}. Use `mshap-spark run` first."
-            )
+            wanted = "complete run" if complete else "run"
+            raise InputError(f"{lake.place} has no {wanted} of {name!r}. Use `mshap-spark run` first.")
         return record
     record = find_record(lake, run_id)
     if record is None and run_id in lake.damaged:
@@ -239,19 +238,19 @@ def require_record(lake: Lake, name: str | None, run_id: str | None, *, complete
 
 
 def previous_record(lake: Lake, record: Record) -> Record | None:
-    """Give the book's last complete run before this one, even when this one is a backfill."""
+    """Return the book's last complete run before this one, even when this one is a backfill."""
     return _newest(lake, before=record, name=record.name, status="complete")
 
 
 def all_records(lake: Lake) -> list[Record]:
-    """Give every book's runs, newest first."""
+    """Return every book's runs, newest first."""
     return list(map(_as_record, _in_order(lake.read(RUNS)).collect())) if lake.exists(RUNS) else []
 
 
 def _newest(
     lake: Lake, order: Sequence[str] = NEWEST_FIRST, before: Record | None = None, **wanted: str
 ) -> Record | None:
-    """This may be what starts Spark, and no Column can be built before that."""
+    """Take plain values, not a Column: Spark may not have started until `exists` is called."""
     if not lake.exists(RUNS):
         return None
     runs = lake.read(RUNS)

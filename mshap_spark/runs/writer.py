@@ -3,7 +3,7 @@
 A new run writes under its own id, and no view shows it until its record says complete. A repeat of a
 complete run is a draft: it writes under another id, and its record waits inside the published one. Delta has
 no commit across tables, so the draft is published in steps. One commit to `runs` points every reader at
-the draft's rows. They are then copied home, the pointer is cleared, and they are deleted.
+the draft's rows. They are then copied to the run's own id, the pointer is cleared, and they are deleted.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,15 +23,16 @@ class RunWriter:
     record: Record  # Set by the start stage, or taken from `earlier`.
 
     def __init__(self, lake: Lake, run_id: str | None, saved: Record | None, earlier: Record | None) -> None:
-        """`saved` is the row in `runs`. This invocation goes on from `earlier`: that, or its draft."""
+        """`saved` is the run's row in `runs`. `earlier` is what this attempt continues: it, or its draft."""
         self.lake, self.run_id, self.earlier = lake, run_id or new_run_id(), earlier
-        self._untouched = (
-            set() if run_id else {table.name for table in lake.tables}
-        )  # No one else knows a new id.
+        # A generated id has no rows in any table yet.
+        self._untouched = set() if run_id else {table.name for table in lake.tables}
         self.published = saved if saved and saved.status == "complete" else None
         self.has_written = False
         self.written: dict[Table, pa.Table] = {}  # The small tables just written, which need no reading back.
+        self._recorded: list[str] = []  # The tables in which an earlier attempt has rows under the same id.
         if earlier:
+            self._recorded = earlier.state.held if self.published else earlier.state.tables
             self.record = earlier.model_copy(deep=True)
             self.record.state.draft, self.record.format_version = None, FORMAT_VERSION
 
@@ -48,8 +49,7 @@ class RunWriter:
         self._note([table], {table: True})
 
     def write_rows(self, rows: Mapping[Table, Rows]) -> None:
-        """Replace this run's rows in small tables. No rows at all removes an earlier attempt's."""
-
+        """Replace this run's rows in small tables. An empty list removes an earlier attempt's rows."""
         found = {table: as_arrow(table, each) for table, each in rows.items()}
 
         def write(table: Table) -> bool:
@@ -68,7 +68,7 @@ class RunWriter:
         self.written |= found
 
     def save(self) -> None:
-        """Save the record, which is what readers go by."""
+        """Save the record. Readers see a run only as its record describes it."""
         self.has_written = True
         if self.published and self.record.status != "complete":
             holder = self.published.model_copy(deep=True)
@@ -81,9 +81,13 @@ class RunWriter:
             promote_draft(self.lake, self.record)
 
     def _commit(self, table: Table, frame: DataFrame) -> None:
-        commit = self.lake.add if table.name in self._untouched else self.lake.replace
+        """Append where there is surely nothing to replace, which takes a third of the time."""
+        rows_id = draft_id(self.run_id) if self.published else self.run_id
+        # Rows on the record are replaced even if their folder is gone: this attempt may be the repair.
+        is_new = table.name not in self._recorded and self.lake.is_new_to(table, rows_id)
+        is_first = is_new or table.name in self._untouched
         self._untouched.discard(table.name)
-        commit(table, frame, draft_id(self.run_id) if self.published else self.run_id)
+        (self.lake.add if is_first else self.lake.replace)(table, frame, rows_id)
 
     def _has_rows(self, table: Table) -> bool:
         try:
@@ -93,7 +97,7 @@ class RunWriter:
             return True
 
     def _before_writing(self) -> None:
-        """Withdraw any claim that this stage is done: it may be killed."""
+        """Save the record first if it still says that this stage is done, since the stage may be killed."""
         if self.earlier and not self.has_written and self.record != self.earlier:
             self.save()
         self.has_written = True
@@ -115,13 +119,13 @@ def forget(lake: Lake, run_id: str) -> None:
 
 
 def promote_draft(lake: Lake, record: Record) -> None:
-    """Move a published draft's rows under the run's own id. Killed, it can be done again."""
+    """Move a published draft's rows under the run's own id. If this is killed, it can be repeated."""
     held = [table for table in lake.tables if table.name in record.state.held]
     if held:
         lake.each(lambda table: lake.replace(table, record.read(lake, table), record.run_id), held)
         record.state.held = []
         save_record(lake, record)
-    stale = [
-        table for table in lake.tables if table is not RUNS
-    ]  # An abandoned draft may have left rows in any.
-    lake.each(lambda table: lake.delete(table, [draft_id(record.run_id)]), stale)
+    # An abandoned draft may have left rows in any table.
+    draft = draft_id(record.run_id)
+    used = [table for table in lake.tables if table is not RUNS and not lake.is_new_to(table, draft)]
+    lake.each(lambda table: lake.delete(table, [draft]), used)

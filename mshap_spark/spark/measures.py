@@ -1,5 +1,6 @@
 """The measures that add things up. Each takes a function of a batch, and the columns that it reads."""
 
+import operator
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,10 +10,15 @@ import pyarrow as pa
 from pyspark.sql import Column
 
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.spark.scan import Measure
+from mshap_spark.spark.scan import Measure, by_name
 
 Totals = dict[str, Vector]
 SparseTotals = dict[str, tuple[Array, Vector]]  # By name: the indexes that occur, rising, and their totals.
+
+
+def row_count(column: str = "exposure") -> Measure[int]:
+    """Count the rows. A batch needs a column, so name one that the pass reads anyway."""
+    return Measure(by_name(column), len, operator.add, lambda count: count or 0)
 
 
 def totals(

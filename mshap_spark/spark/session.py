@@ -143,6 +143,8 @@ def _local_settings(may_list: bool) -> dict[str, str]:
         "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
         # Noting the line of Python that made each column doubles the calls to the JVM.
         "spark.python.sql.dataFrameDebugging.enabled": "false",
+        # With one partition a core there is nothing to adapt, and replanning is a quarter of a commit.
+        "spark.sql.adaptive.enabled": "false",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.variable.substitute": "false",

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
@@ -14,12 +15,14 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
-from mshap_spark.config import OutputConfig
+from mshap_spark.config import OutputConfig, is_uri
 from mshap_spark.errors import InputError, listing
 from mshap_spark.spark import sql
 from mshap_spark.spark.errors import root_cause
+from mshap_spark.spark.session import on_platform
 from mshap_spark.spark.sql import delta_version
 from mshap_spark.storage.damage import DamagedError, naming_damage
+from mshap_spark.storage.local_folder import lacks_partition, latest_version
 from mshap_spark.storage.table import Field, Table
 from mshap_spark.storage.tables import FORMAT_VERSION, RUNS
 
@@ -84,14 +87,14 @@ class Lake:
             return list(threads.map(action, items))
 
     def location(self, table: Table) -> str:
-        """Say where a table is, as a person would write it."""
+        """Return the table's path or its dotted name."""
         return f"{self.place}.{table.name}" if self.schema else f"{self._path}/{table.name}"
 
     def sql_name(self, table: Table) -> str:
         return f"{self.schema}.{table.name}" if self.schema else sql.delta_path(self.location(table))
 
     def source(self, table: Table) -> str:
-        """Name a table for a query, as `read` gives it. One that is absent has no rows."""
+        """Return SQL for the rows that `read` returns. An absent table has no rows."""
         if not self.exists(table):
             return f"(SELECT {', '.join(nulls(table.fields))} LIMIT 0)"
         known = [f"`{field.name}`" for field in table.fields if field not in self._lacking[table.name]]
@@ -99,7 +102,7 @@ class Lake:
         return f"(SELECT {columns} FROM {self.sql_name(table)} WHERE {self._is_readable(table)})"
 
     def read(self, table: Table, run_id: str | None = None) -> DataFrame:
-        """Give a table's rows, or one run's. What an older format lacks is null, and nothing is written."""
+        """Return a table's rows, or one run's. A column that an older format lacks is null."""
         if table.since > 1 and table.since > self.format_version and not self.exists(table):
             return self.small_frame(table, [])
         frame = self._load(table)
@@ -110,7 +113,7 @@ class Lake:
         return frame if run_id is None else frame.where(F.col("run_id") == run_id)
 
     def exists(self, table: Table) -> bool:
-        """Refuse, too, a table that this release cannot use."""
+        """Say whether a table exists. Raises InputError if it does but this release cannot use it."""
         if table.name in self._lacking:
             return True
         try:
@@ -154,13 +157,13 @@ class Lake:
         self.each(self._add_columns, wanted)
 
     def replace(self, table: Table, frame: DataFrame, run_id: str) -> None:
-        """Swap a run's rows for these in one commit. Each run is a partition, so two never conflict."""
+        """Replace a run's rows in one commit. Each run is a partition, so two runs never conflict."""
         rows = frame.withColumn("run_id", F.lit(run_id)).select(*table.columns)
         writer = rows.write.format("delta").mode("overwrite")
         retrying(self._save, table, writer.option("replaceWhere", f"run_id = {sql.literal(run_id)}"))
 
     def add(self, table: Table, frame: DataFrame, run_id: str) -> None:
-        """Write the rows of a run that surely has none there. Delta then need not look for any."""
+        """Append the rows of a run that has none in this table. That is quicker than `replace`."""
         rows = frame.withColumn("run_id", F.lit(run_id)).select(*table.columns)
         retrying(self._save, table, rows.write.format("delta").mode("append"))
 
@@ -175,7 +178,19 @@ class Lake:
         return self.spark.createDataFrame(as_arrow(table, rows)).coalesce(1)
 
     def version(self, table: Table) -> int:
-        return delta_version(self.spark, self.sql_name(table))
+        folder = self._local_folder(table)
+        return latest_version(folder) if folder else delta_version(self.spark, self.sql_name(table))
+
+    def is_new_to(self, table: Table, run_id: str) -> bool:
+        """Say whether a table surely never had rows of a run. If that is not quick to tell, say no."""
+        folder = self._local_folder(table)
+        return folder is not None and lacks_partition(folder, run_id)
+
+    def _local_folder(self, table: Table) -> Path | None:
+        if self.schema or is_uri(self.place) or on_platform():
+            return None
+        folder = Path(self.location(table))
+        return folder if folder.is_dir() else None
 
     def _load(self, table: Table) -> DataFrame:
         reader = self.spark.read
@@ -189,7 +204,7 @@ class Lake:
         return f"NOT {sql.is_in('run_id', self.damaged)}" if table is RUNS and self.damaged else "true"
 
     def _open_runs(self, runs: DataFrame) -> None:
-        """Read every file, so as to pass over the runs that have lost theirs, and find the format."""
+        """Read every file of `runs`, to find the newest format and the runs whose file is lost."""
         try:
             with naming_damage(self.tables):  # A plain maximum may come from Delta's statistics alone.
                 formats = runs.where(self._is_readable(RUNS)).select("format_version").toArrow()[0]
@@ -208,7 +223,7 @@ class Lake:
         return None
 
     def _create(self, table: Table) -> None:
-        """A workspace may turn deletion vectors on for new tables, which shuts out some readers."""
+        """Create it without deletion vectors, which a workspace may turn on and some readers lack."""
         retrying(
             self.spark.sql,
             f"CREATE TABLE IF NOT EXISTS {self.sql_name(table)} ({_declared(table.fields)}) USING delta "

@@ -44,7 +44,7 @@ INNER JOIN (
 
 
 def definitions(tables: Sequence[Table], name_of: Callable[[Table], str]) -> dict[str, str]:
-    """Give each view's query. Every view names the book, the day and the models."""
+    """Return each view's query. Every view names the book, the day and the models."""
     complete, latest = (query.format(runs=name_of(RUNS)) for query in (_COMPLETE, _LATEST))
 
     def join(table: Table, runs: str) -> str:

@@ -18,7 +18,7 @@ from mshap_spark import InputError, load_part
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.portfolio import dates
 from mshap_spark.portfolio import source as portfolio
-from mshap_spark.portfolio.files import listing
+from mshap_spark.portfolio.files import delta_paths, listing
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.portfolio.portfolio import match
