@@ -1,11 +1,10 @@
-"""What a section of the page is made of. The template knows each by its class's name."""
+"""The building blocks of the HTML report. The template picks each block's markup by its class name."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from mshap_spark.display.charts.canvas import Chart
 from mshap_spark.parts import PARTS, PREMIUM
 
 if TYPE_CHECKING:
@@ -13,8 +12,14 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 25
 _MOST_POINTS = 4
+
 # The most that one chart shows.
-MOST_FEATURES, MOST_LEVELS, MOST_STEPS, MOST_CURVES, MOST_CELLS = 15, 30, 10, 8, 12
+MOST_FEATURES = 15
+MOST_LEVELS = 30
+MOST_STEPS = 10
+MOST_CURVES = 8
+MOST_CELLS = 12  # Along each side of a pair's grid.
+
 SHOWN_PARTS = (PREMIUM, *PARTS)  # In the page's order.
 
 ALLOCATION = "A contribution is an allocation of the price among the features, not a cause."
@@ -64,11 +69,11 @@ class Picture(NamedTuple):
 
 class Column(NamedTuple):
     head: str
-    cell: str | Callable[[Row], str]  # A row's key, or what to make of the row.
-    form: str | None = None  # For a number, which goes to the right.
+    cell: str | Callable[[Row], str]  # A row's key, or a function of the row.
+    form: str | None = None  # A number's format. Numbers are aligned right.
 
     def of(self, row: Row) -> str | list[str]:
-        """No line breaks inside an item of a list, if that can be helped."""
+        """Return a cell's text. A list stays a list, so that lines need not break inside an item."""
         if not isinstance(self.cell, str):
             return self.cell(row)
         value = row[self.cell]
@@ -82,7 +87,10 @@ class Grid(NamedTuple):
     reading: str = ""
 
     def cut_short(self, table: str) -> "Grid":
-        rest = f" The table {table} has {len(self.rows) - MOST_ROWS:,} more." * (len(self.rows) > MOST_ROWS)
+        """Keep the first rows, and name the output table that has the rest."""
+        if len(self.rows) <= MOST_ROWS:
+            return self
+        rest = f" The table {table} has {len(self.rows) - MOST_ROWS:,} more."
         return self._replace(rows=self.rows[:MOST_ROWS], reading=self.reading + rest)
 
 
@@ -99,13 +107,18 @@ def figure(value: Any, form: str) -> str:
     return "" if pd.isna(value) else format(value, form)
 
 
+def plural(noun: str, count: int) -> str:
+    return noun if count == 1 else f"{noun}s"
+
+
 def counted(count: int, noun: str) -> str:
-    return f"{f'{count:,}' if count else 'no'} {noun}{'s' * (count != 1)}"
+    """Return "no alerts", "1 alert" or "1,200 alerts"."""
+    return f"{count:,} {plural(noun, count)}" if count else f"no {noun}s"
 
 
 def cut(shown: int, whole: int, what: str) -> str:
-    """Say so when a chart leaves some out."""
-    return f" These are the {shown} {what}, of {whole:,}." * (whole > shown)
+    """Return a sentence that says how much a chart leaves out, or "" if it shows everything."""
+    return f" These are the {shown} {what}, of {whole:,}." if whole > shown else ""
 
 
 def sentences(lines: Iterable[str]) -> Words:

@@ -1,4 +1,4 @@
-"""Files for people: written whole or not at all, with users' text kept as text."""
+"""Writing reports and exports safely: atomically, and with no text that a spreadsheet would run."""
 
 import os
 import re
@@ -21,7 +21,7 @@ def require_folder(path: Path) -> None:
 
 
 def write_whole(path: Path, content: bytes) -> None:
-    """An engine that loads the file never meets half of it, and a failure leaves the old one."""
+    """Write a file atomically, so that no reader sees half of it and a failure leaves the old file."""
     target = path.resolve()
     scratch = target.with_name(f".mshap-{os.getpid()}.tmp")
     try:

@@ -1,4 +1,4 @@
-"""Results to standard output, progress to standard error. Users' text is never read as markup."""
+"""Terminal output: results go to stdout and progress to stderr. Users' text is never read as markup."""
 
 import math
 import sys
@@ -16,7 +16,7 @@ _BAR_WIDTH = 20
 
 
 def console(*, stderr: bool = False) -> Console:
-    """Make one for each use, since the streams can be swapped. A log file has no width to wrap at."""
+    """Return a new console each time, since the streams can be swapped. Output to a file is not wrapped."""
     is_terminal = (sys.stderr if stderr else sys.stdout).isatty()
     return Console(
         force_jupyter=False,  # A Databricks task passes for a notebook, and its log would get nothing.
@@ -39,8 +39,10 @@ def note(message: str) -> None:
 
 @contextmanager
 def progress(name: str) -> Iterator[Callable[[str], None]]:
-    """Show a step while it runs, then its time and whatever it says of itself."""
-    out, began, said = console(stderr=True), time.monotonic(), list[str]()
+    """Show a spinner during a step, then its duration and any text passed to the yielded function."""
+    out = console(stderr=True)
+    began = time.monotonic()
+    said: list[str] = []
     with out.status(name) if out.is_terminal else nullcontext():
         yield said.append
     seconds = f"{time.monotonic() - began:5.1f} s"
@@ -48,7 +50,8 @@ def progress(name: str) -> Iterator[Callable[[str], None]]:
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[Text | str]], right: Iterable[int] = ()) -> Table:
-    grid, to_right = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False), set(right)
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    to_right = set(right)
     for j, header in enumerate(headers):
         grid.add_column(plain(header), justify="right" if j in to_right else "left", overflow="fold")
     for row in rows:
@@ -61,15 +64,15 @@ def show(*items: Table | Text | str) -> None:
     out = console()
     for item in items:
         if isinstance(item, Table):
-            with out.capture() as drawn:
+            with out.capture() as rendered:
                 out.print(item)
-            print("\n".join(line.rstrip() for line in drawn.get().splitlines()))
+            print("\n".join(line.rstrip() for line in rendered.get().splitlines()))
         else:
             out.print(item if isinstance(item, Text) else plain(item), soft_wrap=True)
 
 
 def money(value: float, typical: float, sign: str = "") -> str:
-    """Two decimals, or more where prices are small: a model may work in thousands."""
+    """Format with two decimals, or more if the `typical` price is small: a model may work in thousands."""
     decimals = min(max(2, 3 - math.floor(math.log10(abs(typical) or 1)) - 1), 10)
     return f"{value:{sign}z,.{decimals}f}"
 
