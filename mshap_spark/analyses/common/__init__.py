@@ -1,1 +1,1 @@
-"""What several analyses share and nothing below them needs."""
+"""Code that several analyses share, and that no lower package needs."""

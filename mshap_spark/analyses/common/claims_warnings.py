@@ -1,4 +1,4 @@
-"""Warnings for the stages that hold prices to the book's claims: where the two are not of one kind."""
+"""Warnings for the stages that compare prices with real claims, where the two are not like for like."""
 
 from collections.abc import Collection, Iterator
 
@@ -18,8 +18,8 @@ _LEFT_OUT = {
 
 
 def unlike_claims(book: Portfolio, part_shap: DataFrame, parts: Collection[str]) -> Iterator[Check]:
-    """Warn of each model that is not seen at its best."""
-    for part in filter(book.exposure_features.__contains__, parts):
+    """Warn of each model that is judged on something other than what it predicts."""
+    for part in (part for part in parts if part in book.exposure_features):
         message = (
             f"The {part} model has exposure as a feature. It is judged by its price for a year, "
             "so its figures are worse than those of its own predictions."
@@ -36,8 +36,12 @@ def unlike_claims(book: Portfolio, part_shap: DataFrame, parts: Collection[str])
 
 
 def unfitted_claims(part_shap: DataFrame, parts: Collection[str]) -> Iterator[Check]:
-    """A GLM can take neither these claims nor these rows, and its base rate is the worse for it."""
-    count, sizes = F.col("claim_count"), {"frequency": F.col("exposure"), "severity": F.col("claim_amount")}
+    """Warn of claims that a GLM must leave out, which biases its base rate.
+
+    Those are the claims on rows with no exposure, and those that cost nothing or less.
+    """
+    count = F.col("claim_count")
+    sizes = {"frequency": F.col("exposure"), "severity": F.col("claim_amount")}
     sums = (
         F.array(*(F.sum(F.when(rows, count)) for rows in (sizes[part] <= 0, sizes[part].isNotNull())))
         for part in parts
@@ -45,4 +49,6 @@ def unfitted_claims(part_shap: DataFrame, parts: Collection[str]) -> Iterator[Ch
     for part, (left_out, in_all) in zip(parts, part_shap.agg(*sums).collect()[0], strict=True):
         if left_out:
             message = f"{left_out:,.0f} of {in_all:,.0f} claims ({left_out / in_all:.1%}) {_LEFT_OUT[part]}"
-            yield Check("surrogate_claims", left_out / in_all, _MOST_LEFT_OUT, message, False, part)
+            yield Check(
+                "surrogate_claims", left_out / in_all, _MOST_LEFT_OUT, message, blocking=False, part=part
+            )

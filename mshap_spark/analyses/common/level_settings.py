@@ -1,18 +1,20 @@
-"""The `relativities` settings against the features and their levels, and what does not fit them."""
+"""Applying the `relativities` settings to features and levels, and finding the settings that do not fit."""
 
 from collections.abc import Collection, Iterator, Mapping
 
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.attribution.level_sums import LevelSums
 from mshap_spark.errors import closest, listing
+from mshap_spark.parts import PREMIUM
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.stats.factors import MISSING, NO_LEVEL, Factor, Spellings, as_number, banded, by_level
 
-_FOR_NUMBERS, _FOR_LEVELS = ("bands", "curves"), ("groups", "order")
+_FOR_NUMBERS = ("bands", "curves")
+_FOR_LEVELS = ("groups", "order")
 
 
 def rated_features(settings: RelativitiesConfig, traits: Mapping[str, FeatureTraits]) -> list[str]:
-    """Exposure, as a feature, is one year for every policy: it is no factor."""
+    """Return the features that get a factor. Exposure never does, since it is held at one year."""
     return [name for name, about in traits.items() if not about.is_exposure and name not in settings.exclude]
 
 
@@ -21,7 +23,7 @@ def early_problems(
     traits: Mapping[str, FeatureTraits],
     levels: Mapping[str, Collection[str | None]],
 ) -> list[str]:
-    """Find what can be known before any SHAP, from each categorical feature's distinct values."""
+    """Return the problems that show before any SHAP. `levels` has each categorical feature's values."""
     if problems := list(feature_problems(settings, traits)):
         return problems
     for name in rated_features(settings, traits):
@@ -34,7 +36,7 @@ def early_problems(
 
 
 def _unreadable_levels(name: str, settings: RelativitiesConfig) -> Iterator[str]:
-    """Whatever the book holds, a numeric feature's level is a number or a label."""
+    """Yield a problem for each level of a numeric feature that is neither a number nor a label."""
     edges = settings.bands.get(name)
     labels = banded(name, edges).labels if isinstance(edges, list) else None
     named = [("overrides", each.level) for each in settings.overrides if each.feature == name]
@@ -53,17 +55,19 @@ def feature_problems(settings: RelativitiesConfig, traits: Mapping[str, FeatureT
     named["overrides"] = dict.fromkeys(override.feature for override in settings.overrides)
     for key, names in named.items():
         for name in names:
-            if problem := _misfit(key, name, settings, traits):
+            if problem := _feature_problem(key, name, settings, traits):
                 yield f"relativities.{key}: {problem}"
     for override in settings.overrides:
-        if override.feature in traits and override.part not in ("premium", *traits[override.feature].parts):
+        if override.feature in traits and override.part not in (PREMIUM, *traits[override.feature].parts):
             yield (
                 f"relativities.overrides: the {override.part} model does not use {override.feature!r}. "
                 "Override another part."
             )
 
 
-def _misfit(key: str, name: str, settings: RelativitiesConfig, traits: Mapping[str, FeatureTraits]) -> str:
+def _feature_problem(
+    key: str, name: str, settings: RelativitiesConfig, traits: Mapping[str, FeatureTraits]
+) -> str:
     if name not in traits:
         return f"neither model has a feature {name!r}." + (
             closest(name, traits) or f" They have {listing(traits, 20)}."
@@ -90,7 +94,7 @@ def level_problems(settings: RelativitiesConfig, factor: Factor, occupied: Colle
     for override in (each for each in settings.overrides if each.feature == factor.name):
         code = factor.find(override.level)
         if code == NO_LEVEL or (code not in occupied and not override.new_level):
-            hint = " To add a level for the engine, set new_level: true." * (not override.new_level)
+            hint = "" if override.new_level else " To add a level for the engine, set new_level: true."
             yield f"relativities.overrides: {lacking(override.level)}{hint}"
         elif (
             override.new_level
@@ -112,7 +116,7 @@ def level_problems(settings: RelativitiesConfig, factor: Factor, occupied: Colle
 
 
 def unmatched_levels(settings: RelativitiesConfig, sums: LevelSums) -> list[str]:
-    """Give the levels under `groups` and `order` that no policy has: gone, or misspelt."""
+    """Return the levels under `groups` and `order` that no policy has: they are gone, or misspelt."""
     factor, spellings = sums.factor, Spellings(sums.by_bin.texts)
     grouped = [typed for members in settings.groups.get(factor.name, {}).values() for typed in members]
     unmatched = [typed for typed in grouped if typed != MISSING and spellings.find(typed) is None]

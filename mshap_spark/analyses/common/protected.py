@@ -1,4 +1,4 @@
-"""Warning of a rating factor for a protected feature."""
+"""The warning that a protected feature has a rating factor."""
 
 from collections.abc import Collection, Iterable, Iterator
 

@@ -61,12 +61,12 @@ def choose_bins(policies: Policies, settings: RelativitiesConfig) -> Binning:
 
 
 def structure(policies: Policies, settings: RelativitiesConfig) -> dict[str, Rated]:
-    """Add up the book and settle each factor's levels, or name every setting that does not fit it."""
+    """Return each factor's levels, sums and base. Raise an InputError that lists every bad setting."""
     raise_all(list(feature_problems(settings, policies.traits)))
     edges, knots = choose_bins(policies, settings)
     by_bin = policies.scan(bin_sums(policies, knots))[0] if knots else {}
-    blurred = [name for name in edges if _hides_rare_values(by_bin[name], settings.bands.get(name))]
-    if blurred and (finer := _knots(policies, few_values(policies, blurred), edges)):
+    too_coarse = [name for name in edges if _hides_rare_values(by_bin[name], settings.bands.get(name))]
+    if too_coarse and (finer := _knots(policies, few_values(policies, too_coarse), edges)):
         by_bin |= policies.scan(bin_sums(policies, finer))[0]
     sums = {
         name: LevelSums(with_new_levels(_factor(name, found, edges.get(name), settings), settings), found)
@@ -92,10 +92,11 @@ def _edges(name: str, sample: pd.DataFrame, settings: RelativitiesConfig) -> Vec
 
 
 def _hides_rare_values(found: BinSums, wanted: list[float] | str | None) -> bool:
-    """Say whether values that the sample missed share a bin, where each may be due a level."""
+    """Say whether a bin mixes values that the sample missed, when each might need its own level."""
     n_seen = len(np.union1d(found.present["min_value"], found.present["max_value"]))
-    most = MOST_VALUES if wanted is None else MOST_KNOTS * (wanted == "values")
-    return found.distinct is None and n_seen <= most
+    if wanted == "values":
+        return found.distinct is None and n_seen <= MOST_KNOTS
+    return found.distinct is None and wanted is None and n_seen <= MOST_VALUES
 
 
 def _factor(name: str, found: BinSums, edges: Vector | None, settings: RelativitiesConfig) -> Factor:
@@ -122,7 +123,8 @@ def _base(sums: LevelSums, settings: RelativitiesConfig) -> int | None:
     if (typed := settings.base_levels.get(sums.factor.name)) is not None:
         return sums.factor.find(typed)
     exposure, policies = sums.total("exposure"), sums.total("policies")
-    weights, missing = exposure if exposure.any() else policies, sums.factor.missing
-    # One week's blanks must not rebase the table, unless they are most of the book.
+    weights = exposure if exposure.any() else policies
+    missing = sums.factor.missing
+    # Missing values are the base only if they are most of the book, so a bad week cannot move it.
     may_be_base = (np.arange(len(weights)) != missing) | (weights[missing] > weights.sum() / 2)
     return most_exposed(exposure * may_be_base, policies * may_be_base)

@@ -1,4 +1,4 @@
-"""A surrogate's groups as the bands and groups of the relativities."""
+"""Using a GLM surrogate's groups as the bands and groups of the relativities."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,9 +17,9 @@ from mshap_spark.stats.factors import label_for
 def with_groups(
     settings: RelativitiesConfig, rows: pd.DataFrame, traits: Mapping[str, FeatureTraits]
 ) -> RelativitiesConfig:
-    """Fill in each feature that the config leaves open, from a run's rows of surrogate_groups.
+    """Add bands or groups for each feature that has none in the config, from rows of surrogate_groups.
 
-    The parts share one structure, so two values go together only if no part's surrogate parts them.
+    All parts share one rating structure, so two values share a level only if every part's GLM groups them.
     """
     found: dict[str, Any] = {"bands": dict(settings.bands), "groups": dict(settings.groups)}
     for name, own in rows[rows["level_kind"] != "missing"].groupby("feature"):
@@ -48,19 +48,21 @@ def _merged(texts: pd.Series, together: pd.Series) -> dict[str, list[str]]:
 
 
 def rating_settings(run: Run) -> RelativitiesConfig:
-    """Give the config's section, with any surrogate's groups filled in."""
+    """Return the `relativities` settings, with any surrogate's groups filled in."""
     settings = run.config.section(RelativitiesConfig)
-    source = run.record if settings.surrogate_groups in (True, run.run_id) else lender(run)
+    source = run.record if settings.surrogate_groups in (True, run.run_id) else other_surrogate_run(run)
     if source is None:
         return settings
-    if not _with_surrogate(source).has_rows(SURROGATE_GROUPS):
+    if "surrogate" not in source.state.stages:
+        raise _no_surrogate(source)
+    if not source.has_rows(SURROGATE_GROUPS):  # If the stage fitted nothing, it has already warned.
         return settings
     rows = source.read(run.lake, SURROGATE_GROUPS).toArrow().to_pandas()
     return with_groups(settings, rows, run.record.state.features)
 
 
-def lender(run: Run) -> Record | None:
-    """Give the other run whose surrogate's groups are wanted. It may be of any book in this output."""
+def other_surrogate_run(run: Run) -> Record | None:
+    """Return the other run that `surrogate_groups` names, if any. It may be of any book in this output."""
     wanted = run.config.section(RelativitiesConfig).surrogate_groups
     if isinstance(wanted, bool) or wanted == run.run_id:
         return None
@@ -68,15 +70,13 @@ def lender(run: Run) -> Record | None:
         record = require_record(run.lake, None, wanted, complete=True)
     except InputError as error:
         raise InputError(f"relativities.surrogate_groups: {error}") from None
-    return _with_surrogate(record, is_lent=True)
-
-
-def _with_surrogate(record: Record, is_lent: bool = False) -> Record:
-    """A run's own stage has warned if it fitted nothing. Another run's must have groups to lend."""
-    has_fit = record.has_rows(SURROGATE_FACTORS)
-    if "surrogate" not in record.state.stages or (is_lent and not has_fit):
-        raise InputError(
-            f"relativities.surrogate_groups: the run {record.run_id!r} has no surrogate. "
-            "Run its surrogate stage first, or name another."
-        )
+    if "surrogate" not in record.state.stages or not record.has_rows(SURROGATE_FACTORS):
+        raise _no_surrogate(record)
     return record
+
+
+def _no_surrogate(record: Record) -> InputError:
+    return InputError(
+        f"relativities.surrogate_groups: the run {record.run_id!r} has no surrogate. "
+        "Run its surrogate stage first, or name another."
+    )

@@ -1,4 +1,4 @@
-"""The base rate that balances a factor table to its model, and how far the two are apart."""
+"""The base rate that balances a factor table to its model, and how closely the table then fits."""
 
 from dataclasses import dataclass
 
@@ -20,13 +20,13 @@ class Balance:
 
 
 def moments(model: Vector, product: Vector, weights: Vector) -> Vector:
-    """Give a batch's share of the sums that `balance` needs. `product` is that of a policy's factors."""
+    """Return one batch's weighted sums for `balance`. `product` is each policy's relativities multiplied."""
     terms = np.ones(len(model)), model, product, model * model, model * product, product * product
     return np.array([weights @ term for term in terms])
 
 
 def ratio_histogram(model: Vector, product: Vector, weights: Vector) -> tuple[Array, Vector]:
-    """Give the occupied bins of log(product / model) and their weights. Only positive prices have one."""
+    """Return the occupied bins of log(product / model) and their weights. Prices ≤ 0 are left out."""
     priced = (model > 0) & (product > 0)
     logs = (np.log(product[priced]) - np.log(model[priced])).clip(-_RATIO_RANGE, _RATIO_RANGE)
     bins, inverse = np.unique(np.rint(logs / _RATIO_STEP).astype(np.int64), return_inverse=True)
@@ -34,7 +34,10 @@ def ratio_histogram(model: Vector, product: Vector, weights: Vector) -> tuple[Ar
 
 
 def balance(sums: Vector, bins: Array, weights: Vector) -> Balance:
-    """Σw · base rate · product = Σw · model. R² is weighted alike, on prices. What is undefined is NaN."""
+    """Solve Σw · base rate · product = Σw · model for the base rate, and measure the fit.
+
+    R² compares prices, with the same weights. A figure that is undefined is NaN.
+    """
     weight, model, product, model_squared, cross, product_squared = sums
     base_rate = model / product if product > 0 else np.nan
     variation = model_squared - model * model / weight

@@ -1,4 +1,4 @@
-"""The benchmark GLM: the book's own claims, on the same levels as the model's relativities."""
+"""The benchmark GLM: fitted to the book's own claims, on the same levels as the model's relativities."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from mshap_spark.arrays import Vector
 from mshap_spark.attribution.cells import USABLE_CLAIMS, claim_cells
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.errors import first_line
-from mshap_spark.parts import PARTS, observed_parts
+from mshap_spark.parts import PARTS, PREMIUM, observed_parts, parts_of
 from mshap_spark.spark.scan import Measure
 from mshap_spark.stats.advisory import NoFit
 from mshap_spark.stats.glm import FAMILIES, Cells, LevelGlm, fit_levels
@@ -22,21 +22,21 @@ MOST_LEVELS = 2_000  # In one GLM: its matrices are levels × levels.
 class PartGlm:
     features: list[str]
     too_wide: list[str] = field(default_factory=list)
-    policies: int = 0  # Those in the cells fitted.
+    policies: int = 0  # How many it was fitted to.
     is_sample: bool = False
-    sizes: list[int] = field(default_factory=list)  # Each feature's levels.
+    sizes: list[int] = field(default_factory=list)  # Each feature's number of levels.
     glm: LevelGlm | None = None
-    failure: str | None = None  # Why there is none.
+    failure: str | None = None  # Why `glm` is None.
 
 
 @dataclass(frozen=True)
 class Benchmark:
-    parts: dict[str, PartGlm]  # Those whose claims are configured.
+    parts: dict[str, PartGlm]  # The parts whose claims are configured.
 
     def measures(
         self, policies: Policies, tables: list[FactorTable], max_cells: int
     ) -> Iterator[Measure[tuple[Cells, bool]]]:
-        """Yield the cells that each GLM is fitted to."""
+        """Yield a measure for each GLM, which adds up the cells that it is fitted to."""
         coders = {table.feature: table.rated.sums.coder.of for table in tables}
         for role, part in self._with_features.items():
             yield claim_cells(
@@ -55,13 +55,16 @@ class Benchmark:
                 part.failure = f"Its fit failed: {first_line(error).rstrip('.')}."
 
     def relativities(self, table: FactorTable, roles: Iterable[str]) -> tuple[Vector, Vector]:
-        """Give the relativities and the errors of their logs. `roles` are the models with this feature."""
+        """Return the GLM's relativities for a table, and the standard errors of their logs.
+
+        `roles` are the parts whose models use the table's feature.
+        """
         anchor = table.baseline.levels.weight
         if table.rated.base is not None:
             anchor = np.eye(1, len(anchor), table.rated.base)[0]
-        wanted = [role for role in roles if table.part in (role, "premium")]
+        wanted = [role for role in roles if role in parts_of(table.part)]
         logs, variance = np.sum([self._contrast(role, table.feature, anchor) for role in wanted], axis=0)
-        if table.part == "premium" and len(self.parts) < len(PARTS):  # Half a premium is no benchmark.
+        if table.part == PREMIUM and len(self.parts) < len(PARTS):  # The premium needs every part's GLM.
             logs[:] = np.nan
         return np.exp(logs), np.sqrt(variance)
 
@@ -87,16 +90,12 @@ def _fitted(role: str, cells: Cells, sizes: list[int]) -> LevelGlm:
 def plan_benchmark(policies: Policies, tables: list[FactorTable]) -> Benchmark:
     """Plan a Poisson GLM if claim counts are configured, and a gamma GLM if amounts are too."""
     observed = observed_parts(policies.record.state.settings["portfolio"])
-    return Benchmark(
-        {
-            part: _within_limit({each.feature: each for each in tables if each.part == part})
-            for part in observed
-        }
-    )
+    by_part = {part: {each.feature: each for each in tables if each.part == part} for part in observed}
+    return Benchmark({part: _within_limit(own) for part, own in by_part.items()})
 
 
 def _within_limit(tables: Mapping[str, FactorTable]) -> PartGlm:
-    """Leave out the widest factors until the rest fit."""
+    """Drop the factors with the most levels until the rest fit within MOST_LEVELS."""
     sizes = {name: len(table.extracted) for name, table in tables.items()}
     part = PartGlm(list(tables))
     while sum(sizes[name] for name in part.features) > MOST_LEVELS:

@@ -1,10 +1,11 @@
-"""The charts of this analysis."""
+"""Charts of the relativities: one factor's levels, and the numeric features' curves."""
 
 from mshap_spark.analyses.relativities.tables import RELATIVITIES, RELATIVITY_CURVES
 from mshap_spark.display.blocks import MOST_CURVES, MOST_LEVELS, SHOWN_PARTS, most_exposed_levels
 from mshap_spark.display.charts import factors
 from mshap_spark.display.charts.canvas import Chart
 from mshap_spark.errors import require_one_of
+from mshap_spark.parts import PREMIUM
 from mshap_spark.runs.results import Results
 
 
@@ -12,11 +13,11 @@ def levels_chart(results: Results, feature: str) -> Chart:
     """Draw a factor's levels for each part, with their intervals, exposure and benchmark GLM."""
     rows = results.frame(RELATIVITIES)
     rows = rows[rows["feature"] == require_one_of("factor", feature, rows["feature"])]
-    shown = most_exposed_levels(rows[rows["part"] == "premium"], "level_order", MOST_LEVELS)
-    premium = rows[(rows["part"] == "premium") & rows["level_order"].isin(shown)].sort_values("level_order")
-    # By label: a level that only one part has would shift the others' order.
+    shown = most_exposed_levels(rows[rows["part"] == PREMIUM], "level_order", MOST_LEVELS)
+    premium = rows[(rows["part"] == PREMIUM) & rows["level_order"].isin(shown)].sort_values("level_order")
+    # Matched by label, since a level that only one part has shifts that part's level_order.
     by_part = {part: own.set_index("level").reindex(premium["level"]) for part, own in rows.groupby("part")}
-    labels = [row.level + " †" * row.is_sparse for row in premium.itertuples()]
+    labels = [f"{row.level} †" if row.is_sparse else row.level for row in premium.itertuples()]
     return factors.levels(
         labels, premium["exposure"], {part: by_part[part] for part in SHOWN_PARTS if part in by_part}
     )

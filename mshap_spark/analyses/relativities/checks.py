@@ -1,4 +1,4 @@
-"""What the relativities stage puts in validation_log. None of it blocks: it is for the committee."""
+"""The relativities stage's checks. They only warn: they are for the pricing committee to read."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -13,6 +13,7 @@ from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.checks import Check
 from mshap_spark.errors import listing
+from mshap_spark.parts import PREMIUM
 from mshap_spark.stats.factors import number_text
 
 _MOST_ABSORBED = 0.1
@@ -22,26 +23,28 @@ _warning = partial(Check, blocking=False)
 
 def of_levels(tables: list[FactorTable], settings: RelativitiesConfig) -> Iterator[Check]:
     for table in tables:
-        # Frequency rests on the same policies as the premium.
-        if table.part == "premium" or table.weighs_by_claims:
+        # Frequency has the same policies as the premium, so it needs no check of its own.
+        if table.part == PREMIUM or table.weighs_by_claims:
             yield _sparse(table, settings.sparse_below)
         if table.baseline.start is not None:
             yield _positive(table)
-        if table.part == "premium":
-            yield from _as_configured(table, settings)
+        if table.part == PREMIUM:
+            yield from _listed_levels(table, settings)
+            yield from _overrides_anchored(table, settings)
 
 
 def _sparse(table: FactorTable, fewest: int) -> Check:
     factor, counts = table.rated.factor, table.observations
     is_empty_band = (np.arange(len(counts)) != factor.missing) & (factor.kind == "bands") & ~table.shown
-    is_rated = (table.rated.sums.total("policies") > 0) | (is_empty_band & (table.part == "premium"))
+    is_rated = (table.rated.sums.total("policies") > 0) | (is_empty_band & (table.part == PREMIUM))
     sparse = [factor.labels[code] for code in np.flatnonzero(is_rated & (counts < fewest))]
     what = "policies with claims" if table.weighs_by_claims else "policies"
     message = f"Every level of {factor.name!r} has {fewest} or more {what}."
     if sparse:
         message = f"{factor.name!r} has under {fewest} {what} at {listing(sparse)}."
         if factor.kind == "levels" or sparse != factor.labels[-1:]:  # No band can take the missing values.
-            message += f" Merge levels with relativities.{'groups' if factor.kind == 'levels' else 'bands'}."
+            key = "groups" if factor.kind == "levels" else "bands"
+            message += f" Merge levels with relativities.{key}."
     part = "severity" if table.weighs_by_claims else None
     return _warning("sparse_levels", len(sparse), 0, message, part=part, feature=factor.name)
 
@@ -57,8 +60,8 @@ def _positive(table: FactorTable) -> Check:
     return _warning("positive_relativities", len(found), 0, message, part=table.part, feature=table.feature)
 
 
-def _as_configured(table: FactorTable, settings: RelativitiesConfig) -> Iterator[Check]:
-    name, factor = table.feature, table.rated.factor
+def _listed_levels(table: FactorTable, settings: RelativitiesConfig) -> Iterator[Check]:
+    name = table.feature
     if name in settings.groups or name in settings.order:
         found = unmatched_levels(settings, table.rated.sums)
         message = f"The book has every level of {name!r} that the config lists."
@@ -67,6 +70,11 @@ def _as_configured(table: FactorTable, settings: RelativitiesConfig) -> Iterator
                 f"No policy has {name!r} at {listing(found)}, which the config lists. Check the spelling."
             )
         yield _warning("listed_levels", len(found), 0, message, feature=name)
+
+
+def _overrides_anchored(table: FactorTable, settings: RelativitiesConfig) -> Iterator[Check]:
+    """Warn if an override's level or base is chosen from the book, and so could differ in the next run."""
+    name, factor = table.feature, table.rated.factor
     if any(override.feature == name for override in settings.overrides):
         loose = []
         if table.rated.base is not None and name not in settings.base_levels:
@@ -87,6 +95,7 @@ def _as_configured(table: FactorTable, settings: RelativitiesConfig) -> Iterator
 
 
 def of_absorbed(settings: RelativitiesConfig, drivers: Sequence[Mapping[str, Any]]) -> Iterator[Check]:
+    """Warn if the excluded features carry much of the premium's contributions."""
     if settings.exclude:
         absorbed = sum(row["mean_abs"] for row in drivers if row["feature"] in settings.exclude)
         share = absorbed / (sum(row["mean_abs"] for row in drivers) or 1)
@@ -123,6 +132,7 @@ def _glm_faults(part: PartGlm) -> Iterator[str]:
 def of_spread(
     tables: list[FactorTable], spread: list[pd.DataFrame], settings: RelativitiesConfig
 ) -> Iterator[Check]:
+    """Warn of relativities that vary too much across the compared runs, or cannot be measured in one."""
     for table, rows in zip(tables, spread, strict=False):
         unmeasured = np.isnan(np.stack(rows["relativities"])).all(axis=0)
         if unmeasured[1:].any():

@@ -2,13 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import (
-    AfterValidator,
-    Field,
-    FiniteFloat,
-    StrictBool,
-    StringConstraints,
-)
+from pydantic import AfterValidator, Field, FiniteFloat, StrictBool, StringConstraints
 
 from mshap_spark.config.base import Section, Text
 from mshap_spark.config.levels import Bands, Level, Levels, Names, require_once
@@ -43,7 +37,7 @@ class RelativitiesConfig(AnalysisConfig):
     base_levels: dict[Text, Level] = Field(default={})
     bands: dict[Text, Bands] = Field(default={})
     groups: dict[Text, Annotated[dict[Level, Levels], AfterValidator(_disjoint)]] = Field(default={})
-    surrogate_groups: StrictBool | Text = False  # This run's, or those of the run named.
+    surrogate_groups: StrictBool | Text = False  # True for this run's surrogate, or another run's id.
     order: dict[Text, Levels] = Field(default={})
     curves: dict[Text, Smoother] = Field(default={})
     span: float = Field(default=0.15, gt=0, le=1)

@@ -1,4 +1,4 @@
-"""Each part's factor tables: the extracted relativities, and the agreed ones beside them."""
+"""Each part's factor tables: the relativities extracted from the model, and those agreed after overrides."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,20 +9,20 @@ from mshap_spark.analyses.common.structure import Rated
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import PARTS, RATED_PARTS
+from mshap_spark.parts import PARTS, PREMIUM, RATED_PARTS
 from mshap_spark.stats.level_means import Baseline
 
 
 @dataclass(frozen=True)
 class FactorTable:
-    """One factor of one part. Arrays follow the factor's labels, with NaN where no policy is."""
+    """One factor of one part. Arrays follow the factor's labels, with NaN at a level with no policies."""
 
     part: str
     rated: Rated
     baseline: Baseline
     extracted: Vector
     agreed: Vector
-    reasons: dict[int, str]  # By level, for those overridden.
+    reasons: dict[int, str]  # Each override's reason, by the level's position.
 
     @property
     def feature(self) -> str:
@@ -45,7 +45,7 @@ class FactorTable:
 def factor_tables(
     policies: Policies, factors: Mapping[str, Rated], settings: RelativitiesConfig
 ) -> list[FactorTable]:
-    """A part has a table for each factor that its model uses."""
+    """Return a table for each part and each factor that the part's model uses."""
     tables: dict[tuple[str, str], FactorTable] = {}
     effects = policies.effects
     for part in RATED_PARTS:
@@ -54,7 +54,7 @@ def factor_tables(
                 baseline = Baseline(rated.sums.means(part), rated.base, effects.start(part))
                 extracted = baseline.relativity(baseline.levels.mean)
                 table = FactorTable(part, rated, baseline, extracted, extracted.copy(), {})
-                if part == "premium":
+                if part == PREMIUM:
                     _inherit(table, [tables[role, name] for role in PARTS if (role, name) in tables])
                 _override(table, settings)
                 tables[part, name] = table
@@ -62,7 +62,7 @@ def factor_tables(
 
 
 def _inherit(premium: FactorTable, parts: list[FactorTable]) -> None:
-    """An override of frequency or severity moves the premium in proportion."""
+    """Move the premium's agreed relativities in proportion to its parts' overrides."""
     for code in {code for table in parts for code in table.reasons}:
         changed = [table for table in parts if code in table.reasons]
         if np.isnan(premium.extracted[code]):  # A new level has a premium once every part has it.

@@ -1,4 +1,4 @@
-"""The second pass: each level's deviation about its mean, and every policy priced by the tables."""
+"""The second pass: each level's standard deviation, and how well the factor tables reproduce the model."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -36,7 +36,8 @@ class _Lookup(NamedTuple):
 
 
 def table_fit(policies: Policies, tables: list[FactorTable]) -> Measure[Fit]:
-    effects, rated = policies.effects, {table.feature: table.rated for table in tables}
+    effects = policies.effects
+    rated = {table.feature: table.rated for table in tables}
     coders = {policies.position(name): each.sums.coder for name, each in rated.items()}
     lookups = [
         _Lookup(t.part, policies.position(t.feature), t.baseline.levels.mean, t.extracted, t.agreed)
@@ -54,14 +55,11 @@ def table_fit(policies: Policies, tables: list[FactorTable]) -> Measure[Fit]:
 
 def _fit(found: SparseTotals, tables: list[FactorTable], lookups: list[_Lookup]) -> Fit:
     none = np.zeros(0, np.int64), np.zeros(0)
-    deviations = {
-        (table.part, table.feature): table.baseline.levels.deviation(
-            np.bincount(*found.get(f"{table.part} {lookup.position}", none), len(lookup.mean)).astype(
-                np.float64
-            )
-        )
-        for table, lookup in zip(tables, lookups, strict=True)
-    }
+    deviations = {}
+    for table, lookup in zip(tables, lookups, strict=True):
+        levels, totals = found.get(f"{table.part} {lookup.position}", none)
+        squares = np.bincount(levels, totals, len(lookup.mean)).astype(np.float64)
+        deviations[table.part, table.feature] = table.baseline.levels.deviation(squares)
     balances = {
         (part, basis): balance(found[f"{part} {basis}"][1], *found.get(f"{part} {basis} ratio", none))
         for part in RATED_PARTS

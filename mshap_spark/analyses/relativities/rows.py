@@ -21,7 +21,7 @@ _MOST_POINTS = 100
 
 
 def level_rows(table: FactorTable) -> pd.DataFrame:
-    """Give the columns that name a level, for every label of the factor."""
+    """Return the columns that identify a level, with a row for every label of the factor."""
     factor = table.rated.factor
     starts, ends = np.array(factor.bounds, np.float64).T
     named = {"part": table.part, "feature": table.feature, "level": factor.labels}
@@ -33,7 +33,8 @@ def level_rows(table: FactorTable) -> pd.DataFrame:
 def relativity_rows(
     policies: Policies, table: FactorTable, fit: Fit, benchmark: Benchmark, settings: RelativitiesConfig
 ) -> pd.DataFrame:
-    sums, deviation = table.rated.sums, fit.deviations[table.part, table.feature]
+    sums = table.rated.sums
+    deviation = fit.deviations[table.part, table.feature]
     lower, upper = table.baseline.interval(deviation, settings.confidence)
     glm, glm_error = benchmark.relativities(table, policies.traits[table.feature].parts)
     glm_lower, glm_upper = around(glm, glm_error, settings.confidence)
@@ -70,17 +71,13 @@ def base_rate_rows(
     policies: Policies, tables: list[FactorTable], fit: Fit, settings: RelativitiesConfig
 ) -> list[dict[str, Any]]:
     rated = rated_features(settings, policies.traits)
-    has_claims = any(table.weighs_by_claims for table in tables)
+    claim_weights = "claims" if any(table.weighs_by_claims for table in tables) else "expected_claims"
     return [
         {
             "part": part,
             "method": policies.effects.method(part),
             "normalise": settings.normalise,
-            "weighted_by": "exposure"
-            if part != "severity"
-            else "claims"
-            if has_claims
-            else "expected_claims",
+            "weighted_by": claim_weights if part == "severity" else "exposure",
             "absorbed_features": [f for f in policies.traits if f not in rated and policies.uses(part, f)],
             "n_factors": sum(table.part == part for table in tables),
             "n_overrides": sum(
@@ -94,19 +91,22 @@ def base_rate_rows(
 
 
 def curve_rows(tables: list[FactorTable], settings: RelativitiesConfig) -> Iterator[pd.DataFrame]:
-    """Every banded feature gets a curve, on the scale of its table. One with few values must ask for it."""
+    """Yield a curve for every banded feature, and for any other that `curves` lists.
+
+    A curve has the same scale as its feature's table.
+    """
     for table in tables:
         if table.rated.factor.kind == "bands" or table.feature in settings.curves:
             bins = table.rated.sums.by_bin.present
             weight = bins[f"{table.part}_w"]
-            bins = bins[weight > np.sqrt(FALLBACK) * weight.max()]  # Bins with no claims or no exposure.
+            bins = bins[weight > np.sqrt(FALLBACK) * weight.max()]  # Drop bins with no real weight.
             if len(bins) > 1:
                 yield _curve(table, bins, settings)
 
 
 def _curve(table: FactorTable, bins: pd.DataFrame, settings: RelativitiesConfig) -> pd.DataFrame:
     weight, x, y = (bins[f"{table.part}_{name}"].to_numpy() for name in ("w", "x", "phi"))
-    # The clip makes it exact for a single value.
+    # Clipping removes the rounding error where a bin holds a single value.
     x = np.clip(x / weight, bins["min_value"].to_numpy(), bins["max_value"].to_numpy())
     smoother, curve = smooth(
         x, y / weight, weight, settings.curves.get(table.feature, "loess"), settings.span
@@ -117,7 +117,7 @@ def _curve(table: FactorTable, bins: pd.DataFrame, settings: RelativitiesConfig)
 
 
 def _weights(table: FactorTable) -> tuple[np.ndarray, np.ndarray]:
-    """Say which weights gave each level's mean, and their sum. See `claim_weights`."""
+    """Return the name of the weights behind each level's mean, and their sum. See `claim_weights`."""
     weight = table.baseline.levels.weight
     if table.part == "severity":
         choices = {"claims": table.rated.sums.total("claims"), "expected_claims": weight / FALLBACK}

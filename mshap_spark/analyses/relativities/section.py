@@ -1,4 +1,4 @@
-"""The rating factors, and their curves."""
+"""The report's chapters on the rating factors and their curves."""
 
 from collections.abc import Iterator
 
@@ -72,8 +72,8 @@ def _base_rates(results: Results) -> b.Grid:
 
 def _levels(results: Results, rows: pd.DataFrame) -> Iterator[b.Block]:
     by_feature = dict(list(rows.groupby("feature")))
-    unseen = unseen_warnings(results.rows(VALIDATION_LOG))
     log = results.rows(VALIDATION_LOG)
+    unseen = unseen_warnings(log)
     yield from (b.Caveat(r["message"]) for r in log if r["check"] == "benchmark_glm" and not r["passed"])
     if rows["glm_relativity"].notna().any() and "severity" not in results.record.state.against_expected:
         yield b.Words("The benchmark GLM is of the frequency alone: the rest needs the claims' amounts.")
@@ -92,17 +92,20 @@ def _levels(results: Results, rows: pd.DataFrame) -> Iterator[b.Block]:
 
 
 def _reading(rows: pd.DataFrame) -> str:
-    levels, fitted = rows[rows["part"] == "premium"], rows.dropna(subset="glm_relativity")["part"]
+    levels = rows[rows["part"] == PREMIUM]
+    fitted = rows.dropna(subset="glm_relativity")["part"]
     base = next(iter(levels["level"][levels["is_base"]]), "the book's mean")
     lacks_glm = rows["glm_relativity"][rows["part"].isin(fitted) & (rows["exposure"] > 0)].isna().any()
-    return (
-        f"Each level against {base}, with its {levels['interval_kind'].iloc[0]}."
-        + " Only the GLM was fitted here, to this book's claims." * bool(len(fitted))
-        + " It is blank where they cannot tell a level apart." * bool(lacks_glm)
-        + " The figures include the overrides." * bool(levels["override_reason"].notna().any())
-        + " † marks a level with few policies." * bool(levels["is_sparse"].any())
-        + b.cut(MOST_LEVELS, len(levels), "most exposed levels")
-    )
+    reading = f"Each level against {base}, with its {levels['interval_kind'].iloc[0]}."
+    if len(fitted):
+        reading += " Only the GLM was fitted here, to this book's claims."
+    if lacks_glm:
+        reading += " It is blank where they cannot tell a level apart."
+    if levels["override_reason"].notna().any():
+        reading += " The figures include the overrides."
+    if levels["is_sparse"].any():
+        reading += " † marks a level with few policies."
+    return reading + b.cut(MOST_LEVELS, len(levels), "most exposed levels")
 
 
 def _summary(results: Results) -> Iterator[str]:

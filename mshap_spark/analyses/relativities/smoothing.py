@@ -9,7 +9,10 @@ _FEWEST_NEIGHBOURS = 4  # The furthest has no weight, and a line through two poi
 
 
 def smooth(x: Vector, y: Vector, weights: Vector, smoother: str, span: float) -> tuple[str, Vector]:
-    """Give the curve at x, and what drew it: `isotonic` becomes the direction that fits better."""
+    """Return the smoother's name and the smoothed values at x.
+
+    `isotonic` tries both directions, and is named for the one that fits better.
+    """
     if smoother == "loess":
         return smoother, loess(x, y, weights, span)
     fits = {
@@ -34,5 +37,5 @@ def _local_line(offsets: Vector, y: Vector, weights: Vector, span: float) -> flo
     centre, level = np.average(scaled, weights=local), np.average(y, weights=local)
     spread = local @ (scaled - centre) ** 2
     slope = local @ ((scaled - centre) * (y - level)) / spread if spread > 0 else 0.0
-    near = y[local > 0]  # At the far end of a long tail, a line would overshoot all that the model does.
+    near = y[local > 0]  # Clip to these: at the end of a long tail, a line would overshoot the model.
     return float(np.clip(level - slope * centre, near.min(), near.max()))

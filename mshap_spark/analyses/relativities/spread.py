@@ -19,7 +19,10 @@ from mshap_spark.stats.level_means import Baseline
 def spread_rows(
     policies: Policies, tables: list[FactorTable], others: Sequence[Policies]
 ) -> Iterator[pd.DataFrame]:
-    """Measure each other run on this run's levels and bases, whatever its own were: one pass a run."""
+    """Yield each table's rows of relativity_spread, at the cost of one pass for each other run.
+
+    The other runs are measured on this run's levels and bases, whatever their own were.
+    """
     factors = list({table.feature: table.rated.factor for table in tables}.values())
     their_sums = [other.scan(level_sums(other, factors))[0] for other in others]
     records = [policies.record, *(other.record for other in others)]
@@ -48,9 +51,9 @@ def spread_rows(
 
 
 def remeasured(table: FactorTable, other: Policies, sums: LevelSums | None) -> Vector:
-    """Give another run's relativities for a table's levels. NaN where it has no policy, or cannot tell."""
+    """Return another run's relativities at a table's levels, with NaN where it cannot measure one."""
     if table.feature not in other.traits or not other.uses(table.part, table.feature):
-        return np.where(np.isnan(table.extracted), np.nan, 1.0)  # A refit that dropped it gives it no effect.
+        return np.where(np.isnan(table.extracted), np.nan, 1.0)  # An unused feature has no effect.
     if sums is None:
         return np.full(len(table.extracted), np.nan)
     baseline = Baseline(sums.means(table.part), table.rated.base, other.effects.start(table.part))

@@ -8,7 +8,7 @@ import pandas as pd
 from mshap_spark.analyses.common.level_settings import early_problems, feature_problems
 from mshap_spark.analyses.common.recorded import Layout, record_structure, settings_used
 from mshap_spark.analyses.common.structure import Rated, choose_bins, structure
-from mshap_spark.analyses.common.surrogate_groups import lender, rating_settings
+from mshap_spark.analyses.common.surrogate_groups import other_surrogate_run, rating_settings
 from mshap_spark.analyses.relativities import checks
 from mshap_spark.analyses.relativities.benchmark import Benchmark, plan_benchmark
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
@@ -25,6 +25,7 @@ from mshap_spark.analyses.relativities.tables import (
 from mshap_spark.attribution.bin_sums import band_sample, bin_sums
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.checks import Check
+from mshap_spark.display.blocks import plural
 from mshap_spark.errors import InputError, raise_all
 from mshap_spark.parts import PREMIUM
 from mshap_spark.runs.records import require_record
@@ -44,14 +45,15 @@ class Rating:
 
 
 def relativities(run: Run) -> str:
-    """Everything is worked out before the first write, so a setting that does not fit changes nothing."""
-    settings, given = rating_settings(run), run.config.section(RelativitiesConfig)
-    rating = rate(Policies.of(run), compared(run), settings, given)
+    """Compute everything before the first write, so that a bad setting leaves the tables as they were."""
+    settings = rating_settings(run)
+    given = run.config.section(RelativitiesConfig)
+    rating = rate(Policies.of(run), _compared_runs(run), settings, given)
     run.gate([*rating.checks, *checks.of_absorbed(settings, run.results.drivers)])
     run.write_rows({BASE_RATES: rating.base_rates, **rating.rows})
     record_structure(run.record, settings, given, rating.layout)
     n_factors = max(row["n_factors"] for row in rating.base_rates)
-    return f"{n_factors} factor{'s' * (n_factors != 1)}, {len(rating.rows[RELATIVITIES]):,} relativities"
+    return f"{n_factors} {plural('factor', n_factors)}, {len(rating.rows[RELATIVITIES]):,} relativities"
 
 
 def rate(
@@ -94,8 +96,8 @@ def _layout(rated: Rated) -> Layout:
     return Layout(base=base, edges=list(factor.numbers) if factor.kind == "bands" else None)
 
 
-def compared(run: Run) -> list[Policies]:
-    """Give the runs of refitted models. They may be of any book in this output."""
+def _compared_runs(run: Run) -> list[Policies]:
+    """Return the policies of the runs in `compare_runs`. They may be of any book in this output."""
     wanted = [
         run_id for run_id in run.config.section(RelativitiesConfig).compare_runs if run_id != run.run_id
     ]
@@ -107,8 +109,8 @@ def compared(run: Run) -> list[Policies]:
 
 
 def _check_settings(run: Run) -> None:
-    compared(run)
-    lender(run)
+    _compared_runs(run)
+    other_surrogate_run(run)
 
 
 def _check_portfolio(run: Run) -> None:
@@ -116,14 +118,19 @@ def _check_portfolio(run: Run) -> None:
 
 
 def _measures_of_parts(run: Run) -> list[Measure[Any]]:
-    """The sums by bin need the band sample and, unless every link is a log, what `combine` settles."""
-    settings, policies = run.config.section(RelativitiesConfig), Policies.of(run)
+    """Return what an earlier pass over part_shap can already compute for this stage.
+
+    The sums by bin need the band sample first. Unless every link is a log, they also need `combine`.
+    """
+    settings = run.config.section(RelativitiesConfig)
+    policies = Policies.of(run)
     if not run.scans.has(sample := band_sample(policies.traits)):
         return [sample]
     is_settled = policies.effects.is_log(PREMIUM) or run.progress.is_done("combine")
     if not is_settled or settings.surrogate_groups or any(feature_problems(settings, policies.traits)):
         return []
-    return [bin_sums(policies, choose_bins(policies, settings).knots)]
+    knots = choose_bins(policies, settings).knots
+    return [bin_sums(policies, knots)] if knots else []
 
 
 def _metrics(run: Run) -> dict[str, float]:
