@@ -1,4 +1,4 @@
-"""Why the mean premium moved, in currency. The rows named bridge_… add up to the change."""
+"""The premium bridge: why the mean premium moved, in currency. The bridge_… rows add up to the change."""
 
 from collections.abc import Iterator, Mapping
 
@@ -7,18 +7,19 @@ import numpy as np
 from mshap_spark.analyses.drift.changes import Change, shared_base
 from mshap_spark.analyses.drift.snapshot import Snapshot
 from mshap_spark.analyses.drift.statistics import log_mean, rate_change
+from mshap_spark.parts import PREMIUM
 
 
 def premium_change(before: Snapshot, now: Snapshot) -> Change:
     old, new = before.mean_premium, now.mean_premium
     message = f"The mean premium by {now.mean_by} went from {old:,.6g} to {new:,.6g}."
-    return Change("premium_change", new - old, message, "premium", value_before=old, value_now=new)
+    return Change("premium_change", new - old, message, PREMIUM, value_before=old, value_now=new)
 
 
 def of_mix(before: Snapshot, now: Snapshot) -> Iterator[Change]:
-    """The same models on two books: each feature's mean contribution moved by so much."""
+    """Yield the change in each feature's mean contribution, for the same models on two books."""
     changes = _differences(before, now)
-    # Only exposure's mean effect, which was moved into the base, can make the two bases differ.
+    # The bases can differ only by exposure's mean effect, which was moved into them.
     for feature in list(now.policies.record.state.exposure_feature.values())[:1]:
         changes[feature] += now.base - before.base
     for feature, change in changes.items():
@@ -26,14 +27,16 @@ def of_mix(before: Snapshot, now: Snapshot) -> Iterator[Change]:
 
 
 def of_model(before: Snapshot, now: Snapshot, bases: Mapping[str, int | None]) -> Iterator[Change]:
-    """Two pairs of models on one book, as a rate change: by each factor's relativities, and by the base rate.
+    """Yield the rate change from each factor and from the base rate, for two sets of models on one book.
 
-    Contributions would not do: each model's average about zero, so the whole change would land in the base.
+    It uses relativities, not contributions. Each model's contributions average about zero, so with those
+    the whole change would land in the base.
     """
-    scale, rest = log_mean(before.mean_premium, now.mean_premium), now.mean_premium - before.mean_premium
+    scale = log_mean(before.mean_premium, now.mean_premium)
+    rest = now.mean_premium - before.mean_premium
     for feature, base in bases.items():
         runs = [run for run in (before, now) if feature in run.policies.traits]
-        if all(feature in run.levels for run in runs):  # One that changed its kind falls to the base rate.
+        if all(feature in run.levels for run in runs):  # Else its kind changed: leave it in `rest`.
             base = shared_base(runs, feature, base)
             totals = [run.levels[feature].total(f"premium_by_{run.mean_by}") for run in runs]
             shares = np.mean([total / (total.sum() or 1) for total in totals], axis=0)
@@ -45,7 +48,7 @@ def of_model(before: Snapshot, now: Snapshot, bases: Mapping[str, int | None]) -
 
 
 def unsplit(before: Snapshot, now: Snapshot) -> Iterator[Change]:
-    """Other models on another book, with nothing in between to tell the two apart."""
+    """Yield each feature's change when both models and book differ, and the two cannot be separated."""
     for feature, change in _differences(before, now).items():
         yield _row("bridge_both", feature, change, f"The change in what {feature!r} contributes")
     yield _row("bridge_both", None, now.base - before.base, "The change in the models' base values")
@@ -54,7 +57,7 @@ def unsplit(before: Snapshot, now: Snapshot) -> Iterator[Change]:
 def _relativities(run: Snapshot, feature: str, base: int | None, size: int) -> np.ndarray:
     if feature not in run.levels:
         return np.ones(size)
-    baseline = run.baseline("premium", feature, base)
+    baseline = run.baseline(PREMIUM, feature, base)
     return baseline.relativity(baseline.levels.mean)
 
 
@@ -64,4 +67,4 @@ def _differences(before: Snapshot, now: Snapshot) -> dict[str, float]:
 
 
 def _row(metric: str, feature: str | None, change: float, cause: str) -> Change:
-    return Change(metric, change, f"{cause} moved the mean premium by {change:+z,.4g}.", "premium", feature)
+    return Change(metric, change, f"{cause} moved the mean premium by {change:+z,.4g}.", PREMIUM, feature)

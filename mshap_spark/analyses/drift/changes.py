@@ -1,4 +1,7 @@
-"""What moved between two runs. A threshold is the configured one or, if more, what chance could give."""
+"""What moved between two runs.
+
+A change is an alert only if it passes both the configured limit and what chance alone could give.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,11 +14,11 @@ from mshap_spark.analyses.drift.snapshot import Snapshot
 from mshap_spark.analyses.drift.statistics import in_deciles, ndcg, psi, psi_by_chance
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.level_sums import LevelSums
-from mshap_spark.parts import RATED_PARTS
+from mshap_spark.parts import PREMIUM, RATED_PARTS
 from mshap_spark.stats.factors import NO_LEVEL, number_text
 from mshap_spark.stats.level_means import most_exposed
 
-_ERRORS = 3  # Standard errors: a book has hundreds of levels, and is checked every week.
+_ERRORS = 3  # Standard errors. Fewer would raise false alerts: hundreds of levels are checked every week.
 
 Importances = Sequence[Mapping[str, Any]]
 
@@ -47,16 +50,14 @@ def relativity_changes(
 
 
 def shared_base(runs: Sequence[Snapshot], feature: str, base: int | None) -> int | None:
-    """Keep the base if every run has policies at it. Else take the shared level with most exposure."""
+    """Return `base` if every run has policies at it, or else the shared level with the most exposure."""
     shared = np.all([run.levels[feature].total("policies") > 0 for run in runs], axis=0)
     if base is not None and shared[base]:
         return base
     sums = runs[-1].levels[feature]
-    return (
-        most_exposed(sums.total("exposure") * shared, sums.total("policies") * shared)
-        if shared.any()
-        else None
-    )
+    if not shared.any():
+        return None
+    return most_exposed(sums.total("exposure") * shared, sums.total("policies") * shared)
 
 
 def _level_changes(
@@ -72,11 +73,14 @@ def _level_changes(
     counts = np.min([run.levels[feature].observations(part) for run in runs], axis=0)
     is_thin = np.minimum(counts, np.inf if base is None else counts[base]) < fewest
     for code in np.flatnonzero((old > 0) & np.isfinite(new)):
-        level, change = runs[1].levels[feature].factor.labels[code], new[code] / old[code] - 1
+        level = runs[1].levels[feature].factor.labels[code]
+        change = new[code] / old[code] - 1
         message = (
             f"The {part} relativity of {feature!r} at {level!r} moved {change:+z.1%}, "
-            f"from {old[code]:.3f} to {new[code]:.3f}.{' It is too thin to judge.' * bool(is_thin[code])}"
+            f"from {old[code]:.3f} to {new[code]:.3f}."
         )
+        if is_thin[code]:
+            message += " It is too thin to judge."
         threshold = None if is_thin[code] else thresholds[code]
         alert = threshold is not None and abs(change) > threshold
         yield Change(
@@ -85,35 +89,42 @@ def _level_changes(
 
 
 def levels_and_features(before: Snapshot, now: Snapshot, fewest: int) -> Iterator[Change]:
-    """Report what came and went. A level too rare to rate is no alert."""
+    """Yield the features and levels that appeared or vanished. A rare level is no alert."""
     old, new = (run.policies.record.feature_names for run in (before, now))
-    for metric, names, others in ("new_feature", new, old), ("vanished_feature", old, new):
-        for feature in (name for name in names if name not in others):
-            message = f"The models {'now' if names is new else 'no longer'} use {feature!r}."
-            yield Change(metric, 1, message, feature=feature, threshold=0, alert=True)
+    for feature in (name for name in new if name not in old):
+        yield _feature_alert("new_feature", feature, f"The models now use {feature!r}.")
+    for feature in (name for name in old if name not in new):
+        yield _feature_alert("vanished_feature", feature, f"The models no longer use {feature!r}.")
     for feature in (name for name in now.levels if name in old and name not in before.levels):
         message = f"{feature!r} changed between numeric and categorical, so its levels cannot be compared."
-        yield Change("changed_feature", 1, message, feature=feature, threshold=0, alert=True)
-    for feature in filter(before.levels.__contains__, now.levels):
+        yield _feature_alert("changed_feature", feature, message)
+    for feature in _shared_factors(before, now):
         for level, counts in _level_counts(before.levels[feature], now.levels[feature]).items():
             if not all(counts):
-                n, is_new = max(counts), bool(counts[1])
-                what = (
-                    f"has the new level {level!r}, with"
-                    if is_new
-                    else f"has lost the level {level!r}, which had"
-                )
-                metric, message = (
-                    "new_level" if is_new else "vanished_level",
-                    f"{feature!r} {what} {n:,.0f} policies.",
-                )
-                yield Change(
-                    metric, n, message, None, feature, level, *counts, max(fewest - 1, 0), n >= fewest
-                )
+                yield _one_sided_level(feature, level, *counts, fewest)
+
+
+def _feature_alert(metric: str, feature: str, message: str) -> Change:
+    return Change(metric, 1, message, feature=feature, threshold=0, alert=True)
+
+
+def _one_sided_level(feature: str, level: str, n_before: float, n_now: float, fewest: int) -> Change:
+    n = max(n_before, n_now)
+    if n_now:
+        metric = "new_level"
+        message = f"{feature!r} has the new level {level!r}, with {n:,.0f} policies."
+    else:
+        metric = "vanished_level"
+        message = f"{feature!r} has lost the level {level!r}, which had {n:,.0f} policies."
+    return Change(metric, n, message, None, feature, level, n_before, n_now, max(fewest - 1, 0), n >= fewest)
+
+
+def _shared_factors(before: Snapshot, now: Snapshot) -> list[str]:
+    return [name for name in now.levels if name in before.levels]
 
 
 def _level_counts(before: LevelSums, now: LevelSums) -> dict[str, tuple[float, float]]:
-    """Give the policies, before and now, at every level that either run has."""
+    """Return the number of policies, before and now, at every level that either run has."""
     counts = {
         label: (old, new)
         for label, old, new in zip(
@@ -123,17 +134,15 @@ def _level_counts(before: LevelSums, now: LevelSums) -> dict[str, tuple[float, f
     }
     for row in before.by_bin.sums[before.codes == NO_LEVEL].itertuples():
         ends = dict.fromkeys([row.min_value, row.max_value])
-        counts[row.text if now.factor.kind == "levels" else " to ".join(map(number_text, ends))] = (
-            row.policies,
-            0.0,
-        )
+        label = row.text if now.factor.kind == "levels" else " to ".join(map(number_text, ends))
+        counts[label] = row.policies, 0.0
     return counts
 
 
 def stability(before: Snapshot, now: Snapshot, limit: float) -> Iterator[Change]:
-    """PSI by policies: of each feature over its levels, of its contributions, and of the premium."""
-    methods = {run.policies.effects.method("premium") for run in (before, now)}
-    for feature in filter(before.levels.__contains__, now.levels):
+    """Yield the PSI, by policy count, of each feature's levels and contributions, and of the premium."""
+    methods = {run.policies.effects.method(PREMIUM) for run in (before, now)}
+    for feature in _shared_factors(before, now):
         counts = _level_counts(before.levels[feature], now.levels[feature])
         old, new = np.array(list(counts.values())).T
         most = int(np.argmax(abs(new / new.sum() - old / old.sum())))
@@ -143,8 +152,8 @@ def stability(before: Snapshot, now: Snapshot, limit: float) -> Iterator[Change]
         yield _psi(old, new, limit, f"The mix of {feature!r}", None, feature, detail)
         if len(methods) == 1:  # Logs and currency cannot be compared.
             binned = in_deciles(before.contributions(feature), now.contributions(feature))
-            yield _psi(*binned, limit, f"What {feature!r} contributes", "premium", feature)
-    yield _psi(*in_deciles(before.sums["premium"], now.sums["premium"]), limit, "The premium", "premium")
+            yield _psi(*binned, limit, f"What {feature!r} contributes", PREMIUM, feature)
+    yield _psi(*in_deciles(before.sums[PREMIUM], now.sums[PREMIUM]), limit, "The premium", PREMIUM)
 
 
 def _psi(
@@ -166,14 +175,18 @@ def rankings(before: Importances, now: Importances, least: float) -> Iterator[Ch
         old, new = (
             {row["feature"]: row["mean_abs"] for row in rows if row["part"] == part} for rows in (before, now)
         )
-        value, (was, top) = ndcg(old, new), (max(each, key=each.__getitem__) for each in (old, new))
+        value = ndcg(old, new)
+        was, top = (max(each, key=each.__getitem__) for each in (old, new))
         leader = f"{top!r} leads" + (f", where {was!r} did" if was != top else " still")
         message = f"The {part} importance ranking has an NDCG of {value:.3f}: {leader}."
         yield Change("ndcg", value, message, part, threshold=least, alert=value < least)
 
 
 def actual_against_expected(before: Snapshot, now: Snapshot, settings: DriftConfig) -> Iterator[Change]:
-    """The threshold is the furthest that the ratio may go from the earlier one, on the side it went."""
+    """Yield each part's ratio of actual to expected claims, against the earlier run's.
+
+    The threshold is the furthest that the ratio may move, in the direction that it did move.
+    """
     for part in RATED_PARTS:
         actual, expected, variance = np.transpose([before.claims(part), now.claims(part)])[:3]
         if expected[1] <= 0:
@@ -187,6 +200,7 @@ def actual_against_expected(before: Snapshot, now: Snapshot, settings: DriftConf
         # Pooled, so that a book whose claims have all gone still has an error.
         error = np.sqrt(variance.sum() / expected.sum() * (1 / expected).sum())
         allowed = max(settings.max_claims_change * was, _ERRORS * error)
-        threshold, alert = was + np.copysign(allowed, ratio - was), abs(ratio - was) > allowed
+        threshold = was + np.copysign(allowed, ratio - was)
+        alert = abs(ratio - was) > allowed
         message += f", where it was {was:.3f}."
         yield Change("actual_vs_expected", ratio, message, part, None, None, was, ratio, threshold, alert)

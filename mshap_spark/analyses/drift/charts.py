@@ -1,4 +1,4 @@
-"""The charts of this analysis."""
+"""The waterfall chart of the premium bridge."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,11 +18,12 @@ def bridge_chart(results: Results, against: str = "previous") -> Chart:
     totals = {row["against"]: row for row in rows if row["metric"] == "premium_change"}
     total = totals[require_one_of("bridge against", against, totals)]
     steps = moving_steps(rows, total)
-    start, unit = (f"The {against} run", total["value_before"]), f"Mean premium, {results.unit()}"
+    start = f"The {against} run", total["value_before"]
+    unit = f"Mean premium, {results.unit()}"
     return bars.waterfall(start, bars.largest(steps, MOST_STEPS), "This run", unit, total["value_now"])
 
 
 def moving_steps(drift: Rows, total: Mapping[str, Any]) -> list[bars.Step]:
-    """Give the steps of a `premium_change` that are more than rounding."""
+    """Return the bridge's steps for a `premium_change` row, without those that are only rounding error."""
     steps = bridge_steps(drift, total["against"])
     return [(name, value) for name, value in steps if abs(value) > 1e-9 * abs(total["value_now"])]

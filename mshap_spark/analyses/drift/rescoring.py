@@ -1,4 +1,4 @@
-"""One run's policies under another run's models: the step between them that parts mix from model."""
+"""Scoring one run's policies with another run's models, so that the bridge can separate mix from model."""
 
 from collections.abc import Callable, Iterator
 
@@ -11,7 +11,7 @@ from mshap_spark.config import PartConfig
 from mshap_spark.errors import InputError
 from mshap_spark.models.loading import load_role
 from mshap_spark.models.part import Part
-from mshap_spark.portfolio import source as portfolio
+from mshap_spark.portfolio import source
 from mshap_spark.portfolio.column_types import source_type
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.portfolio import Portfolio, match
@@ -26,7 +26,10 @@ _YEARS = "\0exposure"  # No feature has this name.
 
 
 def same_models(one: Record, other: Record) -> bool:
-    """Say whether a policy has the same SHAP values in both. The base shows a change of background."""
+    """Say whether any policy would get the same SHAP values in both runs.
+
+    A different background sample shows as a different base value.
+    """
     is_alike = (one.feature_names, one.background) == (other.feature_names, other.background)
     return is_alike and all(_identity(one, role) == _identity(other, role) for role in one.parts)
 
@@ -40,15 +43,15 @@ def same_book(one: Record, other: Record) -> bool:
     return is_pinned_alike and one.state.settings["portfolio"] == other.state.settings["portfolio"]
 
 
-def crossings(run: Run, earlier: Record) -> Iterator[tuple[bool, Callable[[], Policies]]]:
-    """Give the ways to cross the two runs, best first, each with whether it has the earlier models.
+def rescorings(run: Run, earlier: Record) -> Iterator[tuple[bool, Callable[[], Policies]]]:
+    """Yield the ways to rescore, best first, each with whether it uses the earlier run's models.
 
-    A way raises InputError if its models are gone, or its policies lack what they need.
+    Calling one raises InputError if its models are gone, or if its policies lack what the models need.
     """
-    yield True, lambda: _rescored(run, earlier, run.record, _from_part_shap(run, run.record))
+    yield True, lambda: _rescored(run, earlier, run.record, *_from_part_shap(run, run.record))
     if not set(earlier.feature_names) <= set(run.record.feature_names):
-        yield True, lambda: _rescored(run, earlier, run.record, _from_portfolio(run))
-    yield False, lambda: _rescored(run, run.record, earlier, _from_part_shap(run, earlier))
+        yield True, lambda: _rescored(run, earlier, run.record, *_from_portfolio(run))
+    yield False, lambda: _rescored(run, run.record, earlier, *_from_part_shap(run, earlier))
 
 
 def _identity(record: Record, role: str) -> tuple[object, ...]:
@@ -64,13 +67,12 @@ def _from_part_shap(run: Run, record: Record) -> tuple[Columns, str | None]:
 
 def _from_portfolio(run: Run) -> tuple[Columns, str | None]:
     section, pin = run.config.portfolio, run.record.state.input
-    with portfolio.reading(section):
-        portfolio.require_unchanged(run.lake.spark, section, pin)
-        return portfolio.read(run.lake.spark, section, pin), section.exposure
+    with source.reading(section):
+        source.require_unchanged(run.lake.spark, section, pin)
+        return source.read(run.lake.spark, section, pin), section.exposure
 
 
-def _rescored(run: Run, models: Record, book: Record, source: tuple[Columns, str | None]) -> Policies:
-    columns, exposure = source
+def _rescored(run: Run, models: Record, book: Record, columns: Columns, exposure: str | None) -> Policies:
     parts = {role: _part(models, role) for role in models.parts}
     held = book.state.features.items() if exposure == _YEARS else ()  # part_shap has only text and doubles.
     types = {name: source_type(each.dtype, each.is_guessed) for name, each in held if each.dtype}
@@ -91,8 +93,8 @@ def _rescored(run: Run, models: Record, book: Record, source: tuple[Columns, str
 def _part(record: Record, role: str) -> Part:
     settings, uri = record.state.settings, record.state.model_uris[role]
     options = PartConfig.model_validate(settings[role])
-    part, source = load_role(role, uri, options, settings["portfolio"].get("exposure"))
-    if (source.name, source.version) != record.model(role):
+    part, origin = load_role(role, uri, options, settings["portfolio"].get("exposure"))
+    if (origin.name, origin.version) != record.model(role):
         raise InputError(f"{uri} is no longer the model of the run {record.run_id!r}.")
     return part.interventional(record.background)
 

@@ -49,13 +49,14 @@ def drift(results: Results) -> Iterator[b.Block]:
 
 
 def _drift_card(results: Results) -> b.Card:
-    title, rows = "Change in mean premium", results.rows(DRIFT)
+    title = "Change in mean premium"
+    rows = results.rows(DRIFT)
     if not rows:
-        has_run = "drift" in results.record.state.stages
-        return b.Card(
-            title, *(("First run", "nothing to compare with") if has_run else ("Unknown", "not measured"))
-        )
-    n_alerts, against = sum(row["alert"] for row in rows), max(row["against"] for row in rows)
+        if "drift" in results.record.state.stages:
+            return b.Card(title, "First run", "nothing to compare with")
+        return b.Card(title, "Unknown", "not measured")
+    n_alerts = sum(row["alert"] for row in rows)
+    against = max(row["against"] for row in rows)
     totals = (row for row in rows if (row["metric"], row["against"]) == ("premium_change", against))
     change = next(
         (f"{r['value'] / abs(r['value_before']):+z.1%}" for r in totals if r["value_before"]), "Unknown"
@@ -66,11 +67,9 @@ def _drift_card(results: Results) -> b.Card:
 def _no_bridge(results: Results) -> str:
     if "drift" not in results.record.state.stages:
         return "This run was published without its drift stage."
-    return (
-        "No alert."
-        if results.has(DRIFT)
-        else "This is the book's first run, so there is nothing to compare with."
-    )
+    if results.has(DRIFT):
+        return "No alert."
+    return "This is the book's first run, so there is nothing to compare with."
 
 
 def _findings(results: Results) -> Iterator[b.Block]:

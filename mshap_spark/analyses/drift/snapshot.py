@@ -1,4 +1,4 @@
-"""One pass over a run, on the levels of the run that is being checked: all that a comparison needs."""
+"""All that drift needs to know of one run, measured in one pass on the current run's levels."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Snapshot:
 
     @property
     def mean_contributions(self) -> dict[str, float]:
-        """Of mSHAP before α is shared. With `base`, they add up to the mean premium."""
+        """Each feature's mean mSHAP value, before α is shared. With `base`, they sum to the mean premium."""
         weight, _, *raw = self.sums["means"][1]
         means = np.array(raw) / (weight or np.nan)
         return dict(zip(self.policies.record.feature_names, means.tolist(), strict=True))
@@ -70,14 +70,12 @@ def distributions(policies: Policies, mean_by: str) -> Measure[SparseTotals]:
 
     def of_batch(batch: pa.RecordBatch) -> Iterator[tuple[str, Array, Array]]:
         contributions, _, premium = effects.of(batch)[PREMIUM]
-        weights, raw = (
-            weights_in(batch, mean_by),
-            effects.allocation.product.raw(shap_in(batch, effects.links)),
-        )
+        weights = weights_in(batch, mean_by)
+        raw = effects.allocation.product.raw(shap_in(batch, effects.links))
         sums = experience_sums(*(vector(batch, name) for name in OUTCOMES))
         sums["means"] = np.array([weights.sum(), weights @ premium, *(weights @ raw)])
         yield from ((name, np.arange(len(values)), values) for name, values in sums.items())
-        yield "premium", *histogram(np.log(premium.clip(min=1e-300)))
+        yield PREMIUM, *histogram(np.log(premium.clip(min=1e-300)))
         for j, column in enumerate((contributions / abs(effects.start(PREMIUM) or 1)).T):
             yield f"feature {j}", *histogram(column)
 

@@ -7,7 +7,7 @@ from scipy.special import chdtri, ndtr
 
 from mshap_spark.arrays import Array, Vector
 
-STEP = 0.005  # Of a histogram, on the log scale or as a share of the mean price.
+STEP = 0.005  # A histogram's bin width, on the log scale or as a share of the mean price.
 
 _BLUR = 0.05
 _RANGE = 50  # Values past this share a bin, so the number of bins is bounded.
@@ -22,13 +22,13 @@ def psi(before: Vector, now: Vector) -> float:
 
 
 def psi_by_chance(before: Vector, now: Vector) -> float:
-    """Give the PSI that two samples of one population pass once in a thousand: it is a scaled χ²."""
+    """Return the PSI that two samples of one population exceed once in a thousand times: a scaled χ²."""
     freedom = np.count_nonzero(before + now) - 1
     return float(chdtri(freedom, _CHANCE) * (1 / before.sum() + 1 / now.sum())) if freedom else 0.0
 
 
 def histogram(values: Vector) -> tuple[Array, Array]:
-    """Give the occupied bins and their counts. The bins do not depend on the values, so batches add up."""
+    """Return the occupied bins and their counts. The bins are fixed, so batches can be added up."""
     return np.unique(np.rint(values.clip(-_RANGE, _RANGE) / STEP).astype(np.int64), return_counts=True)
 
 
@@ -54,7 +54,7 @@ def _blurred_below(edges: Array, bins: Array, counts: Vector) -> Vector:
 
 
 def ndcg(before: Mapping[str, float], now: Mapping[str, float]) -> float:
-    """Score today's ranking by the earlier importances: 1 if it is the same. A feature that went is last."""
+    """Score the current ranking by the earlier importances: 1 if unchanged. A dropped feature ranks last."""
     ranking = sorted({*before, *now}, key=lambda name: (-now.get(name, -1), -before.get(name, 0), name))
     gains = np.array([before.get(name, 0.0) for name in ranking])
     discounts = 1 / np.log2(np.arange(len(gains)) + 2)
@@ -63,16 +63,16 @@ def ndcg(before: Mapping[str, float], now: Mapping[str, float]) -> float:
 
 
 def rate_change(before: Vector, now: Vector, shares: Vector) -> float:
-    """Give what new relativities do to the log of a book's mean price, with the base level's price held.
+    """Return the change in the log of the mean price from new relativities, at a fixed base rate.
 
-    `shares` are the levels' shares of that price. A level that has no relativity on both sides is left out.
+    `shares` are the levels' shares of that price. A level needs a relativity on both sides to count.
     """
     known = (before > 0) & (now > 0)
     return float(shares[known] @ np.log(now[known] / before[known]))
 
 
 def log_mean(a: float, b: float) -> float:
-    """Give L such that b − a = L · log(b / a): it turns a change of the log into currency."""
+    """Return the logarithmic mean L, where b − a = L · log(b / a). It turns a log change into currency."""
     if min(a, b) <= 0 or abs(b - a) <= 1e-9 * abs(a):
         return (a + b) / 2
     return float((b - a) / np.log(b / a))
