@@ -1,4 +1,4 @@
-"""The charts of this analysis."""
+"""The heat map of one pair's interaction."""
 
 import pandas as pd
 
@@ -7,10 +7,11 @@ from mshap_spark.display.blocks import MOST_CELLS, most_exposed_levels
 from mshap_spark.display.charts import factors
 from mshap_spark.display.charts.canvas import Chart
 from mshap_spark.errors import InputError, listing
+from mshap_spark.parts import PREMIUM
 from mshap_spark.runs.results import Results
 
 
-def interaction_chart(results: Results, feature: str, other_feature: str, part: str = "premium") -> Chart:
+def interaction_chart(results: Results, feature: str, other_feature: str, part: str = PREMIUM) -> Chart:
     """Draw what the decomposition finds in two features together, beyond their main effects."""
     rows = results.frame(DECOMPOSITION_EFFECTS)
     pairs = dict(
@@ -22,10 +23,10 @@ def interaction_chart(results: Results, feature: str, other_feature: str, part: 
             f"The {part} has no table of {feature!r} by {other_feature!r}. It has {listing(pairs) or 'none'}."
         )
     is_ratio = bool(pairs[pair]["factor"].notna().all())
-    return factors.grid(_crossed(pairs[pair], "factor" if is_ratio else "effect"), is_ratio)
+    return factors.grid(_pair_grid(pairs[pair], "factor" if is_ratio else "effect"), is_ratio)
 
 
-def _crossed(rows: pd.DataFrame, value: str) -> pd.DataFrame:
+def _pair_grid(rows: pd.DataFrame, value: str) -> pd.DataFrame:
     """Lay a pair's rows out as a table of their most exposed levels."""
     cells = rows.pivot(index="level_order", columns="other_level_order", values=value)
     for axis, side in enumerate(["", "other_"]):

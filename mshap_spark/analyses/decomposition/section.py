@@ -1,6 +1,6 @@
-"""Main effects and interactions."""
+"""The report's chapter on main effects and interactions."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import pandas as pd
 
@@ -8,8 +8,9 @@ from mshap_spark.analyses.decomposition.charts import interaction_chart
 from mshap_spark.analyses.decomposition.tables import DECOMPOSITION, DECOMPOSITION_EFFECTS
 from mshap_spark.analyses.report_section import Chapter, ReportSection
 from mshap_spark.display import blocks as b
-from mshap_spark.display.blocks import MOST_CELLS, MOST_FEATURES, SHOWN_PARTS, Rows
+from mshap_spark.display.blocks import MOST_CELLS, MOST_FEATURES, Rows
 from mshap_spark.display.charts.bars import bars
+from mshap_spark.parts import PARTS, PREMIUM
 from mshap_spark.runs.results import Results
 
 _MOST_PAIRS = 2
@@ -22,14 +23,20 @@ def decomposition(results: Results) -> Iterator[b.Block]:
     by_part = dict(
         list(results.frame(DECOMPOSITION).dropna(subset="share").query("kind != 'intercept'").groupby("part"))
     )
-    for part in ["premium"] if "premium" in by_part else filter(by_part.__contains__, SHOWN_PARTS):
+    for part in _shown_parts(by_part):
         yield _shares(part, by_part[part].sort_values("share", key=abs, ascending=False))
         yield from _pairs(results, by_part[part].query("kind == 'pair'").nlargest(_MOST_PAIRS, "strength"))
     yield b.Caveat("These effects describe the model, not the book: they price mixes that may never occur.")
 
 
+def _shown_parts(decomposed: Collection[str]) -> list[str]:
+    """Return the premium alone if it was decomposed, or else each part that was."""
+    return [PREMIUM] if PREMIUM in decomposed else [part for part in PARTS if part in decomposed]
+
+
 def _shares(part: str, rows: pd.DataFrame) -> b.Picture:
-    top, unit = rows[:MOST_FEATURES], f"% of the {part}'s variance, on the {rows['scale'].iloc[0]} scale"
+    top = rows[:MOST_FEATURES]
+    unit = f"% of the {part}'s variance, on the {rows['scale'].iloc[0]} scale"
     terms = zip(top["feature"], top["other_feature"], strict=True)
     labels = [" × ".join(filter(pd.notna, term)) or "Three or more together" for term in terms]
     chart = bars(labels, 100 * top["share"].to_numpy(), unit, "{:z.1f}%".format)
@@ -52,10 +59,8 @@ def _pairs(results: Results, strongest: pd.DataFrame) -> Iterator[b.Picture]:
 
 
 def decomposition_lines(rows: Rows) -> Iterator[str]:
-    """Describe the premium or, where it has no components, each part."""
     rows = [row for row in rows if row["share"] is not None and row["kind"] != "intercept"]
-    parts = sorted({row["part"] for row in rows})
-    for part in ["premium"] if "premium" in parts else parts:
+    for part in _shown_parts({row["part"] for row in rows}):
         own = [row for row in rows if row["part"] == part]
         main, pair, rest = (
             sum(r["share"] for r in own if r["kind"] == k) for k in ("main", "pair", "remainder")

@@ -1,32 +1,25 @@
 """The decomposition stage: each part's intercept, main effects and pair interactions, over the whole book."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from mshap_spark.analyses.common.level_settings import rated_features
 from mshap_spark.analyses.common.recorded import settings_given
 from mshap_spark.analyses.common.structure import Rated, structure
 from mshap_spark.analyses.common.surrogate_groups import rating_settings
-from mshap_spark.analyses.decomposition.components import (
-    KEYS,
-    Components,
-    Term,
-    Terms,
-    effects,
-    named,
-    strengths,
-)
+from mshap_spark.analyses.decomposition import checks
+from mshap_spark.analyses.decomposition.components import KEYS, Components, Term, Terms
 from mshap_spark.analyses.decomposition.config import DecompositionConfig
+from mshap_spark.analyses.decomposition.rows import effect_rows, strength_rows
 from mshap_spark.analyses.decomposition.tables import DECOMPOSITION, DECOMPOSITION_EFFECTS
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.tasks import tasks_for
-from mshap_spark.checks import Check
 from mshap_spark.config import MOST_BACKGROUND
 from mshap_spark.config.sections import Config
+from mshap_spark.display.blocks import plural
 from mshap_spark.errors import InputError
 from mshap_spark.models.part import Part
 from mshap_spark.portfolio.features import features_from_arrays
@@ -38,38 +31,35 @@ from mshap_spark.spark.scan import scan
 
 MOST_CELLS = 20_000  # Of one pair's table.
 
-_RANKING_ROWS = 2_000  # Of the background. They choose the pairs that get a table.
+_RANKING_ROWS = 2_000  # Background rows that are used to choose which pairs get a table.
 
 
 def decomposition(run: Run) -> str:
-    settings, book = run.config.section(DecompositionConfig), run.book
-    parts = decomposable(book.parts, settings.background or run.config.attribution.background)
-    run.log(_left_out(role, part) for role, part in book.parts.items() if role not in parts)
+    settings = run.config.section(DecompositionConfig)
+    book = run.book
+    parts = _decomposable(book.parts, settings.background or run.config.attribution.background)
+    run.log(checks.of_parts(book.parts))
     sizes = {role: part.explainer.background_rows for role, part in parts.items()}
-    source, seed = run.background(run.record.state.background_run), run.config.attribution.seed
-    background = book.background(max(sizes.values()), source, seed)
+    source = run.background(run.record.state.background_run)
+    background = book.background(max(sizes.values()), source, run.config.attribution.seed)
     parts = {role: part.with_background(background[: sizes[role]]) for role, part in parts.items()}
 
     policies = Policies.of(run)
     terms = Terms.of(parts, book.features, background[:1])
     pairs = terms.strongest_pairs(background[:_RANKING_ROWS], settings.pairs)
     measure = _measure(run, terms, _levels(policies, rating_settings(run)), pairs)
-    raw = (each.alias(f"raw{j}") for j, each in enumerate(features_from_arrays(book.traits)))
-    rows = policies.part_shap.select("exposure", *raw, *map(policies.value, measure.coders))
-    n_tasks = tasks_for(run, by_policies=True)
-    [totals] = scan(rows, totals_by(measure, list(KEYS)), n_tasks=n_tasks)
-    sums = dict(list(totals.groupby("part")))
+    sums = _sums_by_part(run, policies, measure)
 
     sizes = {role: min(size, len(background)) for role, size in sizes.items()}
-    found = pd.concat([_strength_rows(part, terms, sums[part], sizes) for part in terms.by_part])
-    by_level = pd.concat([_effect_rows(part, measure, sums[part]) for part in terms.by_part])
+    found = pd.concat([strength_rows(part, terms, sums[part], sizes) for part in terms.by_part])
+    by_level = pd.concat([effect_rows(part, measure, sums[part]) for part in terms.by_part])
     run.write_rows({DECOMPOSITION: found, DECOMPOSITION_EFFECTS: by_level})
     n_pairs = len(found[found["kind"] == "pair"].drop_duplicates(["feature", "other_feature"]))
-    return f"{n_pairs:,} pair{'s' * (n_pairs != 1)} of features, against {len(background):,} policies"
+    return f"{n_pairs:,} {plural('pair', n_pairs)} of features, against {len(background):,} policies"
 
 
-def decomposable(parts: Mapping[str, Part], size: int | None) -> dict[str, Part]:
-    """Give the parts that have components, each wanting its background."""
+def _decomposable(parts: Mapping[str, Part], size: int | None) -> dict[str, Part]:
+    """Return the parts that can be decomposed, each set up to take a background of `size` policies."""
     if not (found := {role: part for role, part in parts.items() if part.explainer.has_components}):
         reasons = " ".join(part.without_components for part in parts.values())
         raise InputError(f"decomposition: {reasons} Leave the key out.")
@@ -81,12 +71,8 @@ def decomposable(parts: Mapping[str, Part], size: int | None) -> dict[str, Part]
     }
 
 
-def _left_out(role: str, part: Part) -> Check:
-    return Check("decomposed", 1, 0, part.without_components, blocking=False, part=role)
-
-
 def _levels(policies: Policies, settings: RelativitiesConfig) -> dict[str, Rated]:
-    """Give the rating structure's levels, then those of the features that it leaves out."""
+    """Return the levels of the rated features, and then of the excluded ones."""
     rated = structure(policies, settings)
     if settings.exclude:
         rest = {"exclude": rated_features(settings, policies.traits), "overrides": []}
@@ -99,10 +85,9 @@ def _measure(
 ) -> Components:
     coders = {name: each.sums.coder for name, each in levels.items()}
     measure = Components(terms, coders, {name: each.factor for name, each in levels.items()}, {})
-    too_large = sorted(
-        {pair for each in pairs.values() for pair in each if measure.n_cells(pair) > MOST_CELLS}
-    )
-    run.log(_too_large(too_large, measure))
+    n_cells = {pair: measure.n_cells(pair) for each in pairs.values() for pair in each}
+    too_large = {pair: size for pair, size in n_cells.items() if size > MOST_CELLS}
+    run.log(checks.of_large_pairs(too_large, MOST_CELLS))
 
     def is_tabled(part: str, term: Term) -> bool:
         return term[0] in levels if len(term) == 1 else term in pairs[part] and term not in too_large
@@ -114,44 +99,15 @@ def _measure(
     return replace(measure, tabled=tabled)
 
 
-def _too_large(pairs: list[Term], measure: Components) -> Iterator[Check]:
-    for pair in pairs:
-        message = (
-            f"{pair[0]!r} by {pair[1]!r} has {measure.n_cells(pair):,} cells, so it has a strength but no "
-            "table. Merge levels under relativities.groups."
-        )
-        yield Check("pair_table", measure.n_cells(pair), MOST_CELLS, message, blocking=False, feature=pair[0])
-
-
-def _roles(part: str, terms: Terms) -> list[str]:
-    return list(terms.parts) if part == "premium" else [part]
-
-
-def _strength_rows(part: str, terms: Terms, sums: pd.DataFrame, sizes: Mapping[str, int]) -> pd.DataFrame:
-    roles, listed = _roles(part, terms), terms.by_part[part]
-    rows = pd.DataFrame(map(named, listed), dtype=object).join(strengths(sums))
-    intercept = sum(terms.parts[role].base_value for role in roles)
-    first = {
-        "kind": "intercept",
-        "mean": intercept,
-        "mean_abs": abs(intercept),
-        "strength": 0.0,
-        "share": 0.0,
-    }
-    rows = pd.concat([pd.DataFrame([first]), rows[[not terms.is_void(term) for term in listed]]])
-    return rows.assign(part=part, scale=terms.parts[roles[0]].link, n_background=min(sizes[r] for r in roles))
-
-
-def _effect_rows(part: str, measure: Components, sums: pd.DataFrame) -> pd.DataFrame:
-    pieces = [each.astype(object) for each in effects(sums, measure.terms.by_part[part], measure)]
-    if not pieces:  # The model reads exposure alone.
-        return pd.DataFrame()
-    rows, is_log = pd.concat(pieces), measure.terms.parts[_roles(part, measure.terms)[0]].link == "log"
-    return rows.assign(part=part, factor=np.exp(rows["effect"].astype(float)) if is_log else np.nan)
+def _sums_by_part(run: Run, policies: Policies, measure: Components) -> dict[str, pd.DataFrame]:
+    raw = (each.alias(f"raw{j}") for j, each in enumerate(features_from_arrays(run.book.traits)))
+    rows = policies.part_shap.select("exposure", *raw, *map(policies.value, measure.coders))
+    [totals] = scan(rows, totals_by(measure, list(KEYS)), n_tasks=tasks_for(run, by_policies=True))
+    return dict(list(totals.groupby("part")))
 
 
 def _has_other_levels(published: Record, config: Config, repeated: Collection[str]) -> bool:
-    """The decomposition shares the factor tables' levels, and no other setting of theirs."""
+    """Say whether repeating the relativities changes their levels, which the decomposition shares."""
     had, wanted = settings_given(published), config.section(RelativitiesConfig)
     is_changed = any(
         getattr(had, key) != getattr(wanted, key) for key in ("bands", "groups", "order", "surrogate_groups")
@@ -160,5 +116,5 @@ def _has_other_levels(published: Record, config: Config, repeated: Collection[st
 
 
 STAGE = Stage(
-    decomposition, check_settings=lambda run: decomposable(run.parts, None), is_outdated=_has_other_levels
+    decomposition, check_settings=lambda run: _decomposable(run.parts, None), is_outdated=_has_other_levels
 )

@@ -1,4 +1,4 @@
-"""How close some values come to the exact Shapley values."""
+"""Measures of how close approximate contributions are to the exact Shapley values."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,14 @@ import pandas as pd
 from mshap_spark.arrays import Matrix
 
 # The grid of Matthews and Hartman's simulation, in currency.
-THETA_1, THETA_2 = np.arange(0.5, 21), np.arange(1, 47, 5)
+THETA_1 = np.arange(0.5, 21)
+THETA_2 = np.arange(1, 47, 5)
 
 _ROUNDING = 1e-10  # Of a policy's largest value. Below that, a value has no sign and no rank of its own.
 
 
 class Closeness(NamedTuple):
-    """See `schemas.FIDELITY`."""
+    """The fields are columns of `tables.FIDELITY`, which describes them."""
 
     relative_error: float
     score: float
@@ -30,7 +31,8 @@ def closeness(values: Matrix, exact: Matrix) -> Closeness:
     error = share_of(np.abs(values - exact), exact)
     unit = _ROUNDING * np.abs(np.hstack([values, exact])).max(axis=1, keepdims=True)
     s, k = (np.where(np.abs(each) > unit, each, 0) for each in (values, exact))
-    apart, rank_gap = np.abs(s) + np.abs(k), np.abs(_ranks(s) - _ranks(k))
+    apart = np.abs(s) + np.abs(k)
+    rank_gap = np.abs(_ranks(s) - _ranks(k))
     parts = [
         np.mean([np.where(s * k > 0, 1, np.minimum(1, (1 + t) / (apart + t))).mean() for t in THETA_1]),
         np.mean([np.minimum(1, (1 + t) / (np.abs(s - k) + 1)).mean() for t in THETA_2]),
@@ -41,7 +43,7 @@ def closeness(values: Matrix, exact: Matrix) -> Closeness:
 
 
 def share_of(errors: Matrix, exact: Matrix) -> float:
-    """Give Σ errors / Σ|exact|. No error at all is 0, even where every exact value is."""
+    """Return Σ errors / Σ|exact|. With no error it is 0, even if every exact value is 0."""
     with np.errstate(divide="ignore"):
         return float(errors.sum() and errors.sum() / np.abs(exact).sum())
 

@@ -15,7 +15,7 @@ from mshap_spark.runs.results import Results
 def fidelity_lines(rows: Rows) -> Iterator[str]:
     """Describe the rule in use, then name the best."""
     for used in (row for row in rows if row["is_used"]):
-        noise = f", whose own error is {used['std_error']:.1%}" * (used["method"] == "permutations")
+        noise = f", whose own error is {used['std_error']:.1%}" if used["method"] == "permutations" else ""
         yield (
             f"The {used['alpha_rule']} rule is {used['relative_error']:.1%} from the premium's Shapley values"
             f"{noise}; {used['same_sign']:.0%} of signs agree"
@@ -35,7 +35,7 @@ def fidelity(results: Results) -> Iterator[b.Block]:
         f"{rows[0]['n_policies']:,} policies, against {rows[0]['n_background']:,} others."
     )
     yield b.sentences(fidelity_lines(rows))
-    labels = [row["alpha_rule"] + " (in use)" * row["is_used"] for row in rows]
+    labels = [row["alpha_rule"] + (" (in use)" if row["is_used"] else "") for row in rows]
     errors = np.array([100 * row["relative_error"] for row in rows])
     chart = bars(labels, errors, "Error, % of the Shapley values' size", "{:,.1f}%".format)
     reading = "A shorter bar is closer. Under every rule, the contributions add up to the same premium."

@@ -21,7 +21,7 @@ from mshap_spark.checks import Check
 from mshap_spark.models.game import games
 from mshap_spark.models.part import Part
 from mshap_spark.parts import premium_of, shap_column
-from mshap_spark.portfolio.features import features_from_arrays
+from mshap_spark.portfolio.features import feature_keys, features_from_arrays, named_features
 from mshap_spark.portfolio.price_gate import REBUILD_TOLERANCE
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
@@ -67,7 +67,7 @@ def fidelity(run: Run) -> str:
 
 @dataclass(frozen=True)
 class Solver:
-    """What a worker is sent."""
+    """Computes sampled policies' Shapley values and their standard errors, on the workers."""
 
     parts: list[Part]
     policies: pd.DataFrame
@@ -82,16 +82,14 @@ class Solver:
             yield batch.assign(values=list(values), errors=list(errors))
 
     def solve(self, positions: list[int]) -> Iterator[tuple[Vector, Vector]]:
-        """A policy's permutations depend on its place in the sample, not on its task."""
+        """Each policy's permutations are seeded by its position in the sample, so tasks change no result."""
         found = games(self.parts, self.policies.iloc[positions], self.background, self.weights)
         for position, game in zip(positions, found, strict=True):
             if self.method == "coalitions":
                 yield exact_shapley(game.worth()), np.zeros(game.n_players)
             else:
-                rng, n_orders = (
-                    np.random.default_rng([self.settings.seed, position]),
-                    self.settings.permutations,
-                )
+                rng = np.random.default_rng([self.settings.seed, position])
+                n_orders = self.settings.permutations
                 yield sampled_shapley(game.prices, game.weights, game.n_players, n_orders, rng)
 
 
@@ -105,8 +103,9 @@ def _solve(run: Run, solver: Solver) -> tuple[Matrix, Matrix]:
 
 
 def _sample(run: Run, purpose: str, size: int, seed: int) -> Sample:
-    """Draw by a hash, so that partitions make no difference."""
-    book, is_weighted = run.book, run.record.mean_by == "exposure" and purpose == "background"
+    """Draw policies by a hash, so that partitions change no result."""
+    book = run.book
+    is_weighted = run.record.mean_by == "exposure" and purpose == "background"
     rows = run.read(PART_SHAP).select(
         "policy_id",
         (F.col("exposure") if is_weighted else F.lit(1.0)).alias("weight"),
@@ -114,12 +113,11 @@ def _sample(run: Run, purpose: str, size: int, seed: int) -> Sample:
         *(shap_column(role) for role in book.parts),
         *features_from_arrays(book.traits),
     )
-    features = rows.columns[-len(book.features) :]
-    draw = F.xxhash64(F.lit(f"{purpose} {seed}"), "policy_id", *features)
-    found = as_batch(draw_sample(rows.where(F.col("weight") > 0), draw, size, run.record.n_policies))
+    rank = F.xxhash64(F.lit(f"{purpose} {seed}"), "policy_id", *feature_keys(book.features))
+    found = as_batch(draw_sample(rows.where(F.col("weight") > 0), rank, size, run.record.n_policies))
     return Sample(
         found["policy_id"].to_pylist(),
-        found.select(features).to_pandas().set_axis(book.features, axis=1),
+        named_features(found, book.features),
         vector(found, "premium"),
         vector(found, "weight"),
         shap_in(found, book.parts),
@@ -129,7 +127,11 @@ def _sample(run: Run, purpose: str, size: int, seed: int) -> Sample:
 def _by_rule(
     run: Run, policies: Sample, background: Sample, mean: float, exact: Matrix
 ) -> list[dict[str, Any]]:
-    """The background stands in for the book on both sides. Else its sampling error would pass for mSHAP's."""
+    """Return a row of `fidelity` for each α rule.
+
+    mSHAP's means are taken over the background too, not over the book. Otherwise the background's sampling
+    error would count as mSHAP's error.
+    """
     product = allocation_of(run.record).product
     means = np.average(product.raw(background.shap), axis=0, weights=background.weights)
     found = {
@@ -145,7 +147,7 @@ def _by_rule(
 
 
 def _adds_up(premium: Vector, mean: float, values: Matrix) -> Check:
-    """The hybrids are priced by other code than part_shap was."""
+    """Check the values against part_shap's premium, since different code priced the coalitions."""
     size = np.maximum(np.abs(premium), max(np.abs(premium).mean(), abs(mean), 1e-300))
     gap = float((np.abs(mean + values.sum(axis=1) - premium) / size).max())
     message = (

@@ -41,7 +41,4 @@ FIDELITY_SAMPLE = Table(
     on_demand=True,
 )
 
-TABLES = (
-    FIDELITY,
-    FIDELITY_SAMPLE,
-)
+TABLES = (FIDELITY, FIDELITY_SAMPLE)
