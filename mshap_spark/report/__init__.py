@@ -1,1 +1,1 @@
-"""What people read."""
+"""The HTML report, the terminal summary, and the `explain` and `export` commands."""

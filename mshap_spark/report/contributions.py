@@ -1,10 +1,11 @@
-"""What drives the prices, single policies, and how exact their contributions are."""
+"""The report's chapters on what drives the premium, and on single policies."""
 
 from collections.abc import Iterator
 
 from mshap_spark.display import blocks as b
 from mshap_spark.display.blocks import MOST_FEATURES, SHOWN_PARTS
 from mshap_spark.display.terminal import money
+from mshap_spark.parts import PREMIUM
 from mshap_spark.report.plots import Plots, price_of
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import POLICY_SAMPLE
@@ -24,10 +25,10 @@ def drivers(results: Results) -> Iterator[b.Block]:
             f"A dot is one of {len(results.frame(POLICY_SAMPLE)):,} policies drawn from the book. Right of "
             "zero, the feature raises its premium, so red dots there mean that high values cost more."
         )
-        yield b.Picture("Contributions to the premium", plots.beeswarm(), reading + _cut(results, "premium"))
+        yield b.Picture("Contributions to the premium", plots.beeswarm(), reading + _cut(results, PREMIUM))
     for part in SHOWN_PARTS:
         reading = "The bars are means over the whole book: to the left what lowers, to the right what raises."
-        if part != "premium" and results.record.of(part, "link") == "log":
+        if part != PREMIUM and results.record.of(part, "link") == "log":
             reading += " On the log scale, 0.10 is about 10%."
         yield b.Picture(
             f"What raises and lowers the {part}", plots.importance(part), reading + _cut(results, part)

@@ -5,20 +5,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 from pyspark.sql import Row
 from pyspark.sql import functions as F
 from rich.text import Text
 
 from mshap_spark.analyses.fairness.tables import FAIR_PRICES
 from mshap_spark.analyses.surrogate.tables import SURROGATE_FACTORS
-from mshap_spark.analyses.surrogate.tariff import base_rate_in, factors_of, surrogate_rows
+from mshap_spark.analyses.surrogate.tariff import surrogate_rows
 from mshap_spark.config import Config
 from mshap_spark.display.terminal import bar, money, plain, show, table
 from mshap_spark.errors import InputError
 from mshap_spark.models import dates
-from mshap_spark.portfolio.features import FeatureTraits, feature_key
+from mshap_spark.portfolio.features import FeatureTraits
+from mshap_spark.report.explain_surrogate import show_surrogate
 from mshap_spark.runs.records import Record, require_record
 from mshap_spark.stats.factors import MISSING
 from mshap_spark.storage.lake import Lake
@@ -30,7 +29,7 @@ _MOST_ROWS = 10
 def explain_policy(
     config: Config, lake: Lake, policy_id: str, run_id: str | None, surrogate: bool = False
 ) -> None:
-    """Show each row that has this id: ids may repeat."""
+    """Show the price of each row that has this id, since ids may repeat."""
     record = require_record(lake, config.name, run_id, complete=True)
     glms = surrogate_rows(lake, record, SURROGATE_FACTORS) if surrogate else {}
     if surrogate and not glms:
@@ -43,7 +42,7 @@ def explain_policy(
         which = f", row {number} with this id" if len(rows) > 1 else ""
         show(plain(f"Policy {row.policy_id}{which}", "bold"))
         if surrogate:
-            _show_surrogate(record, glms, row)
+            show_surrogate(record, glms, row, shown_values(record, row))
         else:
             _show_price(record, row)
             show(*_fair_price(record, lake, row), "")
@@ -53,7 +52,7 @@ def explain_policy(
 
 
 def policy_rows(lake: Lake, record: Record, policy_id: str, most: int) -> list[Row]:
-    """Give the id's rows of attributions, the cheapest first."""
+    """Return an id's rows of attributions, cheapest first."""
     policies = record.read(lake, ATTRIBUTIONS)
     for spelling in dict.fromkeys([policy_id, re.sub(r"^(\d+)\.0$", r"\1", policy_id)]):
         if rows := policies.where(F.col("policy_id") == spelling).orderBy("premium").limit(most).collect():
@@ -70,7 +69,7 @@ def start_of(record: Record) -> str:
 
 
 def shown_values(record: Record, policy: Row | Mapping[str, Any]) -> list[str]:
-    """A float32 column's 0.7 is shown as it was typed."""
+    """Return a policy's feature values as text. A float32 0.7 shows as 0.7, not as 0.699999988."""
     triples = zip(
         record.state.features.values(), policy["feature_values"], policy["feature_levels"], strict=True
     )
@@ -93,46 +92,15 @@ def _show_price(record: Record, row: Row) -> None:
     lines: list[tuple[Text | str, ...]] = [(plain(start_of(record), "bold"), "", "", money(mean, mean), "")]
     for name, shown, effect in sorted(effects, key=lambda item: -abs(item[2])):
         total += effect
-        drawn = bar(effect, largest, "red" if effect > 0 else "blue")
-        lines.append((name, shown, money(effect, mean, "+"), money(total, mean), drawn))
+        effect_bar = bar(effect, largest, "red" if effect > 0 else "blue")
+        lines.append((name, shown, money(effect, mean, "+"), money(total, mean), effect_bar))
     lines.append((plain("Premium", "bold"), "", "", plain(money(row.premium, mean), "bold"), ""))
     show(table(["", "Value", "Effect", "Running", ""], lines, right=[2, 3]))
     show(f"{row.frequency:.4g} claims a year × {money(row.severity, row.severity)} a claim")
 
 
-def _show_surrogate(record: Record, glms: dict[str, pd.DataFrame], row: Row) -> None:
-    traits = record.state.features.values()
-    held = (
-        (row.feature_levels if each.is_categorical else row.feature_values)[j]
-        for j, each in enumerate(traits)
-    )
-    policy = pa.record_batch({feature_key(j): [value] for j, value in enumerate(held)})
-    values, premium = dict(zip(record.feature_names, shown_values(record, row), strict=True)), 1.0
-    for part, rows in glms.items():
-        total = base = base_rate_in(rows)
-        lines: list[tuple[Text | str, ...]] = [
-            (plain("Base rate", "bold"), "", "", "", "", money(base, base))
-        ]
-        for term, found in factors_of(policy, rows, record):
-            total *= found["factor"]
-            level = " × ".join(found[["level", "other_level"]].dropna())
-            interval = f"{found['lower_ci']:.3f} to {found['upper_ci']:.3f}" * pd.notna(found["lower_ci"])
-            named = " × ".join(term), " × ".join(values[name] for name in term), level
-            lines.append((*named, f"{found['factor']:.3f}", interval, money(total, base)))
-        lines.append((plain(part.capitalize(), "bold"), "", "", "", "", plain(money(total, base), "bold")))
-        show(
-            table(
-                ["GLM surrogate", "Value", "Level", "Factor", "Interval", "Running"], lines, right=[3, 4, 5]
-            )
-        )
-        show(f"The model gives {money(row[part], base)}", "")
-        premium *= total
-    if len(glms) > 1:
-        show(f"Premium {money(premium, premium)}; the models give {money(row.premium, premium)}", "")
-
-
 def _fair_price(record: Record, lake: Lake, row: Row) -> list[str]:
-    """Among rows with one id, the premium tells which is which."""
+    """Return a line with the row's fair premium, if any. Rows that share an id are matched by premium."""
     if not record.has_rows(FAIR_PRICES):
         return []
     prices = record.read(lake, FAIR_PRICES).where(F.col("policy_id") == row.policy_id)

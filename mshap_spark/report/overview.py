@@ -21,9 +21,11 @@ _PASSED = b.Column("Check", "check"), b.Column("Times", "times", ","), b.Column(
 
 
 def summary(results: Results) -> Iterator[b.Block]:
-    """Answer first what a chief actuary asks first."""
-    record, sections = results.record, [analysis.section for analysis in ANALYSES]
-    mean, how = record.mean_premium or 0.0, [f"{results.unit()}, by {record.mean_by}", *other_mean(record)]
+    """Yield the first page: the headline figures, the main drivers, and anything that needs a look."""
+    record = results.record
+    sections = [analysis.section for analysis in ANALYSES]
+    mean = record.mean_premium or 0.0
+    how = [f"{results.unit()}, by {record.mean_by}", *other_mean(record)]
     premium = b.Card("Mean premium", money(mean, mean), "; ".join(how))
     years = "" if record.state.years is None else f", with {record.state.years:,.0f} years of exposure"
     features = b.counted(len(record.feature_names), "feature")
@@ -57,14 +59,15 @@ def _facts(results: Results) -> Iterator[tuple[str, str]]:
         how = f"{record.of(part, 'link')} link{_EXPOSURE.get(record.of(part, 'exposure_as'), '')}"
         yield f"{part.capitalize()} model", f"{record.model_title(part)}, {how}"
     source = record.input.rstrip("/").rpartition("/")[2]  # A whole URI may hold a credential.
-    yield "Book", source + f", version {record.input_version}" * bool(record.input_version)
+    yield "Book", f"{source}, version {record.input_version}" if record.input_version else source
     yield from (("Claims", text) for text in against_expected(record.state.against_expected))
     yield "Run", f"{record.run_id}, finished {record.finished_at:%Y-%m-%d %H:%M} UTC"
     yield "MLflow run", str(record.mlflow_run_id)
 
 
 def _main_drivers(results: Results, mean: float) -> b.Picture:
-    top, unit = results.ranked()[:_MOST_DRIVERS], f"Mean effect on the premium, {results.unit()}"
+    top = results.ranked()[:_MOST_DRIVERS]
+    unit = f"Mean effect on the premium, {results.unit()}"
     chart = bars(
         list(top["feature"]), top["mean_abs"].to_numpy(), unit, lambda value: f"±{money(value, mean)}"
     )

@@ -1,4 +1,4 @@
-"""The page as a whole, and the ways that it leaves: as a file, to MLflow, and to Python."""
+"""Building the HTML report, for a file, for MLflow or for a Python caller."""
 
 from collections.abc import Mapping
 from importlib.resources import files
@@ -27,7 +27,7 @@ class Report(Plots):
     """One run's plots, and the page that has them all."""
 
     def html(self) -> str:
-        """Give the self-contained page."""
+        """Return the report as one self-contained HTML page."""
         sections = [
             Section(name, title, list(blocks(self._results)))
             for name, title, blocks, table in _chapters()
@@ -36,9 +36,8 @@ class Report(Plots):
         templates = Environment(
             autoescape=True, undefined=StrictUndefined, finalize=_printable, trim_blocks=True
         )
-        page, style = (
-            files(__package__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.css")
-        )
+        page = files(__package__).joinpath("page.html").read_text("utf-8")
+        style = files(__package__).joinpath("page.css").read_text("utf-8")
         return templates.from_string(page).render(
             record=self._record,
             sections=sections,
@@ -54,13 +53,13 @@ def load_report(
     variables: Mapping[str, Any] | None = None,
     spark: SparkSession | None = None,
 ) -> Report:
-    """Give the plots and the page of a run: by default, the book's latest complete one."""
+    """Return a run's plots and page. The default run is the book's latest complete one."""
     settings = load_config(config, variables)
     return Report(_results(settings, open_lake(settings, spark), None if run_id is None else str(run_id)))
 
 
 def write_report(config: Config, lake: Lake, path: Path, run_id: str | None) -> str:
-    """Give the id of the run that was written."""
+    """Write a run's page to `path`, and return the run's id."""
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page, and {path} is not named as one. End it in .html.")
     require_folder(path)
@@ -80,11 +79,10 @@ def _chapters() -> list[Chapter]:
 
 
 def _results(config: Config, lake: Lake, run_id: str | None) -> Results:
-    return Results(
-        lake, require_record(lake, config.name, run_id, complete=True), config.report.currency
-    ).read_all()
+    record = require_record(lake, config.name, run_id, complete=True)
+    return Results(lake, record, config.report.currency).read_all()
 
 
 def _printable(value: Any) -> Any:
-    """A control character could turn the text around it, or hide."""
+    """Escape control characters, which could be invisible or reverse the text around them."""
     return plain(value).plain if isinstance(value, str) and not isinstance(value, Markup) else value

@@ -1,4 +1,4 @@
-"""A run's charts, by what they show."""
+"""A run's charts, as the methods that users call from Python."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,41 +13,39 @@ from mshap_spark.display.blocks import MOST_FEATURES, MOST_STEPS
 from mshap_spark.display.charts import bars
 from mshap_spark.display.charts.canvas import Chart
 from mshap_spark.display.charts.swarm import beeswarm
-from mshap_spark.parts import shap_column
+from mshap_spark.parts import PREMIUM, shap_column
 from mshap_spark.report.explain import policy_rows, shown_values, start_of
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import POLICY_SAMPLE
 
 
 class Plots:
-    """Each method gives a matplotlib Figure."""
+    """Each method returns a matplotlib Figure."""
 
     def __init__(self, results: Results) -> None:
         self._results, self._record = results, results.record
 
-    def importance(self, part: str = "premium") -> Chart:
+    def importance(self, part: str = PREMIUM) -> Chart:
         """Draw each feature's mean contribution where it raises the part, and where it lowers it."""
         rows = self._results.ranked(part)[:MOST_FEATURES]
         down, up = (rows[f"mean_{sign}"].to_numpy() for sign in ("negative", "positive"))
         return bars.both_ways(
-            list(rows["feature"]), down, up, f"Mean contribution, {unit_of(self._results, part)}"
+            list(rows["feature"]), down, up, f"Mean contribution, {_contribution_unit(self._results, part)}"
         )
 
-    def beeswarm(self, part: str = "premium") -> Chart:
+    def beeswarm(self, part: str = PREMIUM) -> Chart:
         """Draw every sampled policy's contributions."""
-        names, sample = (
-            list(self._results.ranked(part)["feature"][:MOST_FEATURES]),
-            self._results.frame(POLICY_SAMPLE),
-        )
+        names = list(self._results.ranked(part)["feature"][:MOST_FEATURES])
+        sample = self._results.frame(POLICY_SAMPLE)
         places = list(map(self._record.feature_names.index, names))
-        effects = np.vstack(sample["contributions" if part == "premium" else shap_column(part)])[:, places]
+        effects = np.vstack(sample["contributions" if part == PREMIUM else shap_column(part)])[:, places]
         values = np.vstack(sample["feature_values"])[:, places]
         for j, name in enumerate(names):
             values[:, j] = self._record.state.features[name].unmarked(values[:, j])
-        return beeswarm(names, effects, values, f"Contribution, {unit_of(self._results, part)}")
+        return beeswarm(names, effects, values, f"Contribution, {_contribution_unit(self._results, part)}")
 
     def waterfall(self, policy_id: str | int) -> Chart:
-        """Draw any policy's premium, from the portfolio mean up. Of rows that share the id, the cheapest."""
+        """Draw any policy's premium, from the portfolio mean up. If the id repeats, draw its cheapest row."""
         rows = policy_rows(self._results.lake, self._record, str(policy_id), 1)
         return price_of(self._results, rows[0].asDict())
 
@@ -63,7 +61,7 @@ class Plots:
         """Draw why the mean premium moved since the `previous` or the `approved` run."""
         return bridge_chart(self._results, against)
 
-    def interaction(self, feature: str, other_feature: str, part: str = "premium") -> Chart:
+    def interaction(self, feature: str, other_feature: str, part: str = PREMIUM) -> Chart:
         """Draw what the decomposition finds in two features together, beyond their main effects."""
         return interaction_chart(self._results, feature, other_feature, part)
 
@@ -72,14 +70,14 @@ class Plots:
         return xper_chart(self._results)
 
 
-def unit_of(results: Results, part: str = "premium") -> str:
-    if part != "premium" and (link := results.record.of(part, "link")) != "identity":
+def _contribution_unit(results: Results, part: str) -> str:
+    if part != PREMIUM and (link := results.record.of(part, "link")) != "identity":
         return f"to the {link} of the {part}"
     return results.unit(part)
 
 
 def price_of(results: Results, policy: Mapping[str, Any]) -> Chart:
-    """Draw a row of attributions or of policy_sample."""
+    """Draw the waterfall for a row of attributions or of policy_sample."""
     record = results.record
     assert record.expected_value is not None
     names = (
@@ -87,5 +85,6 @@ def price_of(results: Results, policy: Mapping[str, Any]) -> Chart:
         for name, value in zip(record.feature_names, shown_values(record, policy), strict=True)
     )
     steps = bars.largest(list(zip(names, policy["contributions"], strict=True)), MOST_STEPS)
-    start, unit = (start_of(record), record.expected_value), f"Premium, {results.unit()}"
+    start = start_of(record), record.expected_value
+    unit = f"Premium, {results.unit()}"
     return bars.waterfall(start, steps, "Premium", unit, record.expected_value)

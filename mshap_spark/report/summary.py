@@ -1,9 +1,10 @@
-"""The few lines that end a run."""
+"""The summary that is printed at the end of a run."""
 
 from collections.abc import Iterator, Mapping
 
 from mshap_spark.analyses.registry import ANALYSES
 from mshap_spark.checks import Check
+from mshap_spark.display.blocks import plural
 from mshap_spark.display.terminal import bar, money, nearby, plain, show, show_line, show_lines, table
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
@@ -48,7 +49,10 @@ def print_summary(run: Run) -> None:
 
 
 def other_mean(record: Record) -> Iterator[str]:
-    """The base rate balances by exposure, whichever way the contributions are weighted."""
+    """Yield the mean premium under the other weighting.
+
+    It is shown because the base rate balances by exposure, however the contributions are weighted.
+    """
     return (f"{money(mean, mean)} by {by}" for by, mean in record.state.means.items() if by != record.mean_by)
 
 
@@ -66,7 +70,7 @@ def show_checks(checks: list[Check]) -> None:
     warnings = [check for check in checks if not check.passed]
     verdict = f"{len(checks) - len(warnings)} passed"
     if warnings:
-        verdict += f", {len(warnings)} warning{'s' * (len(warnings) > 1)}"
+        verdict += f", {len(warnings)} {plural('warning', len(warnings))}"
     show_line("Checks", verdict)
     for name in dict.fromkeys(check.check for check in warnings):
         messages = [check.message for check in warnings if check.check == name]

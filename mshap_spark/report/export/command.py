@@ -1,4 +1,4 @@
-"""Which factors are exported, from which run, and what is said of them."""
+"""The `export` command: check the request, write the file, and say what it holds."""
 
 import math
 from collections.abc import Iterable
@@ -23,7 +23,7 @@ from mshap_spark.display.files import require_folder, write_whole
 from mshap_spark.display.sheets import workbook
 from mshap_spark.display.terminal import note, show
 from mshap_spark.errors import InputError, closest, listing
-from mshap_spark.parts import PREMIUM, RATED_PARTS
+from mshap_spark.parts import PREMIUM, RATED_PARTS, parts_of
 from mshap_spark.report.export import filing
 from mshap_spark.report.export.radar import radar_csv
 from mshap_spark.report.export.workbook import add_sheets
@@ -39,25 +39,19 @@ def export_factors(
     is_csv = _check_request(config, path, part)
     record = require_record(lake, config.name, run_id, complete=True)
     if surrogate:
-        _require_stage(
-            record, "surrogate", config.find(SurrogateConfig), record.state.notes.get("surrogate", {}), run_id
-        )
+        had = record.state.notes.get("surrogate", {})
+        _require_stage(record, "surrogate", config.find(SurrogateConfig), had, run_id)
         _export_surrogate(config, lake, record, path, part, is_csv)
     else:
-        _require_stage(
-            record,
-            "relativities",
-            config.section(RelativitiesConfig),
-            record.state.notes.get("given_relativities", {}),
-            run_id,
-        )
+        had = record.state.notes.get("given_relativities", {})
+        _require_stage(record, "relativities", config.section(RelativitiesConfig), had, run_id)
         _export_relativities(config, lake, record, path, part, is_csv)
 
 
 def _export_relativities(
     config: Config, lake: Lake, record: Record, path: Path, part: str | None, is_csv: bool
 ) -> None:
-    parts = [part or "premium"] if part or is_csv else [PREMIUM, *record.parts]
+    parts = [part or PREMIUM] if part or is_csv else [PREMIUM, *record.parts]
     levels = _rows(lake, RELATIVITIES, record, parts)
     rates = {row.part: row.asDict() for row in record.read(lake, BASE_RATES).collect()}
     glms = {} if is_csv else surrogate_rows(lake, record, SURROGATE_FACTORS, part)
@@ -74,11 +68,9 @@ def _export_relativities(
     write_whole(path, content)
     _warn_of_protected(protected, [levels], "relativities")
     _warn_of_protected(protected, glms.values(), "surrogate")
-    if "premium" not in parts:
+    if PREMIUM not in parts:
         _note_premium_overrides(record)
-    unseen = unseen_warnings(record.read(lake, VALIDATION_LOG).toArrow().to_pylist())
-    for name in filter(set(levels["feature"]).__contains__, unseen):
-        note(f"{unseen[name][0]} So any relativity extracted there was not learned from claims.")
+    _note_unseen_levels(lake, record, set(levels["feature"]))
     show(f"{path} has the {', '.join(parts)} factors of run {record.run_id}. They are for risk only.")
     for name in parts:
         show(*(f"  {'' if j else name:<11}{text}" for j, text in enumerate(rating_lines(rates[name]))))
@@ -98,7 +90,7 @@ def _export_surrogate(
             "and in validation_log, says why."
         )
     protected = _protected(config, lake, record)
-    if part and len(glms) < (len(record.parts) if part == "premium" else 1):
+    if part and len(glms) < len(parts_of(part)):
         raise InputError(f"The run {record.run_id!r} has no surrogate of the {part}. Leave out --part.")
     if is_csv:
         write_whole(path, filing.surrogate_csv(glms, record, config.export, note))
@@ -119,7 +111,10 @@ def _add_surrogate(
 
 
 def _protected(config: Config, lake: Lake, record: Record) -> list[str]:
-    """The config's count though the stage never ran, and the run's though the key is gone."""
+    """Return the features that the config or the run protects.
+
+    Both count: the fairness stage may not have run yet, or its key may since have been removed.
+    """
     names = list(fairness.protected) if (fairness := config.find(FairnessConfig)) else []
     if record.has_rows(FAIR_CALIBRATION):
         names += [name for row in record.read(lake, FAIR_CALIBRATION).collect() for name in row.protected]
@@ -131,9 +126,16 @@ def _warn_of_protected(protected: list[str], tables: Iterable[pd.DataFrame], key
         note(f"Warning: {warning}")
 
 
+def _note_unseen_levels(lake: Lake, record: Record, features: set[str]) -> None:
+    unseen = unseen_warnings(record.read(lake, VALIDATION_LOG).toArrow().to_pylist())
+    for name, warnings in unseen.items():
+        if name in features:
+            note(f"{warnings[0]} So any relativity extracted there was not learned from claims.")
+
+
 def _note_premium_overrides(record: Record) -> None:
     overrides = settings_used(record).overrides
-    if lacking := [f"{each.feature} {each.level}" for each in overrides if each.part == "premium"]:
+    if lacking := [f"{each.feature} {each.level}" for each in overrides if each.part == PREMIUM]:
         note(
             f"The file lacks the overrides of {listing(lacking)}, which are of the premium. "
             "For an engine that loads the parts, give each a `part`."
@@ -141,7 +143,7 @@ def _note_premium_overrides(record: Record) -> None:
 
 
 def _check_request(config: Config, path: Path, part: str | None) -> bool:
-    """Say whether a CSV is wanted."""
+    """Refuse a bad path or part, and return whether a CSV is wanted."""
     if path.suffix.lower() not in (".csv", ".xlsx"):
         raise InputError(
             f"Cannot tell what to write to {path}. End it in .csv for Radar, or .xlsx for people."
@@ -159,9 +161,10 @@ def _check_request(config: Config, path: Path, part: str | None) -> bool:
 def _require_stage(
     record: Record, stage: str, settings: BaseModel | None, had: dict[str, Any], run_id: str | None
 ) -> None:
+    """Refuse a run that lacks the stage or, unless it was named, that ran with other settings."""
     again = f"Run it with --run-id {record.run_id} --stages {stage}."
     if stage not in record.state.stages:
-        key = f" Add `{stage}: {{}}` to the config." * (settings is None)
+        key = f" Add `{stage}: {{}}` to the config." if settings is None else ""
         raise InputError(f"The run {record.run_id!r} has no {stage}.{key} {again}")
     wanted = had if settings is None else settings.model_dump(mode="json", exclude_defaults=True)
     if changed := sorted(key for key in {*wanted, *had} if wanted.get(key) != had.get(key)):
@@ -175,7 +178,7 @@ def _require_stage(
 
 
 def _rows(lake: Lake, table: Table, record: Record, parts: list[str]) -> pd.DataFrame:
-    """Give the parts' rows by feature, part and level."""
+    """Return the parts' rows, sorted by feature, part and level."""
     rows = record.read(lake, table).toArrow().to_pandas()
     places = {"feature": record.feature_names, "part": parts}
 

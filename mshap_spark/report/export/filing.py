@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -19,20 +19,33 @@ _MOST_LINES = 1_000_000  # A spreadsheet opens little more.
 _FITTED = (
     "Fitted to this book's claims, for risk only. The intervals take the groups as given; a base is bold."
 )
-_UNITS = {"frequency": "claims a year", "severity": "a claim"}
-_SIZES = {"frequency": ("Exposure, years", "Claims"), "severity": ("Claims", "Their cost")}
+
+
+class _Wording(NamedTuple):
+    unit: str
+    weight: str  # The heading of that column.
+    actual: str
+
+
+_WORDING = {
+    "frequency": _Wording("claims a year", "Exposure, years", "Claims"),
+    "severity": _Wording("a claim", "Claims", "Their cost"),
+}
 
 
 def surrogate_csv(
     factors: Mapping[str, pd.DataFrame], record: Record, settings: ExportConfig, note: Callable[[str], None]
 ) -> bytes:
-    """An engine multiplies every factor. It gets a line for each text, and so needs no table of groups."""
+    """Return the surrogate's factors as a CSV for a rating engine, which multiplies them all.
+
+    Each member of a group gets its own line, so the engine needs no table of groups.
+    """
     raise_all(unknown_factors(record, settings))
     if mapped := [name for name, engine in settings.factors.items() if engine.levels]:
         note(f"The surrogate has its own levels, so the file lacks the engine's for {listing(mapped)}.")
     names = {name: engine.name or name for name, engine in settings.factors.items()}
     lines = [
-        line._replace(factor=f"{part}: " * (len(factors) > 1) + line.factor)
+        line._replace(factor=f"{part}: {line.factor}") if len(factors) > 1 else line
         for part, rows in factors.items()
         for line in _lines(rows, record, names)
     ]
@@ -83,7 +96,7 @@ def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnin
     sheet.line(f"GLM surrogate of the {part} for {record.name}", bold=True, font_size=14)
     sheet.line(f"Run {record.run_id}: {record.models_title}")
     sheet.line(
-        f"A price is {base_rate_in(rows):.8g} {_UNITS[part]}, times the policy's factor in every term."
+        f"A price is {base_rate_in(rows):.8g} {_WORDING[part].unit}, times the policy's factor in every term."
     )
     sheet.line(_FITTED, italic=True)
     sheet.warn(warnings)
@@ -95,7 +108,7 @@ def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnin
     rows = rows.assign(
         term=_joined(rows["feature"].fillna("Base rate"), rows["other_feature"]),
         level=_joined(rows["level"].fillna(""), rows["other_level"]),
-        holds=[_holds(row) for row in rows.itertuples()],
+        holds=[_members(row) for row in rows.itertuples()],
     )
     columns = [
         Column("term", "Term", 26),
@@ -105,8 +118,8 @@ def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnin
         Column("lower_ci", "Interval, from", 12, "#,##0.0000"),
         Column("upper_ci", "Interval, to", 12, "#,##0.0000"),
         Column("n_policies", "Policies", 11, "#,##0"),
-        Column("weight", _SIZES[part][0], 12, "#,##0.0"),
-        Column("actual", _SIZES[part][1], 13, "#,##0"),
+        Column("weight", _WORDING[part].weight, 12, "#,##0.0"),
+        Column("actual", _WORDING[part].actual, 13, "#,##0"),
         Column("holds", "Holds", 45),
     ]
     is_first = (rows["term"] != rows["term"].shift()).tolist()
@@ -127,7 +140,9 @@ def _decisions(sheet: Sheet, part: str, rows: pd.DataFrame, warnings: list[str])
     columns = [Column(str(j), name, 22) for j, name in enumerate(names)]
     sheet.sheet.autofilter(sheet.row, 0, sheet.row + len(rows), len(names))
     sheet.table(
-        [*columns, Column("price", f"Price, {_UNITS[part]}", 14, "#,##0.0000")], levels, [{}] * len(rows)
+        [*columns, Column("price", f"Price, {_WORDING[part].unit}", 14, "#,##0.0000")],
+        levels,
+        [{}] * len(rows),
     )
 
 
@@ -135,7 +150,7 @@ def _joined(first: pd.Series, second: pd.Series) -> list[str]:
     return [one if pd.isna(other) else f"{one} × {other}" for one, other in zip(first, second, strict=True)]
 
 
-def _holds(row: Any) -> str:
-    """List the texts that a label only counts."""
+def _members(row: Any) -> str:
+    """List a group's members, unless its label already does."""
     listed = ", ".join(row.members) if row.kind == "main" and row.level_kind == "members" else row.level
     return listed if listed != row.level else ""

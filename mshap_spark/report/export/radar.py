@@ -31,7 +31,10 @@ def radar_csv(
     settings: ExportConfig,
     note: Callable[[str], None],
 ) -> bytes:
-    """`levels` holds one part's rows. An engine must never default a level to 1, so a gap is an error."""
+    """Return the CSV for one part's rows of `relativities`.
+
+    A level with no value is an error, since an engine must never default it to 1.
+    """
     tables = dict(list(levels.groupby("feature", sort=False)))
     raise_all(list(_factor_problems(list(tables), record, rates, settings)))
     lines: list[Line] = []
@@ -55,7 +58,9 @@ def radar_csv(
                 f"The {rates['part']} model does not use {feature!r}, so the file lacks it. "
                 "List its levels to have 1 at each."
             )
-    raise_all(problems or ["There are no factors to export. Exclude fewer features."] * (not lines))
+    if not (problems or lines):
+        problems.append("There are no factors to export. Exclude fewer features.")
+    raise_all(problems)
     return as_csv(lines, settings.decimals, note)
 
 
@@ -101,14 +106,14 @@ def _factor_problems(
 def _our_levels(
     rows: pd.DataFrame, engine: EngineFactor, groups: Mapping[str, list[str]]
 ) -> dict[str, str | None]:
-    """Find each of the engine's levels by our label, a level in its group, or a number that it holds."""
+    """Map each of the engine's levels to ours: by its label, by a group's member or by a number in a band."""
     labels = {level: level for level in rows["level"]}
     if engine.levels is None:
         return dict(labels)
     named = {member: group for group, members in groups.items() for member in members} | labels
     spellings = Spellings(named)
     return {
-        theirs: _holding(typed, rows) if (found := spellings.find(typed)) is None else named[found]
+        theirs: _level_containing(typed, rows) if (found := spellings.find(typed)) is None else named[found]
         for theirs, typed in engine.levels.items()
     }
 
@@ -125,7 +130,7 @@ def _note_empty_bands(rows: pd.DataFrame, record: Record, note: Callable[[str], 
         )
 
 
-def _holding(typed: str, rows: pd.DataFrame) -> str | None:
+def _level_containing(typed: str, rows: pd.DataFrame) -> str | None:
     if (number := as_number(typed)) is None:
         return None
     start, end = rows["level_from"], rows["level_to"]
@@ -134,7 +139,7 @@ def _holding(typed: str, rows: pd.DataFrame) -> str | None:
 
 
 def _left_out(rows: pd.DataFrame, ours: Mapping[str, str | None], note: Callable[[str], None]) -> list[str]:
-    """A few policies that the engine cannot rate are worth a note. Many mean that the map is wrong."""
+    """Report our levels that the engine lacks: as a note if few policies have them, else as a problem."""
     left = rows[~rows["level"].isin(list(ours.values())) & (rows["n_obs"] > 0)]
     if not len(left):
         return []

@@ -1,4 +1,4 @@
-"""The committee's workbook: a summary, then a sheet for each factor."""
+"""The pricing committee's workbook: a summary, then a sheet for each factor."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -66,7 +66,10 @@ def add_sheets(
 
 
 def sheet_names(features: Iterable[str]) -> dict[str, str]:
-    """Excel wants short, plain names that differ by more than case, and keeps History for itself."""
+    """Return a valid sheet name for each feature.
+
+    Excel needs short, plain names that differ by more than case, and it reserves "History".
+    """
     names: dict[str, str] = {}
     taken = {"summary", "history", *(f"glm {part}{more}" for part in PARTS for more in ("", " prices"))}
     for feature in features:
@@ -124,11 +127,15 @@ def _factor(sheet: Sheet, feature: str, rows: pd.DataFrame, protected: Collectio
 
 
 def _note(row: Any) -> str:
-    notes = ["Base level."] * bool(row.is_base)
-    notes += ["Not in the book." if not row.n_obs else "Sparse."] * bool(row.is_sparse or not row.n_obs)
-    notes += ["No claims: weighted by expected claims."] * (
-        row.weighted_by == "expected_claims" and row.claim_count == 0
-    )
+    notes = []
+    if row.is_base:
+        notes.append("Base level.")
+    if not row.n_obs:
+        notes.append("Not in the book.")
+    elif row.is_sparse:
+        notes.append("Sparse.")
+    if row.weighted_by == "expected_claims" and row.claim_count == 0:
+        notes.append("No claims: weighted by expected claims.")
     if isinstance(row.override_reason, str):
         notes.append(f"Override: {row.override_reason}")
     return " ".join(notes)
