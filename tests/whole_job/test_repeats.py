@@ -35,14 +35,18 @@ def test_the_views_show_the_old_run_or_the_new_one_and_skipped_stages_can_be_add
 
     def interrupt(rule, when):
         """Stop dead, as a kill would, straight after the first commit that `when` picks."""
-        with monkeypatch.context() as patch:
 
-            def replace(lake, table, frame, run_id, commit=Lake.replace):
+        def stopping(commit):
+            def commit_and_stop(lake, table, frame, run_id):
                 commit(lake, table, frame, run_id)
                 if when(table.name, run_id):
                     raise KeyboardInterrupt
 
-            patch.setattr(Lake, "replace", replace)
+            return commit_and_stop
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Lake, "add", stopping(Lake.add))
+            patch.setattr(Lake, "replace", stopping(Lake.replace))
             assert command("run", config(rule), "--run-id", "again", "--stages", "combine").status == 130
 
     def is_published(*_):
