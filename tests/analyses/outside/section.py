@@ -1,0 +1,11 @@
+from mshap_spark.analyses.report_section import Chapter, ReportSection
+from mshap_spark.display.blocks import sentences
+from tests.analyses.outside.tables import DEAR_POLICIES
+
+
+def lines(results):
+    return [f"{row['n_dear']} policies cost over {row['above']:g}" for row in results.rows(DEAR_POLICIES)]
+
+
+CHAPTER = Chapter("dear", "Dear policies", lambda results: [sentences(lines(results))], DEAR_POLICIES)
+SECTION = ReportSection([CHAPTER], "Dear", lines)
