@@ -4,13 +4,13 @@ A categorical feature has a bin for each text. A numeric one has a few hundred, 
 every edge of its bands. So levels and curves both come from these sums, which do not grow with the book.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Window
+from pyspark.sql import Column, Window
 from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Vector
@@ -29,23 +29,21 @@ from mshap_spark.stats.factors import Factor
 SAMPLE_ROWS = 20_000
 MOST_KNOTS = 250
 
-_KEYS = "feature", "bin", "text"
 _SPARE_INTEGERS = 20  # Past each end of the sample, where a rare value of a count would be.
 
 
 def band_sample(traits: Mapping[str, FeatureTraits]) -> Measure[pd.DataFrame]:
-    """Draw the policies from which bands and knots are chosen: the numeric features and, last, exposure.
+    """Sample the policies from which bands and knots are chosen: their numeric features, then exposure.
 
-    It draws the same policies from the input as from part_shap, so either pass can serve.
+    The input and part_shap give the same sample, so a pass over either will do.
     """
     numeric = {
         name: feature_key(j)
         for j, (name, each) in enumerate(traits.items())
         if not (each.is_categorical or each.is_exposure)
     }
-    columns = {key: traits[name].unmarked_column(F.col(key)) for name, key in numeric.items()} | by_name(
-        "exposure"
-    )
+    columns = {key: traits[name].unmarked_column(F.col(key)) for name, key in numeric.items()}
+    columns |= by_name("exposure")
 
     def result(rows: pa.Table) -> pd.DataFrame:
         frame = rows.to_pandas().set_axis([*numeric, None], axis=1)
@@ -67,8 +65,7 @@ def bin_sums(policies: Policies, knots: Mapping[str, Vector | None]) -> Measure[
         counts = _counts(batch, parts[PREMIUM].price)
         return pa.concat_tables(_feature_sums(batch, each, parts, counts) for each in bins.values())
 
-    def result(sums: pd.DataFrame) -> dict[str, BinSums]:
-        by_position = dict(list(sums.groupby("feature")))
+    def result(by_position: dict[int, pd.DataFrame]) -> dict[str, BinSums]:
         return {
             name: BinSums(each, _tidy(by_position[each.position], policies.traits[name].is_float32))
             for name, each in bins.items()
@@ -77,9 +74,8 @@ def bin_sums(policies: Policies, knots: Mapping[str, Vector | None]) -> Measure[
     if not bins:
         return totals(lambda _: {}, by_name("exposure")).then(lambda _: {})
     columns = policies.shap_columns | policies.values(bins)
-    measure = totals_by(of_batch, _KEYS, columns, lowest=["min_value"], highest=["max_value"])
     points = ((name, None if each is None else each.tobytes()) for name, each in knots.items())
-    return measure.then(result).known_as("bin sums", *points)
+    return totals_by_bin(of_batch, columns).then(result).known_as("bin sums", *points)
 
 
 def level_sums(policies: Policies, factors: list[Factor]) -> Measure[dict[str, LevelSums]]:
@@ -91,8 +87,40 @@ def level_sums(policies: Policies, factors: list[Factor]) -> Measure[dict[str, L
     return bin_sums(policies, knots_on(policies, factors)).then(result)
 
 
+def totals_by_bin(
+    of_batch: Callable[[pa.RecordBatch], pa.Table], columns: Mapping[str, Column]
+) -> Measure[dict[int, pd.DataFrame]]:
+    """Add up every batch's `batch_by_bin` tables. The result has a frame for each feature's position."""
+    keys = "feature", "bin", "text"
+    measure = totals_by(of_batch, keys, columns, lowest=["min_value"], highest=["max_value"])
+    return measure.then(lambda sums: dict(list(sums.groupby("feature"))))
+
+
+def batch_by_bin(
+    batch: pa.RecordBatch, position: int, bins: pa.Array, terms: Mapping[str, Vector]
+) -> pa.Table:
+    """Sum each term over one feature's bins, and note each bin's lowest and highest value.
+
+    `bins` has each policy's bin: an integer or, for a categorical feature, its text.
+    """
+    is_text = not pa.types.is_integer(bins.type)
+    encoded = bins.dictionary_encode("encode")
+    codes, size = encoded.indices.to_numpy().astype(np.intp), len(encoded.dictionary)
+    values = np.full(len(batch), np.nan) if is_text else vector(batch, feature_key(position))
+    sums: dict[str, Any] = {name: np.bincount(codes, term) for name, term in terms.items()}
+    for name, extreme in ("min_value", np.fmin), ("max_value", np.fmax):
+        extreme.at(ends := np.full(size, np.nan), codes, values)
+        sums[name] = pa.array(ends, from_pandas=True)  # Null, not NaN, where there is no value.
+    keys = {
+        "feature": pa.repeat(pa.scalar(position, pa.int32()), size),
+        "bin": pa.nulls(size, pa.int64()) if is_text else encoded.dictionary,
+        "text": encoded.dictionary.cast(pa.string()) if is_text else pa.nulls(size, pa.string()),
+    }
+    return pa.table(keys | sums)
+
+
 def few_values(policies: Policies, features: list[str]) -> dict[str, Vector]:
-    """Give all the book's values of each numeric feature that has few enough for a bin each."""
+    """Return the distinct values of each numeric feature that has few enough for a bin each."""
     pairs = policies.part_shap.select(F.posexplode(F.array(*map(policies.value, features))))
     counted = pairs.dropna().distinct().withColumn("n", F.count("*").over(Window.partitionBy("pos")))
     found = counted.where(F.col("n") <= MOST_KNOTS).toArrow().to_pandas().groupby("pos")["col"]
@@ -103,15 +131,17 @@ def few_values(policies: Policies, features: list[str]) -> dict[str, Vector]:
 
 
 def knots_for(values: Vector, edges: Vector, is_float32: bool) -> Vector:
-    """Give knots from a sample, and the edges. A value has its own bin if it fills one, or they are few."""
+    """Return knots that include `edges`, from a sample of a feature's values.
+
+    A value gets its own bin if it is common enough to fill one, or if there are few values.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) > MOST_KNOTS:
         is_common = counts * MOST_KNOTS >= len(values)
-        rest, shares = (
-            np.repeat(distinct, counts * ~is_common),
-            np.linspace(0, 1, MOST_KNOTS - is_common.sum()),
-        )
-        distinct, edges = distinct[is_common], np.append(edges, np.quantile(rest, shares, method="lower"))
+        rest = np.repeat(distinct[~is_common], counts[~is_common])
+        shares = np.linspace(0, 1, MOST_KNOTS - is_common.sum())
+        edges = np.append(edges, np.quantile(rest, shares, method="lower"))
+        distinct = distinct[is_common]
     elif len(distinct) and (distinct % 1 == 0).all() and np.ptp(distinct) <= 2 * MOST_KNOTS:
         steps = np.arange(-_SPARE_INTEGERS, np.ptp(distinct) + _SPARE_INTEGERS + 1)
         distinct = np.union1d(distinct, distinct[0] + steps)
@@ -120,7 +150,7 @@ def knots_for(values: Vector, edges: Vector, is_float32: bool) -> Vector:
 
 
 def knots_on(policies: Policies, factors: list[Factor]) -> dict[str, Vector | None]:
-    """Give knots for another run's factors. One that this run lacks, or has as another kind, gets none."""
+    """Return knots for another run's factors. Skip a feature that this run lacks, or has as another kind."""
     return {
         factor.name: _knots_of(factor, traits.is_float32)
         for factor in factors
@@ -129,10 +159,9 @@ def knots_on(policies: Policies, factors: list[Factor]) -> dict[str, Vector | No
 
 
 def _knots_of(factor: Factor, is_float32: bool) -> Vector | None:
-    numbers = np.array(factor.numbers)
     if factor.kind == "levels":
         return None
-    held = as_held(numbers, is_float32)
+    held = as_held(np.array(factor.numbers), is_float32)
     return np.union1d(held, np.nextafter(held, np.inf))
 
 
@@ -151,24 +180,14 @@ def _counts(batch: pa.RecordBatch, premium: Vector) -> dict[str, Vector]:
 def _feature_sums(
     batch: pa.RecordBatch, bins: Bins, parts: Mapping[str, Effect], counts: Mapping[str, Vector]
 ) -> pa.Table:
-    is_text, encoded = bins.knots is None, bins.of(batch).dictionary_encode("encode")
-    codes, size = encoded.indices.to_numpy().astype(np.intp), len(encoded.dictionary)
-    values = np.full(len(batch), np.nan) if is_text else vector(batch, feature_key(bins.position))
-    sums: dict[str, Any] = {name: np.bincount(codes, each) for name, each in counts.items()}
+    values = np.zeros(len(batch)) if bins.knots is None else vector(batch, feature_key(bins.position))
     numbers = np.where(np.isnan(values), 0, values)
+    terms = dict(counts)
     for part, (contributions, weights, _) in parts.items():
         phi = contributions[:, bins.position].copy()
-        terms: dict[str, Any] = {"w": 1, "ww": weights, "phi": phi, "phi2": phi * phi, "x": numbers}
-        sums |= {f"{part}_{name}": np.bincount(codes, weights * term) for name, term in terms.items()}
-    for name, extreme in ("min_value", np.fmin), ("max_value", np.fmax):
-        extreme.at(ends := np.full(size, np.nan), codes, values)
-        sums[name] = pa.array(ends, from_pandas=True)  # Null, not NaN, where there is no value.
-    keys = {
-        "feature": pa.repeat(pa.scalar(bins.position, pa.int32()), size),
-        "bin": pa.nulls(size, pa.int64()) if is_text else encoded.dictionary,
-        "text": encoded.dictionary.cast(pa.string()) if is_text else pa.nulls(size, pa.string()),
-    }
-    return pa.table(keys | sums)
+        unweighted: dict[str, Any] = {"w": 1, "ww": weights, "phi": phi, "phi2": phi * phi, "x": numbers}
+        terms |= {f"{part}_{name}": weights * term for name, term in unweighted.items()}
+    return batch_by_bin(batch, bins.position, bins.of(batch), terms)
 
 
 def _tidy(sums: pd.DataFrame, is_float32: bool) -> pd.DataFrame:

@@ -7,37 +7,46 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql import functions as F
-from scipy.special import xlogy
 
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.spark.batches import vector
 from mshap_spark.spark.measures import total_by
 from mshap_spark.spark.sampling import lowest_ranks
 from mshap_spark.spark.scan import Measure
-from mshap_spark.stats.glm import FAMILIES, Cells
+from mshap_spark.stats.glm import FAMILIES, Cells, saturated_deviance
 from mshap_spark.stats.outcomes import Engine, Outcome, outcome_of
 
 USABLE_CLAIMS = {"frequency": "on policies with exposure", "severity": "with a positive amount"}
+
+_SUMS = "total", "weight", "squares", "policies", "saturated"  # In the order of `Cells`.
 _SPARK = Engine(lambda column: column.isNotNull(), lambda test, yes, no: F.when(test, yes).otherwise(no))
 
 
 def outcome(part: str) -> Outcome:
-    """Give `outcome_of` in part_shap's columns."""
+    """Return `outcome_of` as expressions over part_shap's columns."""
     years, count, amount, severity = map(F.col, ("exposure", "claim_count", "claim_amount", "severity"))
     return outcome_of(part, years, count, amount, severity, _SPARK)
 
 
-_SUMS = "total", "weight", "squares", "policies", "saturated"  # In the order of `Cells`.
+def actual_rate(part: str) -> Column:
+    """Return what the part's price should have been for each policy, or null if that is not known."""
+    known = outcome(part)
+    return F.when(known.has_rate, known.total / known.weight)
+
+
+def usable_claims(part: str) -> Column:
+    """Return the number of each policy's claims that the part's GLM can be fitted to."""
+    return F.when(outcome(part).has_rate, F.col("claim_count")).otherwise(0.0)
 
 
 def claim_cells(
     part: str, columns: Mapping[str, Column], coders: Sequence[Callable[[pa.RecordBatch], Array]], most: int
 ) -> Measure[tuple[Cells, bool]]:
-    """Add up a part's claims by cell, and say whether there were more than `most` cells.
+    """Add up a part's claims by cell. The result also says whether there were more than `most` cells.
 
-    Each coder finds one factor's levels in a batch of `columns`. Past `most`, cells are drawn by a hash of
-    their levels, and larger ones are likelier. Claims play no part in the draw, so the fit is an honest
-    GLM of fewer policies, with wider intervals.
+    Each coder finds one factor's levels in a batch of `columns`. Beyond `most`, cells are sampled by a hash
+    of their levels, and larger ones are likelier. The sampling ignores claims, so the fit is still a fair
+    GLM, of fewer policies and with wider intervals.
     """
 
     def regroup(batch: pa.RecordBatch) -> pa.Table:
@@ -51,9 +60,8 @@ def claim_cells(
         terms = _terms(part, vector(batch, "total"), vector(batch, "weight"))
         cells = total_by(pa.table({"cell": batch["cell"], "hash": batch["hash"]} | terms), ["cell", "hash"])
         uniform = (cells["hash"].to_numpy() + 4096.0) / (2.0**64 + 16384)
-        return within_limit(
-            cells.append_column("rank", pa.array(-np.log(uniform) / cells["policies"].to_numpy()))
-        )
+        ranks = -np.log(uniform) / cells["policies"].to_numpy()
+        return within_limit(cells.append_column("rank", pa.array(ranks)))
 
     def merge(one: pa.Table, other: pa.Table) -> pa.Table:
         return within_limit(pa.concat_tables([one, other]))  # They share no cell.
@@ -75,9 +83,6 @@ def claim_cells(
 
 
 def _terms(part: str, total: Vector, weight: Vector) -> dict[str, Array]:
-    if FAMILIES[part] == "poisson":
-        saturated = xlogy(total, total / weight) - total
-    else:
-        saturated = -weight * (np.log(total / weight) + 1)
-    terms = total, weight, total * total / weight, np.ones(len(total), np.int64), 2 * saturated
+    saturated = saturated_deviance(total, weight, FAMILIES[part])
+    terms = total, weight, total * total / weight, np.ones(len(total), np.int64), saturated
     return dict(zip(_SUMS, terms, strict=True))

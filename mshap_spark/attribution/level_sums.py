@@ -1,4 +1,4 @@
-"""What the first pass gives: each feature's sums by bin, and by the levels of a factor."""
+"""The results of `bin_sums`: each feature's sums by bin, and by the levels of a factor."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,12 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.portfolio.features import feature_key
 from mshap_spark.spark.batches import vector
-from mshap_spark.stats.binning import bins_of
+from mshap_spark.stats.binning import bins_of, positions_in
 from mshap_spark.stats.factors import NO_LEVEL, Factor
 from mshap_spark.stats.level_means import LevelMeans
 
@@ -31,14 +30,14 @@ class Bins:
 
 @dataclass(frozen=True)
 class Coder:
-    """How a worker finds each policy's level: through its bin, so that every pass agrees."""
+    """Finds each policy's level on a worker. It goes by the policy's bin, so that every pass agrees."""
 
     bins: Bins
     keys: pa.Array
     codes: Array
 
     def of(self, batch: pa.RecordBatch) -> Array:
-        return self.codes[pc.index_in(self.bins.of(batch), self.keys, skip_nulls=False).to_numpy()]
+        return self.codes[positions_in(self.bins.of(batch), self.keys)]
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class BinSums:
 
     @property
     def present(self) -> pd.DataFrame:
-        """A numeric feature's bins, less that of its missing values."""
+        """A numeric feature's bins, without the one for missing values."""
         return self.sums[self.sums["min_value"].notna()]
 
     @property
@@ -66,7 +65,7 @@ class BinSums:
 
 @dataclass(frozen=True)
 class LevelSums:
-    """A survey's bins, added up by the levels of a factor."""
+    """A feature's bins, added up by the levels of a factor."""
 
     factor: Factor
     by_bin: BinSums
@@ -93,11 +92,10 @@ class LevelSums:
         return self.total("claimants" if part == "severity" and self.total("claims").any() else "policies")
 
     def deviation(self, part: str) -> Vector:
-        """Give the contributions' deviation to a few digits. The second pass has them all."""
+        """Return the contributions' standard deviation, to a few digits. The second pass gives it exactly."""
         means = self.means(part)
-        return means.deviation(
-            (self.total(f"{part}_phi2") - means.total * np.nan_to_num(means.mean)).clip(min=0)
-        )
+        squares = self.total(f"{part}_phi2") - means.total * np.nan_to_num(means.mean)
+        return means.deviation(squares.clip(min=0))
 
     def means(self, part: str) -> LevelMeans:
         weight, squared, total = (self.total(f"{part}_{name}") for name in ("w", "ww", "phi"))

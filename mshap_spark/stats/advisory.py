@@ -1,4 +1,4 @@
-"""A fit that only advises: its failure is a warning, and the prices are still published."""
+"""Fits that only advise. If one fails, that is a warning, and the prices are still published."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,12 +7,12 @@ from mshap_spark.errors import MshapError, first_line
 
 
 class NoFit(ValueError):
-    """The claims allow no fit. The text says why."""
+    """The claims allow no fit. The message says why."""
 
 
 @contextmanager
 def advisory() -> Iterator[list[str]]:
-    """End the block if its arithmetic fails, and give the cause. A gate or a fault of Spark still raises."""
+    """Catch a failed fit, and put its cause in the yielded list. Gates and Spark's errors still raise."""
     causes: list[str] = []
     try:
         yield causes

@@ -1,12 +1,13 @@
-"""Automatic bands for a numeric feature: about equal in exposure, with round edges."""
+"""Choosing round edges for the bands of a numeric feature."""
 
 import math
 from decimal import ROUND_FLOOR, Decimal
-from itertools import count
+from itertools import count, pairwise
 
 import numpy as np
 
 from mshap_spark.arrays import Array, Vector
+from mshap_spark.stats.binning import as_typed
 
 _MOST_BANDS = 10
 _FEWEST_ROWS = 30  # Of the sample, in a band.
@@ -16,7 +17,10 @@ _LEEWAY = 0.4  # How far an edge may stray towards the next quantile to be round
 
 
 def automatic_edges(values: Vector, weights: Vector) -> Vector:
-    """Give the inner edges for a sample with no NaN. Bands are closed on the left."""
+    """Return the inner edges of bands with about equal weight. Bands are closed on the left.
+
+    `values` is a sample with no NaN.
+    """
     distinct, inverse, rows = np.unique(values, return_inverse=True, return_counts=True)
     if len(distinct) < 2:
         return np.zeros(0)
@@ -25,12 +29,23 @@ def automatic_edges(values: Vector, weights: Vector) -> Vector:
     edges = _near_quantiles(distinct, shares, _probabilities(n_bands, len(values)))
     # A value that fills a band, such as zero or a top discount, has it alone.
     for j in np.flatnonzero(shares[:-1] >= max(1.5 / n_bands, 0.2)):
-        edges.append(roundest(distinct[j], distinct[j + 1], distinct[j + 1]))
+        edges.append(edge_between(distinct[j], distinct[j + 1]))
     return _without_thin_bands(np.unique(edges), distinct, rows)
 
 
+def quantile_edges(values: Vector, most: int, is_float32: bool) -> list[float]:
+    """Return up to `most` round edges between evenly spaced quantiles, as candidate splits for a tree."""
+    cuts = np.unique(np.quantile(values, np.linspace(0, 1, most + 1), method="inverted_cdf"))
+    return [edge_between(low, high) for low, high in pairwise(as_typed(cuts, is_float32))]
+
+
+def edge_between(low: float, high: float) -> float:
+    """Return the roundest edge that puts `low` in one band and `high` in the next."""
+    return roundest(low, high, high)
+
+
 def roundest(above: float, at_most: float, near: float) -> float:
-    """Give the number in (above, at_most] with the fewest digits; of several, the nearest."""
+    """Return the number in (above, at_most] with the fewest digits. Ties go to the one closest to `near`."""
     if above < 0 <= at_most:
         return 0.0
     low, high, target = (Decimal(repr(float(number))) for number in (above, at_most, near))
@@ -73,7 +88,8 @@ def _near_quantiles(distinct: Vector, shares: Vector, probabilities: Vector) -> 
 
 def _without_thin_bands(edges: Vector, distinct: Vector, rows: Array) -> Vector:
     below = np.append(0, np.cumsum(rows))[np.searchsorted(distinct, edges)]
-    fewest, kept, done = min(_FEWEST_ROWS, max(rows.sum() // 4, 1)), [], 0
+    fewest = min(_FEWEST_ROWS, max(rows.sum() // 4, 1))
+    kept, done = [], 0
     for edge, n_rows in zip(edges, below, strict=True):
         if min(n_rows - done, rows.sum() - n_rows) >= fewest:
             kept.append(edge)

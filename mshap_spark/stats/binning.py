@@ -1,13 +1,28 @@
-"""Finding each value's bin. NumPy's search stalls on every comparison that the processor guesses wrong."""
+"""Turning a column's values into integer codes: a text's position, or a number's bin."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.trees.jit import kernel
 
 
+def positions_in(column: pa.Array, known: pa.Array) -> Array:
+    """Return each value's position in `known`, or `len(known)` if it is not there. Null matches null."""
+    return pc.index_in(column, known, skip_nulls=False).fill_null(len(known)).to_numpy()
+
+
+def bands_of(values: Vector, edges: Sequence[Any], is_float32: bool) -> Array:
+    """As `bins_of`, for edges as a person would type them. A float32 0.7 reaches an edge at 0.7."""
+    return bins_of(values, as_held(np.array(edges, np.float64), is_float32))
+
+
 def bins_of(values: Vector, knots: Vector) -> Array:
-    """Count the sorted knots at or below each value. NaN gets the bin after the last."""
+    """Return each value's bin: the number of sorted knots at or below it. NaN gets an extra, last bin."""
     padded = np.full(1 << len(knots).bit_length(), np.nan)  # No value is at or above NaN.
     padded[: len(knots)] = knots
     return np.where(np.isnan(values), len(knots) + 1, _search(np.array(values), padded))
@@ -15,7 +30,7 @@ def bins_of(values: Vector, knots: Vector) -> Array:
 
 @kernel
 def _search(values: Vector, knots: Vector) -> Array:
-    """Take each step of the bisection for all the values, so that none waits for the last."""
+    """Bisect for all the values in step. `np.searchsorted` is slower: it stalls on mispredicted branches."""
     bins, stride = np.zeros(len(values), np.uint32), len(knots) // 2
     while stride:
         ahead = knots[stride - 1 :]
@@ -26,12 +41,18 @@ def _search(values: Vector, knots: Vector) -> Array:
 
 
 def as_typed(values: Vector, is_float32: bool) -> Vector:
-    """A float32 column holds 0.7 as 0.69999999, which would fall below an edge at 0.7."""
+    """Return a float32 column's values as a person typed them: 0.7, not 0.69999999.
+
+    Otherwise 0.7 would fall below an edge at 0.7.
+    """
     return values.astype(np.float32).astype(str).astype(np.float64) if is_float32 else values
 
 
 def as_held(values: Vector, is_float32: bool) -> Vector:
-    """Give, for each number, the least value of the column that is typed as that number or more."""
+    """Convert typed edges to thresholds for the stored values.
+
+    Each threshold is the lowest stored value that `as_typed` turns into the edge or more.
+    """
     if not is_float32:
         return values
     with np.errstate(over="ignore"):

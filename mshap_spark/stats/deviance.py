@@ -1,10 +1,12 @@
-"""Unit deviances of a rate against its price. A price that the family cannot take gives NaN."""
+"""Unit deviances of an actual rate against its price."""
 
 import numpy as np
 from scipy.special import xlogy
 
 from mshap_spark.arrays import Vector
+from mshap_spark.parts import PREMIUM
 
+POWERS = {"frequency": 1, "severity": 2, PREMIUM: 1.5}  # Each part's usual Tweedie power.
 NO_DEVIANCE = 1e-11  # A mean deviance, or a gap between two, that is this small is rounding.
 
 _ROUNDING = 1e-13  # Of the dearest price. A forest's zero, summed from its SHAP values, is no nearer.
@@ -12,7 +14,7 @@ _LEAST_PRICE = 0.01  # Of the mean.
 
 
 def unit_deviance(actual: Vector, price: Vector, power: float) -> Vector:
-    """Give Tweedie's: Poisson at a power of 1, and gamma at 2."""
+    """Return the Tweedie deviance: Poisson at power 1, gamma at 2. A price out of its domain gives NaN."""
     price = np.where(np.abs(price) < _ROUNDING * np.abs(price).max(initial=0), 0, price)
     with np.errstate(all="ignore"):
         if power == 1:
@@ -27,6 +29,6 @@ def unit_deviance(actual: Vector, price: Vector, power: float) -> Vector:
 
 
 def positive(prices: Vector) -> Vector:
-    """Give prices that have a log: an identity link allows zero or less."""
+    """Raise prices of zero or less, which an identity link allows, so that they have a log."""
     mean = np.abs(prices).mean() or 1
     return np.where(prices > _ROUNDING * mean, prices, _LEAST_PRICE * mean)

@@ -1,4 +1,4 @@
-"""A book's own claims beside what the models expect of it."""
+"""Actual against expected: a book's claims beside the models' prices."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mshap_spark.arrays import Vector
+from mshap_spark.parts import RATED_PARTS, parts_of, premium_of
 from mshap_spark.stats.outcomes import NUMPY, outcome_of
 
 # The columns that `experience_sums` takes.
@@ -26,16 +27,21 @@ class Experience(NamedTuple):
 
     @classmethod
     def of(cls, sums: Vector) -> "Experience":
-        """Take a part's `experience_sums`, added up over the book."""
+        """Build it from one part's `experience_sums`, added up over the book."""
         return cls(*(sums[:-1] * (sums[-1] > 0)).tolist())
 
 
 def experience_sums(
     exposure: Vector, frequency: Vector, severity: Vector, count: Vector, amount: Vector
 ) -> dict[str, Vector]:
-    """Give each part's, named to go among a pass's other sums. NaN is a count or amount that is not known."""
+    """Return a batch's sums for each part, named so that they can join a pass's other totals.
+
+    NaN is an unknown count or amount.
+    """
+    prices = {"frequency": frequency, "severity": severity}
     sums = {}
-    for part, price in ("frequency", frequency), ("severity", severity), ("premium", frequency * severity):
+    for part in RATED_PARTS:
+        price = premium_of(prices[each] for each in parts_of(part))
         known, total, weight, estimated = outcome_of(part, exposure, count, amount, severity, NUMPY)
         variance, recorded = (total, count) if part == "frequency" else (total**2, amount)
         terms = total, weight * price, variance, total > 0, total == 0, estimated
@@ -48,10 +54,10 @@ def experience_sums(
 
 
 def experience_in(sums: Mapping[str, Vector]) -> dict[str, Experience]:
-    """Give each part's, from a pass's totals that include `experience_sums`."""
-    return {part: Experience.of(sums[f"claims {part}"]) for part in ("frequency", "severity", "premium")}
+    """Return each part's `Experience`, from totals that include `experience_sums`."""
+    return {part: Experience.of(sums[f"claims {part}"]) for part in RATED_PARTS}
 
 
 def ratios(experience: Mapping[str, Experience]) -> dict[str, float]:
-    """Give actual over expected, for the parts that have it."""
+    """Return actual / expected for each part where anything is expected."""
     return {part: each.actual / each.expected for part, each in experience.items() if each.expected > 0}

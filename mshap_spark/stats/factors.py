@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.models.levels import TRUTH_VALUES, level_text
@@ -22,7 +23,7 @@ _LEADING_NUMBER = re.compile(r"([\[(<>=≤≥£$€\s]*)(-inf\b|-?\d+(?:\.\d+)?(
 
 @dataclass(frozen=True)
 class Factor:
-    """Every factor has a level for missing values, after the others."""
+    """A feature's levels. The last is always the level for missing values."""
 
     name: str
     kind: str  # "levels" of a categorical feature; "values" or "bands" of a numeric one.
@@ -51,7 +52,7 @@ class Factor:
         return [(None, None)] * len(self.labels)
 
     def of_numbers(self, values: Vector) -> Array:
-        """Give each number's level. NaN is missing, and a value with no level gets NO_LEVEL."""
+        """Return each number's level. NaN is missing, and a value with no level gets NO_LEVEL."""
         numbers = np.array(self.numbers)
         codes = np.searchsorted(numbers, values, "right")
         if self.kind == "values":
@@ -63,8 +64,18 @@ class Factor:
         codes = [self.missing if level is None else self._codes.get(level, NO_LEVEL) for level in levels]
         return np.array(codes, np.int64)
 
+    def of_column(self, column: pa.Array) -> Array:
+        """Return each value's level, for an Arrow column of texts or doubles. Null is missing."""
+        if self.kind != "levels":
+            return self.of_numbers(column.to_numpy(zero_copy_only=False))
+        encoded = column.dictionary_encode("encode")
+        return self.of_texts(encoded.dictionary.to_pylist())[encoded.indices.to_numpy()]
+
     def find(self, typed: str) -> int:
-        """Give the level that a config means: by its label, by a level in its group, or by a number in it."""
+        """Return the level that a config's text means, or NO_LEVEL.
+
+        The text may be the level's label, a member of its group, or a number in its band.
+        """
         if typed in self._codes:
             return self._codes[typed]
         if typed == self.labels[-1]:
@@ -76,7 +87,7 @@ class Factor:
         return NO_LEVEL if number is None else int(self.of_numbers(np.array([number]))[0])
 
     def including(self, typed: str) -> "Factor":
-        """Add a level that no policy has."""
+        """Return the factor with a level for `typed`, even if no policy has it."""
         if self.find(typed) != NO_LEVEL:
             return self
         if self.kind == "levels":
@@ -94,7 +105,10 @@ class Factor:
 
 
 def banded(name: str, edges: Iterable[float]) -> Factor:
-    """Labels depend on the edges alone, and a spreadsheet takes none of them for a date or a formula."""
+    """Return a factor of bands. Its labels depend only on the edges.
+
+    They are spelt so that a spreadsheet takes none of them for a date or a formula.
+    """
     numbers = tuple(map(float, edges))
     texts = list(map(number_text, numbers))
     inner = (f"[{low}, {high})" for low, high in pairwise(texts))
@@ -109,7 +123,7 @@ def by_value(name: str, values: Iterable[float]) -> Factor:
 def by_level(
     name: str, levels: Iterable[str], groups: Mapping[str, Sequence[str]], order: Sequence[str] = ()
 ) -> Factor:
-    """Levels in `order` come first, and the rest in their natural order."""
+    """Return a categorical factor. Levels in `order` come first, and the rest in natural order."""
     levels = list(levels)
     spellings = Spellings(levels)
     members = {
@@ -156,7 +170,7 @@ def _chunks(text: str) -> list[str | float]:
 
 
 def number_text(number: float) -> str:
-    """Give the shortest text that means exactly this number."""
+    """Return the shortest text that means exactly this number."""
     if 1e-9 < abs(number) < 1e16 or not number:
         return np.format_float_positional(number + 0.0, trim="-")
     return repr(number)
@@ -171,6 +185,7 @@ def as_number(typed: str) -> float | None:
 
 
 def label_for(members: list[str]) -> str:
-    """Name the first few, and count the rest."""
+    """Return a group's label: its first few members, and a count of the rest."""
     fitting = max(int((np.cumsum([len(text) + 2 for text in members]) <= _LONGEST_LABEL).sum()), 1)
-    return ", ".join(members[:fitting]) + f" and {len(members) - fitting:,} more" * (fitting < len(members))
+    label = ", ".join(members[:fitting])
+    return f"{label} and {len(members) - fitting:,} more" if fitting < len(members) else label

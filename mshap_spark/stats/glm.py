@@ -1,4 +1,8 @@
-"""A log-link GLM with a term for each level of each factor, fitted by glum on cells."""
+"""Log-link GLMs with a coefficient for each level of each factor, fitted by glum.
+
+They are fitted on cells: sums over the policies that share every level. `fit_levels` is the relativities'
+benchmark. The surrogate chooses its own base levels, and shares the rest.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -9,6 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
+from scipy.special import xlogy
 
 from mshap_spark.arrays import Array, Matrix, Vector
 
@@ -22,7 +27,7 @@ ALIASED = 1e-9  # The share of a column's variation that the others must leave u
 
 @dataclass(frozen=True)
 class LevelGlm:
-    """Arrays run over every level of every factor in turn."""
+    """A fitted GLM. Its arrays run over the first factor's levels, then the second's, and so on."""
 
     starts: Array  # Where each factor's levels begin, and then the end.
     coefficients: Vector  # NaN for a level with no claims.
@@ -33,7 +38,7 @@ class LevelGlm:
 
     @property
     def tells_levels_apart(self) -> bool:
-        """Say whether the claims give any level a relativity against another."""
+        """Whether the claims determine any level's relativity against another."""
         for start, end in pairwise(self.starts):
             aliases = self.aliases[start:end][~np.isnan(self.coefficients[start:end])]
             if len(np.unique(aliases.round(6) + 0.0, axis=0)) < len(aliases):
@@ -41,9 +46,9 @@ class LevelGlm:
         return False
 
     def contrast(self, factor: int, anchor: Vector) -> tuple[Vector, Vector]:
-        """Give each level's log relativity and its variance, against a weighted mean of the factor's levels.
+        """Return each level's log relativity and its variance, against the levels' mean weighted by `anchor`.
 
-        Both are NaN where the claims cannot tell: there are none, or another factor marks the same policies.
+        Both are NaN for a level with no claims, or if another factor marks the same policies.
         """
         own = slice(self.starts[factor], self.starts[factor + 1])
         beta, covariance, aliases = self.coefficients[own], self.covariance[own, own], self.aliases[own]
@@ -65,11 +70,11 @@ class Cells(NamedTuple):
     weights: Vector  # Exposure, or claims.
     squares: Vector  # Σ total² / weight, for the dispersion.
     policies: Array
-    saturated: Vector | None = None  # The share of the policies' deviance that no price changes.
+    saturated: Vector | None = None  # Σ `saturated_deviance`.
 
 
 def fit_levels(cells: Cells, sizes: Sequence[int], family: Family) -> LevelGlm | None:
-    """Fit totals / weights: claims by exposure, or cost by claims. None if there is no fit to give."""
+    """Fit totals / weights: claims per year, or cost per claim. Return None if there is no fit."""
     codes, totals, weights = cells[:3]
     starts = np.cumsum([0, *sizes])
     claimed = np.concatenate([np.bincount(c, totals, n) > 0 for c, n in zip(codes, sizes, strict=True)])
@@ -78,7 +83,8 @@ def fit_levels(cells: Cells, sizes: Sequence[int], family: Family) -> LevelGlm |
     usable = np.logical_and.reduce([weights > 0, *(claimed[column] for column in columns)])
     if not totals[usable].any():
         return None
-    columns, rates, weights = [c[usable] for c in columns], totals[usable] / weights[usable], weights[usable]
+    columns = [column[usable] for column in columns]
+    rates, weights = totals[usable] / weights[usable], weights[usable]
     kept, _ = _independent(columns, starts[-1])
     # Where only claimless cells part two levels, the likelihood drives them apart without end.
     _, aliases = _independent([column[rates > 0] for column in columns], starts[-1])
@@ -88,23 +94,46 @@ def fit_levels(cells: Cells, sizes: Sequence[int], family: Family) -> LevelGlm |
     coefficients = np.where(claimed, 0.0, np.nan)
     coefficients[kept] = solved[1:]
     fitted = np.exp(solved[0] + sum(coefficients[column] for column in columns))
-    information = centred_gram(columns, weights * fitted if family == "poisson" else weights, starts[-1])
+    information = centred_gram(columns, working_weights(weights, fitted, family), starts[-1])
     covariance = np.zeros_like(information)
     covariance[np.ix_(kept, kept)] = inverse(information[np.ix_(kept, kept)])
-    if family == "gamma":
-        covariance *= dispersion(cells, usable, fitted, len(kept) + 1)
+    covariance *= dispersion(cells, usable, fitted, len(kept) + 1, family)
     return LevelGlm(starts, coefficients, covariance, aliases)
 
 
-def dispersion(cells: Cells, usable: Array, fitted: Vector, n_coefficients: int) -> float:
-    """Give a gamma fit's: Pearson's, over the policies, since a few cells would tell it poorly."""
+def working_weights(weights: Vector, prices: Vector, family: Family) -> Vector:
+    """Return the W of the information matrix X'WX, under a log link."""
+    return weights * prices if family == "poisson" else weights
+
+
+def saturated_deviance(totals: Vector, weights: Vector, family: Family) -> Vector:
+    """Return the term of each policy's deviance that no price changes. `price_deviance` is the rest."""
+    if family == "poisson":
+        return 2 * (xlogy(totals, totals / weights) - totals)
+    return -2 * weights * (np.log(totals / weights) + 1)
+
+
+def price_deviance(totals: Vector, weights: Vector, prices: Vector, family: Family) -> float:
+    """Return the term of the total deviance that depends on the prices. Cells give the same as policies."""
+    if family == "poisson":
+        return 2 * float(weights @ prices - totals @ np.log(prices))
+    return 2 * float(totals @ (1 / prices) + weights @ np.log(prices))
+
+
+def dispersion(cells: Cells, usable: Array, fitted: Vector, n_coefficients: int, family: Family) -> float:
+    """Return 1 for Poisson, and Pearson's estimate for gamma.
+
+    The estimate is over the policies, since a few cells would give a poor one.
+    """
+    if family == "poisson":
+        return 1.0
     pearson = cells.squares[usable] / fitted**2 - 2 * cells.totals[usable] / fitted + cells.weights[usable]
     freedom = cells.policies[usable].sum() - n_coefficients
     return max(pearson.sum(), 0) / freedom if freedom > 0 else np.nan  # An exact fit may round below zero.
 
 
 def centred_gram(columns: Sequence[Array], weights: Vector, size: int) -> Matrix:
-    """Give X'WX for the levels' indicators, less what the intercept explains."""
+    """Return X'WX for the levels' indicator columns, less what the intercept explains."""
     gram = np.zeros((size, size))
     spans = [(int(column.min()), int(column.max()) + 1) for column in columns]
     local = [column - low for column, (low, _) in zip(columns, spans, strict=True)]
@@ -117,7 +146,10 @@ def centred_gram(columns: Sequence[Array], weights: Vector, size: int) -> Matrix
 
 
 def _independent(columns: Sequence[Array], size: int) -> tuple[Array, Matrix]:
-    """Choose columns of full rank by a pivoted Cholesky. It drops one level of each factor, at least."""
+    """Return columns of full rank, chosen by a pivoted Cholesky, and `LevelGlm.aliases`.
+
+    At least one level of each factor is dropped.
+    """
     gram = centred_gram(columns, np.ones(len(columns[0])), size)
     scale = np.sqrt(np.maximum(np.diag(gram), 0.25))  # A column that varies at all has at least a half.
     _, pivots, rank, _ = lapack.dpstrf(gram / np.outer(scale, scale), tol=ALIASED)
@@ -129,7 +161,10 @@ def _independent(columns: Sequence[Array], size: int) -> tuple[Array, Matrix]:
 
 
 def inverse(information: Matrix) -> Matrix:
-    """A level that only a few claimless cells pin down has next to no information: a huge variance."""
+    """Invert an information matrix, even a nearly singular one.
+
+    A level that only a few claimless cells determine then gets a huge variance, not an error.
+    """
     scale = np.sqrt(np.abs(np.diag(information)).clip(min=1e-300))
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     return (vectors / values.clip(min=1e-14)) @ vectors.T / np.outer(scale, scale)
@@ -144,7 +179,10 @@ def solve(
     start: Vector | None = None,
     tolerance: float = 1e-9,
 ) -> Vector | None:
-    """Give the intercept, then the kept levels' coefficients. Dropped levels join glum's first category."""
+    """Return the intercept and the kept levels' coefficients, or None if glum finds no fit.
+
+    Dropped levels join glum's first category.
+    """
     if not len(kept) or np.ptp(rates) <= _ALIKE * rates.max():  # glum refuses a rate that never varies.
         return np.append(np.log(np.average(rates, weights=weights)), np.zeros(len(kept)))
     from glum import GeneralizedLinearRegressor

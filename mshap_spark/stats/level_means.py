@@ -1,4 +1,4 @@
-"""From each level's mean contribution to a relativity with its data interval."""
+"""Turning each level's mean contribution into a relativity and its data interval."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -7,17 +7,17 @@ import numpy as np
 
 from mshap_spark.arrays import Vector
 
-# A second choice of weight, scaled by this, counts only where the first is zero throughout.
+# Scales a fallback weight, so that it matters only where the main weight is zero for every policy.
 FALLBACK = 1e-30
 
 
 def exposure_weights(exposure: Vector) -> Vector:
-    """A level with no exposure at all weighs its policies alike."""
+    """Return weights by exposure. In a level with no exposure at all, the policies weigh the same."""
     return exposure + FALLBACK
 
 
 def claim_weights(claims: Vector, expected: Vector) -> Vector:
-    """A level or a book with no claims weighs by expected claims. NaN is no claim."""
+    """Return weights by claims or, in a level or book with none, by expected claims. NaN is no claim."""
     return np.nan_to_num(claims) + FALLBACK * exposure_weights(expected.clip(min=0))
 
 
@@ -39,7 +39,7 @@ class LevelMeans:
         return _ratio(self.weight**2, self.weight_squared)
 
     def deviation(self, squares: Vector) -> Vector:
-        """Give the weighted population deviation from Σw(φ − mean)². From Σwφ² it would lose its digits."""
+        """Return the weighted population standard deviation, from Σw(φ − mean)². Σwφ² would lose digits."""
         return np.sqrt(_ratio(squares, self.weight))
 
 
@@ -64,9 +64,11 @@ class Baseline:
         return around(self.relativity(self.levels.mean), self.log_error(deviation), confidence)
 
     def log_error(self, deviation: Vector) -> Vector:
-        """Against a base level both errors combine; against the mean only the level's own counts.
+        """Return the standard error of each log relativity.
 
-        On the response scale, the error of the log is that of the mean over the mean: the delta method.
+        Against a base level, the errors of both levels combine. Against the mean, only the level's own
+        counts. On the response scale, the delta method gives the log's error as the mean's error over the
+        mean.
         """
         error = deviation / np.sqrt(self.levels.n_effective)
         if self.start is not None:
@@ -85,7 +87,7 @@ def around(relativity: Vector, log_error: Vector, confidence: float) -> tuple[Ve
 
 
 def most_exposed(exposure: Vector, policies: Vector) -> int:
-    """Give the default base level. Of equals it is the first, whatever the last bits of the sums."""
+    """Return the default base level. Of levels that tie, up to rounding, it is the first."""
     size = exposure if exposure.any() else policies
     return int(np.argmax(size >= size.max() * (1 - 1e-10)))
 

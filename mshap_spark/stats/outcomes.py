@@ -29,15 +29,18 @@ class Outcome(NamedTuple):
 
     @property
     def has_rate(self) -> Any:
-        """A claim on a row with no exposure counts in a total, but has no rate to score or to fit."""
+        """Whether total / weight can be scored or fitted.
+
+        A claim on a row with no exposure counts in a total, but has no rate.
+        """
         return self.is_known & (self.weight > 0)
 
 
 def outcome_of(part: str, years: Any, count: Any, amount: Any, severity: Any, engine: Engine) -> Outcome:
-    """Give each policy's outcome for the frequency, the severity or the premium.
+    """Return each policy's outcome for the frequency, the severity or the premium.
 
-    In the premium, a claim with no amount costs what the model says. To leave it out would drop
-    claimants and keep all the claim-free. With a count of 0, no amount is no cost.
+    For the premium, a claim with no amount is costed at the model's severity. Leaving it out would drop
+    claimants but keep all the claim-free. With a count of 0, a missing amount is a cost of 0.
     """
     has, where = engine
     never = has(years) & ~has(years)

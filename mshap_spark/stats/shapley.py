@@ -12,7 +12,7 @@ _CELLS_AT_ONCE = 20_000_000  # Of members, a byte each.
 
 
 def exact_shapley(worth: Vector) -> Vector:
-    """Give p values from the worth of all 2ᵖ coalitions, each numbered by its members' bits."""
+    """Return p Shapley values from the worth of all 2ᵖ coalitions. Bit j of an index means j is a member."""
     p, coalitions = len(worth).bit_length() - 1, np.arange(len(worth))
     has = coalitions[:, None] >> np.arange(p) & 1
     chance = np.array([1 / (p * math.comb(p - 1, size)) for size in range(p)])
@@ -23,10 +23,10 @@ def exact_shapley(worth: Vector) -> Vector:
 def sampled_shapley(
     prices: Callable[[Array, Array], Matrix], weights: Vector, p: int, n_orders: int, rng: np.random.Generator
 ) -> tuple[Vector, Vector]:
-    """Estimate p values that add up exactly, and give their standard errors.
+    """Estimate p Shapley values that add up exactly, and their standard errors.
 
-    `prices` takes m background rows' numbers and (m, c, p) members, and prices their hybrids.
-    Each row has orders of its own, so the rows' variances add.
+    `prices` takes the indexes of m background rows and an (m, c, p) mask of members, and prices those
+    hybrids. Each row has its own random orders, so the rows' variances add.
     """
     values, variances, size = np.zeros(p), np.zeros(p), max(_CELLS_AT_ONCE // p**2, 1)
     for start in range(0, len(weights), size):
@@ -44,10 +44,10 @@ def sampled_xper(
     n_orders: int,
     rng: np.random.Generator,
 ) -> tuple[Matrix, Matrix]:
-    """Estimate each of n rows' benchmark and p values, which add up exactly, and give their standard errors.
+    """Estimate each of n rows' benchmark and p values, which add up exactly, and their standard errors.
 
-    `scores` takes n starts, n ends and (n, p) places. It scores each row's outcome at the p + 1 steps from
-    its start to its end. Each order has a partner of its own, drawn by weight.
+    `scores` takes n start rows, n end rows, and each feature's place in the order, (n, p). It scores each
+    row's outcome at the p + 1 steps from start to end. Each order has its own partner row, sampled by weight.
     """
     n = len(weights)
 
@@ -62,7 +62,7 @@ def sampled_xper(
 
 
 def _averaged(draw: Callable[[], Matrix], n_draws: int) -> tuple[Matrix, Matrix]:
-    """Give the draws' mean and its variance, by Welford's running sums."""
+    """Return the mean of the draws and that mean's variance, by Welford's method."""
     mean = draw()
     squares = np.zeros_like(mean)
     for n in range(2, n_draws + 1):
@@ -77,7 +77,7 @@ def _places(m: int, p: int, rng: np.random.Generator) -> Array:
 
 
 def _both_ways(prices: Callable[[Array], Matrix], m: int, p: int, rng: np.random.Generator) -> Matrix:
-    """Walk an order for each of m rows, there and back, which is exact up to interactions of two features."""
+    """Average a random order and its reverse for each of m rows. That is exact up to two-way interactions."""
     place = _places(m, p, rng)
     joined = place[:, None, :] < np.arange(p + 1)[:, None]
     forward, backward = np.diff(prices(joined)), -np.diff(prices(~joined))

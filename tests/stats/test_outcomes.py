@@ -13,7 +13,7 @@ from mshap_spark import load_part
 from mshap_spark.analyses.xper.change import as_recorded, kept_fewer_claims
 from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.metrics import NO_NUISANCE, Metric
-from mshap_spark.analyses.xper.outcomes import census
+from mshap_spark.analyses.xper.outcomes import count_outcomes
 from mshap_spark.analyses.xper.values import Solver
 from mshap_spark.attribution.cells import outcome
 from mshap_spark.attribution.claims_checks import claims_checks
@@ -57,9 +57,9 @@ def test_numpy_and_spark_know_the_same_outcomes(spark, part):
     assert [row.total / row.weight for row in rows] == list(expected.dropna())
 
 
-def test_the_census_counts_the_policies_and_names_what_gives_a_metric_no_value(spark):
+def test_xper_counts_the_policies_and_names_what_gives_a_metric_no_value(spark):
     def counted(rows, **settings):
-        return census(on_spark(spark, rows).drop("severity"), Metric(XperConfig(**settings)))
+        return count_outcomes(on_spark(spark, rows).drop("severity"), Metric(XperConfig(**settings)))
 
     assert counted(CASES, part="premium") == (5, 2, 1, None)
     for rows, settings, said in (
@@ -138,7 +138,7 @@ def test_other_blanks_need_no_warning(count, amount):
 def test_a_premium_measured_without_the_blank_claims_is_told_from_one_with_them():
     settings = XperConfig(part="premium")
     older, whole, blank = (
-        SimpleNamespace(state=SimpleNamespace(xper=xper))
+        SimpleNamespace(state=SimpleNamespace(notes={"xper": xper}))
         for xper in (settings.identity, as_recorded(settings, 0), as_recorded(settings, 9))
     )
     assert kept_fewer_claims(older, blank)

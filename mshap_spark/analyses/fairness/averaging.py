@@ -10,6 +10,7 @@ import pandas as pd
 from mshap_spark.analyses.fairness.config import FairMethod
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.links import LINKS
+from mshap_spark.models.dependence import margins_at
 from mshap_spark.models.part import Part
 
 _CELLS_AT_ONCE = 1_000_000  # Of prices.
@@ -24,7 +25,7 @@ class Prices(NamedTuple):
 
 @dataclass(frozen=True)
 class Averager:
-    """What a worker is sent. The parts' levels must be settled, so that every frame has the same codes."""
+    """Computes fair prices on a worker. The parts' levels must be settled."""
 
     parts: Sequence[Part]  # Frequency, then severity.
     profiles: pd.DataFrame  # Combinations of values of the protected features.
@@ -32,7 +33,7 @@ class Averager:
     method: FairMethod
 
     def prices(self, policies: pd.DataFrame) -> Prices:
-        """The fair ones are not yet calibrated."""
+        """Return each policy's own prices, and its fair prices before calibration."""
         size = _CELLS_AT_ONCE // len(self.shares)
         pieces = [self._prices(policies[start : start + size]) for start in range(0, len(policies), size)]
         return Prices(*np.concatenate(pieces, axis=1))
@@ -51,15 +52,16 @@ class Averager:
         return np.array([to_f(own_f), to_g(own_g), frequency, severity])
 
     def _margins(self, part: Part, policies: pd.DataFrame) -> tuple[Vector, Matrix]:
-        """Give each policy's margin, and its margin under each profile if that makes a difference."""
-        rows, taken = part.rows(policies), np.isin(part.features, list(self.profiles))
+        """Return each policy's margin, and its margin under each profile.
+
+        If the part uses no protected feature, the second has just one column.
+        """
+        rows = part.rows(policies)
         own = part.explainer.predict_margins(rows)
-        if not taken.any():
+        if set(self.profiles).isdisjoint(part.features):
             return own, own[:, None]
-        rest = policies.iloc[[0] * len(self.shares)].drop(columns=list(self.profiles))
-        others = part.rows(pd.concat([rest.set_axis(self.profiles.index), self.profiles], axis=1))
-        return own, part.explainer.margins_across(rows, others, taken)
+        return own, margins_at(part, policies, self.profiles)(rows)
 
     def _mean(self, values: Matrix) -> Vector:
-        """Not by a matrix product, whose last bit depends on a row's place."""
+        """Average over the profiles. A matrix product's last bit would depend on the row's position."""
         return values[:, 0].copy() if values.shape[1] == 1 else (values * self.shares).sum(axis=1)

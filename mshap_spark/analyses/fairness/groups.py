@@ -4,7 +4,6 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -28,9 +27,14 @@ MOST_VALUES = 30  # A numeric column with no more than this has a group for each
 _SAMPLE_ROWS = 20_000
 
 
+def group_key(position: int) -> str:
+    """Return the name of a protected column in a frame, and in a batch."""
+    return f"g{position}"
+
+
 @dataclass(frozen=True)
 class Groups:
-    """How a worker reads a batch that has `exposure`, and the protected columns as g0, g1…"""
+    """Reads weights and groups from a batch that has `exposure`, and the columns named by `group_key`."""
 
     factors: list[Factor]
     weighted_by: str
@@ -40,47 +44,42 @@ class Groups:
         return exposure_weights(vector(batch, "exposure")) if is_weighted else np.ones(len(batch))
 
     def codes(self, batch: pa.RecordBatch) -> list[Array]:
-        return [_codes(factor, batch, f"g{k}") for k, factor in enumerate(self.factors)]
-
-
-def _codes(factor: Factor, batch: pa.RecordBatch, column: str) -> Array:
-    if factor.kind != "levels":
-        return factor.of_numbers(vector(batch, column))
-    positions, texts = pd.factorize(batch[column].to_pandas())
-    return factor.of_texts([*texts, None])[positions]  # A null's position is -1.
+        return [factor.of_column(batch[group_key(k)]) for k, factor in enumerate(self.factors)]
 
 
 def grouped(
     columns: Columns, name: str, traits: FeatureTraits | None, settings: FairnessConfig
 ) -> tuple[Factor, Column]:
-    """Give a protected column's groups, and its values. `traits` is there if a model reads it."""
-    is_typed_in = columns.decimal is not None and traits is None  # A CSV has no types, and no model says.
-    word = _first_word(columns, name) if is_typed_in else None
-    is_number = word is None if is_typed_in else columns.checked_kind(name, as_number=False) == "number"
-    if not traits.is_categorical if traits else is_number:
+    """Return a protected column's groups, and its values. `traits` is None unless a model reads it."""
+    is_untyped = columns.decimal is not None and traits is None  # A CSV has no types, and no model says.
+    word = _first_word(columns, name) if is_untyped else None
+    is_number = word is None if is_untyped else columns.checked_kind(name, as_number=False) == "number"
+    if traits:
+        is_number = not traits.is_categorical
+    if is_number:
         values = _numbers(columns, name, traits)
         return _of_numbers(name, columns.frame.select(values.alias("value")), settings), values
-    hint = f" If it holds numbers, and {word!r} means missing, list that under portfolio.null_values." * bool(
-        word
-    )
+    hint = ""
+    if word:
+        hint = f" If it holds numbers, and {word!r} means missing, list that under portfolio.null_values."
     if name in settings.bands:
         raise InputError(f"fairness.bands: {name!r} is categorical, so it has no bands. Leave it out.{hint}")
-    values = trimmed(columns.text(name)) if is_typed_in else columns.text(name)
-    if is_typed_in or (traits is None and columns.null_values and columns.is_text(name)):
+    values = trimmed(columns.text(name)) if is_untyped else columns.text(name)
+    if is_untyped or (traits is None and columns.null_values and columns.is_text(name)):
         values = F.when(columns.is_filled(name), values)
-    if len(counts := _counted(columns.frame.select(values.alias("value")))) > MOST_GROUPS:
+    if len(counts := _value_counts(columns.frame.select(values.alias("value")))) > MOST_GROUPS:
         raise InputError(
             f"fairness.protected: {name!r} has over {MOST_GROUPS} levels. "
             f"Give a column that groups them, or a number, such as an age for a date of birth.{hint}"
         )
-    return _of_levels(name, counts, is_typed_in), values
+    return _of_levels(name, counts, is_untyped), values
 
 
 def _first_word(columns: Columns, name: str) -> str | None:
+    """Return one of the column's values that is not a number, if there is one."""
     is_word = columns.stray(name).isNotNull() | columns.number_text(name).isin("true", "false")
-    return next(
-        (row[0] for row in columns.frame.where(is_word).select(columns.raw(name)).limit(1).collect()), None
-    )
+    found = columns.frame.where(is_word).select(columns.raw(name)).limit(1).collect()
+    return found[0][0] if found else None
 
 
 def _numbers(columns: Columns, name: str, traits: FeatureTraits | None) -> Column:
@@ -94,7 +93,7 @@ def _of_numbers(name: str, values: DataFrame, settings: FairnessConfig) -> Facto
     wanted = settings.bands.get(name)
     if isinstance(wanted, list):
         return banded(name, wanted)
-    distinct = [value for value, _ in _counted(values)]
+    distinct = [value for value, _ in _value_counts(values)]
     if len(distinct) <= (MOST_GROUPS if wanted == "values" else MOST_VALUES):
         return by_value(name, distinct)
     if wanted == "values":
@@ -104,15 +103,16 @@ def _of_numbers(name: str, values: DataFrame, settings: FairnessConfig) -> Facto
     return banded(name, automatic_edges(sample, np.ones(len(sample))))
 
 
-def _of_levels(name: str, counts: list[tuple], is_typed_in: bool) -> Factor:
-    """In a CSV, other letter case makes no new group: each takes its commonest spelling."""
+def _of_levels(name: str, counts: list[tuple], is_untyped: bool) -> Factor:
+    """Return a group for each level. In a CSV, levels that differ only in case share the commonest name."""
     levels = [level for level, _ in sorted(counts, key=lambda pair: (-pair[1], pair[0]))]
     alike: dict[str, list[str]] = defaultdict(list)
-    for level in levels if is_typed_in else ():
-        alike[fold(level)].append(level)
+    if is_untyped:
+        for level in levels:
+            alike[fold(level)].append(level)
     return by_level(name, levels, {each[0]: each for each in alike.values() if len(each) > 1})
 
 
-def _counted(values: DataFrame) -> list[tuple]:
+def _value_counts(values: DataFrame) -> list[tuple]:
     counts = values.where(F.col("value").isNotNull()).groupBy("value").count()
     return list(map(tuple, counts.limit(MOST_GROUPS + 1).collect()))

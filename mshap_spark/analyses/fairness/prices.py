@@ -1,6 +1,6 @@
 """The two passes that price the book: one for the totals and the changes, and one that writes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,22 +13,22 @@ from pyspark.sql import functions as F
 from mshap_spark.analyses.fairness.averaging import Averager, Prices
 from mshap_spark.analyses.fairness.groups import Groups
 from mshap_spark.analyses.fairness.statistics import Calibration, calibration
-from mshap_spark.portfolio.features import feature_keys
+from mshap_spark.parts import PARTS, PREMIUM, premium_of
+from mshap_spark.portfolio.features import named_features
 from mshap_spark.spark.measures import totals_by
 from mshap_spark.spark.scan import scan
 
-_TOTALS = "premium", "frequency", "severity"
+_TOTALS = PREMIUM, *PARTS
 _PRICES = [*_TOTALS, *(f"fair_{name}" for name in _TOTALS)]
-_KEYS = {"protected": "bigint", "level": "bigint", "bin": "bigint"}
-_SUMS = ["policies", "exposure", "weight", *_PRICES, "ratio", "min_ratio", "max_ratio"]
-# c is known only after the pass, so the ratios of fair price to price are kept as a histogram.
+_KEYS = ["protected", "level", "bin"]
+# The calibration factor c is known only after the pass, so the ratios of fair price to price are binned.
 _STEP, _RANGE = 1e-4, 10
 _NO_RATIO = np.iinfo(np.int32).max
 
 
 @dataclass(frozen=True)
 class Pricing:
-    """Each pass reads policies that have their features as x0, x1…"""
+    """The two passes. Each reads a frame like that of `Portfolio.policies`."""
 
     averager: Averager
     features: list[str]
@@ -36,34 +36,27 @@ class Pricing:
 
     def sums(self, policies: DataFrame, n_tasks: int) -> pd.DataFrame:
         """Add up the uncalibrated prices by protected column, group and bin of their ratio."""
-        measure = totals_by(self._measure, list(_KEYS), lowest=["min_ratio"], highest=["max_ratio"])
-        return scan(policies, measure, n_tasks=n_tasks)[0].sort_values(list(_KEYS))
+        measure = totals_by(self._measure, _KEYS, lowest=["min_ratio"], highest=["max_ratio"])
+        return scan(policies, measure, n_tasks=n_tasks)[0].sort_values(_KEYS)
 
     def calibrated(self, policies: DataFrame, factors: Calibration) -> DataFrame:
-        """Give the columns of fair_prices."""
+        """Return the rows of fair_prices."""
 
         def price(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in filter(len, batches):
                 carried = {name: batch[name] for name in ("policy_id", "exposure")}
                 yield pa.record_batch(carried | self._prices(batch)._asdict())
 
-        schema = ", ".join(
-            ["policy_id string", *(f"{name} double" for name in ("exposure", *Prices._fields))]
-        )
-        scaled = {
-            "fair_frequency": F.col("fair_frequency") * factors.c_frequency,
-            "fair_severity": F.col("fair_severity") * factors.c_severity,
-        }
-        products = {f"{k}premium": F.col(f"{k}frequency") * F.col(f"{k}severity") for k in ("", "fair_")}
-        return policies.mapInArrow(price, schema).withColumns(scaled).withColumns(products)
+        schema = "policy_id string, " + ", ".join(f"{name} double" for name in ("exposure", *Prices._fields))
+        scaled = {f"fair_{part}": F.col(f"fair_{part}") * getattr(factors, f"c_{part}") for part in PARTS}
+        return policies.mapInArrow(price, schema).withColumns(scaled).withColumns(_premiums(F.col))
 
     def _prices(self, batch: pa.RecordBatch) -> Prices:
-        features = batch.select(feature_keys(self.features)).to_pandas()
-        return self.averager.prices(features.set_axis(self.features, axis=1))
+        return self.averager.prices(named_features(batch, self.features))
 
     def _measure(self, batch: pa.RecordBatch) -> pa.Table:
         prices, weights = self._prices(batch)._asdict(), self.groups.weights(batch)
-        prices |= {f"{k}premium": prices[f"{k}frequency"] * prices[f"{k}severity"] for k in ("", "fair_")}
+        prices |= _premiums(prices.__getitem__)
         with np.errstate(all="ignore"):
             ratios = prices["fair_premium"] / prices["premium"]
         bins = np.rint(np.arcsinh(ratios - 1).clip(-_RANGE, _RANGE) / _STEP)
@@ -81,6 +74,14 @@ class Pricing:
             pa.table({"protected": np.full(len(batch), k), "level": codes} | columns)
             for k, codes in enumerate(self.groups.codes(batch))
         )
+
+
+def _premiums(price: Callable[[str], Any]) -> dict[str, Any]:
+    """Multiply the parts' prices, and their fair prices. `price` looks up a column or an array by name."""
+    return {
+        PREMIUM: premium_of(price(part) for part in PARTS),
+        "fair_premium": premium_of(price(f"fair_{part}") for part in PARTS),
+    }
 
 
 def calibrate(sums: pd.DataFrame) -> Calibration:

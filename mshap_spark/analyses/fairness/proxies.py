@@ -20,14 +20,13 @@ from mshap_spark.analyses.fairness.statistics import association, split_levels
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.attribution.level_sums import Coder, LevelSums
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import RATED_PARTS
-from mshap_spark.portfolio.features import feature_key
+from mshap_spark.parts import RATED_PARTS, shap_column
+from mshap_spark.portfolio.features import feature_keys
 from mshap_spark.spark.measures import totals_by
 from mshap_spark.spark.scan import scan
 from mshap_spark.stats.factors import Factor
 
-_KEYS = dict.fromkeys(["protected", "feature", "level", "group"], "bigint")
-_SUMS = ["policies", "w", "ww", *(f"{part}_{name}" for part in RATED_PARTS for name in ("phi", "phi2"))]
+_KEYS = ["protected", "feature", "level", "group"]
 
 
 @dataclass(frozen=True)
@@ -40,22 +39,25 @@ class Proxies:
     def measured(
         cls, policies: Policies, groups: Groups, portfolio: DataFrame, part_shap: DataFrame
     ) -> "Proxies":
-        """Both frames have `policy_id` and the features as x0, x1… Protected ones are left out."""
+        """Add up the contributions of the unprotected features, by level and protected group.
+
+        Both frames have `policy_id` and a column for each feature.
+        """
         protected = [factor.name for factor in groups.factors if factor.name in policies.traits]
         levels = structure(policies, RelativitiesConfig(exclude=protected))
         if not levels:
-            return cls(policies, groups, pd.DataFrame(columns=[*_KEYS, *_SUMS]))
+            return cls(policies, groups, pd.DataFrame(columns=[*_KEYS, "policies"]))
         joined = _joined(policies, portfolio, part_shap, list(levels))
         coders = {policies.position(name): _coder(each.sums) for name, each in levels.items()}
         return cls(policies, groups, _cross_sums(policies, groups, joined, coders))
 
     @property
     def counts(self) -> list[int]:
-        """Give the policies that each measure rests on."""
+        """The number of policies behind each pair of a protected column and a feature."""
         return self.sums.groupby(["protected", "feature"])["policies"].sum().astype(int).tolist()
 
     def rows(self, max_association: float, sparse_below: int) -> Iterator[dict[str, Any]]:
-        """Give none for a column with under two known groups."""
+        """Yield the rows of proxies. A column with fewer than two known groups has none."""
         for (k, j), cells in self.sums.groupby(["protected", "feature"]):
             factor, feature = self.groups.factors[k], self.policies.record.feature_names[j]
             if len(set(cells["group"]) - {factor.missing}) < 2:
@@ -68,15 +70,18 @@ class Proxies:
 
 
 def _coder(sums: LevelSums) -> Coder:
-    """A whole band would average away a number that is a code, such as an occupation's."""
+    """Split the bands further. A whole band would average away a number that is a code, such as a job's."""
     return replace(sums.coder, codes=split_levels(sums.codes, sums.by_bin.sums["policies"].to_numpy()))
 
 
 def _joined(policies: Policies, portfolio: DataFrame, part_shap: DataFrame, features: list[str]) -> DataFrame:
-    """part_shap has only the models' columns, and ids may repeat. But equal features have equal values."""
-    identity = ["policy_id", *(feature_key(j) for j in range(len(policies.traits)))]
+    """Join the SHAP values to the portfolio, since part_shap has only the models' columns.
+
+    Ids may repeat, so the key includes the features. Policies with equal features have equal SHAP values.
+    """
+    identity = ["policy_id", *feature_keys(policies.traits)]
     key = F.xxhash64(*identity, *map(F.isnull, identity)).alias("key")  # The hash skips nulls.
-    carried = "frequency", "severity", "frequency_shap", "severity_shap"
+    carried = *policies.record.parts, *map(shap_column, policies.record.parts)
     values = part_shap.withColumn("key", key).select("key", *carried, *map(policies.value, features))
     return portfolio.withColumn("key", key).drop(*identity).join(values.dropDuplicates(["key"]), "key")
 
@@ -99,11 +104,14 @@ def _cross_sums(
                 sums = {name: np.bincount(which, term) for name, term in terms.items()}
                 yield pa.table(dict(zip(_KEYS, keys, strict=True)) | sums)
 
-    return scan(joined, totals_by(lambda batch: pa.concat_tables(tables(batch)), list(_KEYS)))[0]
+    return scan(joined, totals_by(lambda batch: pa.concat_tables(tables(batch)), _KEYS))[0]
 
 
 def _measures(cells: pd.DataFrame, part: str, factor: Factor, sparse_below: int) -> dict[str, Any]:
-    """Policies whose group is unknown count in the levels' means. As a group, they would dilute any proxy."""
+    """Return one feature's associations with a protected column, and its dearest and cheapest groups.
+
+    Policies whose group is unknown count only in the levels' means. As a group, they would dilute any proxy.
+    """
     by_level = cells.groupby("level")[["w", f"{part}_phi"]].transform("sum")
     own = by_level[f"{part}_phi"] / by_level["w"]
     sums = cells.assign(own=cells["w"] * own, own2=cells["w"] * own**2).groupby("group").sum()

@@ -1,4 +1,4 @@
-"""Prices without the protected features, and proxies."""
+"""The fairness chapter of the report, and its lines in the summary."""
 
 import math
 from collections.abc import Iterator
@@ -12,8 +12,10 @@ from mshap_spark.display import blocks as b
 from mshap_spark.display.blocks import MOST_LEVELS, Rows, most_exposed_levels
 from mshap_spark.display.charts.bars import bars
 from mshap_spark.display.terminal import money
+from mshap_spark.parts import PREMIUM
 from mshap_spark.runs.results import Results
 
+_MOST_GROUPS = 4  # Of one column, in the summary.
 _PROXIES = (
     b.Column("Protected", "protected"),
     b.Column("Feature", "feature"),
@@ -21,7 +23,7 @@ _PROXIES = (
     b.Column("Association", "association", ".2f"),
     b.Column("Dearest group", "highest_level"),
     b.Column("Over the cheapest", lambda row: _gap(row), ""),
-    b.Column("", lambda row: "Strong" * row["is_strong"]),
+    b.Column("", lambda row: "Strong" if row["is_strong"] else ""),
 )
 
 
@@ -39,7 +41,7 @@ def fairness(results: Results) -> Iterator[b.Block]:
     yield from (
         _impact(name, groups) for name, groups in impact.groupby("protected") if name in run["removed"]
     )
-    if rows := [row for row in results.rows(PROXIES) if row["part"] == "premium" or row["is_strong"]]:
+    if rows := [row for row in results.rows(PROXIES) if row["part"] == PREMIUM or row["is_strong"]]:
         reading = (
             "The association is from 0 to 1: how far the feature's effect on the price goes with the "
             "protected column. A small minority keeps it low, so read too what it costs the dearest group."
@@ -64,9 +66,6 @@ def _impact(name: str, groups: pd.DataFrame) -> b.Picture:
     return b.Picture(
         f"Prices without {name}", chart, reading + b.cut(len(shown), len(groups), "largest groups")
     )
-
-
-_MOST_GROUPS = 4
 
 
 def fairness_lines(calibration: Rows, impact: Rows) -> Iterator[str]:

@@ -17,9 +17,10 @@ class Calibration(NamedTuple):
 
 
 def calibration(totals: Vector, fair_totals: Vector) -> Calibration:
-    """Both have the book's premium, frequency and severity. A factor that no number can be is NaN.
+    """Return the factors that bring the fair totals to the book's, with NaN where no positive one does.
 
-    Each part takes the ratio of its own totals, and they share what c still lacks by its square root.
+    Both vectors hold the premium, frequency and severity. c is the ratio of the premiums. Each part gets the
+    ratio of its own totals, times the square root of what their product lacks of c.
     """
     with np.errstate(all="ignore"):
         ratios = totals / fair_totals
@@ -29,9 +30,9 @@ def calibration(totals: Vector, fair_totals: Vector) -> Calibration:
 
 
 def association(weights: Vector, totals: Matrix, squares: Vector, n_effective: float) -> Vector:
-    """Give each feature's correlation ratio, less what so many groups would explain by chance: Kelley's ε.
+    """Return Kelley's ε for each feature: its correlation ratio, less what the groups explain by chance.
 
-    `weights` and the (groups, p) `totals` of the contributions are by group; `squares` is over the book.
+    `weights` and the (groups, p) `totals` of the contributions are by group. `squares` is over the book.
     """
     present = weights > 0
     weights, totals, n_groups = weights[present], totals[present], present.sum()
@@ -45,7 +46,7 @@ def association(weights: Vector, totals: Matrix, squares: Vector, n_effective: f
 
 
 def split_levels(levels: Array, policies: Vector) -> Array:
-    """Cut each level's bins, which are in order, into runs with enough policies. Give each bin's run."""
+    """Cut each level's ordered bins into runs that have enough policies. Return each bin's run."""
     left, runs, size = np.bincount(levels, policies), np.zeros(len(levels), np.int64), 0.0
     for j, level in enumerate(levels):
         if j and (level != levels[j - 1] or min(size, left[level]) >= _FEWEST_POLICIES):

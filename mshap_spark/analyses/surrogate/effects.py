@@ -7,23 +7,27 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mshap_spark.analyses.surrogate.banding import Banding
+from mshap_spark.analyses.surrogate.banding import Banding, Values
 from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.analyses.surrogate.grouping import Groupings, Items, group_adjacent, group_freely
-from mshap_spark.analyses.surrogate.values import Values
 from mshap_spark.arrays import Array, Vector
 
 PAIR_CLASSES = 20  # The most that a feature's interactions add to its groups.
 
 
 class Axis(NamedTuple):
+    """One feature's side of a pair's table."""
+
     classes: Array  # By slot.
-    slots: Array  # By class: the one at which the model is asked.
+    slots: Array  # By class: the slot at which the model is evaluated.
 
 
 @dataclass(frozen=True)
 class Effect:
-    """Arrays are by slot. A slot with no value to ask the model at goes with the largest group."""
+    """A feature's partial dependence, and its best groupings. Arrays are by slot.
+
+    A slot with no value at which to evaluate the model joins the largest group.
+    """
 
     values: Values
     means: Vector
@@ -33,10 +37,8 @@ class Effect:
     @classmethod
     def of(cls, values: Values, means: Vector, part: str, settings: SurrogateConfig) -> "Effect":
         seen, weights = values.seen, values.weights(part)
-        items, limits = (
-            Items(means, weights[seen], values.counts[part][seen]),
-            (settings.max_groups, settings.min_claims),
-        )
+        items = Items(means, weights[seen], values.counts[part][seen])
+        limits = settings.max_groups, settings.min_claims
         if not items.weights.any():  # Every claim is at a level too rare to be listed.
             found = Groupings(np.zeros((1, len(seen)), np.int64), np.zeros(1))
         elif values.is_ordered:
@@ -55,7 +57,7 @@ class Effect:
         return self.values.banding.recoded(codes)
 
     def axis(self, groups: Array, is_paired: bool) -> Axis:
-        """Split the groups further: values with one main effect may still interact differently."""
+        """Split a paired feature's groups into classes, as a group's values may interact differently."""
         seen = self.values.seen
         weights = self.values.counts["policies"][seen]
         own = meet([groups[seen], self._finer(weights)] if is_paired else [groups[seen]])
@@ -78,11 +80,14 @@ class Effect:
         return np.where(self.values.seen == self.values.banding.missing, -1, finer)
 
     def _typical(self, members: Array, weights: Vector) -> int:
-        """Give the median, or the commonest level."""
+        """Return the median member or, if they have no order, the commonest."""
         shares = weights[members] / weights[members].sum()
         return members[np.searchsorted(np.cumsum(shares), 0.5) if self.values.is_ordered else shares.argmax()]
 
 
 def meet(labelings: Sequence[Array]) -> Array:
-    """Number, in order of appearance, the sets of items that no labelling parts."""
+    """Label the items so that two share a label only if every labeling groups them.
+
+    Labels are numbered in order of appearance.
+    """
     return pd.factorize(np.unique(np.column_stack(labelings), axis=0, return_inverse=True)[1].ravel())[0]

@@ -1,4 +1,4 @@
-"""The surrogate's GLM on cells: the fit against each term's largest group, and its cross-validation."""
+"""Fitting and cross-validating the surrogate's GLM. Each term's base is its largest group."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,17 @@ import pandas as pd
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.stats.advisory import NoFit
-from mshap_spark.stats.glm import ALIASED, Cells, Family, centred_gram, dispersion, inverse, solve
+from mshap_spark.stats.glm import (
+    ALIASED,
+    Cells,
+    Family,
+    centred_gram,
+    dispersion,
+    inverse,
+    price_deviance,
+    solve,
+    working_weights,
+)
 
 _TUNING_TOLERANCE = 1e-7
 
@@ -40,7 +50,7 @@ class Estimates(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """The distinct rows of some terms' groups."""
+    """The design matrix of some terms. Cells that have the same group in every term share a row."""
 
     columns: list[Array]  # By term: each row's place among all the terms' groups.
     starts: Array
@@ -57,11 +67,8 @@ class Design:
         one_of = np.empty(len(distinct), np.int64)
         one_of[rows] = np.arange(len(rows))
         starts = np.cumsum([0, *(term.size for term in terms)])
-        return cls(
-            [(at + own[one_of]).astype(np.int32) for at, own in zip(starts, groups, strict=False)],
-            starts,
-            rows,
-        )
+        columns = [(at + own[one_of]).astype(np.int32) for at, own in zip(starts, groups, strict=False)]
+        return cls(columns, starts, rows)
 
     def total(self, by_cell: Array) -> Vector:
         return np.bincount(self.rows, by_cell).astype(float)
@@ -87,12 +94,15 @@ class Design:
             return np.zeros(0, np.int64)
         claimed = [column[totals > 0] for column in self.columns]
         gram = centred_gram(claimed, np.ones(len(claimed[0])), self.starts[-1])
-        return _independent(gram, np.concatenate([own[1:] for own in ranked]))
+        return _independent_in_order(gram, np.concatenate([own[1:] for own in ranked]))
 
     def fit(
         self, kept: Array, totals: Vector, weights: Vector, family: Family, near: Vector | None = None
     ) -> Vector | None:
-        """Give the intercept and every group's coefficient. `near` is a like fit, when digits matter less."""
+        """Return the intercept and every group's coefficient, or None if there is no fit.
+
+        For tuning, `near` is a similar fit to start from. The tolerance is then looser.
+        """
         used, places = weights > 0, np.append(0, kept + 1)
         options = {} if near is None else {"start": near[places], "tolerance": _TUNING_TOLERANCE}
         columns = [column[used] for column in self.columns]
@@ -109,48 +119,43 @@ def fit(cells: Cells, terms: Sequence[Term], family: Family) -> Estimates:
     if coefficients is None:
         raise NoFit("Its fit does not converge. Cap outlying claims, or raise surrogate.min_claims.")
     prices, errors = design.prices(coefficients), np.full(len(coefficients), np.nan)
-    variances = _variances(design, kept, weights * prices if family == "poisson" else weights)
-    if family == "gamma":
-        variances *= dispersion(cells, cells.weights > 0, prices[design.rows], len(kept) + 1)
+    variances = _variances(design, kept, working_weights(weights, prices, family))
+    variances *= dispersion(cells, cells.weights > 0, prices[design.rows], len(kept) + 1, family)
     errors[np.append(0, kept + 1)] = np.sqrt(variances)
     bases = [int(own[0] - at) for own, at in zip(ranked, design.starts, strict=False)]
-    return Estimates(coefficients, errors, bases, _deviance(cells, _misfit(totals, weights, prices, family)))
+    deviance = _mean_deviance(cells, price_deviance(totals, weights, prices, family))
+    return Estimates(coefficients, errors, bases, deviance)
 
 
 def cross_validate(cells: Cells, folds: Array, terms: Sequence[Term], family: Family) -> float:
-    """Give the mean deviance of every policy under a fit to the other folds; infinite if one fails."""
+    """Return the mean deviance, with each fold priced by a fit to the others. It is infinite if one fails."""
     design, misfit = Design.of(cells, terms), 0.0
     ranked = design.largest_first(design.total(cells.policies))
     near = np.append(np.log(cells.totals.sum() / cells.weights.sum()), np.zeros(design.starts[-1]))
     for fold in np.unique(folds):
         is_out = folds == fold
         totals, weights = (design.total(each * ~is_out) for each in (cells.totals, cells.weights))
-        found = (
-            design.fit(design.estimable(ranked, totals), totals, weights, family, near)
-            if totals.any()
-            else None
-        )
+        if not totals.any():
+            return np.inf
+        found = design.fit(design.estimable(ranked, totals), totals, weights, family, near)
         if found is None:
             return np.inf
         held_out = design.total(cells.totals * is_out), design.total(cells.weights * is_out)
-        misfit, near = misfit + _misfit(*held_out, design.prices(found), family), found
-    return _deviance(cells, misfit)
+        misfit += price_deviance(*held_out, design.prices(found), family)
+        near = found
+    return _mean_deviance(cells, misfit)
 
 
-def _misfit(totals: Vector, weights: Vector, prices: Vector, family: Family) -> float:
-    """Give the share of the deviance that depends on the prices."""
-    if family == "poisson":
-        return 2 * float(weights @ prices - totals @ np.log(prices))
-    return 2 * float(totals @ (1 / prices) + weights @ np.log(prices))
-
-
-def _deviance(cells: Cells, misfit: float) -> float:
+def _mean_deviance(cells: Cells, misfit: float) -> float:
     assert cells.saturated is not None
     return max(float((misfit + cells.saturated.sum()) / cells.policies.sum()), 0.0)
 
 
-def _independent(gram: Matrix, candidates: Array) -> Array:
-    """Keep each candidate that those kept before it do not explain: a Cholesky that skips."""
+def _independent_in_order(gram: Matrix, candidates: Array) -> Array:
+    """Keep each candidate column unless those kept before it explain it.
+
+    This is a Cholesky without pivoting, since pivoting would ignore the order of preference.
+    """
     rest, kept = gram[np.ix_(candidates, candidates)], []
     floor = ALIASED * np.maximum(np.diag(rest), 0.25)
     for j, candidate in enumerate(candidates):
@@ -161,7 +166,7 @@ def _independent(gram: Matrix, candidates: Array) -> Array:
 
 
 def _variances(design: Design, kept: Array, weights: Vector) -> Vector:
-    """Give the intercept's and the kept groups', from the working weights."""
+    """Return the variances of the intercept and the kept groups, from the working weights."""
     if not len(kept):
         return np.array([1 / weights.sum()])
     covariance = inverse(centred_gram(design.columns, weights, design.starts[-1])[np.ix_(kept, kept)])

@@ -21,13 +21,13 @@ class Items(NamedTuple):
 
 
 class Groupings(NamedTuple):
-    """Row k − 1 is the best with k groups. They stop where no more groups have enough claims."""
+    """Row k − 1 is the best grouping into k groups. Rows stop when more groups would have too few claims."""
 
     labels: Array
     losses: Vector
 
     def size_at(self, penalty: float) -> int:
-        """Give the k with the least loss + λ·log10(k); of several, the smallest."""
+        """Return the smallest k that minimises loss + λ·log10(k)."""
         return int(np.argmin(self.losses + penalty * np.log10(np.arange(len(self.losses)) + 1))) + 1
 
     def at(self, penalty: float) -> Array:
@@ -35,7 +35,7 @@ class Groupings(NamedTuple):
 
 
 def group_freely(items: Items, most: int, fewest_claims: float = 0) -> Groupings:
-    """Any values may go together. The best groups are runs of the sorted effects, and are numbered so."""
+    """Group values that have no order. The best groups are runs of the sorted effects, numbered upwards."""
     order = np.argsort(items.effects, kind="stable")
     order = order[items.weights[order] > 0]
     rows = []
@@ -51,11 +51,15 @@ def group_freely(items: Items, most: int, fewest_claims: float = 0) -> Groupings
 def group_adjacent(
     items: Items, most: int, fewest_claims: float = 0, last_is_free: bool = False
 ) -> Groupings:
-    """Only neighbours may go together. A free item, the missing value, joins any group or is the last."""
+    """Group only neighbouring values.
+
+    With `last_is_free`, the last item is the missing value. It may join any group, or be the last group
+    alone.
+    """
     n_ordered = len(items.weights) - last_is_free
     order = np.flatnonzero(items.weights[:n_ordered] > 0)
     has_free = last_is_free and items.weights[-1] > 0
-    sums = _sums(items, np.append(order, [n_ordered] * int(has_free)).astype(int))
+    sums = _sums(items, np.append(order, n_ordered) if has_free else order)
     costs = _costs(sums[: len(order)], np.zeros(4), fewest_claims)
     if has_free:  # A second copy of the boundaries, reached by the one group that takes it.
         taking = _costs(sums[:-1], sums[-1], fewest_claims)
@@ -80,7 +84,7 @@ def _adjacent_labels(path: Array, order: Array, items: Items, has_free: bool) ->
 
 
 def _placed(labels: Array, items: Items, n_ordered: int) -> Array:
-    """Put the items of no weight where their effects fit best: a free one anywhere, the rest next door."""
+    """Put each item of zero weight in the group that fits it best: a neighbour's or, if it is free, any."""
     used, labels = items.weights > 0, labels.copy()
     gaps = (items.effects[:, None] - group_means(items.effects[used], items.weights[used], labels[used])) ** 2
     for low, high in pairwise(np.flatnonzero(used[:n_ordered])):
@@ -93,14 +97,17 @@ def _placed(labels: Array, items: Items, n_ordered: int) -> Array:
 
 
 def _sums(items: Items, order: Array) -> Matrix:
-    """Give each item's weight, two moments and claims. Centring keeps the digits that the costs need."""
+    """Return each item's weight, two moments and claims. Effects are centred, for precision."""
     effects, weights = items.effects[order], items.weights[order] / items.weights.sum()
     effects = effects - weights @ effects
     return np.column_stack([weights, weights * effects, weights * effects**2, items.claims[order]])
 
 
 def _costs(sums: Matrix, extra: Vector, fewest_claims: float) -> Matrix:
-    """Give the loss of one group of the items from i up to j, and the extra one; infinite if it cannot be."""
+    """Return the loss of a group of items i to j − 1 and the `extra` item, at [i, j].
+
+    It is infinite if that group is empty or has too few claims.
+    """
     totals = np.vstack([np.zeros(4), np.cumsum(sums, axis=0)])
     weight, first, second, claims = (
         each - each[:, None] + more for each, more in zip(totals.T, extra, strict=True)
@@ -110,7 +117,7 @@ def _costs(sums: Matrix, extra: Vector, fewest_claims: float) -> Matrix:
 
 
 def _shortest_paths(costs: Matrix, most: int) -> Iterator[Array]:
-    """Give the cheapest way from the first node to the last in 1, 2, … steps, while there is one."""
+    """Yield the cheapest path from the first node to the last in 1, 2, … steps, while there is one."""
     best = np.append(0, np.full(len(costs) - 1, np.inf))
     came_from: list[Array] = []
     for _ in range(most):
@@ -126,7 +133,8 @@ def _shortest_paths(costs: Matrix, most: int) -> Iterator[Array]:
 
 
 def _scored(items: Items, rows: list[Array]) -> Groupings:
-    rows, used = rows or [np.zeros(len(items.weights), np.int64)], items.weights > 0
+    rows = rows or [np.zeros(len(items.weights), np.int64)]
+    used = items.weights > 0
     effects, weights = items.effects[used], items.weights[used]
     effects = effects - effects[0]  # So that a flat effect has a loss of exactly zero.
     gaps = (effects - group_means(effects, weights, labels[used])[labels[used]] for labels in rows)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mshap_spark.analyses.surrogate.banding import Values
 from mshap_spark.analyses.surrogate.effects import meet
-from mshap_spark.analyses.surrogate.values import Values
 from mshap_spark.arrays import Array
 from mshap_spark.stats.factors import MISSING, banded, label_for
 
@@ -19,12 +19,12 @@ class Levels(NamedTuple):
 
     @property
     def slots(self) -> Array:
-        """One of each level's."""
+        """The first slot of each level."""
         return np.unique(self.codes, return_index=True)[1]
 
 
 def levels_of(values: Values, *labelings: Array) -> Levels:
-    """Merge the slots that no labelling parts. Missing and other values always have levels of their own."""
+    """Merge the slots that every labeling groups together. Missing and other values keep their own levels."""
     banding = values.banding
     alike = meet([each[: banding.missing] for each in labelings])
     if banding.traits.is_categorical:
@@ -52,7 +52,7 @@ def _members(texts: list[str]) -> dict[str, Any]:
 
 
 def _distinct(labels: pd.Series) -> list[str]:
-    """A real level may be spelt like a list of others, or like our own word for missing."""
+    """Bracket repeated labels. A real level may be spelt like a list of others, or like "(missing)"."""
     taken: dict[str, None] = {}
     for label in labels:
         while label in taken:

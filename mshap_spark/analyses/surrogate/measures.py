@@ -1,4 +1,4 @@
-"""The paper's measures over the whole book, and every policy's price."""
+"""How well the GLM fits the claims and follows the model, by maidrr's measures; and every policy's price."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -10,47 +10,54 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from mshap_spark.analyses.surrogate.rivals import Rivals
+from mshap_spark.analyses.surrogate.benchmarks import Benchmarks
 from mshap_spark.analyses.surrogate.tariff import Tariff
-from mshap_spark.analyses.surrogate.values import raw
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.cells import outcome
+from mshap_spark.attribution.cells import actual_rate, outcome
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import PARTS
+from mshap_spark.parts import PARTS, PREMIUM, premium_of
+from mshap_spark.portfolio.features import feature_keys
 from mshap_spark.spark.batches import vector
 from mshap_spark.spark.measures import totals
-from mshap_spark.spark.scan import scan
-from mshap_spark.stats.deviance import NO_DEVIANCE, unit_deviance
+from mshap_spark.spark.scan import by_name
+from mshap_spark.stats.deviance import NO_DEVIANCE, POWERS, unit_deviance
 
 
 @dataclass(frozen=True)
-class Contest:
-    """One part's models. This is what a worker is sent."""
+class Comparison:
+    """Compares one part's GLM with the model and the benchmarks. It is sent to the workers."""
 
     part: str
     tariff: Tariff
-    rivals: Rivals
+    benchmarks: Benchmarks
 
     def rows(self, policies: Policies, sample: pa.RecordBatch) -> list[dict[str, Any]]:
-        own = outcome(self.part)
-        actual = F.when(own.has_rate, own.total / own.weight).alias("actual"), own.weight.alias("weight")
-        frame = policies.part_shap.select("exposure", self.part, *actual, *_features(policies))
-        [sums] = scan(frame, totals(self._sums))
+        """Return the rows of surrogate_measures. Only Spearman's correlation is from the sample."""
+        columns = by_name("exposure", self.part, *feature_keys(policies.traits))
+        columns |= {"actual": actual_rate(self.part), "weight": outcome(self.part).weight}
+        [sums] = policies.scan(totals(self._sums, columns))
         ranks = pd.DataFrame(self._expected(self._prices(sample), sample)).rank()
         deviances = {model: sums[f"{model} deviance"][0] / sums["known"][0] for model in ranks}
         rows = []
         for model, deviance in deviances.items():
             with np.errstate(all="ignore"):
-                loss, spearman = deviance / deviances["black_box"] - 1, ranks[model].corr(ranks["black_box"])
-            loss = loss if deviances["black_box"] > NO_DEVIANCE else np.nan  # A ratio of rounding errors.
-            (r2, pearson), (per_year, _) = (
-                _agreement(sums[f"{model} {how}"]) for how in ("expected", "price")
-            )
+                loss = deviance / deviances["black_box"] - 1
+                spearman = ranks[model].corr(ranks["black_box"])
+            has_loss = np.isfinite(loss) and deviances["black_box"] > NO_DEVIANCE  # Else it is rounding.
+            r2, pearson = _agreement(sums[f"{model} expected"])
+            r2_per_year, _ = _agreement(sums[f"{model} price"])
             rows.append(
-                {"model": model, "n_known": int(sums["known"][0])}
-                | {"deviance": deviance, "deviance_loss": loss if np.isfinite(loss) else np.nan}
-                | {"r2": r2, "r2_per_year": per_year if self.part == "frequency" else np.nan}
-                | {"pearson": pearson, "spearman": spearman, "correlation": (pearson + spearman) / 2}
+                {
+                    "model": model,
+                    "n_known": int(sums["known"][0]),
+                    "deviance": deviance,
+                    "deviance_loss": loss if has_loss else np.nan,
+                    "r2": r2,
+                    "r2_per_year": r2_per_year if self.part == "frequency" else np.nan,
+                    "pearson": pearson,
+                    "spearman": spearman,
+                    "correlation": (pearson + spearman) / 2,
+                }
             )
         return rows
 
@@ -58,7 +65,7 @@ class Contest:
         return {
             "black_box": vector(batch, self.part),
             "surrogate": self.tariff.prices(batch),
-        } | self.rivals.prices(batch)
+        } | self.benchmarks.prices(batch)
 
     def _expected(self, prices: Mapping[str, Vector], batch: pa.RecordBatch) -> dict[str, Vector]:
         years = vector(batch, "exposure") if self.part == "frequency" else 1
@@ -70,17 +77,16 @@ class Contest:
         sums = {"known": known.sum()}
         for how, found in ("price", prices), ("expected", self._expected(prices, batch)):
             sums |= {f"{model} {how}": _moments(each, found["black_box"]) for model, each in found.items()}
-        power = 1 if self.part == "frequency" else 2
+        power = POWERS[self.part]
         return sums | {
             f"{m} deviance": weights @ unit_deviance(actual, each[known], power) for m, each in prices.items()
         }
 
 
 def priced(policies: Policies, tariffs: Mapping[str, Tariff]) -> DataFrame:
-    """Give the rows of surrogate_prices."""
-    own = policies.part_shap.select(
-        "policy_id", "exposure", *(F.col(part).alias(f"model_{part}") for part in PARTS), *_features(policies)
-    )
+    """Return the rows of surrogate_prices."""
+    model_prices = (F.col(part).alias(f"model_{part}") for part in PARTS)
+    own = policies.frame.select("policy_id", "exposure", *model_prices, *feature_keys(policies.traits))
     carried = own.dtypes[: 2 + len(PARTS)]
 
     def price(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -90,11 +96,7 @@ def priced(policies: Policies, tariffs: Mapping[str, Tariff]) -> DataFrame:
             yield pa.record_batch({name: batch[name] for name, _ in carried} | prices)
 
     schema = ", ".join(f"{name} {kind}" for name, kind in [*carried, *((part, "double") for part in PARTS)])
-    return own.mapInArrow(price, schema).withColumn("premium", F.col("frequency") * F.col("severity"))
-
-
-def _features(policies: Policies) -> list[Any]:
-    return [raw(policies, name) for name in policies.record.feature_names]
+    return own.mapInArrow(price, schema).withColumn(PREMIUM, premium_of(map(F.col, PARTS)))
 
 
 def _moments(ours: Vector, theirs: Vector) -> Vector:
@@ -102,7 +104,7 @@ def _moments(ours: Vector, theirs: Vector) -> Vector:
 
 
 def _agreement(moments: Vector) -> tuple[float, float]:
-    """Give R² and Pearson's r. Neither exists against prices that are all alike."""
+    """Return R² and Pearson's r. They are NaN against prices that are all the same."""
     n, ours, theirs, our_squares, their_squares, cross = moments
     spreads = [
         squares - total**2 / n if squares - total**2 / n > 1e-12 * squares else np.nan

@@ -16,18 +16,15 @@ from mshap_spark.stats.glm import FAMILIES, Cells
 
 
 def factor_rows(search: Search, found: Structure) -> tuple[pd.DataFrame, float]:
-    """Fit the chosen terms to every fold. Give the rows, and the deviance that the cells show."""
+    """Fit the chosen terms to all the folds. Return the rows of surrogate_factors, and the fit's deviance."""
     levels = {name: _filed_levels(found, name) for name in found.groups}
-    cells = search.cells(
-        {name: found.effects[name].banding(each.codes) for name, each in levels.items()}, False
-    )
+    bandings = {name: found.effects[name].banding(each.codes) for name, each in levels.items()}
+    cells = search.cells(bandings, by_fold=False)
     terms = _terms(found, levels)
     estimates = fit(cells, list(terms.values()), FAMILIES[search.part])
 
-    pieces, places = (
-        [pd.DataFrame({"kind": ["base"]} | _sums(cells, np.zeros(len(cells.totals), int), 1))],
-        [np.zeros(1, int)],
-    )
+    pieces = [pd.DataFrame({"kind": ["base"]} | _sums(cells, np.zeros(len(cells.totals), int), 1))]
+    places = [np.zeros(1, int)]
     start = 1
     for (names, term), base in zip(terms.items(), estimates.bases, strict=True):
         groups = term.groups.ravel()
@@ -70,7 +67,7 @@ def tuning_rows(found: Structure) -> Iterator[dict[str, Any]]:
 
 
 def _filed_levels(found: Structure, name: str) -> Levels:
-    """Part a group only where one of the feature's pairs prices it differently."""
+    """Return a feature's groups as levels. A group is split only if a pair prices its values apart."""
     tables = [groups if pair[0] == name else groups.T for pair, groups in found.pairs.items() if name in pair]
     kinds = [
         np.unique(table, axis=0, return_inverse=True)[1].ravel()[found.axes[name].classes] for table in tables

@@ -9,13 +9,13 @@ import pandas as pd
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from mshap_spark.analyses.surrogate.banding import Banding
+from mshap_spark.analyses.surrogate.banding import Banding, Values
 from mshap_spark.analyses.surrogate.config import SurrogateConfig
-from mshap_spark.analyses.surrogate.dependence import Dependence, Interaction
+from mshap_spark.analyses.surrogate.dependence import Dependence
 from mshap_spark.analyses.surrogate.effects import Axis, Effect, meet
 from mshap_spark.analyses.surrogate.glm import Term, cross_validate
 from mshap_spark.analyses.surrogate.grouping import Groupings, Items, group_freely
-from mshap_spark.analyses.surrogate.values import Values
+from mshap_spark.analyses.surrogate.interaction import Interaction
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.attribution.cells import claim_cells
 from mshap_spark.attribution.policies import Policies
@@ -47,14 +47,14 @@ class Tuning(NamedTuple):
 
     @property
     def best(self) -> Trial:
-        """Of fits that are alike but for rounding, the simplest."""
+        """The trial with the least deviance. Of those that tie, up to rounding, it is the simplest."""
         least = min(trial.deviance for trial in self.trials)
         return next(trial for trial in self.trials if trial.deviance <= least * (1 + 1e-8) + NO_DEVIANCE)
 
 
 @dataclass
 class Structure:
-    """What the search settles. Pair tables are by the classes of `axes`."""
+    """The groups and pairs that the search chooses. A pair's table is indexed by the classes of `axes`."""
 
     effects: dict[str, Effect]
     groups: dict[str, Array] = field(default_factory=dict)  # By slot, for the features that stay.
@@ -75,7 +75,7 @@ class Search:
     is_sample: bool = False  # Whether some cells were left out of a fit.
 
     def run(self, features: Sequence[Values], points: pd.DataFrame) -> Structure:
-        """`points` are policies at which to measure H."""
+        """Choose the groups, then the pairs. `points` are the policies at which H is measured."""
         found = Structure(self._effects(features))
         self._choose_groups(found)
         if self.settings.interaction_share and len(found.groups) > 1:
@@ -85,7 +85,7 @@ class Search:
         return found
 
     def cells(self, bandings: Mapping[str, Banding], by_fold: bool) -> Cells:
-        """The last column of codes is the fold. All rows of one id share theirs."""
+        """Add up the claims by cell. The last column of codes is the fold, which all rows of an id share."""
         values = feature_keys(self.policies.traits)
         fold = fold_of(f"fold {self.settings.seed}", self.settings.folds if by_fold else 1, values)
         columns = {"fold": fold} | by_name(*map(self.policies.key, bandings))
@@ -107,7 +107,7 @@ class Search:
         }
 
     def _choose_groups(self, found: Structure) -> None:
-        """One pass serves every penalty: its cells part any two values that some penalty parts."""
+        """Tune the main effects' penalty. One pass gives cells that are fine enough for every penalty."""
         options = {name: effect.groupings for name, effect in found.effects.items()}
         penalties = _penalties(list(options.values()), self.settings.lambda_main)
         finest = {name: meet([each.at(penalty) for penalty in penalties]) for name, each in options.items()}
@@ -124,10 +124,8 @@ class Search:
 
     def _choose_candidates(self, found: Structure, points: pd.DataFrame) -> None:
         """Take the fewest pairs that hold the wanted share of all the pairs' H."""
-        strongest = sorted(found.groups, key=lambda name: -found.effects[name].groupings.losses[0])[
-            :MOST_PAIRED
-        ]
-        names = [name for name in found.groups if name in strongest]
+        by_strength = sorted(found.groups, key=lambda name: -found.effects[name].groupings.losses[0])
+        names = [name for name in found.groups if name in by_strength[:MOST_PAIRED]]
         joint = self._for_pairs.of_pairs(self.policies.part_shap.sparkSession, points[names], self.n_tasks)
         measured = {pair: Interaction.of(*self._scaled(each)) for pair, each in joint.items()}
         ranks = {
@@ -160,18 +158,15 @@ class Search:
         found.pairs = {pair: groups for pair, groups in chosen if groups.any()}
 
     def _pure_effects(self, found: Structure) -> dict[Pair, Matrix]:
-        """Give each pair's dependence less both features' own, all over one background."""
+        """Return each pair's dependence minus both features' own, all over the same background."""
         own = {
             name: pd.DataFrame({name: found.effects[name].values.points[found.axes[name].slots]})
             for pair in found.candidates
             for name in pair
         }
         grids = [*own.values(), *(own[a].merge(own[b], how="cross") for a, b in found.candidates)]
-        means = dict(
-            zip(
-                [*own, *found.candidates], map(self._scaled, self._solve(self._for_pairs, grids)), strict=True
-            )
-        )
+        solved = map(self._scaled, self._solve(self._for_pairs, grids))
+        means = dict(zip([*own, *found.candidates], solved, strict=True))
         return {
             (a, b): means[a, b].reshape(len(own[a]), -1) - means[a][:, None] - means[b]
             for a, b in found.candidates
@@ -179,12 +174,12 @@ class Search:
 
     def _pair_groupings(self, cells: Cells, axes: tuple[int, ...], effect: Matrix) -> Groupings:
         places = np.ravel_multi_index([cells.codes[axis] for axis in axes], effect.shape)
-        by_cell = (
-            (cells.policies, cells.totals) if self.part == "frequency" else (cells.weights, cells.weights)
-        )
-        items = Items(
-            effect.ravel(), *(np.bincount(places, each, effect.size).astype(float) for each in by_cell)
-        )
+        if self.part == "frequency":
+            observations, claims = cells.policies, cells.totals
+        else:
+            observations = claims = cells.weights
+        sums = (np.bincount(places, each, effect.size).astype(float) for each in (observations, claims))
+        items = Items(effect.ravel(), *sums)
         found = group_freely(items, self.settings.max_groups, self.settings.min_claims)
         return found._replace(labels=found.labels.reshape(-1, *effect.shape))
 
@@ -210,7 +205,7 @@ class Search:
         return Tuning(trials)
 
     def _scaled(self, means: Array) -> Array:
-        """On the response scale, two factors that merely multiply would pass for an interaction."""
+        """Take logs by default. Otherwise two factors that merely multiply would look like an interaction."""
         if self.settings.pair_scale == "response":
             return means
         return np.log(positive(means))
@@ -224,7 +219,7 @@ class Search:
 
 
 def _penalties(options: Sequence[Groupings], fixed: float | None) -> list[float]:
-    """Give the largest λ of the grid for each distinct result. Its top leaves every term one group."""
+    """Return the grid's largest λ for each distinct result. The first leaves every term with one group."""
     if fixed is not None:
         return [fixed]
     top = 4 * max((each.losses[0] for each in options), default=0)  # A second group costs λ·log10(2).

@@ -1,4 +1,4 @@
-"""The GLM that can be filed."""
+"""The surrogate's chapter of the report, and its lines in the summary."""
 
 from collections.abc import Iterator
 
@@ -66,7 +66,10 @@ def surrogate(results: Results) -> Iterator[b.Block]:
 
 
 def _measures(part: str, measures: list[b.Row], factors: pd.DataFrame) -> b.Grid:
-    """XPER's deviance is by weight and the paper's by policy, so give both where the weight is known."""
+    """Return the table of measures. It has deviance per policy, as in maidrr, and per weight, as in XPER.
+
+    The second is left out if the fit took a sample, since the book's weight is then unknown.
+    """
     fitted, units = factors[factors["kind"] == "base"].iloc[0], _UNITS[part]
     columns = [column._replace(head=column.head.format(**units)) for column in _MEASURES]
     if fitted["n_policies"] != measures[0]["n_known"]:  # The fit took a sample.
@@ -86,7 +89,7 @@ def _factors(term: pd.DataFrame) -> str | list[str]:
 
 
 def _merged(levels: pd.DataFrame) -> Iterator[tuple[str, float]]:
-    """A pair may cut a group into several levels. Alone, the feature needs only the groups."""
+    """Yield each group's label and factor, rejoining the levels into which a pair has cut it."""
     bands, others = (levels[(levels["level_kind"] == "band") == is_band] for is_band in (True, False))
     is_new = (bands["group_id"].diff() != 0) | (bands["level_order"].diff() != 1)
     for _, run in bands.groupby(is_new.cumsum()):
@@ -97,7 +100,7 @@ def _merged(levels: pd.DataFrame) -> Iterator[tuple[str, float]]:
 
 
 def surrogate_lines(measures: Rows, tuning: Rows) -> Iterator[str]:
-    """Give each part's size and how close it comes to the model, then why that is no contest."""
+    """Yield each GLM's size and how close it is to the model, then a caveat if it seems to beat it."""
     rows = sorted((row for row in measures if row["model"] == "surrogate"), key=lambda row: row["part"])
     for row in rows:
         terms = {
@@ -105,9 +108,9 @@ def surrogate_lines(measures: Rows, tuning: Rows) -> Iterator[str]:
             for each in tuning
             if each["is_chosen"] and each["part"] == row["part"]
         }
-        n_main, n_pairs = terms["main"], terms.get("pair", 0)
-        facts = [f"{n_main} feature{'s' * (n_main != 1)} and {n_pairs} pair{'s' * (n_pairs != 1)}"]
-        facts += [] if row["r2"] is None else [f"R² {row['r2']:z.3f} against the model"]
+        facts = [f"{_count(terms['main'], 'feature')} and {_count(terms.get('pair', 0), 'pair')}"]
+        if row["r2"] is not None:
+            facts.append(f"R² {row['r2']:z.3f} against the model")
         if (loss := row["deviance_loss"]) is not None:
             facts.append(
                 f"its deviance is {abs(loss):.2%} {'lower' if loss < 0 else 'higher'} than the model's, "
@@ -116,6 +119,10 @@ def surrogate_lines(measures: Rows, tuning: Rows) -> Iterator[str]:
         yield f"{row['part'].capitalize()}: {'; '.join(facts)}"
     if any((row["deviance_loss"] or 0) < 0 for row in rows):
         yield "That does not show that the GLM is better: only it was fitted here, to these same claims"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 SECTION = ReportSection(

@@ -1,4 +1,4 @@
-"""The GLM as its table of factors has it. Every price comes from here, so it is the filed one."""
+"""Pricing from the GLM's table of factors. Every price comes from that table, so it is the filed price."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from mshap_spark.analyses.surrogate.banding import Banding
 from mshap_spark.arrays import Array, Vector
+from mshap_spark.parts import PREMIUM
 from mshap_spark.portfolio.features import feature_key
 from mshap_spark.runs.records import Record
 from mshap_spark.storage.lake import Lake
@@ -21,7 +22,7 @@ MOST_DECISIONS = 20_000
 
 @dataclass(frozen=True)
 class Tariff:
-    """One part's."""
+    """One part's base rate and factors."""
 
     base_rate: float
     bandings: dict[str, Banding]  # A code is a level_order, less one.
@@ -52,11 +53,11 @@ class Tariff:
 def surrogate_rows(
     lake: Lake, record: Record, table: Table, part: str | None = None
 ) -> dict[str, pd.DataFrame]:
-    """Read a small table of the stage by part, if the run has it. The premium has every part."""
+    """Read one of the stage's small tables by part, if the run has it. The premium means every part."""
     if "surrogate" not in record.state.stages or not record.has_rows(table):
         return {}
     by_part = record.read(lake, table).toArrow().to_pandas().groupby("part")
-    return {name: rows for name, rows in by_part if part in (None, "premium", name)}
+    return {name: rows for name, rows in by_part if part in (None, PREMIUM, name)}
 
 
 def base_rate_in(rows: pd.DataFrame) -> float:
@@ -64,7 +65,7 @@ def base_rate_in(rows: pd.DataFrame) -> float:
 
 
 def terms_in(rows: pd.DataFrame, names: Sequence[str]) -> Iterator[tuple[tuple[str, ...], pd.DataFrame]]:
-    """Give each main effect's rows, then each pair's, in the order of their features and levels."""
+    """Yield each main effect and then each pair, with its rows, in the order of features and levels."""
     rows = rows[rows["kind"] != "base"].sort_values(["level_order", "other_level_order"])
     found = {
         tuple(filter(pd.notna, key)): own
@@ -77,18 +78,16 @@ def terms_in(rows: pd.DataFrame, names: Sequence[str]) -> Iterator[tuple[tuple[s
 def factors_of(
     policy: pa.RecordBatch, rows: pd.DataFrame, record: Record
 ) -> Iterator[tuple[tuple[str, ...], pd.Series]]:
-    """Give the row that one policy has in each term."""
+    """Yield each term, with the row of it that applies to one policy."""
     tariff = Tariff.of(rows, record)
     codes = tariff.codes(policy)
     for term, own in terms_in(rows, record.feature_names):
-        yield (
-            term,
-            own.iloc[np.ravel_multi_index([codes[name][0] for name in term], tariff.factors[term].shape)],
-        )
+        position = np.ravel_multi_index([codes[name][0] for name in term], tariff.factors[term].shape)
+        yield term, own.iloc[position]
 
 
 def decision_table(rows: pd.DataFrame, record: Record) -> tuple[int, list[dict[str, Any]]]:
-    """Count the combinations of levels that the book has, and price them if they are not too many."""
+    """Return how many combinations the book's levels make and, unless that is too many, their prices."""
     mains = {term[0]: own for term, own in terms_in(rows, record.feature_names) if len(term) == 1}
     occupied = [np.flatnonzero(own["n_policies"] > 0) for own in mains.values()]
     if (size := math.prod(map(len, occupied))) > MOST_DECISIONS:

@@ -11,6 +11,7 @@ from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.tables import XPER
 from mshap_spark.config import Config
 from mshap_spark.errors import InputError
+from mshap_spark.parts import PREMIUM
 from mshap_spark.runs.records import Record, all_records, require_record
 from mshap_spark.storage.damage import DamagedError, naming_damage
 from mshap_spark.storage.lake import Lake
@@ -20,17 +21,20 @@ _NAMELESS = "<lambda>", "partial"  # Any function may have these names.
 
 
 def as_recorded(settings: XperConfig, n_estimated: int) -> dict[str, Any]:
-    """Give what the stage notes in the run's record."""
-    return settings.identity | ({_ESTIMATED: n_estimated} if settings.part == "premium" else {})
+    """Return what the stage notes in the run's record."""
+    return settings.identity | ({_ESTIMATED: n_estimated} if settings.part == PREMIUM else {})
 
 
 def kept_fewer_claims(earlier: Record, record: Record) -> bool:
-    """A record with no count of them is of a release that left out the claims with no amount."""
+    """Whether this run kept claims with no amount, and the earlier one is from a release that dropped them.
+
+    Such a release recorded no count of them.
+    """
     return bool(_noted(record).get(_ESTIMATED)) and _ESTIMATED not in _noted(earlier)
 
 
 def earlier_runs(lake: Lake, config: Config, record: Record) -> dict[str, Record]:
-    """Give the previous, approved and compared runs that measured the same thing."""
+    """Return the previous, approved and compared runs that measured the same thing."""
     alike = [
         each
         for each in all_records(lake)
@@ -40,11 +44,10 @@ def earlier_runs(lake: Lake, config: Config, record: Record) -> dict[str, Record
     ]
     if _noted(record)["metric"] in _NAMELESS:
         alike = []
+    approved = config.section(DriftConfig).approved_run
     earlier = {
         "previous": next((each for each in alike if each.place_in_time < record.place_in_time), None),
-        "approved": next(
-            (each for each in alike if each.run_id == config.section(DriftConfig).approved_run), None
-        ),
+        "approved": next((each for each in alike if each.run_id == approved), None),
         "compared": compared_run(lake, config, record.run_id),
     }
     return {name: each for name, each in earlier.items() if each}
@@ -53,7 +56,7 @@ def earlier_runs(lake: Lake, config: Config, record: Record) -> dict[str, Record
 def changes(
     lake: Lake, earlier: Mapping[str, Record], now: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[DamagedError]]:
-    """Give the rows of xper_change, from this run's rows of xper, and the runs that could not be read."""
+    """Return the rows of xper_change, and an error for each unreadable run. `now` is this run's xper rows."""
     found, damage = [], []
     for name, each in earlier.items():
         try:
@@ -67,7 +70,7 @@ def changes(
 
 
 def compared_run(lake: Lake, config: Config, run_id: str) -> Record | None:
-    """It may be another book's: a challenger's, say."""
+    """Return the run that xper.compare_run names. It may be of another book, such as a challenger's."""
     settings = config.section(XperConfig)
     if settings.compare_run in (None, run_id):
         return None
@@ -97,7 +100,10 @@ def _identity(record: Record) -> dict[str, object]:
 
 
 def _between(before: pd.DataFrame, now: pd.DataFrame) -> pd.DataFrame:
-    """The errors are taken as independent. On one book they are alike, so the change is surer than that."""
+    """Return each feature's change.
+
+    The two errors are taken as independent. On one book they are correlated, so this overstates the error.
+    """
     sides = (each[["feature", "value", "std_error"]].astype({"feature": object}) for each in (before, now))
     both = pd.merge(*sides, how="outer", on="feature", suffixes=("_before", "_now"))
     both = both.fillna(dict.fromkeys(both.columns[1:], 0))

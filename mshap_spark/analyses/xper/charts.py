@@ -1,4 +1,4 @@
-"""The charts of this analysis."""
+"""XPER's waterfall chart."""
 
 from mshap_spark.analyses.xper.summary import metric_title
 from mshap_spark.analyses.xper.tables import XPER

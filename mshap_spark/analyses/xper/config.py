@@ -1,4 +1,4 @@
-"""The section of the xper stage."""
+"""The `xper` section."""
 
 from typing import Any, Literal, Self
 

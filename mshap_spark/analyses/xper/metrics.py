@@ -16,7 +16,8 @@ from mshap_spark.stats.binning import bins_of
 from mshap_spark.stats.deviance import unit_deviance
 
 _POWERS = {"poisson_deviance": 1, "gamma_deviance": 2}
-_LOSSES = *_POWERS, "tweedie_deviance", "mse", "mae", "brier"
+_DEVIANCES = *_POWERS, "tweedie_deviance"
+_LOSSES = *_DEVIANCES, "mse", "mae", "brier"
 _OF_A_CLAIM = "auc", "brier", "accuracy", "sensitivity", "specificity"
 _TIE = 1e-10  # Prices this close are one price, summed in another order.
 
@@ -26,6 +27,8 @@ class NoScore(InputError):
 
 
 class Nuisance(NamedTuple):
+    """What a metric needs to know of the whole book to score one policy."""
+
     mean: float  # Of the target.
     variance: float
     edges: Vector
@@ -33,7 +36,7 @@ class Nuisance(NamedTuple):
 
     @classmethod
     def of(cls, edges: Vector, bins: Array, weights: Vector, totals: Vector, squares: Vector) -> "Nuisance":
-        """The rows are policies or sums of them: the weight, and that times the target and its square."""
+        """Build it from rows that are policies, or sums of them. `totals` is Σwy, and `squares` is Σwy²."""
         shares = np.bincount(bins, weights, len(edges) + 1) / weights.sum()
         mean, mean_square = totals.sum() / weights.sum(), squares.sum() / weights.sum()
         variance = mean_square - mean**2 if mean_square - mean**2 > 1e-12 * mean_square else np.nan
@@ -47,7 +50,7 @@ NO_NUISANCE = Nuisance(np.nan, np.nan, np.zeros(0), np.zeros(1))
 
 
 def tie_edges(prices: Vector) -> Vector:
-    """Give each of these prices a narrow bin of its own, so that rounding breaks no tie."""
+    """Return edges that put each price in its own narrow bin, so that rounding breaks no tie."""
     distinct = np.unique(prices)
     slack = _TIE * np.maximum(np.abs(distinct), np.median(np.abs(distinct)) or 1)
     lows, highs = distinct - slack, distinct + slack
@@ -67,8 +70,14 @@ class Metric:
 
     @property
     def sign(self) -> int | None:
-        """That of an improvement, if it is known."""
-        return (-1 if self.name in _LOSSES else 1) if self.name else None
+        """+1 if higher is better, −1 if lower is, and None for the user's own function."""
+        if not self.name:
+            return None
+        return -1 if self.name in _LOSSES else 1
+
+    @property
+    def is_deviance(self) -> bool:
+        return self.name in _DEVIANCES
 
     @property
     def has_ranks(self) -> bool:
@@ -86,16 +95,16 @@ class Metric:
         return (actual > 0).astype(np.float64) if self.is_of_a_claim else actual
 
     def volumes(self, weights: Vector, years: Vector) -> Vector:
-        """Give the weights for a mean rate. The Brier score's own are all 1."""
+        """Return the weights for a mean rate. They differ only for the Brier score, whose own are all 1."""
         return years if self.name == "brier" else weights
 
     def nuisance(self, actual: Vector, weights: Vector, prices: Vector) -> Nuisance:
-        """For policies that are all in memory."""
+        """Return the nuisance of policies that are all in memory."""
         edges, y = tie_edges(prices) if self.has_ranks else np.zeros(0), self.target(actual)
         return Nuisance.of(edges, bins_of(prices, edges), weights, weights * y, weights * y * y)
 
     def scores(self, actual: Array, years: Array, prices: Array, book: Nuisance) -> Array:
-        """The arrays broadcast together. A score that does not exist is not finite."""
+        """Return each policy's score, which is not finite where it has none. The arrays broadcast."""
         y = self.target(actual)
         with np.errstate(all="ignore"):
             match self.name:

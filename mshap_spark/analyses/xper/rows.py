@@ -1,4 +1,4 @@
-"""The means, as rows of the small tables."""
+"""Turning the book's and the segments' means into rows of the small tables."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,4 +1,4 @@
-"""Which features earn the accuracy."""
+"""XPER's chapter of the report, and its lines in the summary."""
 
 from collections.abc import Iterator
 
@@ -31,8 +31,8 @@ def xper(results: Results) -> Iterator[b.Block]:
         yield _change([row for row in changes if row["against"] == against])
     if results.has(XPER_SEGMENTS):
         yield _segments(results)
-    if contests := list(xper_lines([], [], results.rows(XPER_TWO_STEP))):
-        yield b.Points("On held-out policies", [f"{line}." for line in contests])
+    if comparisons := list(xper_lines([], [], results.rows(XPER_TWO_STEP))):
+        yield b.Points("On held-out policies", [f"{line}." for line in comparisons])
 
 
 def _change(rows: list[b.Row]) -> b.Picture:

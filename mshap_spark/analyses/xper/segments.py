@@ -7,19 +7,13 @@ can only ask about features.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from pyspark.sql import Column, Window
-from pyspark.sql import functions as F
 
 from mshap_spark.analyses.xper.sample import Question, Sample
 from mshap_spark.arrays import Array
-from mshap_spark.attribution.policies import Policies
-from mshap_spark.stats.binning import as_held
 
 _LEAST_SHARE, _FEWEST_ROWS = 0.03, 20  # In a segment.
 
@@ -30,23 +24,16 @@ class Answer(NamedTuple):
     level: str | None
     is_yes: bool
 
-    def holds(self, policies: Policies) -> Column:
-        value = policies.value(self.feature)
-        if self.edge is None:
-            return value.eqNullSafe(F.lit(self.level)) == self.is_yes
-        held = as_held(np.array([self.edge]), policies.traits[self.feature].is_float32)
-        return F.coalesce(value >= float(held[0]), F.lit(False)) == self.is_yes
-
 
 @dataclass(frozen=True)
 class Segments:
     paths: list[list[Answer]]
     rules: list[str]
-    of_sample: Array  # From 1.
+    of_sample: Array  # Each sampled policy's segment, from 1.
 
     @classmethod
     def found_in(cls, sample: Sample, most: int) -> "Segments":
-        """No held-out policy has a say."""
+        """Grow a tree of at most `most` segments. Held-out policies play no part."""
         from sklearn.tree import DecisionTreeRegressor
 
         used = ~sample.is_held_out
@@ -66,40 +53,6 @@ class Segments:
         with_nulls = {each.feature for each in sample.questions if each == Question(each.feature)}
         rules = [_rule(path, with_nulls) for path in paths.values()]
         return cls(list(paths.values()), rules, numbers[tree.apply(sample.design)])
-
-    def column(self, policies: Policies) -> Column:
-        inside = (
-            reduce(Column.__and__, (each.holds(policies) for each in path), F.lit(True))
-            for path in self.paths
-        )
-        return F.coalesce(*(F.when(each, k) for k, each in enumerate(inside, 1)))
-
-
-def profiles(policies: Policies) -> pd.DataFrame:
-    """Give each segment's mean of each numeric feature, and its commonest level of each categorical one."""
-    null = F.lit(None)
-    cells = (
-        F.struct(
-            (null.cast("double") if traits.is_categorical else policies.value(name)).alias("number"),
-            (policies.value(name) if traits.is_categorical else null.cast("string")).alias("level"),
-        )
-        for name, traits in policies.traits.items()
-    )
-    rows = policies.part_shap.select("segment", "weight", F.posexplode(F.array(*cells)))
-    number, weight = F.col("col.number"), F.col("weight")
-    sums = rows.groupBy("segment", "pos", F.col("col.level").alias("commonest_level")).agg(
-        F.sum(weight).alias("weight"),
-        F.try_divide(F.sum(weight * number), F.sum(F.when(number.isNotNull(), weight))).alias("mean"),
-    )
-    feature, is_level = Window.partitionBy("segment", "pos"), F.col("commonest_level").isNotNull()
-    ranked = sums.withColumns(
-        {
-            "level_share": F.when(is_level, weight / F.sum(weight).over(feature)),
-            # As floats, so that the last bit of a sum breaks no tie.
-            "rank": F.row_number().over(feature.orderBy(~is_level, -weight.cast("float"), "commonest_level")),
-        }
-    )
-    return ranked.where(F.col("rank") == 1).drop("rank", "weight").toArrow().to_pandas()
 
 
 def _paths(
@@ -126,9 +79,8 @@ def _clause(name: str, answers: Sequence[Answer], has_nulls: bool) -> str:
     texts = {level: "missing" if level is None else repr(level) for level in levels}
     if taken := [texts[level] for level, is_yes in levels.items() if is_yes]:
         return f"{name} is {taken[0]}"
-    lows, highs = (
-        [a.edge for a in answers if a.edge is not None and a.is_yes == side] for side in (True, False)
-    )
+    lows = [each.edge for each in answers if each.edge is not None and each.is_yes]
+    highs = [each.edge for each in answers if each.edge is not None and not each.is_yes]
     if not lows and not highs:
         return f"{name} is not {' or '.join(texts.values())}"
     if lows:

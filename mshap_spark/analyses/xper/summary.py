@@ -12,9 +12,9 @@ _UNITLESS = "r2", "gini", "auc", *AT_A_THRESHOLD
 
 def metric_unit(row: Mapping[str, Any]) -> str:
     """Say what an XPER metric is a mean over. A share or a rank, such as an AUC, is only weighted."""
-    unit = "claim" if row["part"] == "severity" else "year of exposure"
+    weight, unit = ("claims", "claim") if row["part"] == "severity" else ("exposure", "year of exposure")
     if row["metric"] in _UNITLESS:
-        return f"weighted by {'claims' if row['part'] == 'severity' else 'exposure'}"
+        return f"weighted by {weight}"
     return f"per {'policy' if row['metric'] == 'brier' else unit}"
 
 
@@ -22,8 +22,8 @@ def metric_title(row: Mapping[str, Any]) -> str:
     return f"{row['metric']} of the {row['part']}, {metric_unit(row)}"
 
 
-def xper_lines(values: Rows, changes: Rows, contests: Rows) -> Iterator[str]:
-    """Give the metric, what earns it, what moved it, and whether segments would better it."""
+def xper_lines(values: Rows, changes: Rows, comparisons: Rows) -> Iterator[str]:
+    """Yield the metric, what earns it, what moved it, and whether a model per segment would improve it."""
     for row in (row for row in values if row["feature"] is None):
         yield (
             f"The {row['part']}'s {row['metric']}, {metric_unit(row)}, is {row['metric_value']:z,.5g}, "
@@ -34,7 +34,7 @@ def xper_lines(values: Rows, changes: Rows, contests: Rows) -> Iterator[str]:
         own = [row for row in changes if row["against"] == against]
         total = sum(row["change"] for row in own)
         yield f"{total:+z,.3g} on the {against} run: {_largest(own, 'change')}"
-    overall = [row for row in contests if row["segment"] is None and row["change"] is not None]
+    overall = [row for row in comparisons if row["segment"] is None and row["change"] is not None]
     for row in sorted(overall, key=lambda row: row["against"]):
         verdict = {True: ", a gain", False: ", no clear gain", None: ""}[row["is_gain"]]
         yield (
@@ -49,7 +49,7 @@ def xper_lines(values: Rows, changes: Rows, contests: Rows) -> Iterator[str]:
 
 
 def _largest(rows: Rows, column: str) -> str:
-    """Name the largest, and give the rest as one, so that the line adds up."""
+    """Name the largest values, and sum the rest, so that the line adds up."""
     rows = sorted((row for row in rows if row[column]), key=lambda row: -abs(row[column]))
     named = [(row["feature"] or "the benchmark", row[column]) for row in rows]
     if len(named) > _MOST_STEPS + 1:

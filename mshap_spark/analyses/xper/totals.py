@@ -13,21 +13,21 @@ from mshap_spark.arrays import Vector
 from mshap_spark.spark.batches import matrix, vector
 from mshap_spark.spark.measures import totals, totals_by
 from mshap_spark.spark.sampling import draw_sample
-from mshap_spark.spark.scan import scan
+from mshap_spark.spark.scan import by_name, scan
 from mshap_spark.stats.binning import bins_of
 
 _KNOTS = 50_000  # Prices that are ranked exactly. Those between two of them tie.
 
 
 class Means(NamedTuple):
-    """Of some policies, by weight. The vectors have the benchmark first."""
+    """Weighted means over some policies. The vectors have the benchmark first."""
 
     n_policies: int
     weight: float
     actual: float
     predicted: float
     score: float
-    metric_value: float  # Under their own nuisance.
+    metric_value: float  # The metric on these policies alone, with their own nuisance.
     values: Vector
     errors: Vector
 
@@ -65,10 +65,12 @@ def nuisances(rows: DataFrame, metric: Metric, edges: Vector) -> dict[int, Nuisa
         keys = {"segment": batch["segment"], "bin": bins_of(vector(batch, "predicted"), edges)}
         return pa.table(keys | {"weight": weights, "total": weights * y, "squares": weights * y * y})
 
-    names, needed = ["weight", "total", "squares"], rows.select("segment", "weight", "actual", "predicted")
-    [sums] = scan(needed, totals_by(measure, ["segment", "bin"]))
+    columns = by_name("segment", "weight", "actual", "predicted")
+    [sums] = scan(rows, totals_by(measure, ["segment", "bin"], columns))
     return {
-        int(segment): Nuisance.of(edges, *(own[name].to_numpy() for name in ("bin", *names)))
+        int(segment): Nuisance.of(
+            edges, *(own[name].to_numpy() for name in ("bin", "weight", "total", "squares"))
+        )
         for segment, own in sums.groupby("segment")
     }
 
@@ -77,17 +79,17 @@ def means(policies: DataFrame, metric: Metric, own: Mapping[int, Nuisance]) -> t
     """Add up xper_policies, for the book and for each segment."""
 
     def measure(batch: pa.RecordBatch) -> dict[str, Vector]:
-        parts = {
+        segments = {
             k: batch.filter(pa.array(vector(batch, "segment") == k)) for k in np.unique(batch["segment"])
         }
-        return {str(k): _sums(each, metric, own.get(k, NO_NUISANCE)) for k, each in parts.items()}
+        return {str(k): _sums(each, metric, own.get(k, NO_NUISANCE)) for k, each in segments.items()}
 
     [sums] = scan(policies.drop("run_id", "policy_id", "feature_values", "feature_levels"), totals(measure))
     return Means.of(np.sum(list(sums.values()), axis=0)), {int(k): Means.of(each) for k, each in sums.items()}
 
 
 def _sums(batch: pa.RecordBatch, metric: Metric, nuisance: Nuisance) -> Vector:
-    """No two policies share a draw, so their variances add."""
+    """Return the vector that `Means.of` reads. Each policy is sampled independently, so the variances add."""
     weights, actual, predicted = (vector(batch, name) for name in ("weight", "actual", "predicted"))
     years = vector(batch, "exposure")
     alone, volumes = metric.scores(actual, years, predicted, nuisance), metric.volumes(weights, years)

@@ -13,20 +13,17 @@ import numpy as np
 from mshap_spark.analyses.xper.metrics import Metric
 from mshap_spark.analyses.xper.sample import Sample
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.stats.deviance import positive, unit_deviance
+from mshap_spark.stats.deviance import POWERS, positive, unit_deviance
 
-_OBJECTIVES = {
-    "frequency": ("count:poisson", 1),
-    "severity": ("reg:gamma", 2),
-    "premium": ("reg:tweedie", 1.5),  # XGBoost's default power.
-}
+# These match POWERS: XGBoost's default Tweedie power is 1.5 too.
+_OBJECTIVES = {"frequency": "count:poisson", "severity": "reg:gamma", "premium": "reg:tweedie"}
 _STUMPS: dict[str, Any] = {"max_depth": 1, "eta": 0.3, "min_child_weight": 10, "nthread": 1}
-_STOPPING = 0.8  # The lots from here up say when to stop boosting.
+_STOPPING = 0.8  # Policies whose `split` is this or more decide when boosting stops.
 _MOST_ROUNDS, _PATIENCE = 400, 20
 
 
 def two_step(sample: Sample, segments: Array, metric: Metric) -> Iterator[dict[str, Any]]:
-    """Give the rows of xper_two_step. The segments must come from features alone."""
+    """Yield the rows of xper_two_step. The segments must depend on the features alone."""
     trial = _Trial(sample, metric, sample.actual.clip(min=0), metric.volumes(sample.weights, sample.years))
     refitted = trial.corrected(np.arange(len(segments)), positive(sample.predicted))
     own = refitted.copy()
@@ -35,10 +32,10 @@ def two_step(sample: Sample, segments: Array, metric: Metric) -> Iterator[dict[s
         own[rows] = trial.corrected(rows, refitted)
     for segment in None, *np.unique(segments).tolist():
         rows = np.flatnonzero(sample.is_held_out & (segments == segment if segment else True))
-        for name, rival in (
-            {"pooled": sample.predicted, "refitted": refitted}.items() if len(rows) > 1 else ()
-        ):
-            yield {"segment": segment, "against": name} | trial.contest(rows, own[rows], rival[rows])
+        if len(rows) < 2:
+            continue
+        for name, baseline in ("pooled", sample.predicted), ("refitted", refitted):
+            yield {"segment": segment, "against": name} | trial.compare(rows, own[rows], baseline[rows])
 
 
 @dataclass(frozen=True)
@@ -49,10 +46,10 @@ class _Trial:
     volumes: Vector
 
     def corrected(self, rows: Array, prices: Vector) -> Vector:
-        """Boost stumps from these rows' prices, unless that does no good where it is not fitted."""
+        """Return these rows' prices corrected by boosted stumps, or unchanged if that fails validation."""
         import xgboost
 
-        is_check = self.sample.lots[rows] >= _STOPPING
+        is_check = self.sample.split[rows] >= _STOPPING
         fitted, checked = rows[~is_check & ~self.sample.is_held_out[rows]], rows[is_check]
         if not (self.sample.questions and self.rates[fitted].any() and self.rates[checked].any()):
             return prices[rows]
@@ -62,31 +59,29 @@ class _Trial:
             return xgboost.DMatrix(self.sample.design[at], self.rates[at], nthread=1, **known)
 
         model = xgboost.train(
-            _STUMPS | {"objective": _OBJECTIVES[self.metric.settings.part][0]},
+            _STUMPS | {"objective": _OBJECTIVES[self.metric.settings.part]},
             data(fitted),
             _MOST_ROUNDS,
             evals=[(data(checked), "check")],
             early_stopping_rounds=_PATIENCE,
             verbose_eval=False,
         )
-        better = model.predict(data(rows), iteration_range=(0, model.best_iteration + 1)).astype(np.float64)
-        return (
-            better
-            if self._deviance_change(checked, better[is_check], prices[checked])[0] < 0
-            else prices[rows]
-        )
+        boosted = model.predict(data(rows), iteration_range=(0, model.best_iteration + 1)).astype(np.float64)
+        change, _ = self._deviance_change(checked, boosted[is_check], prices[checked])
+        return boosted if change < 0 else prices[rows]
 
-    def contest(self, rows: Array, own: Vector, rival: Vector) -> dict[str, Any]:
-        """A gain must show in the deviance too: MAE or accuracy can reward any shift of the prices' level."""
+    def compare(self, rows: Array, own: Vector, baseline: Vector) -> dict[str, Any]:
+        """Compare two sets of prices on these rows.
+
+        A gain must show in the deviance too, as MAE or accuracy can reward a mere shift in the price level.
+        """
         actual, years, weights = self.sample.actual[rows], self.sample.years[rows], self.sample.weights[rows]
         ours, theirs = (
             self.metric.scores(actual, years, prices, self.metric.nuisance(actual, weights, prices))
-            for prices in (own, rival)
+            for prices in (own, baseline)
         )
-        (change, error), (loss, its_error) = (
-            _mean(ours - theirs, weights),
-            self._deviance_change(rows, own, rival),
-        )
+        change, error = _mean(ours - theirs, weights)
+        loss, loss_error = self._deviance_change(rows, own, baseline)
         sign = self.metric.sign if np.isfinite(change) else None
         return {
             "n_policies": len(rows),
@@ -94,16 +89,16 @@ class _Trial:
             "value": _mean(ours, weights)[0],
             "change": change,
             "std_error": error,
-            "is_gain": sign and bool(sign * change > 2 * error and loss < -2 * its_error),
+            "is_gain": sign and bool(sign * change > 2 * error and loss < -2 * loss_error),
         }
 
-    def _deviance_change(self, rows: Array, own: Vector, rival: Vector) -> tuple[float, float]:
-        power = _OBJECTIVES[self.metric.settings.part][1]
-        ours, theirs = (unit_deviance(self.rates[rows], positive(each), power) for each in (own, rival))
+    def _deviance_change(self, rows: Array, own: Vector, baseline: Vector) -> tuple[float, float]:
+        power = POWERS[self.metric.settings.part]
+        ours, theirs = (unit_deviance(self.rates[rows], positive(each), power) for each in (own, baseline))
         return _mean(ours - theirs, self.volumes[rows])
 
 
 def _mean(values: Vector, weights: Vector) -> tuple[float, float]:
-    """Give it with its standard error."""
+    """Return the weighted mean and its standard error."""
     shares = weights / weights.sum()
     return float(shares @ values), float(np.linalg.norm(shares * (values - shares @ values)))

@@ -12,12 +12,12 @@ from mshap_spark import InputError, load_part
 from mshap_spark.analyses.common.surrogate_groups import with_groups
 from mshap_spark.analyses.registry import load_config
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
-from mshap_spark.analyses.surrogate.banding import Banding
-from mshap_spark.analyses.surrogate.dependence import Dependence, Interaction
+from mshap_spark.analyses.surrogate.banding import Banding, Values
 from mshap_spark.analyses.surrogate.glm import Term, cross_validate, fit
+from mshap_spark.analyses.surrogate.interaction import Interaction
 from mshap_spark.analyses.surrogate.levels import levels_of
-from mshap_spark.analyses.surrogate.values import Values
 from mshap_spark.attribution.bin_sums import knots_for
+from mshap_spark.models.dependence import partial_dependence
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.stats.binning import as_held, bins_of
 from mshap_spark.stats.deviance import unit_deviance
@@ -153,7 +153,7 @@ def test_partial_dependence_is_the_librarys_mean_prediction(kind):
         points = pd.DataFrame({"age": [30.0, 60]})
     rows = book[part.features].astype({name: object for name in ("area", "zone") if name in part.features})
     expected = [part.predict(rows.assign(**point)).mean() for point in points.to_dict("records")]
-    np.testing.assert_allclose(Dependence(part.for_workers(), rows).at(points), expected, rtol=1e-6)
+    np.testing.assert_allclose(partial_dependence(part.for_workers(), rows, points), expected, rtol=1e-6)
 
 
 def test_h_runs_from_nothing_for_a_sum_to_one_for_a_pure_interaction():

@@ -55,12 +55,12 @@ def metric_of(name, **more):
     return Metric(XperConfig(metric=name, **more))
 
 
-def solve(parts, rows, actual, weights, metric, n_permutations=None, hand=0):
+def solve(parts, rows, actual, weights, metric, n_permutations=None, block=0):
     """The weights are the years too."""
     prices = np.prod([part.explainer.predict_margins(part.rows(rows)) for part in parts], axis=0)
     prices = np.exp(prices) if parts[0].link == "log" else prices
     solver = Solver(parts, list(rows), metric, metric.nuisance(actual, weights, prices), n_permutations)
-    return solver.values(rows, actual, weights, weights, hand)
+    return solver.values(rows, actual, weights, weights, block)
 
 
 def brute_force(predict, rows, score, weights):
@@ -166,7 +166,8 @@ def test_sampled_values_are_unbiased_and_their_errors_are_their_spread(small):
         metric_of("poisson_deviance"),
     )
     exact, shares = solve(*asked)[0][:, :-1], weights / weights.sum()
-    values, errors = np.array([solve(*asked, 2, hand) for hand in range(600)]).transpose(1, 0, 2, 3)[..., :-1]
+    found = np.array([solve(*asked, 2, block) for block in range(600)])
+    values, errors = found.transpose(1, 0, 2, 3)[..., :-1]
     misses, variances = shares @ (values - exact), shares**2 @ errors**2
     np.testing.assert_allclose(misses.std(axis=0), np.sqrt(variances.mean(axis=0)), rtol=0.1)
     assert (np.abs(misses.mean(axis=0)) < 3 * misses.std(axis=0) / np.sqrt(600)).all()
@@ -254,9 +255,11 @@ def studied(seed, slope_in_fleets, n=20_000, name="poisson_deviance"):
     model = PoissonRegressor(alpha=0).fit(rows, actual, years)
     values, _ = solve([load_part(model)], rows, actual, years, metric, 2)
     columns = {"actual": actual, "exposure": years, "weight": years, "predicted": model.predict(rows)}
-    columns |= {"lot": rng.random(n), "xper_values": values[:, 1:].tolist()}
+    columns |= {"split": rng.random(n), "xper_values": values[:, 1:].tolist()}
     batch = pa.record_batch(columns | {f"x{j}": book[name] for j, name in enumerate(book)})
-    sample = Sample.of(batch, {name: FeatureTraits(parts=[], is_categorical=name == "use") for name in book})
+    sample = Sample.of(
+        batch, book, {name: FeatureTraits(parts=[], is_categorical=name == "use") for name in book}
+    )
     segments = Segments.found_in(sample, 4)
     rows = pd.DataFrame(two_step(sample, segments.of_sample, metric))
     return sample, segments, rows[rows.segment.isna()].set_index("against")

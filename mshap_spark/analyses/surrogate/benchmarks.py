@@ -9,8 +9,7 @@ import pyarrow as pa
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from mshap_spark.analyses.surrogate.banding import Banding, numbers_of
-from mshap_spark.analyses.surrogate.values import Values
+from mshap_spark.analyses.surrogate.banding import Banding, Values, numbers_of
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.stats.deviance import positive
 
@@ -18,32 +17,29 @@ _DEPTH = 4
 
 
 @dataclass(frozen=True)
-class Rivals:
-    """They take numbers as they are, and levels as dummies or, for the tree, ranked by their mean price."""
+class Benchmarks:
+    """Both take numbers as they are. Levels are dummies or, for the tree, are ranked by mean price."""
 
     bandings: list[Banding]
     scales: list[tuple[float, float]]  # A number's mean and deviation.
     ranks: list[Vector]  # By slot.
     slopes: Vector
-    floor: float  # A linear model's price may be negative, where there is no deviance.
+    floor: float  # For the linear model, as a negative price would have no deviance.
     tree: Any
 
     @classmethod
-    def fitted(cls, features: Sequence[Values], sample: pa.RecordBatch, prices: Vector) -> "Rivals":
+    def fitted(cls, features: Sequence[Values], sample: pa.RecordBatch, prices: Vector) -> "Benchmarks":
         from sklearn.tree import DecisionTreeRegressor
 
         bandings = [each.banding for each in features]
-        scales, ranks = (
-            [_scale(each, sample) for each in bandings],
-            [_ranks(each, sample, prices) for each in features],
-        )
+        scales = [_scale(each, sample) for each in bandings]
+        ranks = [_ranks(each, sample, prices) for each in features]
         tree = DecisionTreeRegressor(max_depth=_DEPTH, random_state=0)
         tree.fit(_ranked(bandings, ranks, sample), prices)
         design = _dummies(bandings, scales, sample)
-        sizes = np.sqrt(design.multiply(design).sum(axis=0)).clip(min=1)  # Scaled alike, it converges sooner.
-        slopes = (
-            lsmr(design.multiply(1 / sizes).tocsr(), prices, atol=1e-13, btol=1e-13, maxiter=2_000)[0] / sizes
-        )
+        sizes = np.sqrt(design.multiply(design).sum(axis=0)).clip(min=1)  # Scaled columns converge sooner.
+        scaled = design.multiply(1 / sizes).tocsr()
+        slopes = lsmr(scaled, prices, atol=1e-13, btol=1e-13, maxiter=2_000)[0] / sizes
         return cls(bandings, scales, ranks, slopes, float(positive(prices).min()), tree)
 
     def prices(self, batch: pa.RecordBatch) -> dict[str, Vector]:
@@ -54,9 +50,9 @@ class Rivals:
 
 
 def _scale(banding: Banding, sample: pa.RecordBatch) -> tuple[float, float]:
-    numbers = (
-        np.zeros(0) if banding.traits.is_categorical else numbers_of(sample[banding.column], banding.traits)
-    )
+    if banding.traits.is_categorical:
+        return 0.0, 1.0
+    numbers = numbers_of(sample[banding.column], banding.traits)
     present = numbers[~np.isnan(numbers)]
     return (float(present.mean()), float(present.std()) or 1.0) if len(present) else (0.0, 1.0)
 
@@ -82,7 +78,7 @@ def _ranked(bandings: Sequence[Banding], ranks: Sequence[Vector], batch: pa.Reco
 def _dummies(
     bandings: Sequence[Banding], scales: Sequence[tuple[float, float]], batch: pa.RecordBatch
 ) -> Any:
-    """A number has a slope, and a dummy for when it is missing."""
+    """Return the linear model's sparse design. A number has a slope, and a dummy for when it is missing."""
     n = len(batch)
     places, values, width = [np.zeros(n, np.int64)], [np.ones(n)], 1
     for banding, (mean, deviation) in zip(bandings, scales, strict=True):
