@@ -31,37 +31,15 @@ def sampled_shapley(
     values, variances, size = np.zeros(p), np.zeros(p), max(_CELLS_AT_ONCE // p**2, 1)
     for start in range(0, len(weights), size):
         rows = np.arange(start, min(start + size, len(weights)))
-        mean, variance = _averaged(partial(_both_ways, partial(prices, rows), len(rows), p, rng), n_orders)
+        mean, variance = mean_of_draws(
+            partial(_both_ways, partial(prices, rows), len(rows), p, rng), n_orders
+        )
         values += weights[rows] @ mean
         variances += weights[rows] ** 2 @ variance
     return values, np.sqrt(variances)
 
 
-def sampled_xper(
-    scores: Callable[[Array, Array, Array], Matrix],
-    weights: Vector,
-    p: int,
-    n_orders: int,
-    rng: np.random.Generator,
-) -> tuple[Matrix, Matrix]:
-    """Estimate each of n rows' benchmark and p values, which add up exactly, and their standard errors.
-
-    `scores` takes n start rows, n end rows, and each feature's place in the order, (n, p). It scores each
-    row's outcome at the p + 1 steps from start to end. Each order has its own partner row, sampled by weight.
-    """
-    n = len(weights)
-
-    def draw() -> Matrix:
-        partners, place = rng.choice(n, n, p=weights / weights.sum()), _places(n, p, rng)
-        there, back = scores(partners, np.arange(n), place), scores(np.arange(n), partners, place)
-        gains = np.take_along_axis(np.diff(there) - np.diff(back), place, axis=1)
-        return np.column_stack([there[:, 0] + back[:, -1], gains]) / 2
-
-    mean, variance = _averaged(draw, n_orders)
-    return mean, np.sqrt(variance)
-
-
-def _averaged(draw: Callable[[], Matrix], n_draws: int) -> tuple[Matrix, Matrix]:
+def mean_of_draws(draw: Callable[[], Matrix], n_draws: int) -> tuple[Matrix, Matrix]:
     """Return the mean of the draws and that mean's variance, by Welford's method."""
     mean = draw()
     squares = np.zeros_like(mean)
@@ -72,13 +50,13 @@ def _averaged(draw: Callable[[], Matrix], n_draws: int) -> tuple[Matrix, Matrix]
     return mean, squares / (n_draws * (n_draws - 1))
 
 
-def _places(m: int, p: int, rng: np.random.Generator) -> Array:
+def random_places(m: int, p: int, rng: np.random.Generator) -> Array:
     return rng.permuted(np.tile(np.arange(p), (m, 1)), axis=1)
 
 
 def _both_ways(prices: Callable[[Array], Matrix], m: int, p: int, rng: np.random.Generator) -> Matrix:
     """Average a random order and its reverse for each of m rows. That is exact up to two-way interactions."""
-    place = _places(m, p, rng)
+    place = random_places(m, p, rng)
     joined = place[:, None, :] < np.arange(p + 1)[:, None]
     forward, backward = np.diff(prices(joined)), -np.diff(prices(~joined))
     return np.take_along_axis(forward + backward, place, axis=1) / 2

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mshap_spark.display.charts import bars, factors
+from mshap_spark.analyses.relativities import drawing
+from mshap_spark.display.charts import bars, heatmap
 from mshap_spark.display.charts.swarm import beeswarm
 from tests.browser import layout_faults, opened
 
@@ -31,13 +32,13 @@ def every_chart(rng, scale):
         part: level_rows(rng, rng.choice([0, 0.02, 0.5, 3])) for part in ("premium", "frequency", "severity")
     }
     parts["severity"].loc[0, "relativity"] *= rng.choice([-1, 1])
-    yield factors.levels(LABELS, pd.Series(np.abs(values)), parts)
+    yield drawing.levels(LABELS, pd.Series(np.abs(values)), parts)
     curve = pd.DataFrame(
         {"part": "premium", "value": np.sort(values), "relativity": np.exp(rng.normal(size=n))}
     )
-    yield factors.curves(dict.fromkeys(LABELS[:3], curve))
+    yield drawing.curves(dict.fromkeys(LABELS[:3], curve))
     cells = pd.DataFrame(np.exp(rng.normal(size=(n, 12))), LABELS, (LABELS * 2)[:12]).mask(lambda x: x > 3)
-    yield factors.grid(cells.rename_axis(index=LABELS[2], columns=LABELS[0]), is_ratio=scale > 1)
+    yield heatmap.grid(cells.rename_axis(index=LABELS[2], columns=LABELS[0]), is_ratio=scale > 1)
 
 
 def test_no_label_is_cut_off_covered_or_read_as_markup(tmp_path):

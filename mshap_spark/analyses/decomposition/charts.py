@@ -4,7 +4,7 @@ import pandas as pd
 
 from mshap_spark.analyses.decomposition.tables import DECOMPOSITION_EFFECTS
 from mshap_spark.display.blocks import MOST_CELLS, most_exposed_levels
-from mshap_spark.display.charts import factors
+from mshap_spark.display.charts import heatmap
 from mshap_spark.display.charts.canvas import Chart
 from mshap_spark.errors import InputError, listing
 from mshap_spark.parts import PREMIUM
@@ -23,7 +23,7 @@ def interaction_chart(results: Results, feature: str, other_feature: str, part: 
             f"The {part} has no table of {feature!r} by {other_feature!r}. It has {listing(pairs) or 'none'}."
         )
     is_ratio = bool(pairs[pair]["factor"].notna().all())
-    return factors.grid(_pair_grid(pairs[pair], "factor" if is_ratio else "effect"), is_ratio)
+    return heatmap.grid(_pair_grid(pairs[pair], "factor" if is_ratio else "effect"), is_ratio)
 
 
 def _pair_grid(rows: pd.DataFrame, value: str) -> pd.DataFrame:

@@ -1,8 +1,8 @@
 """Charts of the relativities: one factor's levels, and the numeric features' curves."""
 
+from mshap_spark.analyses.relativities import drawing
 from mshap_spark.analyses.relativities.tables import RELATIVITIES, RELATIVITY_CURVES
 from mshap_spark.display.blocks import MOST_CURVES, MOST_LEVELS, SHOWN_PARTS, most_exposed_levels
-from mshap_spark.display.charts import factors
 from mshap_spark.display.charts.canvas import Chart
 from mshap_spark.errors import require_one_of
 from mshap_spark.parts import PREMIUM
@@ -18,7 +18,7 @@ def levels_chart(results: Results, feature: str) -> Chart:
     # Matched by label, since a level that only one part has shifts that part's level_order.
     by_part = {part: own.set_index("level").reindex(premium["level"]) for part, own in rows.groupby("part")}
     labels = [f"{row.level} †" if row.is_sparse else row.level for row in premium.itertuples()]
-    return factors.levels(
+    return drawing.levels(
         labels, premium["exposure"], {part: by_part[part] for part in SHOWN_PARTS if part in by_part}
     )
 
@@ -27,6 +27,6 @@ def curves_chart(results: Results, *features: str) -> Chart:
     """Draw numeric features' smooth relativities: by default, the main drivers'."""
     by_feature = dict(list(results.frame(RELATIVITY_CURVES).groupby("feature")))
     drivers = [name for name in results.ranked()["feature"] if name in by_feature][:MOST_CURVES]
-    return factors.curves(
+    return drawing.curves(
         {name: by_feature[require_one_of("curve", name, by_feature)] for name in features or drivers}
     )

@@ -1,6 +1,6 @@
 """Each policy's XPER values, exact or sampled, for policies that are in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +14,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.models.game import Chains, games
 from mshap_spark.models.part import Part
 from mshap_spark.stats.alignment import union
-from mshap_spark.stats.shapley import exact_shapley, sampled_xper
+from mshap_spark.stats.shapley import exact_shapley, mean_of_draws, random_places
 
 MOST_EXACT_POLICIES, MOST_EXACT_FEATURES = 2_000, 12
 
@@ -82,3 +82,27 @@ class Solver:
 
 def features_of(parts: Sequence[Part]) -> list[str]:
     return union(*(part.features for part in parts))
+
+
+def sampled_xper(
+    scores: Callable[[Array, Array, Array], Matrix],
+    weights: Vector,
+    p: int,
+    n_orders: int,
+    rng: np.random.Generator,
+) -> tuple[Matrix, Matrix]:
+    """Estimate each of n rows' benchmark and p values, which add up exactly, and their standard errors.
+
+    `scores` takes n start rows, n end rows, and each feature's place in the order, (n, p). It scores each
+    row's outcome at the p + 1 steps from start to end. Each order has its own partner row, sampled by weight.
+    """
+    n = len(weights)
+
+    def draw() -> Matrix:
+        partners, place = rng.choice(n, n, p=weights / weights.sum()), random_places(n, p, rng)
+        there, back = scores(partners, np.arange(n), place), scores(np.arange(n), partners, place)
+        gains = np.take_along_axis(np.diff(there) - np.diff(back), place, axis=1)
+        return np.column_stack([there[:, 0] + back[:, -1], gains]) / 2
+
+    mean, variance = mean_of_draws(draw, n_orders)
+    return mean, np.sqrt(variance)
