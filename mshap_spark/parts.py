@@ -1,6 +1,7 @@
 """The parts of a premium: the models whose prices multiply to give it.
 
-Code loops over the parts. Only `attribution.premium` depends on how many there are.
+Code loops over the parts. What depends on there being two is mSHAP's formula, the calibration of fair prices,
+and the released tables' columns.
 """
 
 from collections.abc import Collection, Iterable

@@ -25,9 +25,13 @@ class Analysis:
     config: type[AnalysisConfig]
     tables: tuple[Table, ...]
     is_optional: bool = True  # If so, it runs only when the config has its key.
-    example: str = "{}"  # The least that its key can hold.
+    example: str = "{}"  # The smallest valid YAML for its key, shown in errors.
     after: tuple[str, ...] = ()  # Every analysis that it could need. They run before it.
     needs: Callable[[Config], tuple[str, ...]] = lambda _: ()  # Those of them that it needs with this config.
+
+    def __post_init__(self) -> None:
+        # Publishing clears the rows of every table whose analysis has not run.
+        assert all(table.analysis == self.name for table in self.tables), "A table must name its analysis."
 
     @property
     def stage(self) -> "Stage":

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Vector
@@ -32,7 +32,9 @@ MOST_KNOTS = 250
 _SPARE_INTEGERS = 20  # Past each end of the sample, where a rare value of a count would be.
 
 
-def band_sample(traits: Mapping[str, FeatureTraits]) -> Measure[pd.DataFrame]:
+def band_sample(
+    traits: Mapping[str, FeatureTraits], frame: DataFrame | None = None, n_rows: int = 0
+) -> Measure[pd.DataFrame]:
     """Sample the policies from which bands and knots are chosen: their numeric features, then exposure.
 
     The input and part_shap give the same sample, so a pass over either will do.
@@ -46,13 +48,17 @@ def band_sample(traits: Mapping[str, FeatureTraits]) -> Measure[pd.DataFrame]:
     columns |= by_name("exposure")
 
     def result(rows: pa.Table) -> pd.DataFrame:
-        frame = rows.to_pandas().set_axis([*numeric, None], axis=1)
+        found = rows.to_pandas().set_axis([*numeric, None], axis=1)
         for name in numeric:
-            frame[name] = as_typed(frame[name].to_numpy(np.float64), traits[name].is_float32)
-        return frame
+            found[name] = as_typed(found[name].to_numpy(np.float64), traits[name].is_float32)
+        return found
 
     rank = F.xxhash64("policy_id", *columns.values())
-    return sample(columns, rank, SAMPLE_ROWS).then(result).known_as("band sample")
+    return sample(columns, rank, SAMPLE_ROWS, frame, n_rows).then(result).with_key("band sample")
+
+
+def band_sample_of(policies: Policies) -> Measure[pd.DataFrame]:
+    return band_sample(policies.traits, policies.frame, policies.record.n_policies)
 
 
 def bin_sums(policies: Policies, knots: Mapping[str, Vector | None]) -> Measure[dict[str, BinSums]]:
@@ -75,7 +81,7 @@ def bin_sums(policies: Policies, knots: Mapping[str, Vector | None]) -> Measure[
         return totals(lambda _: {}, by_name("exposure")).then(lambda _: {})
     columns = policies.shap_columns | policies.values(bins)
     points = ((name, None if each is None else each.tobytes()) for name, each in knots.items())
-    return totals_by_bin(of_batch, columns).then(result).known_as("bin sums", *points)
+    return totals_by_bin(of_batch, columns).then(result).with_key("bin sums", *points)
 
 
 def level_sums(policies: Policies, factors: list[Factor]) -> Measure[dict[str, LevelSums]]:

@@ -1,18 +1,17 @@
 """The data for a GLM: the book's claims, added up over the policies that share every level."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.spark.batches import vector
-from mshap_spark.spark.measures import total_by
 from mshap_spark.spark.sampling import lowest_ranks
-from mshap_spark.spark.scan import Measure
+from mshap_spark.spark.scan import GroupBy, Measure
 from mshap_spark.stats.glm import FAMILIES, Cells, saturated_deviance
 from mshap_spark.stats.outcomes import Engine, Outcome, outcome_of
 
@@ -49,37 +48,40 @@ def claim_cells(
     GLM, of fewer policies and with wider intervals.
     """
 
-    def regroup(batch: pa.RecordBatch) -> pa.Table:
+    cell_type = pa.binary(2 * len(coders))
+
+    def by_cell(batch: pa.RecordBatch) -> dict[str, Any]:
         batch = batch.filter(batch["total"].is_valid())
         codes = np.column_stack([coder(batch) for coder in coders]).astype("<u2", order="C")
-        cell = pa.Array.from_buffers(pa.binary(2 * len(coders)), len(batch), [None, pa.py_buffer(codes)])
-        hashes = pd.util.hash_pandas_object(pd.DataFrame(codes), index=False).to_numpy()
-        return pa.table({"cell": cell, "hash": hashes, "total": batch["total"], "weight": batch["weight"]})
+        cell = pa.Array.from_buffers(cell_type, len(batch), [None, pa.py_buffer(codes)])
+        return {"key": cell.cast(pa.binary())} | _terms(part, vector(batch, "total"), vector(batch, "weight"))
 
-    def of_batch(batch: pa.RecordBatch) -> pa.Table:
-        terms = _terms(part, vector(batch, "total"), vector(batch, "weight"))
-        cells = total_by(pa.table({"cell": batch["cell"], "hash": batch["hash"]} | terms), ["cell", "hash"])
-        uniform = (cells["hash"].to_numpy() + 4096.0) / (2.0**64 + 16384)
-        ranks = -np.log(uniform) / cells["policies"].to_numpy()
-        return within_limit(cells.append_column("rank", pa.array(ranks)))
+    def of_batch(cells: pa.RecordBatch) -> pa.Table:
+        uniform = (cells["hash"].to_numpy() + 2.0**63 + 4096) / (2.0**64 + 16384)
+        return within_limit(
+            pa.table(cells).append_column("rank", pa.array(-np.log(uniform) / vector(cells, "policies")))
+        )
 
     def merge(one: pa.Table, other: pa.Table) -> pa.Table:
         return within_limit(pa.concat_tables([one, other]))  # They share no cell.
 
     def within_limit(cells: pa.Table) -> pa.Table:
-        return cells if len(cells) <= most else lowest_ranks(cells, most + 1)  # One more, to show the cut.
+        """Keep one cell too many, to show the cut. Sorting is put off until a tenth more have come."""
+        return cells if len(cells) <= 1.1 * most else lowest_ranks(cells, most + 1)
 
     def result(found: pa.Table | None) -> tuple[Cells, bool]:
         if found is None:
             return Cells([np.zeros(0, "<u2")] * len(coders), *[np.zeros(0)] * len(_SUMS)), False
-        cells = lowest_ranks(found, most).combine_chunks()
-        codes = np.frombuffer(cells["cell"].chunk(0).buffers()[1], "<u2", len(cells) * len(coders))
-        sums = (cells[name].to_numpy() for name in _SUMS)
-        return Cells(list(codes.reshape(-1, len(coders)).T.copy()), *sums), len(found) > most
+        cells = lowest_ranks(found, most)
+        packed = cells["key"].combine_chunks().cast(cell_type).buffers()[1]
+        codes = np.frombuffer(packed, "<u2", len(cells) * len(coders))
+        sums = {name: cells[name].to_numpy() for name in _SUMS}
+        sums["policies"] = sums["policies"].astype(np.int64)
+        return Cells(list(codes.reshape(-1, len(coders)).T.copy()), *sums.values()), len(found) > most
 
     known = outcome(part)
     claims = {"total": F.when(known.has_rate, known.total), "weight": known.weight}
-    return Measure({**claims, **columns}, of_batch, merge, result, regroup)
+    return Measure({**claims, **columns}, of_batch, merge, result, GroupBy(by_cell, _SUMS))
 
 
 def _terms(part: str, total: Vector, weight: Vector) -> dict[str, Array]:

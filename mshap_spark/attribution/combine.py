@@ -20,7 +20,7 @@ from mshap_spark.parts import PREMIUM, premium_of, shap_column
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
-from mshap_spark.spark.batches import array_column
+from mshap_spark.spark.batches import array_column, as_batch
 from mshap_spark.spark.measures import Totals
 from mshap_spark.spark.scan import Measure, scan
 from mshap_spark.stats.experience import ratios
@@ -45,7 +45,7 @@ def combine(run: Run) -> str:
     run.write_rows(
         {
             FEATURE_IMPORTANCE: _importance(record, means, found),
-            POLICY_SAMPLE: _sample_rows(sample, allocation),
+            POLICY_SAMPLE: _sample_rows(as_batch(sample), allocation),
         }
     )
 
@@ -55,7 +55,7 @@ def combine(run: Run) -> str:
 
 
 def _measures_of_parts(run: Run) -> list[Measure[Any]]:
-    """Return the first measure that `combine` needs: unknown shifts if any, since the means use them."""
+    """Return the exposure shifts if they are still unmeasured, since the means need them. Else the means."""
     shifts, mean_by = _known_shifts(run), run.config.attribution.mean
     if positions := _unknown_shifts(run.record, shifts):
         return [exposure_shifts(positions, mean_by)]

@@ -71,7 +71,7 @@ def book_means(product: Product, mean_by: str) -> Measure[BookMeans]:
 
     shifts = (scale.shift.tobytes() for scale in product.scales.values())
     measure = totals(of_batch, by_name(*OUTCOMES, *map(shap_column, parts)))
-    return measure.then(result).known_as("book means", mean_by, *shifts)
+    return measure.then(result).with_key("book means", mean_by, *shifts)
 
 
 def exposure_shifts(positions: Mapping[str, int], mean_by: str) -> Measure[dict[str, float]]:
@@ -85,7 +85,7 @@ def exposure_shifts(positions: Mapping[str, int], mean_by: str) -> Measure[dict[
         return {part: float(sums[part][0] / (sums["weight"][0] or np.inf)) for part in positions}
 
     measure = totals(of_batch, by_name("exposure", *map(shap_column, positions)))
-    return measure.then(result).known_as("exposure shifts", mean_by, *positions.items())
+    return measure.then(result).with_key("exposure shifts", mean_by, *positions.items())
 
 
 def signed_sums(values: Matrix, weights: Vector) -> Vector:

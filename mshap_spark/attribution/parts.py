@@ -18,7 +18,7 @@ from mshap_spark.runs.stage import Stage
 from mshap_spark.spark.batches import as_batch, matrix
 from mshap_spark.spark.errors import worker_errors
 from mshap_spark.spark.measures import row_count
-from mshap_spark.spark.sampling import draw_sample, sample
+from mshap_spark.spark.sampling import sample
 from mshap_spark.spark.scan import Measure, by_name
 from mshap_spark.storage.tables import PART_SHAP
 
@@ -29,14 +29,14 @@ def parts(run: Run) -> str:
     """Write part_shap, then check a sample of what was written against each model's own predictions."""
     book, n_policies = run.book, run.record.n_policies
     policies = book.policies(book.policy_id())
-    n_tasks = tasks_for(run, by_policies=True)
+    n_tasks = tasks_for(run, cap_for_small_book=True)
     with worker_errors():
         run.write(PART_SHAP, explain_parts(book, policies.repartition(n_tasks)))
     run.require_unchanged_input()  # A file that was rewritten while it was read makes the values unreliable.
     explained = Policies.of(run)
     n_written, rows = explained.scan(row_count(), policy_sample(explained))
     run.gate([_has_every_policy(n_written, n_policies)])
-    run.gate(_rebuild_checks(book, rows))
+    run.gate(_rebuild_checks(book, as_batch(rows)))
     tasks = "1 task" if n_tasks == 1 else f"{n_tasks} tasks"
     return f"SHAP values for both models, in {tasks}"
 
@@ -44,18 +44,13 @@ def parts(run: Run) -> str:
 STAGE = Stage(parts)
 
 
-def policy_sample(policies: Policies) -> Measure[pa.RecordBatch]:
+def policy_sample(policies: Policies) -> Measure[pa.Table]:
     """Draw the rows of part_shap that are checked here, and kept in policy_sample for the charts."""
-    n_policies = policies.record.n_policies
     rank = F.xxhash64("policy_id", "exposure", *policies.record.parts)
-
-    def result(found: pa.Table) -> pa.RecordBatch:
-        if len(found) < min(SAMPLE_ROWS, n_policies):  # Many rows have the same hash.
-            found = draw_sample(policies.part_shap, rank, SAMPLE_ROWS, n_policies)
-        return as_batch(found)
-
     columns = by_name(*PART_SHAP.columns[1:])
-    return sample(columns, rank, SAMPLE_ROWS, n_policies).then(result).known_as("policy sample")
+    return sample(columns, rank, SAMPLE_ROWS, policies.frame, policies.record.n_policies).with_key(
+        "policy sample"
+    )
 
 
 def _has_every_policy(n_written: int, n_policies: int) -> Check:

@@ -1,6 +1,7 @@
 """A run's explained policies, as the later stages read and scan them."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from pyspark.sql import functions as F
 
 from mshap_spark.attribution.effects import Effects
 from mshap_spark.attribution.premium import Allocation, Product, product_of
+from mshap_spark.errors import InputError
 from mshap_spark.parts import parts_of, shap_column
 from mshap_spark.portfolio.features import FeatureTraits, feature_key, features_from_arrays
 from mshap_spark.runs.records import Record
@@ -22,7 +24,7 @@ from mshap_spark.storage.tables import PART_SHAP
 @dataclass(frozen=True)
 class Policies:
     record: Record
-    part_shap: DataFrame
+    part_shap: DataFrame  # Or another per-policy table, if only the features are read.
     scans: SharedScans = field(default_factory=SharedScans)
     ahead: Callable[[], Iterable[Measure[Any]]] = tuple
 
@@ -31,12 +33,16 @@ class Policies:
         """Return the run's own policies. Every scan of them also serves the stages that follow."""
 
         def ahead() -> list[Measure[Any]]:
-            return [measure for stage in run.later_stages for measure in stage.measures_of_parts(run)]
+            measures: list[Measure[Any]] = []
+            for stage in run.later_stages:
+                with suppress(InputError):  # That stage will raise it in its turn.
+                    measures += stage.measures_of_parts(run)
+            return measures
 
         return cls(run.record, run.read(PART_SHAP), run.scans, ahead)
 
     def scan(self, *measures: Measure[Any]) -> list[Any]:
-        """Compute measures of `frame` in one pass, or in none if an earlier pass has."""
+        """Compute measures of `frame` in one pass, reusing the results of earlier passes."""
         return self.scans.scan(self.frame, *measures, ahead=self.ahead)
 
     @cached_property

@@ -19,7 +19,7 @@ from mshap_spark.portfolio.unseen_levels import unseen_levels
 from mshap_spark.portfolio.validator import import_validator
 from mshap_spark.runs.run import Run
 from mshap_spark.spark.scan import Measure
-from mshap_spark.spark.threads import meanwhile
+from mshap_spark.spark.threads import in_background
 from mshap_spark.storage.tables import RUNS
 
 Refused = Callable[[Columns, InputPin, InputError], None]
@@ -54,7 +54,7 @@ def preflight(run: Run, refused: Refused | None = None, with_expectations: bool 
         run.book = book = book.prepared(run.background(background_run), config.attribution.seed)
     for stage in run.configured_stages:
         stage.check_portfolio(run)
-    checks += [*found.checks, *file_checks(run, pin, book), *day_checks(run, pin), *_cut_backgrounds(run)]
+    checks += [*found.checks, *file_checks(run, pin, book), *day_checks(run, pin), *_background_warnings(run)]
     checks += unseen_levels(book, found.n_policies, config.gates.max_unseen_share)
     checks += try_on_sample(book, found.n_policies, run.note)
     return Preflight(book, pin, found.n_policies, background_run, checks)
@@ -81,7 +81,7 @@ def _profiled(run: Run, pin: InputPin, refused: Refused | None, will_validate: b
     try:
         book = run.open_book(columns)
         columns = book.columns
-        with meanwhile(lambda: profile(book, run.scans, lambda: _measures_ahead(run, book))) as profiled:
+        with in_background(lambda: profile(book, run.scans, lambda: _measures_ahead(run, book))) as profiled:
             if will_validate:
                 import_validator()
         found = profiled.result()
@@ -100,7 +100,7 @@ def _measures_ahead(run: Run, book: Portfolio) -> list[Measure[Any]]:
     return [measure for stage in run.later_stages for measure in stage.measures_of_input(run, book)]
 
 
-def _cut_backgrounds(run: Run) -> Iterator[Check]:
+def _background_warnings(run: Run) -> Iterator[Check]:
     asked = run.config.attribution.background or 0
     for role, part in run.parts.items():
         if (taken := part.explainer.background_rows) < asked:

@@ -1,4 +1,4 @@
-"""mSHAP over link-scale parts, a batch at a time. Only this file depends on how many parts there are."""
+"""mSHAP over link-scale parts, a batch at a time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

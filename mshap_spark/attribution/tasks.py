@@ -10,11 +10,13 @@ _FEWEST_TASK_ROWS = 1_000
 _FEWEST_SLOW_TASK_ROWS = 20
 
 
-def tasks_for(run: Run, by_policies: bool = False) -> int:
-    """Return portfolio.partitions, or else the cluster's width. `by_policies` cuts that for a small book."""
+def tasks_for(run: Run, cap_for_small_book: bool = False) -> int:
+    """Return portfolio.partitions if it is set, or else the cluster's width."""
     if run.config.portfolio.partitions:
         return run.config.portfolio.partitions
-    return task_count(run.book, run.record.n_policies) if by_policies else cluster_width(run.lake.spark)
+    return (
+        task_count(run.book, run.record.n_policies) if cap_for_small_book else cluster_width(run.lake.spark)
+    )
 
 
 def task_count(book: Portfolio, n_rows: int) -> int:

@@ -59,7 +59,7 @@ def graph_of(config: Config) -> Graph:
 def resume_from(saved: Record | None, first: str, graph: Graph) -> tuple[Record | None, Progress]:
     """Return the record and the progress to go on from.
 
-    They are an unfinished repeat's if `first` comes after the stage at which it began, else the run's own.
+    An unfinished repeat is resumed if `first` comes after its first stage. Otherwise the saved run is used.
     """
     if saved is None:
         return None, Progress()

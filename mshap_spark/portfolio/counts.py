@@ -2,16 +2,16 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column
-from pyspark.sql import functions as F
 
 from mshap_spark.checks import Check
 from mshap_spark.errors import InputError
-from mshap_spark.spark.scan import Measure
+from mshap_spark.spark.scan import GroupBy, Measure
 
 MOST_LEVELS = 200_000  # Over all features. The driver holds them, and every task is sent them.
 
@@ -62,13 +62,13 @@ class _Repeats(NamedTuple):
 def repeated_ids(policy_id: Column) -> Measure[Check]:
     """Warn of rows that share an id. They stay: a policy may have one for each period or vehicle."""
 
-    def regroup(batch: pa.RecordBatch) -> pa.Table:
-        return pa.table({"id": batch["policy_id"].cast(pa.binary()), "hash": batch["hash"]}).drop_null()
+    def by_id(batch: pa.RecordBatch) -> dict[str, Any]:
+        ids = batch["policy_id"].drop_null().cast(pa.binary())
+        return {"key": ids, "rows": np.ones(len(ids))}
 
-    def of_batch(batch: pa.RecordBatch) -> _Repeats:
-        counts = batch["id"].value_counts()
-        repeats = counts.filter(counts.field(1).to_numpy() > 1)
-        return _Repeats(pc.sum(repeats.field(1)).as_py() or 0, pc.min(repeats.field(0)).as_py())
+    def of_batch(ids: pa.RecordBatch) -> _Repeats:
+        repeats = ids.filter(pc.greater(ids["rows"], 1))
+        return _Repeats(int(pc.sum(repeats["rows"]).as_py() or 0), pc.min(repeats["key"]).as_py())
 
     def merge(one: _Repeats, other: _Repeats) -> _Repeats:
         examples = (each.example for each in (one, other) if each.example is not None)
@@ -81,4 +81,4 @@ def repeated_ids(policy_id: Column) -> Measure[Check]:
         message = f"{found.n_rows:,} rows share their id with another, such as {example!r}. Each is priced."
         return Check("repeated_ids", found.n_rows, 0, message, blocking=False)
 
-    return Measure({"policy_id": policy_id, "hash": F.xxhash64(policy_id)}, of_batch, merge, result, regroup)
+    return Measure({"policy_id": policy_id}, of_batch, merge, result, GroupBy(by_id, ["rows"]))

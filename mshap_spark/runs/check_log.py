@@ -31,7 +31,7 @@ class CheckLog:
         self._is_saved = False
 
     def entries(self, progress: Progress) -> list[tuple[str, Check]]:
-        """Return each check with its stage. A failed gate stays for as long as it holds the run back."""
+        """Return each check with its stage. A failed gate's check is kept until its stage is rerun."""
         done = set(progress.having(StageState.DONE)) - set(self._new)
         failed = set(progress.having(StageState.FAILED)) - set(self._new)
         earlier = [

@@ -40,7 +40,7 @@ class State(BaseModel):
     background_run: str | None = None  # Whose policies give the background, if not this run's own.
     features: dict[str, FeatureTraits]  # In the order of `feature_names`.
     stages: list[str] = []  # Those done.
-    stale: list[str] = []  # Those that were done, until they or one that they stand on began again.
+    stale: list[str] = []  # Those made stale by a rerun of themselves or of a stage that they need.
     tables: list[str] = []  # Those that have rows of this run.
     raw_means: dict[str, float] = {}  # Of s', by feature.
     years: float | None = None  # Of exposure, if that is configured.

@@ -153,7 +153,7 @@ class Run:
         return self._log.has_new_checks
 
     def begin(self, stage: str, progress: Progress) -> None:
-        """Enter a stage. `progress` is the run's once that stage has begun."""
+        """Enter a stage. `progress` already marks it as begun."""
         self._log.begin(stage, self.progress, progress)
         self.stage = stage
         self.move_to(progress)

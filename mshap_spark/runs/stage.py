@@ -34,5 +34,5 @@ class Stage:
 
     # The ids of the other runs that the stage read for this record. `prune` keeps them.
     runs_used: Callable[[Record], Iterable[str | None]] = lambda _: ()
-    # Whether rerunning the named stages of a published run outdates this one, though it does not need them.
+    # Whether to rerun this stage too when the named ones are rerun, although it does not depend on them.
     is_outdated: Callable[[Record, Config, Collection[str]], bool] = lambda *_: False

@@ -3,8 +3,8 @@
     pending ── passes ──▶ done ── it, or one that it needs, begins again ──▶ stale ── passes ──▶ done
     pending or stale ── its gate fails ──▶ failed ── passes ──▶ done
 
-A stage that is killed, or that stops on an error, stays pending, stale or failed. A run is a draft until
-`publish` passes, and `publish` cannot begin while any stage is failed. A repeat of a published run is a new
+A stage that is killed, or that stops on an error, stays pending, stale or failed. No reader sees a run
+until `publish` passes, and `publish` cannot begin while any stage is failed. A repeat of a published run is a
 draft, and readers see the published run until that draft replaces it.
 """
 

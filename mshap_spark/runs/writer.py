@@ -23,16 +23,16 @@ class RunWriter:
     record: Record  # Set by the start stage, or taken from `earlier`.
 
     def __init__(self, lake: Lake, run_id: str | None, saved: Record | None, earlier: Record | None) -> None:
-        """`saved` is the run's row in `runs`. `earlier` is what this attempt continues: it, or its draft."""
+        """`saved` is the run's row in `runs`. `earlier` is the record to resume: `saved`, or its draft."""
         self.lake, self.run_id, self.earlier = lake, run_id or new_run_id(), earlier
-        # A generated id has no rows in any table yet.
-        self._untouched = set() if run_id else {table.name for table in lake.tables}
+        self._is_id_generated = run_id is None
         self.published = saved if saved and saved.status == "complete" else None
         self.has_written = False
         self.written: dict[Table, pa.Table] = {}  # The small tables just written, which need no reading back.
-        self._recorded: list[str] = []  # The tables in which an earlier attempt has rows under the same id.
+        # No unfinished attempt is on the record, so a table has rows under our id only if it has its folder.
+        self._is_first_attempt = saved is None or (self.published is not None and saved.state.draft is None)
+        self._committed: set[Table] = set()
         if earlier:
-            self._recorded = earlier.state.held if self.published else earlier.state.tables
             self.record = earlier.model_copy(deep=True)
             self.record.state.draft, self.record.format_version = None, FORMAT_VERSION
 
@@ -46,7 +46,7 @@ class RunWriter:
             self.lake.create_tables([table])
         self.written.pop(table, None)
         self._commit(table, frame)
-        self._note([table], {table: True})
+        self._record_tables([table], {table: True})
 
     def write_rows(self, rows: Mapping[Table, Rows]) -> None:
         """Replace this run's rows in small tables. An empty list removes an earlier attempt's rows."""
@@ -64,7 +64,7 @@ class RunWriter:
         written = [
             table for table, wrote in zip(rows, self.lake.each(write, list(rows)), strict=True) if wrote
         ]
-        self._note(written, {table: len(each) > 0 for table, each in rows.items()})
+        self._record_tables(written, {table: len(each) > 0 for table, each in rows.items()})
         self.written |= found
 
     def save(self) -> None:
@@ -78,15 +78,14 @@ class RunWriter:
             return
         save_record(self.lake, self.record)
         if self.published:
-            promote_draft(self.lake, self.record)
+            promote_draft(self.lake, self.record, self._is_first_attempt)
 
     def _commit(self, table: Table, frame: DataFrame) -> None:
         """Append where there is surely nothing to replace, which takes a third of the time."""
         rows_id = draft_id(self.run_id) if self.published else self.run_id
-        # Rows on the record are replaced even if their folder is gone: this attempt may be the repair.
-        is_new = table.name not in self._recorded and self.lake.is_new_to(table, rows_id)
-        is_first = is_new or table.name in self._untouched
-        self._untouched.discard(table.name)
+        is_new = self._is_id_generated or (self._is_first_attempt and self.lake.is_new_to(table, rows_id))
+        is_first = is_new and table not in self._committed
+        self._committed.add(table)
         (self.lake.add if is_first else self.lake.replace)(table, frame, rows_id)
 
     def _has_rows(self, table: Table) -> bool:
@@ -102,7 +101,7 @@ class RunWriter:
             self.save()
         self.has_written = True
 
-    def _note(self, written: Sequence[Table], has_rows: Mapping[Table, bool]) -> None:
+    def _record_tables(self, written: Sequence[Table], has_rows: Mapping[Table, bool]) -> None:
         state = self.record.state
         known = dict.fromkeys(state.tables, True) | {table.name: has for table, has in has_rows.items()}
         state.tables = sorted(name for name, has in known.items() if has)
@@ -118,7 +117,7 @@ def forget(lake: Lake, run_id: str) -> None:
     del lake.damaged[run_id]
 
 
-def promote_draft(lake: Lake, record: Record) -> None:
+def promote_draft(lake: Lake, record: Record, is_first_attempt: bool = False) -> None:
     """Move a published draft's rows under the run's own id. If this is killed, it can be repeated."""
     held = [table for table in lake.tables if table.name in record.state.held]
     if held:
@@ -127,5 +126,7 @@ def promote_draft(lake: Lake, record: Record) -> None:
         save_record(lake, record)
     # An abandoned draft may have left rows in any table.
     draft = draft_id(record.run_id)
-    used = [table for table in lake.tables if table is not RUNS and not lake.is_new_to(table, draft)]
+    used = [table for table in lake.tables if table is not RUNS]
+    if is_first_attempt:
+        used = [table for table in used if table in held or not lake.is_new_to(table, draft)]
     lake.each(lambda table: lake.delete(table, [draft]), used)

@@ -20,14 +20,15 @@ def draw_sample(rows: DataFrame, rank: Column, size: int, n_rows: int) -> pa.Tab
 
 
 def sample(
-    columns: Mapping[str, Column], rank: Column, size: int, n_rows: int | None = None
+    columns: Mapping[str, Column], rank: Column, size: int, frame: DataFrame | None = None, n_rows: int = 0
 ) -> Measure[pa.Table]:
     """Draw the same rows as `draw_sample`, as one measure of a scan.
 
-    With `n_rows`, rows whose rank is far too high are not sent to Python. If many rows have the same
-    hash, the sample may then fall short, and the caller must use `draw_sample`.
+    Pass the frame and its number of rows if that is known. Rows whose rank is far too high then stay in
+    Spark. Otherwise every task returns a whole sample of its own.
     """
-    cutoff = None if n_rows is None else _cutoff(size, n_rows)
+    cutoff = _cutoff(size, n_rows) if n_rows else None
+    named = [column.alias(name) for name, column in columns.items()]
     if cutoff is not None:
         columns = {name: F.when(rank < cutoff, column) for name, column in columns.items()}
 
@@ -38,9 +39,13 @@ def sample(
     def merge(one: pa.Table, other: pa.Table) -> pa.Table:
         return lowest_ranks(pa.concat_tables([one, other]), size)
 
-    return Measure(
-        {**columns, "rank": rank}, of_batch, merge, lambda found: found and found.drop_columns("rank")
-    )
+    def result(found: pa.Table | None) -> pa.Table:
+        if frame is not None and len(found or ()) < min(size, n_rows):  # Many rows have the same hash.
+            found = draw_sample(frame.select(*named, rank.alias("rank")), F.col("rank"), size, n_rows)
+        assert found is not None
+        return found.drop_columns("rank")
+
+    return Measure({**columns, "rank": rank}, of_batch, merge, result)
 
 
 def lowest_ranks(rows: pa.Table, size: int) -> pa.Table:

@@ -5,43 +5,47 @@ The design follows deequ: Schelter and others, "Automating Large-Scale Data Qual
 `measures.py` and `sampling.py` build the common ones.
 """
 
+import math
 import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
 from typing import Any, Generic, NamedTuple, TypeVar, cast
+from uuid import uuid4
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError
-from mshap_spark.spark.batches import as_batch
 from mshap_spark.spark.tasks import cluster_width
 
 Result = TypeVar("Result")
 Other = TypeVar("Other")
 
-_SCHEMA = "measure int, shard int, payload binary"
-_REFUSED = -1  # In place of a measure's position, when the payload is an InputError.
-_MOST_STATES = 16  # Per measure, on the driver. A wider cluster merges them on a worker.
-_SHARDS_A_TASK = 32  # A worker holds one shard of regrouped rows at a time.
-_BUFFER_ROWS = 200_000  # Regrouped rows are held back until there are this many, so that shards are not tiny.
+_FAN_IN = 8  # The most states of one measure that meet in one place. A wide cluster merges them in rounds.
+_ERROR = -1  # In place of a measure's position, when the state is an InputError.
+
+
+class GroupBy(NamedTuple):
+    """Sums by a key that can have as many values as the book has rows. Spark adds them up, not Python."""
+
+    rows: Callable[[pa.RecordBatch], Mapping[str, Any]]  # Returns `key`, as bytes, and each of the sums.
+    sums: Sequence[str]
 
 
 @dataclass(frozen=True)
 class Measure(Generic[Result]):
-    """`of_batch`, `merge` and `regroup` run on the workers. `result` runs on the driver."""
+    """`of_batch`, `merge` and `group_by` run on the workers. `result` runs on the driver."""
 
-    columns: Mapping[str, Column] | None  # By the names that a batch gets. None is all of the frame's.
+    columns: Mapping[str, Column] | None  # Name in a batch → expression. None means all the frame's.
     of_batch: Callable[[pa.RecordBatch], Any]
     merge: Callable[[Any, Any], Any]
     result: Callable[[Any], Result]  # From the merged state, which is None if there were no rows.
-    # For a measure that must see equal keys together, such as a count of repeated ids. It turns a batch into
-    # rows with an integer column `hash`, and `of_batch` then gets all the rows of a hash in one batch.
-    regroup: Callable[[pa.RecordBatch], pa.Table] | None = None
+    # With this, `of_batch` sees each key once, with its totals and a 64-bit `hash`, in place of the rows.
+    group_by: GroupBy | None = None
     key: Hashable = None  # Measures with equal keys have equal states. See `SharedScans`.
 
     def then(self, convert: Callable[[Result], Other]) -> "Measure[Other]":
@@ -49,7 +53,8 @@ class Measure(Generic[Result]):
         changed: dict[str, Any] = {"result": lambda state: convert(self.result(state))}
         return cast("Measure[Other]", replace(self, **changed))
 
-    def known_as(self, *key: Hashable) -> "Measure[Result]":
+    def with_key(self, *key: Hashable) -> "Measure[Result]":
+        """Let stages share this measure. The key must hold every setting that its state depends on."""
         return replace(self, key=key)
 
 
@@ -96,112 +101,128 @@ class SharedScans:
         return [keyed[key].result(states[key]) for key in keys]
 
 
-class _Task(NamedTuple):
+class _WorkerMeasure(NamedTuple):
     """What a worker needs of a measure. Spark's columns cannot be pickled."""
 
     names: list[str]
     positions: list[int]
     of_batch: Callable[[pa.RecordBatch], Any]
     merge: Callable[[Any, Any], Any]
-    regroup: Callable[[pa.RecordBatch], pa.Table] | None
+    group_by: GroupBy | None
 
     def add(self, so_far: Any, state: Any) -> Any:
         return state if so_far is None else self.merge(so_far, state)
 
 
 def _states(frame: DataFrame, measures: Sequence[Measure[Any]], n_tasks: int | None) -> list[Any]:
-    rows, tasks = _selected(frame, measures)
+    """Return each measure's merged state.
+
+    Between the steps, a row is either one pickled state or, for a `group_by`, one key with its sums.
+    """
+    rows, sent = _selected(frame, measures)
     width = cluster_width(frame.sparkSession)
+    sums = [f"sum{j}" for j in range(max(len(each.group_by.sums) if each.group_by else 0 for each in sent))]
     rows = rows.repartition(n_tasks) if n_tasks else rows.coalesce(width)
-    states = rows.mapInArrow(partial(_measure_rows, tasks, width * _SHARDS_A_TASK), _SCHEMA)
-    if any(task.regroup for task in tasks):
-        shards = states.repartition(width, "measure", "shard").sortWithinPartitions("measure", "shard")
-        states = shards.mapInArrow(partial(_measure_shards, tasks), _SCHEMA)
-    if max(width, n_tasks or 0) > _MOST_STATES:
-        states = states.repartition(1).mapInArrow(partial(_merge_states, tasks), _SCHEMA)
-    merged = _merged(tasks, _unpacked(states.toArrow().to_batches()))
-    if _REFUSED in merged:
-        raise merged[_REFUSED]
-    return [merged.get(k) for k in range(len(tasks))]
+    states = rows.mapInArrow(partial(_measure_rows, sent, sums), _schema(sums))
+    if sums:
+        totals = states.groupBy("measure", "is_state", "key").agg(*(F.sum(name).alias(name) for name in sums))
+        hashed = totals.withColumn("hash", F.xxhash64("key"))
+        states = hashed.mapInArrow(partial(_merge_rows, sent), _schema([]))
+    n_states = width if sums else n_tasks or width
+    while n_states > _FAN_IN:
+        n_states = math.ceil(n_states / _FAN_IN)
+        states = states.repartition(n_states).mapInArrow(partial(_merge_rows, sent), _schema([]))
+    merged = _merged(sent, states.toArrow().to_batches())
+    if _ERROR in merged:
+        raise merged[_ERROR]
+    return [merged.get(k) for k in range(len(sent))]
 
 
-def _selected(frame: DataFrame, measures: Sequence[Measure[Any]]) -> tuple[DataFrame, list[_Task]]:
+def _selected(frame: DataFrame, measures: Sequence[Measure[Any]]) -> tuple[DataFrame, list[_WorkerMeasure]]:
     """Select every measure's columns. One that several measures need is sent to Python only once."""
     selected: dict[tuple[str, str], tuple[int, Column]] = {}
-    tasks = []
+    sent = []
     for measure in measures:
         columns = by_name(*frame.columns) if measure.columns is None else measure.columns
         positions = [
             selected.setdefault((name, str(column)), (len(selected), column))[0]
             for name, column in columns.items()
         ]
-        tasks.append(_Task(list(columns), positions, measure.of_batch, measure.merge, measure.regroup))
-    return frame.select(*(column.alias(f"_{j}") for j, column in selected.values())), tasks
+        sent.append(
+            _WorkerMeasure(list(columns), positions, measure.of_batch, measure.merge, measure.group_by)
+        )
+    return frame.select(*(column.alias(f"_{j}") for j, column in selected.values())), sent
+
+
+def _schema(sums: list[str]) -> str:
+    return ", ".join(["measure int, is_state boolean, key binary", *(f"{name} double" for name in sums)])
 
 
 def _measure_rows(
-    tasks: list[_Task], n_shards: int, batches: Iterable[pa.RecordBatch]
+    measures: list[_WorkerMeasure], sums: list[str], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    """Yield each measure's state over one partition or, for a regrouped measure, its rows by shard."""
+    """Yield each measure's state over one partition or, for a `group_by`, its keys and sums."""
     states: dict[int, Any] = {}
-    buffers: dict[int, list[pa.Table]] = {k: [] for k, task in enumerate(tasks) if task.regroup}
     try:
         for batch in filter(len, batches):
-            for k, task in enumerate(tasks):
-                own = batch.select(task.positions).rename_columns(task.names)
-                if task.regroup is None:
-                    states[k] = task.add(states.get(k), task.of_batch(own))
-                    continue
-                buffers[k].append(task.regroup(own))
-                if sum(map(len, buffers[k])) >= _BUFFER_ROWS:
-                    yield _in_shards(k, buffers[k], n_shards)
-                    buffers[k] = []
+            for k, measure in enumerate(measures):
+                own = batch.select(measure.positions).rename_columns(measure.names)
+                if measure.group_by:
+                    found = measure.group_by.rows(own)
+                    yield _as_rows(
+                        np.full(len(found["key"]), k),
+                        False,
+                        found["key"],
+                        [found[name] for name in measure.group_by.sums],
+                        sums,
+                    )
+                else:
+                    states[k] = measure.add(states.get(k), measure.of_batch(own))
     except InputError as error:  # Sent as a value, so that the driver can raise it as it is.
-        states = {_REFUSED: error}
-    yield from (_in_shards(k, tables, n_shards) for k, tables in buffers.items() if tables)
-    yield _packed((k, 0, state) for k, state in states.items())
+        states = {_ERROR: error}
+    yield _pickled(states, sums)
 
 
-def _in_shards(measure: int, tables: list[pa.Table], n_shards: int) -> pa.RecordBatch:
-    rows = pa.concat_tables(tables).combine_chunks()
-    shards = (rows["hash"].to_numpy() % n_shards).astype(np.int32)
-    order = np.argsort(shards, kind="stable")
-    found, starts = np.unique(shards[order], return_index=True)
-    pieces = zip(found, np.split(order, starts[1:]), strict=False)
-    return _packed((measure, shard, rows.take(places)) for shard, places in pieces)
+def _merge_rows(
+    measures: list[_WorkerMeasure], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    yield _pickled(_merged(measures, batches), [])
 
 
-def _measure_shards(tasks: list[_Task], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Turn each shard of regrouped rows into a state. The input is sorted by measure and shard."""
-
-    def states() -> Iterator[tuple[int, int, Any]]:
-        for (k, shard), items in groupby(_unpacked(batches), lambda item: item[:2]):
-            if k == _REFUSED or tasks[k].regroup is None:
-                yield from items
-            else:
-                yield k, shard, tasks[k].of_batch(as_batch(pa.concat_tables(item[2] for item in items)))
-
-    yield _packed((k, 0, state) for k, state in _merged(tasks, states()).items())
-
-
-def _merge_states(tasks: list[_Task], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    yield _packed((k, 0, state) for k, state in _merged(tasks, _unpacked(batches)).items())
-
-
-def _merged(tasks: list[_Task], states: Iterable[tuple[int, int, Any]]) -> dict[int, Any]:
+def _merged(measures: list[_WorkerMeasure], batches: Iterable[pa.RecordBatch]) -> dict[int, Any]:
     merged: dict[int, Any] = {}
-    for k, _, state in states:
-        merged[k] = state if k == _REFUSED else tasks[k].add(merged.get(k), state)
+    for batch in batches:
+        for k, state in _states_in(measures, batch):
+            merged[k] = state if k == _ERROR else measures[k].add(merged.get(k), state)
     return merged
 
 
-def _packed(items: Iterable[tuple[int, int, Any]]) -> pa.RecordBatch:
-    schema = pa.schema({"measure": pa.int32(), "shard": pa.int32(), "payload": pa.binary()})
-    rows = [{"measure": k, "shard": shard, "payload": pickle.dumps(value)} for k, shard, value in items]
-    return pa.RecordBatch.from_pylist(rows, schema)
+def _states_in(measures: list[_WorkerMeasure], batch: pa.RecordBatch) -> Iterator[tuple[int, Any]]:
+    pickled, keyed = batch.filter(batch["is_state"]), batch.filter(pc.invert(batch["is_state"]))
+    for k, state in zip(pickled["measure"].to_pylist(), pickled["key"], strict=True):
+        yield k, pickle.loads(state.as_buffer())[0]
+    for k in keyed["measure"].unique().to_pylist():
+        own, group_by = keyed.filter(pc.equal(keyed["measure"], k)), measures[k].group_by
+        assert group_by is not None
+        totals = {name: own[f"sum{j}"] for j, name in enumerate(group_by.sums)}
+        yield k, measures[k].of_batch(pa.record_batch({"key": own["key"], "hash": own["hash"]} | totals))
 
 
-def _unpacked(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, int, Any]]:
-    for batch in batches:
-        for k, shard, payload in zip(*batch.columns, strict=True):
-            yield k.as_py(), shard.as_py(), pickle.loads(payload.as_buffer())
+def _pickled(states: Mapping[int, Any], sums: list[str]) -> pa.RecordBatch:
+    # The random id keeps two tasks' equal states apart when Spark groups by key.
+    keys = pa.array([pickle.dumps((state, uuid4().bytes)) for state in states.values()], pa.binary())
+    return _as_rows(list(states), True, keys, [], sums)
+
+
+def _as_rows(
+    measures: Any, is_state: bool, keys: pa.Array, values: list[Any], sums: list[str]
+) -> pa.RecordBatch:
+    padded = [*values, *[pa.nulls(len(keys))] * (len(sums) - len(values))]
+    columns = {
+        "measure": pa.array(measures, pa.int32()),
+        "is_state": pa.repeat(is_state, len(keys)),
+        "key": keys,
+    }
+    return pa.record_batch(
+        columns | {name: pa.array(each).cast(pa.float64()) for name, each in zip(sums, padded, strict=True)}
+    )

@@ -9,7 +9,7 @@ Result = TypeVar("Result")
 
 
 @contextmanager
-def meanwhile(work: Callable[[], Result]) -> Iterator[Future[Result]]:
+def in_background(work: Callable[[], Result]) -> Iterator[Future[Result]]:
     """Run `work` in a thread during the block. Leaving the block waits for it, even after an error."""
     with ThreadPoolExecutor(1) as thread:
         yield thread.submit(work)

@@ -6,15 +6,9 @@ from urllib.parse import unquote
 
 def lacks_partition(table: Path, run_id: str) -> bool:
     """Say whether no file was ever written for a run. False if the files are not kept in a folder per run."""
-    folders = [
-        unquote(entry.name).casefold()
-        for entry in table.iterdir()
-        if entry.is_dir() and entry.name != "_delta_log"
-    ]
     # Folded, since a file system may not tell letter case apart.
-    return all(
-        name.partition("=")[0] == "run_id" and name != f"run_id={run_id}".casefold() for name in folders
-    )
+    names = [unquote(entry.name).casefold() for entry in table.iterdir() if entry.name != "_delta_log"]
+    return all(name.partition("=")[0] == "run_id" and name != f"run_id={run_id}".casefold() for name in names)
 
 
 def latest_version(table: Path) -> int:

@@ -32,8 +32,11 @@ def sum_of(column):
     return measure.then(lambda found: found["sum"][0])
 
 
-@pytest.mark.parametrize("n_tasks", [None, 17], ids=["merged on the driver", "merged on a worker"])
-def test_each_measure_gives_pandas_answer(spark, n_tasks):
+@pytest.mark.parametrize("n_tasks", [None, 9], ids=["merged on the driver", "merged on a worker"])
+def test_each_measure_gives_pandas_answer(spark, n_tasks, monkeypatch):
+    if n_tasks:
+        monkeypatch.setattr("mshap_spark.spark.scan.cluster_width", lambda _: n_tasks)
+
     def by_level(batch):
         return pa.table({"level": batch["level"], "total": batch["x"], "least": batch["x"]})
 
@@ -61,6 +64,18 @@ def test_each_measure_gives_pandas_answer(spark, n_tasks):
     assert drawn["x"].to_pylist() == list(ROWS.sort_values("order").x[:50])
 
 
+def test_equal_states_from_two_tasks_both_count(spark):
+    rows = spark.range(0, 4, 1, 2).select(F.lit("a").alias("id"))
+    count, repeats = scan(rows, row_count("id"), repeated_ids(F.col("id")))
+    assert (count, repeats.value) == (4, 4)
+
+
+def test_a_sample_is_whole_though_most_hashes_are_equal(spark):
+    rows = spark.range(5_000).select("id", F.xxhash64(F.col("id") % 2).alias("hash"))
+    [drawn] = scan(rows, sample(by_name("id"), F.col("hash"), 50, rows, 5_000))
+    assert (len(drawn), len(set(drawn["id"].to_numpy() % 2))) == (50, 1)
+
+
 def test_no_rows_give_empty_results(spark):
     rows = frame_of(spark).where("x > 100")
     count, sums, repeats = scan(rows, row_count("x"), totals(lambda _: {"a": 1}), repeated_ids(F.col("id")))
@@ -76,6 +91,6 @@ def test_a_workers_refusal_is_raised_whole(spark):
 
 
 def test_an_announced_measure_needs_no_pass_of_its_own(spark):
-    scans, later = SharedScans(), sum_of(F.col("x")).known_as("sum of x")
+    scans, later = SharedScans(), sum_of(F.col("x")).with_key("sum of x")
     assert scans.scan(frame_of(spark), row_count("x"), ahead=lambda: [later]) == [3_000]
     assert scans.scan(None, later) == [pytest.approx(ROWS.x.sum())]  # With no frame, a pass would fail.

@@ -14,5 +14,8 @@ def test_a_run_with_rows_is_never_taken_for_a_new_one(tmp_path):
     assert not any(lacks_partition(tmp_path, run_id) for run_id in [*ids, "w2"])
     assert lacks_partition(tmp_path, "week 2")
     assert latest_version(tmp_path) == DeltaTable(tmp_path).version() == 3
-    (tmp_path / "Xy").mkdir()  # As when column mapping is turned on: any run's files may be in it.
-    assert not lacks_partition(tmp_path, "week 2")
+
+
+def test_files_outside_the_runs_folders_may_be_any_runs(tmp_path):
+    write_deltalake(tmp_path, pa.table({"run_id": ["week 1"], "x": [1]}))  # A copy with no partitions.
+    assert not lacks_partition(tmp_path, "week 1")

@@ -192,7 +192,7 @@ def test_a_value_that_a_worker_refuses_is_bad_input_not_a_stack_trace(spark, tmp
             part.shap_values(batch.assign(age="old", power=1, value=1))
             yield batch
 
-    rows = map_in_pandas(spark.range(1), explain, "id long")
+    rows = map_in_pandas(spark.range(0, 1, 1, 1), explain, "id long")
     with (
         pytest.raises(InputError, match=r"^The model takes 'age' as a number.*`levels`\.$"),
         worker_errors(),

@@ -18,7 +18,7 @@ from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.bin_sums import (
     MOST_KNOTS,
-    band_sample,
+    band_sample_of,
     bin_sums,
     few_values,
     knots_for,
@@ -54,7 +54,7 @@ def choose_bins(policies: Policies, settings: RelativitiesConfig) -> Binning:
     """Choose the bands and the bins of the rated features, from the settings and a sample."""
     features = rated_features(settings, policies.traits)
     numeric = [name for name in features if not policies.traits[name].is_categorical]
-    sample = policies.scan(band_sample(policies.traits))[0] if numeric else pd.DataFrame()
+    sample = policies.scan(band_sample_of(policies))[0] if numeric else pd.DataFrame()
     edges = {name: _edges(name, sample, settings) for name in numeric}
     values = {name: sample[name].dropna().to_numpy() for name in numeric}
     return Binning(edges, dict.fromkeys(features) | _knots(policies, values, edges))

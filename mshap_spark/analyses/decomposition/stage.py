@@ -102,7 +102,7 @@ def _measure(
 def _sums_by_part(run: Run, policies: Policies, measure: Components) -> dict[str, pd.DataFrame]:
     raw = (each.alias(f"raw{j}") for j, each in enumerate(features_from_arrays(run.book.traits)))
     rows = policies.part_shap.select("exposure", *raw, *map(policies.value, measure.coders))
-    [totals] = scan(rows, totals_by(measure, list(KEYS)), n_tasks=tasks_for(run, by_policies=True))
+    [totals] = scan(rows, totals_by(measure, list(KEYS)), n_tasks=tasks_for(run, cap_for_small_book=True))
     return dict(list(totals.groupby("part")))
 
 

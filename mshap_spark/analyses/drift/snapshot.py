@@ -79,4 +79,4 @@ def distributions(policies: Policies, mean_by: str) -> Measure[SparseTotals]:
         for j, column in enumerate((contributions / abs(effects.start(PREMIUM) or 1)).T):
             yield f"feature {j}", *histogram(column)
 
-    return sparse_totals(of_batch, policies.shap_columns).known_as("distributions", mean_by)
+    return sparse_totals(of_batch, policies.shap_columns).with_key("distributions", mean_by)

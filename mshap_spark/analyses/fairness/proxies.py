@@ -44,6 +44,7 @@ class Proxies:
         Both frames have `policy_id` and a column for each feature.
         """
         protected = [factor.name for factor in groups.factors if factor.name in policies.traits]
+        # Not the user's bands and groups, which could hide a proxy by merging its levels.
         levels = structure(policies, RelativitiesConfig(exclude=protected))
         if not levels:
             return cls(policies, groups, pd.DataFrame(columns=[*_KEYS, "policies"]))
@@ -70,7 +71,7 @@ class Proxies:
 
 
 def _coder(sums: LevelSums) -> Coder:
-    """Split the bands further. A whole band would average away a number that is a code, such as a job's."""
+    """Split the bands finely. A numeric code, such as an occupation's, would vanish in a band's mean."""
     return replace(sums.coder, codes=split_levels(sums.codes, sums.by_bin.sums["policies"].to_numpy()))
 
 

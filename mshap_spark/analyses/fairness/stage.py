@@ -34,16 +34,16 @@ def fairness(run: Run) -> str:
     settings, book = run.config.section(FairnessConfig), run.book
     factors, values = zip(*protected_groups(book, settings), strict=True)
     groups = Groups(list(factors), str(run.record.mean_by))
-    policies = book.policies(book.policy_id(), *(each.alias(group_key(k)) for k, each in enumerate(values)))
+    portfolio = book.policies(book.policy_id(), *(each.alias(group_key(k)) for k, each in enumerate(values)))
     pricing = Pricing(_averager(run, settings), book.features, groups)
-    n_tasks = tasks_for(run, by_policies=True)
-    sums = pricing.sums(policies, n_tasks)
+    n_tasks = tasks_for(run, cap_for_small_book=True)
+    sums = pricing.sums(portfolio, n_tasks)
     found = calibrate(sums)
     run.gate([checks.can_calibrate(found)])
-    run.write(FAIR_PRICES, pricing.calibrated(policies.repartition(n_tasks), found))
+    run.write(FAIR_PRICES, pricing.calibrated(portfolio.repartition(n_tasks), found))
 
-    explained = Policies.of(run)
-    proxies = Proxies.measured(explained, groups, policies, explained.frame)
+    policies = Policies.of(run)
+    proxies = Proxies.measured(policies, groups, portfolio, policies.frame)
     run.require_unchanged_input()
     run.gate(checks.of_written_prices(run, _weight(run), proxies.counts))
 

@@ -7,7 +7,7 @@ import numpy as np
 from mshap_spark.arrays import Array, Matrix, Vector
 
 _NOISE = 1e-12  # A variance this far below the contributions' mean square is rounding.
-_FEWEST_POLICIES = 100  # In a mean. Each one's own interactions then give it a correlation of at most 0.1.
+_FEWEST_POLICIES = 100  # In a bin, so that one policy's own interactions barely move the bin's mean.
 
 
 class Calibration(NamedTuple):
@@ -20,7 +20,7 @@ def calibration(totals: Vector, fair_totals: Vector) -> Calibration:
     """Return the factors that bring the fair totals to the book's, with NaN where no positive one does.
 
     Both vectors hold the premium, frequency and severity. c is the ratio of the premiums. Each part gets the
-    ratio of its own totals, times the square root of what their product lacks of c.
+    ratio r of its own totals, times √(c / (r_frequency · r_severity)), so that the two multiply to c.
     """
     with np.errstate(all="ignore"):
         ratios = totals / fair_totals

@@ -22,12 +22,13 @@ from mshap_spark.analyses.relativities.tables import (
     RELATIVITY_CURVES,
     RELATIVITY_SPREAD,
 )
-from mshap_spark.attribution.bin_sums import band_sample, bin_sums
+from mshap_spark.attribution.bin_sums import band_sample, band_sample_of, bin_sums
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.checks import Check
 from mshap_spark.display.blocks import plural
 from mshap_spark.errors import InputError, raise_all
 from mshap_spark.parts import PREMIUM
+from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.records import require_record
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
@@ -117,6 +118,11 @@ def _check_portfolio(run: Run) -> None:
     raise_all(early_problems(run.config.section(RelativitiesConfig), run.book.traits, run.book.level_counts))
 
 
+def _measures_of_input(_: Run, book: Portfolio) -> list[Measure[Any]]:
+    """The rows are not yet counted, so each task returns a whole sample. For a wide book that is too much."""
+    return [band_sample(book.traits)] if len(book.features) <= 100 else []
+
+
 def _measures_of_parts(run: Run) -> list[Measure[Any]]:
     """Return what an earlier pass over part_shap can already compute for this stage.
 
@@ -124,7 +130,7 @@ def _measures_of_parts(run: Run) -> list[Measure[Any]]:
     """
     settings = run.config.section(RelativitiesConfig)
     policies = Policies.of(run)
-    if not run.scans.has(sample := band_sample(policies.traits)):
+    if not run.scans.has(sample := band_sample_of(policies)):
         return [sample]
     is_settled = policies.effects.is_log(PREMIUM) or run.progress.is_done("combine")
     if not is_settled or settings.surrogate_groups or any(feature_problems(settings, policies.traits)):
@@ -143,7 +149,7 @@ STAGE = Stage(
     relativities,
     check_settings=_check_settings,
     check_portfolio=_check_portfolio,
-    measures_of_input=lambda _, book: [band_sample(book.traits)],
+    measures_of_input=_measures_of_input,
     measures_of_parts=_measures_of_parts,
     metrics=_metrics,
     runs_used=lambda record: settings_used(record).compare_runs,

@@ -5,7 +5,6 @@ block. So any policy may be any other's partner, no worker holds the book, and p
 """
 
 import math
-from functools import partial
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -14,7 +13,7 @@ from pyspark.sql import functions as F
 from mshap_spark.analyses.xper.values import Solver, features_of
 from mshap_spark.portfolio.features import feature_key
 from mshap_spark.spark.batches import array_column
-from mshap_spark.spark.errors import apply_in_arrow
+from mshap_spark.spark.errors import sending_refusals
 from mshap_spark.spark.sampling import numbered_copies
 from mshap_spark.stats.alignment import widen
 
@@ -37,9 +36,10 @@ def with_values(rows: DataFrame, solver: Solver, n_policies: int, n_tasks: int) 
     )
     schema = ", ".join([*(f"{name} {kind}" for name, kind in rows.dtypes), _ADDED])
     blocks = assigned.repartition(min(n_blocks, 4 * n_tasks), "block").groupBy("block")
-    return apply_in_arrow(blocks, partial(_solve_block, solver), schema)
+    return blocks.applyInArrow(lambda block: _solve_block(solver, block), schema)
 
 
+@sending_refusals()
 def _solve_block(solver: Solver, block: pa.Table) -> pa.Table:
     number = block["block"][0].as_py()
     order = ["rank", *block.column_names[:-2]]

@@ -6,5 +6,6 @@ DEAR_POLICIES = Table(
     (RUN_ID, Field("above", "double", "The limit"), Field("n_dear", "bigint", "Policies above it")),
     analysis="dear",
     on_demand=True,
+    since=2,
 )
 TABLES = (DEAR_POLICIES,)
