@@ -166,7 +166,7 @@ def given(
 
 
 def rated(policies, *others, **settings):
-    """Give the stage's tables by name, its base rates by part, and its warnings."""
+    """Return the stage's tables by name, its base rates by part, and its warnings."""
     rating = rate(policies, list(others), *[RelativitiesConfig(**settings)] * 2)
     tables = {table.name: rows for table, rows in rating.rows.items()}
     tables["base_rates"] = pd.DataFrame(rating.base_rates).set_index("part")

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xgboost
-import yaml
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import GammaRegressor
 from sklearn.pipeline import make_pipeline
@@ -16,8 +15,10 @@ from sklearn.preprocessing import OneHotEncoder
 
 from mshap_spark.analyses.registry import load_config, open_lake
 from mshap_spark.models import transformed
+from mshap_spark.pipeline.plan import all_stages
 from mshap_spark.runs.prune import verdicts
 from mshap_spark.runs.records import find_record, save_record
+from tests.analyses.project import CORE, Project
 from tests.motor import command, read_table, succeed
 
 pytestmark = pytest.mark.slow
@@ -57,49 +58,46 @@ def train(book):
     return frequency, GammaRegressor(alpha=0).fit(claimed[[VALUE]], claimed.amount / claimed.claims)
 
 
-class Weeks:
+def sources(week):
+    """The last week has the book of the week before, and a new frequency model."""
+    roles = {"id": "id", "exposure": "exposure", "claim_count": "claims", "claim_amount": "amount"}
+    model = "raised frequency" if week == "w4" else "first frequency"
+    return {
+        "portfolio": {"path": f"{min(week, 'w3')}.parquet", **roles},
+        "frequency": {"model": model, "exposure_as": "weight"},
+    }
+
+
+class Weeks(Project):
+    """Its config is the last week's."""
+
     def __init__(self, folder, registry):
-        self.folder, self.registry, self.output = folder, registry, folder / "out"
+        super().__init__(
+            folder,
+            registry,
+            name="weekly",
+            **sources("w4"),
+            severity={"model": "first severity"},
+            relativities={"glm": False},
+            drift={"approved_run": "w1"},
+        )
         self.books = {"w1": draw(1), "w2": draw(2), "w3": draw(3, young=0.5, rare="moon")}
         history = draw(0, n=30_000)
         first = train(history)
-        raised = (
-            train(history.assign(claims=history.claims * np.where(history[AREA] == "west", 1.3, 1)))[0],
-            first[1],
-        )
-        self.books["w4"] = self.books["w3"]
-        self.models = {"w1": first, "w2": first, "w3": first, "w4": raised}
+        raised, _ = train(history.assign(claims=history.claims * np.where(history[AREA] == "west", 1.3, 1)))
+        files = {"first frequency": first[0], "first severity": first[1], "raised frequency": raised}
+        for name, model in files.items():
+            joblib.dump(model, folder / name)
         self.said = {}
         for week, book in self.books.items():
-            if week != "w4":
-                as_saved = book.assign(**{VALUE: [Decimal(f"{value:.1f}") for value in book[VALUE]]})
-                if week == "w3":  # Null with no claim, as a join leaves it, and for some claims too.
-                    as_saved["amount"] = book.amount.where((book.claims > 0) & (book.index % 5 > 0))
-                as_saved.to_parquet(folder / f"{week}.parquet")
-            name = "raised" if week == "w4" else "first"
-            for role, model in zip(["frequency", "severity"], self.models[week], strict=True):
-                if not (path := folder / f"{name if role == 'frequency' else 'first'} {role}").exists():
-                    joblib.dump(model, path)
-            self.said[week] = succeed("run", self.config(week), "--run-id", week).out
-
-    def config(self, week, **drift):
-        roles = {"id": "id", "exposure": "exposure", "claim_count": "claims", "claim_amount": "amount"}
-        settings = {
-            "name": "weekly",
-            "portfolio": {"path": f"{min(week, 'w3')}.parquet", **roles},
-            "frequency": {
-                "model": f"{'raised' if week == 'w4' else 'first'} frequency",
-                "exposure_as": "weight",
-            },
-            "severity": {"model": "first severity"},
-            "output": {"path": "out"},
-            "mlflow": {"tracking_uri": self.registry.uri},
-            "report": {"log": False},
-            "relativities": {"glm": False},
-            "drift": {"approved_run": "w1" if week == "w4" else None} | drift,
-        }
-        (self.folder / "config.yml").write_text(yaml.safe_dump(settings))
-        return self.folder / "config.yml"
+            as_saved = book.assign(**{VALUE: [Decimal(f"{value:.1f}") for value in book[VALUE]]})
+            if week == "w3":  # Null with no claim, as a join leaves it, and for some claims too.
+                as_saved["amount"] = book.amount.where((book.claims > 0) & (book.index % 5 > 0))
+            as_saved.to_parquet(folder / f"{week}.parquet")
+            self.said[week] = succeed("run", self.config(**sources(week), drift={}), "--run-id", week).out
+        self.said["w4"] = succeed("run", self.config(), "--run-id", "w4").out
+        self.books["w4"] = self.books["w3"]
+        self.models = {"w1": first, "w2": first, "w3": first, "w4": (raised, first[1])}
 
     def premium(self, models, book):
         frequency, severity = self.models[models]
@@ -108,7 +106,7 @@ class Weeks:
         )
 
     def drift(self, week, against="previous"):
-        rows = read_table(self.output, "drift", week)
+        rows = self.table("drift", week)
         return rows[rows.against == against]
 
 
@@ -126,7 +124,7 @@ def steps(rows, metric):
 
 
 def test_awkward_names_decimals_booleans_and_long_ids_are_priced_as_they_are(weeks):
-    rows = read_table(weeks.output, "attributions", "w1").set_index("policy_id")
+    rows = weeks.table("attributions", "w1").set_index("policy_id")
     np.testing.assert_allclose(
         rows.premium[weeks.books["w1"].id.astype(str)], weeks.premium("w1", "w1"), rtol=1e-5
     )
@@ -222,28 +220,42 @@ def test_every_bridge_adds_up_to_the_change_in_the_recorded_means(weeks, week, a
 
 
 def test_alerts_show_in_the_summary_and_in_mlflow(weeks):
-    logged = weeks.registry.client.get_run(read_table(weeks.output, "runs", "w4").mlflow_run_id[0]).data
-    assert logged.metrics["drift_alerts"] == read_table(weeks.output, "drift", "w4").alert.sum()
+    logged = weeks.registry.client.get_run(weeks.table("runs", "w4").mlflow_run_id[0]).data
+    assert logged.metrics["drift_alerts"] == weeks.table("drift", "w4").alert.sum()
     for text in weeks.said["w4"], logged.tags["mshap_drift_alerts"]:
         assert f"The premium relativity of {AREA!r} at 'west' moved +" in text
     assert f"on the previous run: {AREA} rates +" in weeks.said["w4"]
 
 
-def test_alerts_can_fail_the_job_and_a_lost_model_is_worked_around(weeks):
-    (weeks.folder / "first frequency").unlink()
-    outcome = command("run", weeks.config("w4", fail_on_alert=True), "--stages", "drift")
-    assert (outcome.status, read_table(weeks.output, "runs", "w4").status[0]) == (3, "complete")
-    assert "The mix of 'age'" in outcome.err
-    assert read_table(weeks.output, "runs", "w4").error[0].startswith("A repeat failed")
-    # With the earlier model gone, the step between is today's model on the earlier book.
-    rows = weeks.drift("w4~draft", "approved")
+@pytest.fixture(scope="module")
+def failed(weeks, tmp_path_factory):
+    """A copy in which an alert has failed a repeat of w4's drift, made with the earlier model gone."""
+    own, model = weeks.copy(tmp_path_factory.mktemp("failed")), weeks.folder / "first frequency"
+    hidden = model.rename(weeks.folder / "hidden")
+    try:
+        own.outcome = own.attempt("w4", "drift", drift={"approved_run": "w1", "fail_on_alert": True})
+    finally:
+        hidden.rename(model)
+    return own
+
+
+def test_alerts_can_fail_the_job_and_the_published_run_stands(failed):
+    record = failed.table("runs", "w4").iloc[0]
+    assert (failed.outcome.status, record.status) == (3, "complete")
+    assert "The mix of 'age'" in failed.outcome.err
+    assert record.error.startswith("A repeat failed")
+
+
+def test_with_the_earlier_model_gone_the_step_between_is_todays_model_on_the_earlier_book(weeks, failed):
+    rows = failed.drift("w4~draft", "approved")
     old, between, new = (weeks.premium(*pair).mean() for pair in (("w1", "w1"), ("w4", "w1"), ("w4", "w4")))
     found = steps(rows, "bridge_model").sum(), steps(rows, "bridge_mix").sum()
     assert found == pytest.approx((between - old, new - between), rel=1e-4)
 
 
-def test_prune_drops_only_old_policies(weeks):
-    config, kept = weeks.config("w4"), ["relativities", "drift", "feature_importance", "validation_log"]
+def test_prune_drops_only_old_policies_and_a_repeat_keeps_what_was_measured_against_them(failed, tmp_path):
+    weeks = failed.copy(tmp_path)
+    config, kept = weeks.config(), ["relativities", "drift", "feature_importance", "validation_log"]
     before = {name: len(read_table(weeks.output, name)) for name in [*kept, "part_shap"]}
     assert succeed("prune", config, "--keep", "1", "--dry-run").out.count("would be dropped") == 2
     assert len(read_table(weeks.output, "part_shap")) == before.pop("part_shap")
@@ -256,22 +268,17 @@ def test_prune_drops_only_old_policies(weeks):
     assert sorted(runs.run_id[runs.pruned_at.notna()]) == ["w2", "w3"]
     for arguments in ["explain", config, "1"], ["run", config, "--stages", "combine"]:
         assert "was pruned" in command(*arguments, "--run-id", "w2").err
-    assert (
-        "drift.approved_run: "
-        in command("run", weeks.config("w4", approved_run="w2"), "--stages", "drift").err
-    )
-    config = weeks.config("w4")
-    succeed("export", config, weeks.folder / "w2.csv", "--run-id", "w2")
+    assert "drift.approved_run: " in weeks.attempt("w4", "drift", drift={"approved_run": "w2"}).err
+    succeed("export", config, tmp_path / "w2.csv", "--run-id", "w2")
 
-
-def test_a_repeat_keeps_what_was_measured_against_a_run_since_pruned(weeks):
     before = weeks.drift("w4")
-    succeed("run", weeks.config("w4", approved_run=None), "--stages", "drift")
+    weeks.run("w4", "drift", drift={})
     assert sorted(weeks.drift("w4").message) == sorted(before.message)
-    assert read_table(weeks.output, "runs", "w4").error.isna().all()
+    assert weeks.table("runs", "w4").error.isna().all()
 
 
-def test_models_that_cannot_price_each_others_books_give_an_unsplit_bridge(weeks, monkeypatch):
+def test_models_that_cannot_price_each_others_books_give_an_unsplit_bridge(weeks, tmp_path, monkeypatch):
+    weeks = weeks.copy(tmp_path)
     book = weeks.books["w4"].assign(seats=np.arange(6_000) % 5)
     book["garage"] = np.where(book.garage, "locked", "street")
     book.to_parquet(weeks.folder / "recoded.parquet")
@@ -280,14 +287,12 @@ def test_models_that_cannot_price_each_others_books_give_an_unsplit_bridge(weeks
     trees = xgboost.XGBRegressor(objective="count:poisson", max_depth=2, n_estimators=20)
     frequency = make_pipeline(front, trees).fit(rows, book.claims / book.exposure)
     joblib.dump(frequency, weeks.folder / "recoded frequency")
-    config = weeks.config("w4", approved_run=None)
-    settings = yaml.safe_load(config.read_text()) | {"attribution": {"background": 2_000}}
-    settings["portfolio"]["path"], settings["frequency"]["model"] = "recoded.parquet", "recoded frequency"
-    config.write_text(yaml.safe_dump(settings))
+    recoded = sources("w4") | {"attribution": {"background": 2_000}, "drift": {}}
+    recoded["portfolio"]["path"], recoded["frequency"]["model"] = "recoded.parquet", "recoded frequency"
     monkeypatch.setattr(transformed, "_CELLS_AT_ONCE", 1_600)  # Room for 1,000 rows of its 8 columns.
-    succeed("run", config, "--run-id", "w5")
+    weeks.run("w5", f"{CORE},relativities,drift", **recoded)
 
-    drift, log = weeks.drift("w5"), read_table(weeks.output, "validation_log", "w5").set_index("check")
+    drift, log = weeks.drift("w5"), weeks.table("validation_log", "w5").set_index("check")
     premium = frequency.predict(rows) * weeks.models["w4"][1].predict(book[[VALUE]])
     assert set(drift.metric[drift.metric.str.startswith("bridge")]) == {"bridge_both"}
     assert steps(drift, "bridge_both").sum() == pytest.approx(
@@ -298,12 +303,13 @@ def test_models_that_cannot_price_each_others_books_give_an_unsplit_bridge(weeks
     assert "takes 1,000 of 2,000 background rows" in log.message["whole_background"]
 
 
-def test_prune_keeps_a_backfill_that_may_be_running(weeks, spark):
-    config = load_config(weeks.config("w4"))
+def test_prune_keeps_a_backfill_that_may_be_running(weeks, spark, tmp_path):
+    config = load_config(weeks.copy(tmp_path).config())
     lake = open_lake(config, spark)
     for run_id, days in ("live", 1), ("abandoned", 8):
         about = {"run_id": run_id, "status": "running", "as_of": date(2020, 1, 6)}
         about["started_at"] = datetime.now(UTC) - timedelta(days)
         save_record(lake, find_record(lake, "w1").model_copy(update=about))
-    kept = {each.record.run_id: bool(each.kept_because) for each in verdicts(config, lake, 1)}
+    judged = verdicts(config, lake, 1, all_stages().values())
+    kept = {each.record.run_id: bool(each.kept_because) for each in judged}
     assert (kept["live"], kept["abandoned"]) == (True, False)

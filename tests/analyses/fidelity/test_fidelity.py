@@ -5,37 +5,43 @@ A background larger than the book is the whole book, so the oracles need not kno
 
 import numpy as np
 import pytest
+import yaml
 
 from mshap_spark import InputError, attribute, load_part
 from mshap_spark.analyses.fidelity import stage
 from tests import xgb
-from tests.motor import AWKWARD, FREQUENCY, SEVERITY, command, read_table, succeed
-from tests.oracles import from_log_scale, interventional_shap, paper_mshap, shapley
+from tests.analyses.project import CORE, Project
+from tests.motor import AWKWARD, FREQUENCY, SEVERITY
+from tests.oracles import crossed, from_log_scale, paper_mshap, shapley
 
 pytestmark = pytest.mark.slow
 
 N, PLAYERS = 60, [*FREQUENCY, "value"]
 PAPERS_RULES = "absolute", "squared", "uniform", "raw"
+WHOLE_BOOK = {"mean": "exposure", "background": 100}
 
 
-class Small:
+class Small(Project):
     """The first policies of the motor book, with its models."""
 
-    def __init__(self, motor):
-        self.motor, self.book = motor, motor.book[:N]
-        motor.portfolio[:N].to_parquet(motor.folder / "small.parquet")
-        motor.portfolio[20 : 20 + N].to_parquet(motor.folder / "later.parquet")
-        self.said = self.run("whole", attribution={"mean": "exposure", "background": 100}, fidelity={}).out
-
-    def config(self, path="small.parquet", **changes):
-        places = {"portfolio": {"path": path}, "output": {"path": "small-out"}}
-        return self.motor.config("small", **places, gates={"max_unseen_share": 1}, **changes)
-
-    def run(self, run_id, stages="start,parts,combine,fidelity,publish", **changes):
-        return succeed("run", self.config(**changes), "--run-id", run_id, "--stages", stages)
-
-    def table(self, name, run_id="whole"):
-        return read_table(self.motor.folder / "small-out", name, run_id)
+    def __init__(self, folder, motor):
+        settings = yaml.safe_load(motor.path.read_text())
+        roles = {"id": "id", "exposure": "exposure", "claim_count": "claims"}
+        super().__init__(
+            folder,
+            motor.registry,
+            name="small",
+            portfolio={"path": "small.parquet", **roles},
+            frequency=settings["frequency"],
+            severity=settings["severity"],
+            attribution=WHOLE_BOOK,
+            relativities={"glm": False},
+            gates={"max_unseen_share": 1},
+        )
+        self.motor, self.book, self.later = motor, motor.book[:N], {"path": "later.parquet", **roles}
+        motor.portfolio[:N].to_parquet(folder / "small.parquet")
+        motor.portfolio[20 : 20 + N].to_parquet(folder / "later.parquet")
+        self.said = self.run("whole", f"{CORE},fidelity,publish", fidelity={}).out
 
     def margins(self):
         def of(model, features):
@@ -48,39 +54,36 @@ class Small:
 
         return of(self.motor.frequency, FREQUENCY), of(self.motor.severity, SEVERITY)
 
-    def exact(self):
-        """The premium's Shapley values, against the book by exposure."""
-        (f, g), rows = self.margins(), self.book[PLAYERS]
-
-        def worth(i, known):
-            taken = rows.iloc[[i] * N].set_axis(rows.index)
-            hybrids = rows.assign(**{PLAYERS[j]: taken[PLAYERS[j]] for j in known})
-            return np.average(np.exp(f(hybrids) + g(hybrids)), weights=self.book.exposure)
-
-        return np.array([shapley(lambda known, i=i: worth(i, known), len(PLAYERS)) for i in range(N)])
-
-    def contribs(self):
-        """Each part's interventional values by their definition, with the base last."""
+    def shapley_values(self, predict, weights=None):
+        """Each policy's values by their definition, against the whole book."""
         rows = self.book[PLAYERS]
-        return [
-            np.column_stack([interventional_shap(margin, rows, rows), np.full(N, margin(rows).mean())])
-            for margin in self.margins()
-        ]
+
+        def worth(known):
+            prices = crossed(predict, rows, rows, rows.columns.delete(list(known)))
+            return np.average(prices, axis=1, weights=weights)
+
+        return shapley(worth, len(PLAYERS)).T
 
 
 @pytest.fixture(scope="module")
-def small(motor):
-    return Small(motor)
+def small(motor, tmp_path_factory):
+    return Small(tmp_path_factory.mktemp("fidelity"), motor)
 
 
 @pytest.fixture(scope="module")
 def exact(small):
-    return small.exact()
+    """The premium's Shapley values, against the book by exposure."""
+    f, g = small.margins()
+    return small.shapley_values(lambda rows: np.exp(f(rows) + g(rows)), small.book.exposure)
 
 
 @pytest.fixture(scope="module")
 def contribs(small):
-    return small.contribs()
+    """Each part's interventional values, with the base last."""
+    return [
+        np.column_stack([small.shapley_values(margin), np.full(N, margin(small.book).mean())])
+        for margin in small.margins()
+    ]
 
 
 def by_the_paper(contribs, rule, weights=None):
@@ -115,12 +118,12 @@ def test_each_rule_is_measured_and_the_summary_names_the_best(small, exact, cont
     assert (list(rows.index[rows.is_best]), list(rows.index[rows.is_used])) == ([best], ["absolute"])
     assert f"The best rule for these models is {best}" in small.said
     assert {*zip(rows.method, rows.n_policies, rows.n_background, strict=True)} == {("coalitions", N, N)}
-    metrics = small.motor.registry.client.get_run(small.table("runs").mlflow_run_id[0]).data.metrics
+    metrics = small.registry.client.get_run(small.table("runs").mlflow_run_id[0]).data.metrics
     assert metrics[f"relative_error_{best}"] == rows.relative_error[best]
 
 
 def test_attribute_draws_a_background_too(small, contribs, spark):
-    frame = spark.read.parquet(str(small.motor.folder / "small.parquet"))
+    frame = spark.read.parquet(str(small.folder / "small.parquet"))
     frequency = load_part(small.motor.frequency, "offset", levels=xgb.levels_for(FREQUENCY))
     severity = load_part(small.motor.severity, features={"value": AWKWARD}, levels=xgb.levels_for(SEVERITY))
     rows = attribute(frame, frequency, severity, background=N, max_unseen_share=1).orderBy("id").collect()
@@ -130,37 +133,44 @@ def test_attribute_draws_a_background_too(small, contribs, spark):
         attribute(frame, frequency, severity, background=True)
 
 
-def test_a_reference_run_lends_its_background_and_drift_sees_only_mix(small):
-    attribution = {"mean": "exposure", "background": 100, "reference_run": "whole"}
-    small.run("later", "start,parts,combine,publish", path="later.parquet", attribution=attribution)
-    before, now = (np.stack(small.table("attributions", each).contributions) for each in ("whole", "later"))
-    np.testing.assert_allclose(now[:-20], before[20:], rtol=1e-9, atol=1e-9)
-    assert small.table("fidelity", "later").empty
-    for key, other in ("background", None), ("seed", 1):
-        refused = command("run", small.config(attribution=attribution | {key: other}))
-        assert (refused.status, f"Set attribution.{key} to the same" in refused.err) == (2, True)
+@pytest.fixture(scope="module")
+def later(small):
+    """The id of an unpublished run on a later book, with the first run as its reference."""
+    small.run("later", CORE, portfolio=small.later, attribution=WHOLE_BOOK | {"reference_run": "whole"})
+    return "later"
 
-    attribution = {"mean": "exposure", "background": 10, "seed": 1}
-    small.run(
-        "later",
-        "start,parts,combine,relativities,drift,publish",
-        path="later.parquet",
-        attribution=attribution,
+
+def test_a_run_takes_its_references_background(small, later):
+    before, now = (np.stack(small.table("attributions", each).contributions) for each in ("whole", later))
+    np.testing.assert_allclose(now[:-20], before[20:], rtol=1e-9, atol=1e-9)
+    assert small.table("fidelity", later).empty
+
+
+@pytest.mark.parametrize(("key", "other"), [("background", None), ("seed", 1)])
+def test_a_reference_with_another_background_is_refused(small, key, other):
+    refused = small.attempt(
+        "refused", "start", attribution=WHOLE_BOOK | {"reference_run": "whole", key: other}
     )
-    drift = small.table("drift", "later")
-    change = small.table("runs", "later").mean_premium[0] - small.table("runs").mean_premium[0]
+    assert (refused.status, f"Set attribution.{key} to the same" in refused.err) == (2, True)
+
+
+def test_under_another_background_drift_sees_only_mix(small, tmp_path):
+    small, attribution = small.copy(tmp_path), {"mean": "exposure", "background": 10, "seed": 1}
+    small.run("other", f"{CORE},relativities,drift", portfolio=small.later, attribution=attribution)
+    drift = small.table("drift", "other")
+    change = small.table("runs", "other").mean_premium[0] - small.table("runs").mean_premium[0]
     steps = drift[drift.metric.str.startswith("bridge_")]
     assert (set(steps.metric), steps.value.sum()) == ({"bridge_mix"}, pytest.approx(change))
-    assert "drift_baseline" in set(small.table("validation_log", "later").check)
+    assert "drift_baseline" in set(small.table("validation_log", "other").check)
     assert not drift.message.str.contains("The models are the same").any()
 
 
-def test_permutations_estimate_the_same_values_and_a_repeat_leaves_no_stale_rows(small, exact, monkeypatch):
-    attribution = {"mean": "exposure", "background": 100}
+def test_permutations_estimate_the_same_values_and_a_repeat_leaves_no_stale_rows(
+    small, exact, tmp_path, monkeypatch
+):
+    small = small.copy(tmp_path)
     monkeypatch.setattr(stage, "MOST_EXACT", 4)
-    said = small.run(
-        "whole", "fidelity", attribution=attribution, fidelity={"permutations": 30, "policies": 25}
-    ).out
+    said = small.run("whole", "fidelity", fidelity={"permutations": 30, "policies": 25}).out
     sample = small.table("fidelity_sample")
     gaps = np.stack(sample.shapley_values) - exact[sample.policy_id.astype(int) - 10**7]
     errors = np.stack(sample.std_errors)
@@ -168,13 +178,11 @@ def test_permutations_estimate_the_same_values_and_a_repeat_leaves_no_stale_rows
     assert 0.6 < np.sqrt((gaps**2).sum() / (errors**2).sum()) < 1.5
     assert "whose own error is" in said
 
-    refused = command(
-        "run", small.config(attribution=attribution), "--run-id", "whole", "--stages", "fidelity"
-    )
+    refused = small.attempt("whole", "fidelity")
     assert (refused.status, "Add `fidelity: {}`" in refused.err) == (2, True)
-    refused = command("run", small.config(), "--run-id", "whole", "--stages", "combine")
+    refused = small.attempt("whole", "combine", attribution={})
     assert (refused.status, "background settings" in refused.err) == (2, True)
-    small.run("whole", "combine", attribution=attribution | {"alpha": "centred"})
+    small.run("whole", "combine", attribution=WHOLE_BOOK | {"alpha": "centred"})
     assert small.table("runs").status[0] == "complete"
     assert small.table("fidelity").empty
     assert small.table("fidelity_sample").empty

@@ -14,7 +14,7 @@ from mshap_spark.analyses.common.structure import structure
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.stage import rate
 from mshap_spark.analyses.relativities.tables import RELATIVITIES
-from mshap_spark.attribution import bin_sums as survey
+from mshap_spark.attribution import bin_sums
 from mshap_spark.config import ExportConfig
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.report.export.radar import radar_csv
@@ -157,8 +157,9 @@ def test_levels_with_no_claims_or_no_exposure_still_get_a_value_and_a_flag(spark
     assert [check.value for check in found["warnings"] if check.check == "sparse_levels"] == [2, 2]
 
 
+@pytest.mark.slow
 def test_values_that_the_sample_missed_keep_their_own_levels_whatever_the_partitions(spark, monkeypatch):
-    monkeypatch.setattr(survey, "SAMPLE_ROWS", 1_000)
+    monkeypatch.setattr(bin_sums, "SAMPLE_ROWS", 1_000)
     rng, n = np.random.default_rng(3), 20_000
     features = pd.DataFrame(
         {"count": np.append(rng.integers(0, 3, n - 2), [4, 5]).astype(float), "x": rng.normal(size=n)}
@@ -176,7 +177,7 @@ def test_values_that_the_sample_missed_keep_their_own_levels_whatever_the_partit
 @pytest.mark.parametrize("bands", [{}, {"excess": "values"}])
 @pytest.mark.slow
 def test_rare_values_far_from_the_sample_have_their_own_levels(spark, monkeypatch, bands):
-    monkeypatch.setattr(survey, "SAMPLE_ROWS", 20)
+    monkeypatch.setattr(bin_sums, "SAMPLE_ROWS", 20)
     excess = np.append(np.tile([0, 250, 1000.0], 700), [2500, 4000, 5000, np.nan])
     tail = np.append(np.zeros(len(excess) - 20), np.arange(20) + 0.5)
     features = pd.DataFrame({"excess": excess, "tail": tail})
@@ -189,7 +190,7 @@ def test_rare_values_far_from_the_sample_have_their_own_levels(spark, monkeypatc
 
 @pytest.mark.slow
 def test_excluding_a_feature_moves_no_other_features_bands(spark, monkeypatch):
-    monkeypatch.setattr(survey, "SAMPLE_ROWS", 500)
+    monkeypatch.setattr(bin_sums, "SAMPLE_ROWS", 500)
     policies = wide_book(spark, 3_000, 5)
     whole, less = (structure(policies, RelativitiesConfig(exclude=names)) for names in ([], ["x2"]))
     assert {name: each.factor for name, each in less.items()} == {name: whole[name].factor for name in less}
@@ -222,6 +223,7 @@ def wide_book(spark, n, p):
     return given(spark, features, rng.normal(0, 0.1, (n, p)), 1.0, claims, rng.gamma(2 * claims, 100))
 
 
+@pytest.mark.slow
 def test_more_features_take_no_more_jobs(spark, request):
     if request.config.getoption("--connect"):
         pytest.skip("Only a SparkContext counts jobs")
@@ -235,8 +237,9 @@ def test_more_features_take_no_more_jobs(spark, request):
     assert 0 < jobs(2) == jobs(20)
 
 
+@pytest.mark.slow
 def test_more_rows_bring_no_more_to_the_driver(spark, monkeypatch):
-    monkeypatch.setattr(survey, "SAMPLE_ROWS", 2_000)
+    monkeypatch.setattr(bin_sums, "SAMPLE_ROWS", 2_000)
 
     def fetched(n):
         policies, sizes = wide_book(spark, n, 6), []

@@ -62,7 +62,7 @@ def test_bemtpl97_is_pandas_own_to_nine_digits(data_dir, spark, registry, tmp_pa
         known = {} if xgb.STORES_LEVELS else {k: v for k, v in levels.items() if k in matrix.feature_names}
         config[role] = {"model": tmp_path / f"{role}.ubj", "levels": known}
     config["frequency"]["exposure_as"] = "offset"
-    run(config)
+    run(config, stages=["start", "parts", "combine", "relativities"])
 
     assert_relativities(tmp_path, book)
     rows = read_table(tmp_path, "relativities")
@@ -91,7 +91,7 @@ AGREED = {
 @pytest.fixture(scope="module")
 def agreed(motor):
     """Publish a run without relativities, add them, and then change them."""
-    config = motor.config("agreed", name="agreed", relativities={"normalise": "mean"})
+    config = motor.config("agreed", name="agreed", relativities={"normalise": "mean", "glm": False})
     succeed("run", config, "--run-id", "agreed", "--stages", "start,parts,combine,publish")
     seen = {"without": command("export", config, motor.folder / "no.csv")}
     per_policy = [path for path in motor.commits() if {"part_shap", "attributions"} & set(path.parts)]

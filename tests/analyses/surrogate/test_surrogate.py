@@ -7,22 +7,27 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-import yaml
 from scipy.stats import pearsonr, spearmanr
 from sklearn.linear_model import GammaRegressor, LinearRegression, PoissonRegressor
 from sklearn.metrics import brier_score_loss, mean_tweedie_deviance, r2_score
 from sklearn.tree import DecisionTreeRegressor
 
-from mshap_spark.analyses.surrogate import stage as surrogate
-from mshap_spark.analyses.surrogate import values
+from mshap_spark.analyses.surrogate import stage, values
 from tests import xgb
-from tests.motor import command, read_table, succeed
+from tests.analyses.project import CORE, Project
+from tests.motor import command, succeed
 
 pytestmark = pytest.mark.slow
 
 N = 6_000
 FEATURES = {"frequency": ["age", "make", "noise", "cover"], "severity": ["value", "cover"]}
 LEVELS = {"make": ["=cheap", "fast", "family", "hot"], "cover": ["basic", "middle", "full"]}
+ROLES = {"id": "id", "exposure": "exposure", "claim_count": "claims", "claim_amount": "cost"}
+ODD = {
+    "portfolio": {"path": "odd.parquet", "partitions": 1, **ROLES},
+    "frequency": {"model": "chance.json", "exposure_as": "none"},
+    "xper": {"metric": "brier", "segments": 1, "permutations": 2},
+}
 
 
 def planted_book(n):
@@ -38,9 +43,19 @@ def planted_book(n):
     return book
 
 
-class Planted:
+class Planted(Project):
     def __init__(self, folder, registry):
-        self.folder, self.registry, history = folder, registry, planted_book(100_000)
+        super().__init__(
+            folder,
+            registry,
+            name="planted",
+            portfolio={"path": "policies.parquet", "partitions": 1, **ROLES},
+            frequency={"model": "frequency.json", "exposure_as": "offset", "levels": LEVELS},
+            severity={"model": "severity.json", "levels": {"cover": LEVELS["cover"]}},
+            relativities={"surrogate_groups": True, "glm": False},
+            surrogate={"ordered": {"cover": LEVELS["cover"]}},
+        )
+        history = planted_book(100_000)
         paid = history[history.claims > 0].assign(mean=lambda x: x.cost / x.claims)
         self.models = {
             "frequency": xgb.train(history, FEATURES["frequency"], rounds=60, offset=True, max_depth=2),
@@ -51,27 +66,10 @@ class Planted:
         self.book = history[:N].copy()
         self.book.loc[:9, "claims"], self.book.loc[10:19, "exposure"] = np.nan, 0
         self.book.to_parquet(folder / "policies.parquet")
-        self.said = succeed("run", self.config(), "--run-id", "whole").out
-
-    def config(self, partitions=1, **changes):
-        roles = {"id": "id", "exposure": "exposure", "claim_count": "claims", "claim_amount": "cost"}
-        settings = {
-            "name": "planted",
-            "portfolio": {"path": "policies.parquet", "partitions": partitions, **roles},
-            "frequency": {"model": "frequency.json", "exposure_as": "offset", "levels": LEVELS},
-            "severity": {"model": "severity.json", "levels": {"cover": LEVELS["cover"]}},
-            "output": {"path": "out"},
-            "mlflow": {"tracking_uri": self.registry.uri},
-            "report": {"log": False},
-            "relativities": {"surrogate_groups": True},
-            "surrogate": {"ordered": {"cover": LEVELS["cover"]}},
-        }
-        path = self.folder / "config.yml"
-        path.write_text(yaml.safe_dump(settings | changes))
-        return path
+        self.said = self.run("whole", f"{CORE},surrogate,relativities,publish").out
 
     def table(self, name, part=None, run_id="whole"):
-        rows = read_table(self.folder / "out", name, run_id)
+        rows = super().table(name, run_id)
         return rows if part is None else rows[rows.part == part]
 
     def predict(self, part, rows):
@@ -79,7 +77,7 @@ class Planted:
         return self.models[part].predict(xgb.matrix(rows, FEATURES[part], base_margin=margin)).astype(float)
 
     def outcome(self, part):
-        """Give the policies whose outcome is known, with their rates and weights."""
+        """Return the policies whose outcome is known, with their rates and weights."""
         book = self.book
         total, weight = (book.claims, book.exposure) if part == "frequency" else (book.cost, book.claims)
         is_known = book.claims.notna() & (weight > 0)
@@ -105,7 +103,7 @@ def level_orders(levels, column):
 
 
 def terms_of(factors, book):
-    """Give each policy's row in each term."""
+    """Return each policy's row in each term."""
     mains = factors[factors.kind == "main"].groupby("feature")
     orders = {name: level_orders(rows, book[name]) for name, rows in mains}
     found = [rows.set_index("level_order").loc[orders[name]] for name, rows in mains]
@@ -234,8 +232,8 @@ def test_the_relativities_take_the_groups(planted):
     assert rows["noise"][:4] == ["0", "1", "2", "3"]
 
 
-def test_an_engine_prices_any_policy_from_the_csv_as_explain_does(planted):
-    path, config = planted.folder / "glm.csv", planted.config()
+def test_an_engine_prices_any_policy_from_the_csv_as_explain_does(planted, tmp_path):
+    path, config = tmp_path / "glm.csv", planted.config()
     said = succeed("export", config, path, "--surrogate").out
     engine = pd.read_csv(path, keep_default_na=False).set_index(["Factor", "Level"]).Relativity
     policy, prices = (
@@ -254,8 +252,8 @@ def test_an_engine_prices_any_policy_from_the_csv_as_explain_does(planted):
     assert "age × make" in shown
 
 
-def test_the_workbook_has_the_surrogate_too(planted):
-    succeed("export", planted.config(), path := planted.folder / "all.xlsx")
+def test_the_workbook_has_the_surrogate_too(planted, tmp_path):
+    succeed("export", planted.config(), path := tmp_path / "all.xlsx")
     book = openpyxl.load_workbook(path)
     assert book.sheetnames[-4:] == [
         "GLM frequency",
@@ -268,9 +266,9 @@ def test_the_workbook_has_the_surrogate_too(planted):
     assert not [cell for sheet in book for row in sheet.iter_rows() for cell in row if cell.data_type == "f"]
     config = planted.config(fairness={"protected": "make"})
     for file in "glm.csv", "glm.xlsx":
-        said = succeed("export", config, planted.folder / file, "--surrogate").err
+        said = succeed("export", config, tmp_path / file, "--surrogate").err
         assert "Warning: The GLM surrogate has a factor for 'make'" in said
-    sheets = openpyxl.load_workbook(planted.folder / "glm.xlsx")
+    sheets = openpyxl.load_workbook(tmp_path / "glm.xlsx")
     warned = [sheet.title for sheet in sheets if any("for 'make'" in str(cell.value) for cell in sheet["A"])]
     assert warned == ["GLM frequency", "GLM frequency prices"]
     refused = command("export", planted.config(surrogate={"max_groups": 3}), path, "--surrogate")
@@ -279,58 +277,72 @@ def test_the_workbook_has_the_surrogate_too(planted):
 
 def test_settings_that_do_not_fit_are_refused_before_any_shap(planted):
     settings = {"exclude": ["Age"], "ordered": {"age": [1], "cover": ["full"]}}
-    refused = command("run", planted.config(surrogate=settings), "--run-id", "refused")
+    refused = planted.attempt("refused", f"{CORE},surrogate", surrogate=settings)
     assert (refused.status, len(planted.table("part_shap", run_id="refused"))) == (2, 0)
     for said in "The closest is 'age'", "'age' is numeric", "at 'basic', 'middle'":
         assert said in refused.err
 
 
-def test_other_partitions_and_the_chosen_penalties_give_the_same_glm(planted):
+@pytest.fixture(scope="module")
+def fixed(planted):
+    """The config of the run `fixed`: another book's name, other partitions and the chosen penalties."""
     chosen = planted.table("surrogate_tuning", "frequency").query("is_chosen").set_index("kind").penalty
     settings = {"parts": "frequency", "ordered": {"cover": LEVELS["cover"]}}
     settings |= {f"lambda_{kind}": penalty for kind, penalty in chosen.items()}
-    config = planted.config(5, surrogate=settings, relativities={"surrogate_groups": "whole"})
-    succeed(
-        "run", config, "--run-id", "fixed", "--stages", "start,parts,combine,surrogate,relativities,publish"
+    config = planted.config(
+        name="fixed",
+        portfolio={"path": "policies.parquet", "partitions": 5, **ROLES},
+        surrogate=settings,
+        relativities={"surrogate_groups": "whole", "glm": False},
     )
+    succeed("run", config, "--run-id", "fixed", "--stages", f"{CORE},surrogate,relativities,publish")
+    return config
+
+
+def test_other_partitions_and_the_chosen_penalties_give_the_same_glm(planted, fixed, tmp_path):
     prices, tuned = planted.table("surrogate_prices", run_id="fixed"), planted.table("surrogate_prices")
     np.testing.assert_allclose(prices.frequency, tuned.frequency, rtol=1e-9)
     assert prices[["severity", "premium"]].isna().all(axis=None)
     assert len(planted.table("surrogate_tuning", run_id="fixed")) == 2
     assert {*planted.table("relativities", run_id="fixed").level} == {*planted.table("relativities").level}
-    refused = command("export", config, planted.folder / "none.csv", "--surrogate", "--part", "severity")
+    refused = command("export", fixed, tmp_path / "none.csv", "--surrogate", "--part", "severity")
     assert "no surrogate of the severity" in refused.err
 
 
-def test_limits_warn_and_a_repeat_brings_the_relativities_that_took_its_groups(planted, monkeypatch):
-    for module in values, surrogate:
+def test_limits_warn_and_a_repeat_brings_the_relativities_that_took_its_groups(
+    planted, tmp_path, monkeypatch
+):
+    planted = planted.copy(tmp_path)
+    for module in values, stage:
         monkeypatch.setattr(module, "MOST_LEVELS", 3)
     settings = {"exclude": ["value", "cover"], "max_cells": 100, "max_groups": 30, "lambda_main": 1e-12}
-    said = succeed("run", planted.config(surrogate=settings), "--run-id", "fixed", "--stages", "surrogate")
+    said = planted.run("whole", "surrogate", surrogate=settings)
     assert "✓ relativities" in said.err
     assert "Severity: 0 features and 0 pairs" in said.out
-    log = planted.table("validation_log", run_id="fixed").query("stage == 'surrogate' and not passed")
+    log = planted.table("validation_log").query("stage == 'surrogate' and not passed")
     assert set(log.check) == {"surrogate_levels", "surrogate_cells", "surrogate_follows_model"}
     _, rates, weights = planted.outcome("severity")
-    prices = planted.table("surrogate_prices", run_id="fixed")
+    prices = planted.table("surrogate_prices")
     np.testing.assert_allclose(prices.severity, np.average(rates, weights=weights))
     assert (prices.frequency > 0).sum() == N
 
 
-def test_claims_that_a_glm_cannot_take_and_a_chance_held_to_counts_warn_in_each_stage(planted):
+@pytest.fixture(scope="module")
+def odd(planted):
+    """The book and model of the unpublished run `odd`. Some claims have no cost, or no exposure."""
     book = planted.book[20:2_000].copy()
     book.loc[book.id % 8 == 0, "cost"], book.loc[book.id % 20 == 0, "exposure"] = 0, 0
     book.to_parquet(planted.folder / "odd.parquet")
     chance = xgb.train(book.assign(any=book.claims > 0), ["age"], "any", objective="binary:logistic")
     chance.save_model(planted.folder / "chance.json")
-    portfolio = yaml.safe_load(planted.config().read_text())["portfolio"] | {"path": "odd.parquet"}
-    config = planted.config(
-        portfolio=portfolio,
-        frequency={"model": "chance.json", "exposure_as": "none"},
-        surrogate={"lambda_main": 1e-6, "interaction_share": 0},
-        xper={"metric": "brier", "segments": 1, "permutations": 2},
+    planted.run(
+        "odd", f"{CORE},surrogate,xper", **ODD, surrogate={"lambda_main": 1e-6, "interaction_share": 0}
     )
-    succeed("run", config, "--run-id", "odd", "--stages", "start,parts,combine,surrogate,xper")
+    return book, chance
+
+
+def test_claims_that_a_glm_cannot_take_and_a_chance_held_to_counts_warn_in_each_stage(planted, odd):
+    book, chance = odd
     log = planted.table("validation_log", run_id="odd").query("not passed").set_index("check")
     lost = {"frequency": book.claims[book.exposure == 0], "severity": book.claims[book.cost == 0]}
     assert dict(log.loc["surrogate_claims", ["part", "value"]].to_numpy()) == pytest.approx(
@@ -345,8 +357,10 @@ def test_claims_that_a_glm_cannot_take_and_a_chance_held_to_counts_warn_in_each_
         brier_score_loss(known.claims > 0, within), rel=1e-5
     )
 
-    config.write_text(config.read_text().replace("interaction_share: 0", "min_claims: 1000000"))
-    succeed("run", config, "--run-id", "odd", "--stages", "surrogate")
+
+def test_too_few_claims_are_a_warning_and_leave_no_earlier_prices(planted, odd, tmp_path):
+    planted = planted.copy(tmp_path)
+    planted.run("odd", "surrogate", **ODD, surrogate={"lambda_main": 1e-6, "min_claims": 1_000_000})
     log = planted.table("validation_log", run_id="odd").query("check == 'surrogate_fitted'")
     assert (log.message.str.contains("needs 1,000,000 claims") & ~log.blocking).tolist() == [True, True]
     assert planted.table("surrogate_prices", run_id="odd").empty

@@ -5,13 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
 from sklearn import metrics as sk
 
 from mshap_spark import GateError, InputError, run
 from mshap_spark.analyses.xper import totals, values
 from tests import xgb
-from tests.motor import command, read_table, succeed
+from tests.analyses.project import CORE, Project
 from tests.oracles import shapley
 
 pytestmark = pytest.mark.slow
@@ -19,7 +18,8 @@ pytestmark = pytest.mark.slow
 N = 12_000
 FEATURES = {"frequency": ["power", "age"], "severity": ["age", "use"]}
 NAMES, USES = ["power", "age", "use"], ["=private", "commute", "fleet"]
-CORE = "start,parts,combine,xper"
+ROLES = {"id": "id", "exposure": "exposure", "claim_count": "claims", "claim_amount": "cost"}
+SHUFFLED = {"path": "shuffled", "partitions": 5, **ROLES}
 
 
 def planted_book():
@@ -35,9 +35,19 @@ def planted_book():
     return book
 
 
-class Planted:
+class Planted(Project):
+    """The run `whole` is published. The run `open` is not, and has the same policies in another order."""
+
     def __init__(self, folder, registry):
-        self.folder, self.registry, book = folder, registry, planted_book()
+        super().__init__(
+            folder,
+            registry,
+            name="planted",
+            portfolio={"path": "policies.parquet", "partitions": 1, **ROLES},
+            frequency={"model": "frequency.json", "exposure_as": "offset"},
+            severity={"model": "severity.json", "levels": {"use": USES}},
+        )
+        book = planted_book()
         paid = book[book.claims > 0].assign(mean=lambda x: x.cost / x.claims)
         self.models = {
             "frequency": xgb.train(book, FEATURES["frequency"], rounds=40, offset=True, max_depth=2),
@@ -54,43 +64,15 @@ class Planted:
         (folder / "shuffled").mkdir()
         for k in range(3):
             book[k::3][::-1].to_parquet(folder / f"shuffled/{k}.parquet", index=False)
-        stages = f"{CORE},publish"
-        self.said = succeed("run", self.config(two_step=True), "--run-id", "first", "--stages", stages).out
-        succeed("run", self.config(shuffled=True), "--run-id", "open", "--stages", CORE)
-        self.shuffled = self.table("xper_policies", "open")
-
-    def settings(self, shuffled=False, model="frequency", **xper):
-        source = (
-            {"path": "shuffled", "partitions": 5}
-            if shuffled
-            else {"path": "policies.parquet", "partitions": 1}
-        )
-        roles = {"id": "id", "exposure": "exposure", "claim_count": "claims", "claim_amount": "cost"}
-        return {
-            "name": "planted",
-            "portfolio": source | roles,
-            "frequency": {"model": f"{model}.json", "exposure_as": "offset"},
-            "severity": {"model": "severity.json", "levels": {"use": USES}},
-            "output": {"path": "out"},
-            "mlflow": {"tracking_uri": self.registry.uri},
-            "report": {"log": False},
-            "xper": xper,
-        }
-
-    def config(self, changes=(), **settings):
-        path = self.folder / "config.yml"
-        path.write_text(yaml.safe_dump(self.settings(**settings) | dict(changes)))
-        return path
+        self.said = self.run("whole", f"{CORE},xper,publish", xper={"two_step": True}).out
+        self.run("open", f"{CORE},xper", portfolio=SHUFFLED, xper={})
 
     def again(self, **xper):
         """Repeat the stage on the run that is not published."""
-        succeed("run", self.config(shuffled=True, **xper), "--run-id", "open", "--stages", "xper")
+        self.run("open", "xper", portfolio=SHUFFLED, xper=xper)
         return self.values("open")
 
-    def table(self, name, run_id="first"):
-        return read_table(self.folder / "out", name, run_id)
-
-    def values(self, run_id="first"):
+    def values(self, run_id="whole"):
         return self.table("xper", run_id).fillna({"feature": ""}).set_index("feature").loc[["", *NAMES]]
 
     def predict(self, name, rows):
@@ -100,7 +82,7 @@ class Planted:
         return model.predict(xgb.matrix(rows, model.feature_names, base_margin=margin)).astype(float)
 
     def exact(self, part, rows, actual, weights, power):
-        """Give each row's benchmark and values. A deviance needs only two means of a coalition's prices."""
+        """Return each row's benchmark and values. A deviance needs only two means of a coalition's prices."""
         cells = rows.assign(weight=weights).groupby(NAMES, dropna=False, observed=True)
         grid, y = cells.weight.sum().reset_index(), actual.to_numpy()
         shares, m = grid.weight.to_numpy() / weights.sum(), len(grid)
@@ -120,6 +102,11 @@ class Planted:
 @pytest.fixture(scope="module")
 def planted(spark, registry, tmp_path_factory):
     return Planted(tmp_path_factory.mktemp("xper"), registry)
+
+
+@pytest.fixture
+def own(planted, tmp_path):
+    return planted.copy(tmp_path)
 
 
 def test_the_books_values_are_within_their_errors_and_add_up_to_scikit_learns_deviance(planted):
@@ -156,10 +143,8 @@ def test_each_policys_values_add_up_to_its_score_and_scatter_as_their_errors_say
 
 
 def test_files_order_and_partitions_change_no_bit(planted):
-    pd.testing.assert_frame_equal(
-        *(each.drop(columns="run_id") for each in (planted.shuffled, planted.table("xper_policies"))),
-        check_exact=True,
-    )
+    one, other = (planted.table("xper_policies", each).drop(columns="run_id") for each in ("open", "whole"))
+    pd.testing.assert_frame_equal(one, other, check_exact=True)
 
 
 def meets(rule, book):
@@ -211,42 +196,43 @@ def test_a_model_per_segment_gains_where_the_pooled_model_misses_a_subgroup(plan
     assert "on the pooled model, a gain" in planted.said
 
 
-def test_a_change_is_put_down_to_the_feature_that_the_model_lost(planted):
-    config = planted.config(model="ageless", segments=1, compare_run="first")
-    said = succeed("run", config, "--run-id", "second", "--stages", f"{CORE},publish").out
-    rows, before, now = planted.table("xper_change", "second"), planted.values(), planted.values("second")
+def test_a_change_is_put_down_to_the_feature_that_the_model_lost(own):
+    frequency = {"model": "ageless.json", "exposure_as": "offset"}
+    xper = {"segments": 1, "compare_run": "whole"}
+    said = own.run("second", f"{CORE},xper,publish", frequency=frequency, xper=xper).out
+    rows, before, now = own.table("xper_change", "second"), own.values(), own.values("second")
     assert set(zip(rows.against, rows.against_run_id, strict=True)) == {
-        ("previous", "first"),
-        ("compared", "first"),
+        ("previous", "whole"),
+        ("compared", "whole"),
     }
     change = rows[rows.against == "previous"].fillna({"feature": ""}).set_index("feature").change
     assert change.sum() == pytest.approx(now.metric_value[""] - before.metric_value[""])
     assert (change.idxmax(), change["age"]) == ("age", -before.value["age"])
     assert f"{change.sum():+.3g} on the previous run: age +" in said
-    assert planted.table("xper_policies", "second").segment.isna().all()
-    assert planted.table("xper_segments", "second").empty
+    assert own.table("xper_policies", "second").segment.isna().all()
+    assert own.table("xper_segments", "second").empty
 
 
-def test_the_premiums_auc_is_scikit_learns_with_few_prices_ranked_exactly(planted, monkeypatch):
+def test_the_premiums_auc_is_scikit_learns_with_few_prices_ranked_exactly(own, monkeypatch):
     monkeypatch.setattr(totals, "_KNOTS", 2_000)
     monkeypatch.setattr(values, "_HAND_ROWS", 1_000)
-    found, known = planted.again(part="premium", metric="auc", permutations=4), planted.known
-    scored = pd.DataFrame({"y_true": known.claims > 0, "y_score": planted.predict("premium", known)})
+    found, known = own.again(part="premium", metric="auc", permutations=4), own.known
+    scored = pd.DataFrame({"y_true": known.claims > 0, "y_score": own.predict("premium", known)})
     scored["sample_weight"] = known.exposure
     assert found.value.sum() == pytest.approx(sk.roc_auc_score(**scored), abs=1e-9)
     assert abs(found.value[""] - 0.5) < 3 * found.std_error[""] < 0.02
-    segments = planted.table("xper_policies", "open").segment.to_numpy()
-    for row in planted.table("xper_segments", "open").itertuples():
+    segments = own.table("xper_policies", "open").segment.to_numpy()
+    for row in own.table("xper_segments", "open").itertuples():
         assert row.metric_value == pytest.approx(sk.roc_auc_score(**scored[segments == row.segment]))
-    assert planted.table("xper_change", "open").empty
+    assert own.table("xper_change", "open").empty
 
 
-def test_severity_has_exact_values_weighted_by_claims(planted):
-    found, paid = planted.again(part="severity", method="exact", segments=1), planted.book.query("cost > 0")
-    exact = planted.exact("severity", paid, paid.cost / paid.claims, paid.claims, 2)
+def test_severity_has_exact_values_weighted_by_claims(own):
+    found, paid = own.again(part="severity", method="exact", segments=1), own.book.query("cost > 0")
+    exact = own.exact("severity", paid, paid.cost / paid.claims, paid.claims, 2)
     np.testing.assert_allclose(found.value, np.average(exact, axis=0, weights=paid.claims), atol=1e-6)
     np.testing.assert_allclose(
-        np.vstack(planted.table("xper_policies", "open").xper_values), exact[:, 1:], atol=1e-5
+        np.vstack(own.table("xper_policies", "open").xper_values), exact[:, 1:], atol=1e-5
     )
     assert (found.metric[""], found.std_error.any(), found.n_permutations.any()) == (
         "gamma_deviance",
@@ -255,32 +241,33 @@ def test_severity_has_exact_values_weighted_by_claims(planted):
     )
 
 
-def test_a_function_from_python_and_the_gate(planted, monkeypatch):
+def test_a_function_from_python_and_the_gate(own, monkeypatch):
     def profit(actual, predicted):
         return np.where(predicted < 250, 1.3 * predicted - actual, 0)
 
-    monkeypatch.chdir(planted.folder)
-    settings = planted.settings(shuffled=True, part="premium", metric=profit, segments=1, permutations=2)
-    run(settings, run_id="open", stages=["xper"])
-    found, known = planted.values("open"), planted.known
-    cost = known.cost.fillna(known.claims * planted.predict("severity", known))
-    each = profit(cost / known.exposure, planted.predict("premium", known))
-    log = planted.table("validation_log", "open").set_index("check").message
+    def again(**xper):
+        run(own.settings(portfolio=SHUFFLED, xper=xper), run_id="open", stages=["xper"])
+
+    monkeypatch.chdir(own.folder)
+    settings = {"part": "premium", "metric": profit, "segments": 1, "permutations": 2}
+    again(**settings)
+    found, known = own.values("open"), own.known
+    cost = known.cost.fillna(known.claims * own.predict("severity", known))
+    each = profit(cost / known.exposure, own.predict("premium", known))
+    log = own.table("validation_log", "open").set_index("check").message
     count = (known.cost.isna() & (known.claims > 0)).sum()
     assert f"keeps {count} policies that have claims but no amount" in log["xper_amounts"]
     assert found.metric[""] == "profit"
     assert found.value.sum() == pytest.approx(np.average(each, weights=known.exposure), rel=1e-5)
 
-    nameless = planted.settings(shuffled=True, metric=lambda actual, price: price, compare_run="first")
     with pytest.raises(InputError, match="a function with no name"):
-        run(nameless, run_id="open", stages=["xper"])
+        again(metric=lambda actual, price: price, compare_run="whole")
 
-    endless = planted.settings(shuffled=True, metric=lambda actual, price: price / actual)
-    run(endless, run_id="open", stages=["xper"])
-    log = planted.table("validation_log", "open").set_index("check").message
+    again(metric=lambda actual, price: price / actual)
+    log = own.table("validation_log", "open").set_index("check").message
     assert "has no value where the frequency is 0" in log["xper_measured"]
-    assert planted.table("xper", "open").empty
-    assert planted.table("xper_policies", "open").empty
+    assert own.table("xper", "open").empty
+    assert own.table("xper_policies", "open").empty
 
     class Dearer(values.Solver):
         def values(self, frame, actual, *rest):
@@ -288,21 +275,21 @@ def test_a_function_from_python_and_the_gate(planted, monkeypatch):
 
     monkeypatch.setattr("mshap_spark.analyses.xper.stage.Solver", Dearer)
     with pytest.raises(GateError, match="xper_adds_up"):
-        run(settings, run_id="open", stages=["xper"])
+        again(**settings)
 
 
 def test_a_run_of_another_metric_is_refused_before_any_shap(planted):
-    refused = command("run", planted.config(metric="mse", compare_run="first"), "--run-id", "refused")
+    refused = planted.attempt("refused", f"{CORE},xper", xper={"metric": "mse", "compare_run": "whole"})
     assert (refused.status, len(planted.table("part_shap", "refused"))) == (2, 0)
     assert "has part: frequency, metric: poisson_deviance" in refused.err
 
 
-def test_the_brier_score_counts_policies_while_its_segments_rates_go_by_exposure(planted):
-    found, known = planted.again(metric="brier", permutations=2, two_step=True), planted.known
-    chances = 1 - np.exp(-planted.predict("frequency", known) * known.exposure)
+def test_the_brier_score_counts_policies_while_its_segments_rates_go_by_exposure(own):
+    found, known = own.again(metric="brier", permutations=2, two_step=True), own.known
+    chances = 1 - np.exp(-own.predict("frequency", known) * known.exposure)
     assert found.value.sum() == pytest.approx(sk.brier_score_loss(known.claims > 0, chances), rel=1e-6)
-    totals = known.groupby(planted.table("xper_policies", "open").segment.to_numpy())[
+    totals = known.groupby(own.table("xper_policies", "open").segment.to_numpy())[
         ["claims", "exposure"]
     ].sum()
-    segments = planted.table("xper_segments", "open").sort_values("segment")
+    segments = own.table("xper_segments", "open").sort_values("segment")
     np.testing.assert_allclose(segments.actual, totals.claims / totals.exposure)
