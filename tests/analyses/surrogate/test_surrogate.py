@@ -12,7 +12,7 @@ from sklearn.linear_model import GammaRegressor, LinearRegression, PoissonRegres
 from sklearn.metrics import brier_score_loss, mean_tweedie_deviance, r2_score
 from sklearn.tree import DecisionTreeRegressor
 
-from mshap_spark.analyses.surrogate import stage, values
+from mshap_spark.analyses.surrogate import checks, values
 from tests import xgb
 from tests.analyses.project import CORE, Project
 from tests.motor import command, succeed
@@ -313,7 +313,7 @@ def test_limits_warn_and_a_repeat_brings_the_relativities_that_took_its_groups(
     planted, tmp_path, monkeypatch
 ):
     planted = planted.copy(tmp_path)
-    for module in values, stage:
+    for module in values, checks:
         monkeypatch.setattr(module, "MOST_LEVELS", 3)
     settings = {"exclude": ["value", "cover"], "max_cells": 100, "max_groups": 30, "lambda_main": 1e-12}
     said = planted.run("whole", "surrogate", surrogate=settings)

@@ -8,7 +8,7 @@ import pytest
 from sklearn import metrics as sk
 
 from mshap_spark import GateError, InputError, run
-from mshap_spark.analyses.xper import totals, values
+from mshap_spark.analyses.xper import blocks, totals, values
 from tests import xgb
 from tests.analyses.project import CORE, Project
 from tests.oracles import shapley
@@ -215,7 +215,7 @@ def test_a_change_is_put_down_to_the_feature_that_the_model_lost(own):
 
 def test_the_premiums_auc_is_scikit_learns_with_few_prices_ranked_exactly(own, monkeypatch):
     monkeypatch.setattr(totals, "_KNOTS", 2_000)
-    monkeypatch.setattr(values, "_HAND_ROWS", 1_000)
+    monkeypatch.setattr(blocks, "_BLOCK_ROWS", 1_000)
     found, known = own.again(part="premium", metric="auc", permutations=4), own.known
     scored = pd.DataFrame({"y_true": known.claims > 0, "y_score": own.predict("premium", known)})
     scored["sample_weight"] = known.exposure
