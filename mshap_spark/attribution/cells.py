@@ -1,83 +1,90 @@
 """The data for a GLM: the book's claims, added up over the policies that share every level."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql import functions as F
-from scipy.special import xlogy
 
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.spark.batches import vector
-from mshap_spark.spark.measures import total_by
 from mshap_spark.spark.sampling import lowest_ranks
-from mshap_spark.spark.scan import Measure
-from mshap_spark.stats.glm import FAMILIES, Cells
+from mshap_spark.spark.scan import GroupBy, Measure
+from mshap_spark.stats.glm import FAMILIES, Cells, saturated_deviance
 from mshap_spark.stats.outcomes import Engine, Outcome, outcome_of
 
 USABLE_CLAIMS = {"frequency": "on policies with exposure", "severity": "with a positive amount"}
+
+_SUMS = "total", "weight", "squares", "policies", "saturated"  # In the order of `Cells`.
 _SPARK = Engine(lambda column: column.isNotNull(), lambda test, yes, no: F.when(test, yes).otherwise(no))
 
 
 def outcome(part: str) -> Outcome:
-    """Give `outcome_of` in part_shap's columns."""
+    """Return `outcome_of` as expressions over part_shap's columns."""
     years, count, amount, severity = map(F.col, ("exposure", "claim_count", "claim_amount", "severity"))
     return outcome_of(part, years, count, amount, severity, _SPARK)
 
 
-_SUMS = "total", "weight", "squares", "policies", "saturated"  # In the order of `Cells`.
+def actual_rate(part: str) -> Column:
+    """Return what the part's price should have been for each policy, or null if that is not known."""
+    known = outcome(part)
+    return F.when(known.has_rate, known.total / known.weight)
+
+
+def usable_claims(part: str) -> Column:
+    """Return the number of each policy's claims that the part's GLM can be fitted to."""
+    return F.when(outcome(part).has_rate, F.col("claim_count")).otherwise(0.0)
 
 
 def claim_cells(
     part: str, columns: Mapping[str, Column], coders: Sequence[Callable[[pa.RecordBatch], Array]], most: int
 ) -> Measure[tuple[Cells, bool]]:
-    """Add up a part's claims by cell, and say whether there were more than `most` cells.
+    """Add up a part's claims by cell. The result also says whether there were more than `most` cells.
 
-    Each coder finds one factor's levels in a batch of `columns`. Past `most`, cells are drawn by a hash of
-    their levels, and larger ones are likelier. Claims play no part in the draw, so the fit is an honest
-    GLM of fewer policies, with wider intervals.
+    Each coder finds one factor's levels in a batch of `columns`. Beyond `most`, cells are sampled by a hash
+    of their levels, and larger ones are likelier. The sampling ignores claims, so the fit is still a fair
+    GLM, of fewer policies and with wider intervals.
     """
 
-    def regroup(batch: pa.RecordBatch) -> pa.Table:
+    cell_type = pa.binary(2 * len(coders))
+
+    def by_cell(batch: pa.RecordBatch) -> dict[str, Any]:
         batch = batch.filter(batch["total"].is_valid())
         codes = np.column_stack([coder(batch) for coder in coders]).astype("<u2", order="C")
-        cell = pa.Array.from_buffers(pa.binary(2 * len(coders)), len(batch), [None, pa.py_buffer(codes)])
-        hashes = pd.util.hash_pandas_object(pd.DataFrame(codes), index=False).to_numpy()
-        return pa.table({"cell": cell, "hash": hashes, "total": batch["total"], "weight": batch["weight"]})
+        cell = pa.Array.from_buffers(cell_type, len(batch), [None, pa.py_buffer(codes)])
+        return {"key": cell.cast(pa.binary())} | _terms(part, vector(batch, "total"), vector(batch, "weight"))
 
-    def of_batch(batch: pa.RecordBatch) -> pa.Table:
-        terms = _terms(part, vector(batch, "total"), vector(batch, "weight"))
-        cells = total_by(pa.table({"cell": batch["cell"], "hash": batch["hash"]} | terms), ["cell", "hash"])
-        uniform = (cells["hash"].to_numpy() + 4096.0) / (2.0**64 + 16384)
+    def of_batch(cells: pa.RecordBatch) -> pa.Table:
+        uniform = (cells["hash"].to_numpy() + 2.0**63 + 4096) / (2.0**64 + 16384)
         return within_limit(
-            cells.append_column("rank", pa.array(-np.log(uniform) / cells["policies"].to_numpy()))
+            pa.table(cells).append_column("rank", pa.array(-np.log(uniform) / vector(cells, "policies")))
         )
 
     def merge(one: pa.Table, other: pa.Table) -> pa.Table:
         return within_limit(pa.concat_tables([one, other]))  # They share no cell.
 
     def within_limit(cells: pa.Table) -> pa.Table:
-        return cells if len(cells) <= most else lowest_ranks(cells, most + 1)  # One more, to show the cut.
+        """Keep one cell too many, to show the cut. Sorting is put off until a tenth more have come."""
+        return cells if len(cells) <= 1.1 * most else lowest_ranks(cells, most + 1)
 
     def result(found: pa.Table | None) -> tuple[Cells, bool]:
         if found is None:
             return Cells([np.zeros(0, "<u2")] * len(coders), *[np.zeros(0)] * len(_SUMS)), False
-        cells = lowest_ranks(found, most).combine_chunks()
-        codes = np.frombuffer(cells["cell"].chunk(0).buffers()[1], "<u2", len(cells) * len(coders))
-        sums = (cells[name].to_numpy() for name in _SUMS)
-        return Cells(list(codes.reshape(-1, len(coders)).T.copy()), *sums), len(found) > most
+        cells = lowest_ranks(found, most)
+        packed = cells["key"].combine_chunks().cast(cell_type).buffers()[1]
+        codes = np.frombuffer(packed, "<u2", len(cells) * len(coders))
+        sums = {name: cells[name].to_numpy() for name in _SUMS}
+        sums["policies"] = sums["policies"].astype(np.int64)
+        return Cells(list(codes.reshape(-1, len(coders)).T.copy()), *sums.values()), len(found) > most
 
     known = outcome(part)
     claims = {"total": F.when(known.has_rate, known.total), "weight": known.weight}
-    return Measure({**claims, **columns}, of_batch, merge, result, regroup)
+    return Measure({**claims, **columns}, of_batch, merge, result, GroupBy(by_cell, _SUMS))
 
 
 def _terms(part: str, total: Vector, weight: Vector) -> dict[str, Array]:
-    if FAMILIES[part] == "poisson":
-        saturated = xlogy(total, total / weight) - total
-    else:
-        saturated = -weight * (np.log(total / weight) + 1)
-    terms = total, weight, total * total / weight, np.ones(len(total), np.int64), 2 * saturated
+    saturated = saturated_deviance(total, weight, FAMILIES[part])
+    terms = total, weight, total * total / weight, np.ones(len(total), np.int64), saturated
     return dict(zip(_SUMS, terms, strict=True))
