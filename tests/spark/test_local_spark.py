@@ -15,8 +15,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reas
 
 PROGRAM = """
 import os, signal, sys, threading
-from mshap_spark.lake.session import get_spark, starting_early
-from mshap_spark.lake.threads import in_background
+from mshap_spark.spark.session import get_spark, starting_early
+from mshap_spark.spark.threads import in_background
 with starting_early(None, is_whole_run=True):
     print("a note", file=sys.stderr)
     spark = get_spark()
