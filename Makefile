@@ -3,7 +3,9 @@ PYTHON ?= python3
 FLOOR_PYTHON ?= python3.12
 JOBS ?= 2
 VENV ?= .venv
+TESTS ?= not slow and not airflow
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n $(JOBS) --dist loadgroup --no-loadscope-reorder
 
 .PHONY: demo test test-slow test-processes test-connect test-airflow test-floor lint bench test-install java
 
@@ -11,13 +13,13 @@ demo: $(VENV)/.local java  ## Make a book and two models in mshap-demo/, attribu
 	@$(BIN)/mshap-spark demo
 
 test: $(VENV)/.dev java  ## Real-data tests also need MSHAP_DATA_DIR
-	$(BIN)/pytest -q -m "not slow and not airflow"
+	$(PYTEST) -m "$(TESTS)"
 
 test-slow: $(VENV)/.dev java  ## Real portfolios, drift, the optional stages, repeats and older outputs
-	$(BIN)/pytest -q -m "slow and not processes" -n $(JOBS) --dist loadfile
+	$(PYTEST) -m "slow and not processes"
 
 test-processes: $(VENV)/.dev java  ## Killed runs, a standalone cluster, the notebooks and the README's commands
-	$(BIN)/pytest -q -m processes -n $(JOBS) --dist loadfile
+	$(PYTEST) -m processes
 
 test-connect: $(VENV)/.dev java  ## The Spark tests of `make test`, through a Spark Connect server
 	$(BIN)/pytest -q -m "spark and not slow and not airflow" --connect

@@ -29,12 +29,19 @@ def pytest_addoption(parser):
     parser.addoption("--connect", action="store_true", help="Reach Spark only through Spark Connect")
 
 
+@pytest.hookimpl(tryfirst=True)  # Before xdist reads the groups.
 def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
         if "demo" in item.fixturenames:  # So that `make test` need not run the demo too.
             item.add_marker(pytest.mark.slow)
+            item.add_marker(pytest.mark.xdist_group("demo"))
+        elif not item.get_closest_marker("xdist_group"):  # A file's tests share its fixtures, on one worker.
+            item.add_marker(pytest.mark.xdist_group(item.module.__name__))
+    # Files with slow tests go first, so that the workers finish together.
+    slow = {item.module for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: item.module not in slow)
 
 
 class Registry:
