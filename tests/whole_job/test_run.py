@@ -94,6 +94,9 @@ def test_the_gates_pass_and_a_few_unseen_levels_only_warn(motor):
     ]
     assert log[log.check == "rebuilds_prediction"].value.between(1e-9, 1e-5).all()  # float32's rounding.
     warnings = log[~log.passed & (log.stage == "start")]
+    if not xgb.STORES_LEVELS:  # The config then lists zone's levels, and quotes them as text.
+        assert list(warnings.part[warnings.check == "training_types"]) == ["frequency"]
+        warnings = warnings[warnings.check != "training_types"]
     assert set(zip(warnings.check, warnings.feature, warnings.blocking, warnings.value, strict=True)) == {
         ("unseen_levels", "area", False, 6 / 3000)
     }
