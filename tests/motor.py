@@ -76,7 +76,10 @@ class Motor:
         self.portfolio.to_parquet(folder / "policies.parquet")
         self.path = self.config("base", portfolio={"partitions": 1})
         self.outcome = succeed("run", self.path, "--run-id", "base")
+        # As they are now, since any later run of these models changes them.
         shutil.copytree(self.output, folder / "base only")
+        names = "motor_frequency", "motor_severity"
+        self.model_tags = [registry.client.get_model_version(name, "1").tags for name in names]
 
     def with_own_output(self, name):
         """Return a Motor whose output holds the run `base` alone, whatever other tests have added here."""

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline, make_union
 
 from mshap_spark import InputError, load_part
 from mshap_spark.analyses.fairness.averaging import Averager
-from mshap_spark.analyses.surrogate.dependence import Dependence
+from mshap_spark.models.dependence import partial_dependence
 from mshap_spark.models.game import Chains
 from tests import xgb
 from tests.books import (
@@ -237,7 +237,7 @@ def test_policies_take_levels_that_their_batch_lacks_through_catboosts_statistic
     shares = np.arange(1, len(areas) + 1) / sum(range(len(areas) + 1))
     fair = Averager([part, part], pd.DataFrame({"area": areas}), shares, "debiased").prices(batch)
     np.testing.assert_allclose(fair.fair_frequency, np.exp(shares @ np.log(prices)), rtol=1e-6)
-    means = Dependence(part, batch).at(pd.DataFrame({"area": areas}))
+    means = partial_dependence(part, batch, pd.DataFrame({"area": areas}))
     np.testing.assert_allclose(means, prices.mean(axis=1), rtol=1e-6)
     chains = Chains.of([part], pd.concat([batch, batch.assign(area="west")]))
     ends = chains.prices(np.arange(5), np.arange(5, 10), np.tile(np.arange(rows.shape[1]), (5, 1)))[:, -1]

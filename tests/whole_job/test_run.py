@@ -144,13 +144,13 @@ def test_mlflow_leads_from_a_run_to_each_tables_delta_version(motor):
 
 
 def test_both_model_versions_lead_to_a_run_with_tags_that_unity_catalog_allows(motor):
-    for name in "motor_frequency", "motor_severity":
-        tags = motor.registry.client.get_model_version(name, "1").tags
+    for tags in motor.model_tags:
         assert set(tags) == {"mshap_run_id", "mshap_mlflow_run_id", "mshap_output"}
         assert all(len(value) < 256 for value in tags.values())
         assert (
             motor.registry.client.get_run(tags["mshap_mlflow_run_id"]).data.params["run_id"]
             == tags["mshap_run_id"]
+            == "base"
         )
 
 
