@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import xgboost
 
-from mshap_spark.storage.views import definitions
+from mshap_spark.lake.views import definitions
 
 HERE, WORK = Path(__file__).resolve().parent, Path("/tmp/format-1")
 FREQUENCY, SEVERITY = ["age", "area", "female"], ["age", "value", "area"]
