@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.attribution.premium import Allocation
-from mshap_spark.parts import PREMIUM, parts_of, premium_of, shap_column
+from mshap_spark.parts import FREQUENCY, PREMIUM, is_per_claim, parts_of, premium_of, shap_column
 from mshap_spark.spark.batches import matrix, vector
 from mshap_spark.stats.level_means import claim_weights, exposure_weights
 
@@ -70,11 +70,11 @@ class Effects:
     def of(self, batch: pa.RecordBatch) -> dict[str, Effect]:
         shap, exposure = shap_in(batch, self.links), vector(batch, "exposure")
         years = exposure_weights(exposure)
-        claims = claim_weights(vector(batch, "claim_count"), exposure * vector(batch, "frequency"))
+        claims = claim_weights(vector(batch, "claim_count"), exposure * vector(batch, FREQUENCY))
         return {
             part: Effect(
                 self._contributions(part, shap),
-                claims if part == "severity" else years,
+                claims if is_per_claim(part) else years,
                 premium_in(batch, parts_of(part)),
             )
             for part in (*self.links, PREMIUM)

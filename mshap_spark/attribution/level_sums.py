@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from mshap_spark.arrays import Array, Vector
+from mshap_spark.parts import is_per_claim
 from mshap_spark.portfolio.features import feature_key
 from mshap_spark.spark.batches import vector
 from mshap_spark.stats.binning import bins_of, positions_in
@@ -89,7 +90,7 @@ class LevelSums:
 
     def observations(self, part: str) -> Vector:
         """Count the policies that each level's mean rests on."""
-        return self.total("claimants" if part == "severity" and self.total("claims").any() else "policies")
+        return self.total("claimants" if is_per_claim(part) and self.total("claims").any() else "policies")
 
     def deviation(self, part: str) -> Vector:
         """Return the contributions' standard deviation, to a few digits. The second pass gives it exactly."""

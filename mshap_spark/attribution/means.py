@@ -62,7 +62,7 @@ def book_means(product: Product, mean_by: str) -> Measure[BookMeans]:
         for part, scale in product.scales.items():
             sums[part] = weights @ vector(batch, part)
             sums[shap_column(part)] = signed_sums(shap[part] - scale.shift, weights)
-        return sums | experience_sums(*(vector(batch, name) for name in OUTCOMES))
+        return sums | experience_sums({name: vector(batch, name) for name in OUTCOMES})
 
     def result(sums: Totals) -> BookMeans:
         if not sums or not sums["weight"][0]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 from pyspark.sql import functions as F
 
 from mshap_spark.attribution.claims_checks import claims_checks
@@ -11,14 +10,16 @@ from mshap_spark.checks import Check, enforce
 from mshap_spark.config import Config
 from mshap_spark.display.terminal import money, note, progress, show, show_line
 from mshap_spark.models.sources import mlflow_at
+from mshap_spark.parts import premium_of
 from mshap_spark.pipeline.plan import all_stages, configured_stages
 from mshap_spark.portfolio.features import feature_keys, named_features
+from mshap_spark.report.explain import part_prices
 from mshap_spark.report.summary import against_expected, show_checks
 from mshap_spark.runs import lineage
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.writer import RunWriter
 from mshap_spark.spark.sampling import draw_sample
-from mshap_spark.stats.experience import experience_in, experience_sums, ratios
+from mshap_spark.stats.experience import OUTCOMES, experience_in, experience_sums, ratios
 from mshap_spark.storage.lake import Lake
 
 _SAMPLE_ROWS = 20_000
@@ -59,14 +60,12 @@ def _price_a_sample(found: Preflight) -> tuple[list[tuple[str, str]], Iterator[C
     rank = F.xxhash64("policy_id", "exposure", *feature_keys(book.features))
     sample = draw_sample(rows, rank, _SAMPLE_ROWS, found.n_policies).to_pandas()
     frame = named_features(sample, book.features)
-    frequency, severity = (part.predict(frame) for part in book.parts.values())
-    premium, cost = float(np.mean(frequency * severity)), float(severity.mean())
-    exposure, *claims = sample[["exposure", "claim_count", "claim_amount"]].to_numpy(float).T
-    experience = experience_in(experience_sums(exposure, frequency, severity, *claims))
+    prices = {role: part.predict(frame) for role, part in book.parts.items()}
+    means = {role: float(each.mean()) for role, each in prices.items()}
+    premium = float(premium_of(prices.values()).mean())
+    known = {name: sample[name].to_numpy(float) for name in OUTCOMES if name not in prices}
+    experience = experience_in(experience_sums(known | prices))
     where = f"a sample of {len(sample):,} policies" if len(sample) < found.n_policies else "the book"
-    prices = (
-        f"{money(premium, premium)} a year on {where}, "
-        f"from {frequency.mean():.4g} claims a year and {money(cost, cost)} a claim"
-    )
-    lines = [("Mean price", prices), *(("Claims", text) for text in against_expected(ratios(experience)))]
-    return lines, claims_checks({"frequency": frequency.mean(), "severity": cost}, experience, where)
+    price = f"{money(premium, premium)} a year on {where}, from {' and '.join(part_prices(means))}"
+    lines = [("Mean price", price), *(("Claims", text) for text in against_expected(ratios(experience)))]
+    return lines, claims_checks(means, experience, where)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from mshap_spark.display import blocks as b
 from mshap_spark.display.blocks import MOST_FEATURES, SHOWN_PARTS
-from mshap_spark.display.terminal import money
 from mshap_spark.parts import PREMIUM
+from mshap_spark.report.explain import part_prices
 from mshap_spark.report.plots import Plots, price_of
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import POLICY_SAMPLE
@@ -50,7 +50,7 @@ def policies(results: Results) -> Iterator[b.Block]:
         row = results.row(POLICY_SAMPLE, sample[place])
         reading = (
             "Read down from the mean: red steps raise the premium and blue ones lower it. It is "
-            f"{row['frequency']:.4g} claims a year × {money(row['severity'], row['severity'])} a claim."
+            f"{' × '.join(part_prices(row))}."
         )
         yield b.Picture(f"{title}: {row['policy_id'] or 'no id'}", price_of(results, row), reading)
 

@@ -16,6 +16,7 @@ from mshap_spark.config import Config
 from mshap_spark.display.terminal import bar, money, plain, show, table
 from mshap_spark.errors import InputError
 from mshap_spark.models import dates
+from mshap_spark.parts import KINDS, PARTS
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.report.explain_surrogate import show_surrogate
 from mshap_spark.runs.records import Record, require_record
@@ -68,6 +69,15 @@ def start_of(record: Record) -> str:
     return f"Mean of {record.reference_run}" if record.reference_run else "Portfolio mean"
 
 
+def part_prices(policy: Row | Mapping[str, Any]) -> list[str]:
+    """Return each part's price with its unit, such as "0.08 claims a year" and "1,850 a claim"."""
+
+    def with_unit(price: float, unit: str) -> str:
+        return unit.format(money(price, price)) if "{}" in unit else f"{price:.4g} {unit}"
+
+    return [with_unit(policy[part], KINDS[part].unit) for part in PARTS]
+
+
 def shown_values(record: Record, policy: Row | Mapping[str, Any]) -> list[str]:
     """Return a policy's feature values as text. A float32 0.7 shows as 0.7, not as 0.699999988."""
     triples = zip(
@@ -96,7 +106,7 @@ def _show_price(record: Record, row: Row) -> None:
         lines.append((name, shown, money(effect, mean, "+"), money(total, mean), effect_bar))
     lines.append((plain("Premium", "bold"), "", "", plain(money(row.premium, mean), "bold"), ""))
     show(table(["", "Value", "Effect", "Running", ""], lines, right=[2, 3]))
-    show(f"{row.frequency:.4g} claims a year × {money(row.severity, row.severity)} a claim")
+    show(" × ".join(part_prices(row)))
 
 
 def _fair_price(record: Record, lake: Lake, row: Row) -> list[str]:

@@ -7,13 +7,11 @@ import pandas as pd
 import pyarrow as pa
 
 from mshap_spark.errors import InputError, require_one_of
-from mshap_spark.parts import PREMIUM, RATED_PARTS
+from mshap_spark.parts import KINDS, PREMIUM, RATED_PARTS
 from mshap_spark.runs.records import Record
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import FEATURE_IMPORTANCE, VALIDATION_LOG
-
-_UNITS = {"frequency": "claims a year", "severity": "{} a claim", PREMIUM: "{} a year"}
 
 
 class Results:
@@ -80,7 +78,7 @@ class Results:
 
     def unit(self, part: str = PREMIUM) -> str:
         """Return the unit of a part's price, such as "EUR a claim"."""
-        return _UNITS[part].format(self.currency)
+        return KINDS[part].unit.format(self.currency)
 
     def _arrow(self, table: Table) -> pa.Table:
         if table in self._written:

@@ -4,12 +4,10 @@ import numpy as np
 from scipy.special import xlogy
 
 from mshap_spark.arrays import Vector
-from mshap_spark.parts import PREMIUM
 
-POWERS = {"frequency": 1, "severity": 2, PREMIUM: 1.5}  # Each part's usual Tweedie power.
 NO_DEVIANCE = 1e-11  # A mean deviance, or a gap between two, that is this small is rounding.
 
-_ROUNDING = 1e-13  # Of the dearest price. A forest's zero, summed from its SHAP values, is no nearer.
+_ROUNDING = 1e-13  # A price below this share of the highest is a zero with rounding error.
 _LEAST_PRICE = 0.01  # Of the mean.
 
 

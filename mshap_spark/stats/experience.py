@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mshap_spark.arrays import Vector
-from mshap_spark.parts import RATED_PARTS, parts_of, premium_of
+from mshap_spark.parts import FREQUENCY, PARTS, RATED_PARTS, SEVERITY, parts_of, premium_of
 from mshap_spark.stats.outcomes import NUMPY, outcome_of
 
-# The columns that `experience_sums` takes.
-OUTCOMES = "exposure", "frequency", "severity", "claim_count", "claim_amount"
+OUTCOMES = "exposure", "claim_count", "claim_amount", *PARTS  # The columns that `experience_sums` reads.
 
 
 class Experience(NamedTuple):
@@ -31,19 +30,17 @@ class Experience(NamedTuple):
         return cls(*(sums[:-1] * (sums[-1] > 0)).tolist())
 
 
-def experience_sums(
-    exposure: Vector, frequency: Vector, severity: Vector, count: Vector, amount: Vector
-) -> dict[str, Vector]:
+def experience_sums(columns: Mapping[str, Vector]) -> dict[str, Vector]:
     """Return a batch's sums for each part, named so that they can join a pass's other totals.
 
     NaN is an unknown count or amount.
     """
-    prices = {"frequency": frequency, "severity": severity}
+    exposure, count, amount = columns["exposure"], columns["claim_count"], columns["claim_amount"]
     sums = {}
     for part in RATED_PARTS:
-        price = premium_of(prices[each] for each in parts_of(part))
-        known, total, weight, estimated = outcome_of(part, exposure, count, amount, severity, NUMPY)
-        variance, recorded = (total, count) if part == "frequency" else (total**2, amount)
+        price = premium_of(columns[each] for each in parts_of(part))
+        known, total, weight, estimated = outcome_of(part, exposure, count, amount, columns[SEVERITY], NUMPY)
+        variance, recorded = (total, count) if part == FREQUENCY else (total**2, amount)
         terms = total, weight * price, variance, total > 0, total == 0, estimated
         unknown = (~known).sum(), (~known & (amount > 0)).sum()
         n_recorded = (known & ~np.isnan(recorded)).sum()

@@ -1,7 +1,7 @@
 """How a table is declared."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Field(NamedTuple):
@@ -39,8 +39,13 @@ POLICY = (
     Field("policy_id", "string", "The id column as text, or the row's number from 1; may repeat"),
     Field("exposure", "double", "Years; 1 when no exposure column is configured"),
 )
-PRICES = (
+PART_PRICES = (
     Field("frequency", "double", "Expected claims in a year"),
     Field("severity", "double", "Expected cost of a claim"),
-    Field("premium", "double", "Risk premium for a year: frequency times severity"),
 )
+PRICES = (*PART_PRICES, Field("premium", "double", "Risk premium for a year: frequency times severity"))
+
+
+def optional_table(analysis: str, name: str, comment: str, *fields: Field, **options: Any) -> Table:
+    """Declare a table of an optional analysis."""
+    return Table(name, comment, fields, analysis, on_demand=True, **options)

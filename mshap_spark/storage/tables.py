@@ -1,7 +1,7 @@
 """The tables that every run fills. Users' feature names go in values, never in a schema."""
 
 from mshap_spark.parts import PARTS, shap_column
-from mshap_spark.storage.table import FEATURE, PART, POLICY, PRICES, RUN_ID, Field, Table
+from mshap_spark.storage.table import FEATURE, PART, PART_PRICES, POLICY, PRICES, RUN_ID, Field, Table
 
 FORMAT_VERSION = 2
 DRAFT = "~draft"  # Ends the run id under which a repeat writes its rows. See `runs.writer`.
@@ -68,8 +68,7 @@ PART_SHAP = Table(
     "One row a policy: both models' predictions and link-scale SHAP values",
     (
         *POLICY,
-        Field("frequency", "double", "Expected claims in a year"),
-        Field("severity", "double", "Expected cost of a claim"),
+        *PART_PRICES,
         *_SHAP,
         Field("claim_count", "double", "Actual claims, if configured"),
         Field("claim_amount", "double", "Actual total cost, if configured"),

@@ -235,8 +235,8 @@ def test_policies_take_levels_that_their_batch_lacks_through_catboosts_statistic
     part, batch = load_part(model).settled({"area": areas}), rows[rows.area == areas[1]][:5]
     prices = np.array([own(batch.assign(area=area)) for area in areas])
     shares = np.arange(1, len(areas) + 1) / sum(range(len(areas) + 1))
-    fair = Averager([part, part], pd.DataFrame({"area": areas}), shares, "debiased").prices(batch)
-    np.testing.assert_allclose(fair.fair_frequency, np.exp(shares @ np.log(prices)), rtol=1e-6)
+    fair = Averager({"frequency": part}, pd.DataFrame({"area": areas}), shares, "debiased").prices(batch)
+    np.testing.assert_allclose(fair["fair_frequency"], np.exp(shares @ np.log(prices)), rtol=1e-6)
     means = partial_dependence(part, batch, pd.DataFrame({"area": areas}))
     np.testing.assert_allclose(means, prices.mean(axis=1), rtol=1e-6)
     chains = Chains.of([part], pd.concat([batch, batch.assign(area="west")]))

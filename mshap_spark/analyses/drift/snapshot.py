@@ -72,7 +72,7 @@ def distributions(policies: Policies, mean_by: str) -> Measure[SparseTotals]:
         contributions, _, premium = effects.of(batch)[PREMIUM]
         weights = weights_in(batch, mean_by)
         raw = effects.allocation.product.raw(shap_in(batch, effects.links))
-        sums = experience_sums(*(vector(batch, name) for name in OUTCOMES))
+        sums = experience_sums({name: vector(batch, name) for name in OUTCOMES})
         sums["means"] = np.array([weights.sum(), weights @ premium, *(weights @ raw)])
         yield from ((name, np.arange(len(values)), values) for name, values in sums.items())
         yield PREMIUM, *histogram(np.log(premium.clip(min=1e-300)))

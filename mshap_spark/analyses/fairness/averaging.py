@@ -1,8 +1,7 @@
 """Prices with the protected features averaged out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,40 +15,42 @@ from mshap_spark.models.part import Part
 _CELLS_AT_ONCE = 1_000_000  # Of prices.
 
 
-class Prices(NamedTuple):
-    frequency: Vector
-    severity: Vector
-    fair_frequency: Vector
-    fair_severity: Vector
-
-
 @dataclass(frozen=True)
 class Averager:
     """Computes fair prices on a worker. The parts' levels must be settled."""
 
-    parts: Sequence[Part]  # Frequency, then severity.
+    parts: Mapping[str, Part]
     profiles: pd.DataFrame  # Combinations of values of the protected features.
     shares: Vector  # Of the book, by profile.
     method: FairMethod
 
-    def prices(self, policies: pd.DataFrame) -> Prices:
-        """Return each policy's own prices, and its fair prices before calibration."""
+    @property
+    def columns(self) -> list[str]:
+        return [*self.parts, *(f"fair_{name}" for name in self.parts)]
+
+    def prices(self, policies: pd.DataFrame) -> dict[str, Vector]:
+        """Return `columns`: each part's own prices, then its fair prices before calibration."""
         size = _CELLS_AT_ONCE // len(self.shares)
         pieces = [self._prices(policies[start : start + size]) for start in range(0, len(policies), size)]
-        return Prices(*np.concatenate(pieces, axis=1))
+        return dict(zip(self.columns, np.concatenate(pieces, axis=1), strict=True))
 
     def _prices(self, policies: pd.DataFrame) -> Matrix:
-        (own_f, f), (own_g, g) = (self._margins(part, policies) for part in self.parts)
-        to_f, to_g = (LINKS[part.link].to_response for part in self.parts)
-        if self.method == "debiased":  # The same as dropping every component that holds a protected feature.
-            return np.array([to_f(own_f), to_g(own_g), to_f(self._mean(f)), to_g(self._mean(g))])
-        claims, costs = to_f(f), to_g(g)
-        frequency = self._mean(claims)
-        # Severity is averaged over the claims, so that the product is the mean of the premiums.
-        severity = np.divide(
-            self._mean(claims * costs), frequency, out=self._mean(costs), where=frequency != 0
-        )
-        return np.array([to_f(own_f), to_g(own_g), frequency, severity])
+        own, fair = [], []
+        weights = np.ones((len(policies), 1))  # The earlier parts' prices multiplied, under each profile.
+        for part in self.parts.values():
+            to_price, (margin, margins) = LINKS[part.link].to_response, self._margins(part, policies)
+            own.append(to_price(margin))
+            if self.method == "debiased":  # As if every component with a protected feature were dropped.
+                fair.append(to_price(self._mean(margins)))
+            else:
+                fair.append(self._weighted_mean(prices := to_price(margins), weights))
+                weights = weights * prices
+        return np.array([*own, *fair])
+
+    def _weighted_mean(self, prices: Matrix, weights: Matrix) -> Vector:
+        """Weight a severity by its frequency, so that the parts' means multiply to the mean premium."""
+        total = self._mean(weights)
+        return np.divide(self._mean(weights * prices), total, out=self._mean(prices), where=total != 0)
 
     def _margins(self, part: Part, policies: pd.DataFrame) -> tuple[Vector, Matrix]:
         """Return each policy's margin, and its margin under each profile.

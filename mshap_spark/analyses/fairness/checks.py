@@ -1,6 +1,6 @@
 """The fairness stage's checks: of its settings, of the fair prices, and of possible proxies."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,10 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from mshap_spark.analyses.fairness.config import FairnessConfig
-from mshap_spark.analyses.fairness.statistics import Calibration
 from mshap_spark.analyses.fairness.tables import FAIR_PRICES
 from mshap_spark.checks import Check
 from mshap_spark.errors import closest, listing
-from mshap_spark.parts import PREMIUM
+from mshap_spark.parts import PARTS, PREMIUM
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.portfolio.price_gate import REBUILD_TOLERANCE
 from mshap_spark.runs.run import Run
@@ -41,12 +40,10 @@ def sampled_profiles(features: list[str], most: int) -> Check:
     return Check("whole_mix", 1, 0, message, blocking=False)
 
 
-def can_calibrate(found: Calibration) -> Check:
-    if np.isfinite(found).all():
-        message = (
-            f"c = {found.c:.4f}: {found.c_frequency:.4f} for frequency, {found.c_severity:.4f} for severity."
-        )
-        return Check("fair_calibration", None, None, message, outcome=True)
+def can_calibrate(factors: Mapping[str, float]) -> Check:
+    if np.isfinite(list(factors.values())).all():
+        by_part = ", ".join(f"{factors[f'c_{part}']:.4f} for {part}" for part in PARTS)
+        return Check("fair_calibration", None, None, f"c = {factors['c']:.4f}: {by_part}.", outcome=True)
     message = (
         "No positive factors bring the fair prices to the book's totals. A total is zero or changes sign, or "
         "a model gives no number for some policy under another's protected values. Check the models' links."

@@ -1,6 +1,6 @@
 """The two passes that price the book: one for the totals and the changes, and one that writes."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from mshap_spark.analyses.fairness.averaging import Averager, Prices
+from mshap_spark.analyses.fairness.averaging import Averager
 from mshap_spark.analyses.fairness.groups import Groups
-from mshap_spark.analyses.fairness.statistics import Calibration, calibration
+from mshap_spark.analyses.fairness.statistics import calibration
+from mshap_spark.arrays import Vector
 from mshap_spark.parts import PARTS, PREMIUM, premium_of
 from mshap_spark.portfolio.features import named_features
 from mshap_spark.spark.measures import totals_by
@@ -34,28 +35,32 @@ class Pricing:
     features: list[str]
     groups: Groups
 
-    def sums(self, policies: DataFrame, n_tasks: int) -> pd.DataFrame:
+    def sums(self, rows: DataFrame, n_tasks: int) -> pd.DataFrame:
         """Add up the uncalibrated prices by protected column, group and bin of their ratio."""
         measure = totals_by(self._measure, _KEYS, lowest=["min_ratio"], highest=["max_ratio"])
-        return scan(policies, measure, n_tasks=n_tasks)[0].sort_values(_KEYS)
+        return scan(rows, measure, n_tasks=n_tasks)[0].sort_values(_KEYS)
 
-    def calibrated(self, policies: DataFrame, factors: Calibration) -> DataFrame:
+    def calibrated(self, rows: DataFrame, factors: Mapping[str, float]) -> DataFrame:
         """Return the rows of fair_prices."""
 
         def price(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in filter(len, batches):
                 carried = {name: batch[name] for name in ("policy_id", "exposure")}
-                yield pa.record_batch(carried | self._prices(batch)._asdict())
+                yield pa.record_batch(carried | self._prices(batch))
 
-        schema = "policy_id string, " + ", ".join(f"{name} double" for name in ("exposure", *Prices._fields))
-        scaled = {f"fair_{part}": F.col(f"fair_{part}") * getattr(factors, f"c_{part}") for part in PARTS}
-        return policies.mapInArrow(price, schema).withColumns(scaled).withColumns(_premiums(F.col))
+        doubles = ", ".join(f"{name} double" for name in ("exposure", *self.averager.columns))
+        scaled = {f"fair_{part}": F.col(f"fair_{part}") * factors[f"c_{part}"] for part in PARTS}
+        return (
+            rows.mapInArrow(price, f"policy_id string, {doubles}")
+            .withColumns(scaled)
+            .withColumns(_premiums(F.col))
+        )
 
-    def _prices(self, batch: pa.RecordBatch) -> Prices:
+    def _prices(self, batch: pa.RecordBatch) -> dict[str, Vector]:
         return self.averager.prices(named_features(batch, self.features))
 
     def _measure(self, batch: pa.RecordBatch) -> pa.Table:
-        prices, weights = self._prices(batch)._asdict(), self.groups.weights(batch)
+        prices, weights = self._prices(batch), self.groups.weights(batch)
         prices |= _premiums(prices.__getitem__)
         with np.errstate(all="ignore"):
             ratios = prices["fair_premium"] / prices["premium"]
@@ -84,9 +89,11 @@ def _premiums(price: Callable[[str], Any]) -> dict[str, Any]:
     }
 
 
-def calibrate(sums: pd.DataFrame) -> Calibration:
+def calibrate(sums: pd.DataFrame) -> dict[str, float]:
+    """Return the factors under their columns' names: c for the premium, then each part's."""
     book = sums[sums["protected"] == 0]  # Each column's groups hold every policy.
-    return calibration(*book[_PRICES].to_numpy(np.float64).sum(axis=0).reshape(2, -1))
+    factors = calibration(*book[_PRICES].to_numpy(np.float64).sum(axis=0).reshape(2, -1))
+    return dict(zip(["c", *(f"c_{part}" for part in PARTS)], factors.tolist(), strict=True))
 
 
 def impact_rows(sums: pd.DataFrame, groups: Groups, c: float) -> Iterator[dict[str, Any]]:

@@ -36,19 +36,17 @@ class Proxies:
     sums: pd.DataFrame  # By protected column and its group, and feature and its level.
 
     @classmethod
-    def measured(
-        cls, policies: Policies, groups: Groups, portfolio: DataFrame, part_shap: DataFrame
-    ) -> "Proxies":
+    def measured(cls, policies: Policies, groups: Groups, inputs: DataFrame) -> "Proxies":
         """Add up the contributions of the unprotected features, by level and protected group.
 
-        Both frames have `policy_id` and a column for each feature.
+        `inputs` is the portfolio, with `policy_id`, the features and the protected columns.
         """
         protected = [factor.name for factor in groups.factors if factor.name in policies.traits]
         # Not the user's bands and groups, which could hide a proxy by merging its levels.
         levels = structure(policies, RelativitiesConfig(exclude=protected))
         if not levels:
             return cls(policies, groups, pd.DataFrame(columns=[*_KEYS, "policies"]))
-        joined = _joined(policies, portfolio, part_shap, list(levels))
+        joined = _joined(policies, inputs, list(levels))
         coders = {policies.position(name): _coder(each.sums) for name, each in levels.items()}
         return cls(policies, groups, _cross_sums(policies, groups, joined, coders))
 
@@ -75,7 +73,7 @@ def _coder(sums: LevelSums) -> Coder:
     return replace(sums.coder, codes=split_levels(sums.codes, sums.by_bin.sums["policies"].to_numpy()))
 
 
-def _joined(policies: Policies, portfolio: DataFrame, part_shap: DataFrame, features: list[str]) -> DataFrame:
+def _joined(policies: Policies, inputs: DataFrame, features: list[str]) -> DataFrame:
     """Join the SHAP values to the portfolio, since part_shap has only the models' columns.
 
     Ids may repeat, so the key includes the features. Policies with equal features have equal SHAP values.
@@ -83,8 +81,8 @@ def _joined(policies: Policies, portfolio: DataFrame, part_shap: DataFrame, feat
     identity = ["policy_id", *feature_keys(policies.traits)]
     key = F.xxhash64(*identity, *map(F.isnull, identity)).alias("key")  # The hash skips nulls.
     carried = *policies.record.parts, *map(shap_column, policies.record.parts)
-    values = part_shap.withColumn("key", key).select("key", *carried, *map(policies.value, features))
-    return portfolio.withColumn("key", key).drop(*identity).join(values.dropDuplicates(["key"]), "key")
+    values = policies.frame.withColumn("key", key).select("key", *carried, *map(policies.value, features))
+    return inputs.withColumn("key", key).drop(*identity).join(values.dropDuplicates(["key"]), "key")
 
 
 def _cross_sums(

@@ -34,16 +34,16 @@ def fairness(run: Run) -> str:
     settings, book = run.config.section(FairnessConfig), run.book
     factors, values = zip(*protected_groups(book, settings), strict=True)
     groups = Groups(list(factors), str(run.record.mean_by))
-    portfolio = book.policies(book.policy_id(), *(each.alias(group_key(k)) for k, each in enumerate(values)))
+    inputs = book.policies(book.policy_id(), *(each.alias(group_key(k)) for k, each in enumerate(values)))
     pricing = Pricing(_averager(run, settings), book.features, groups)
     n_tasks = tasks_for(run, cap_for_small_book=True)
-    sums = pricing.sums(portfolio, n_tasks)
+    sums = pricing.sums(inputs, n_tasks)
     found = calibrate(sums)
     run.gate([checks.can_calibrate(found)])
-    run.write(FAIR_PRICES, pricing.calibrated(portfolio.repartition(n_tasks), found))
+    run.write(FAIR_PRICES, pricing.calibrated(inputs.repartition(n_tasks), found))
 
     policies = Policies.of(run)
-    proxies = Proxies.measured(policies, groups, portfolio, policies.frame)
+    proxies = Proxies.measured(policies, groups, inputs)
     run.require_unchanged_input()
     run.gate(checks.of_written_prices(run, _weight(run), proxies.counts))
 
@@ -53,8 +53,8 @@ def fairness(run: Run) -> str:
     removed = list(pricing.averager.profiles)
     about: dict[str, Any] = {"method": settings.method, "protected": settings.protected, "removed": removed}
     about |= {"n_profiles": len(pricing.averager.shares), "weighted_by": groups.weighted_by}
-    impact = pd.DataFrame(impact_rows(sums, groups, found.c))
-    run.write_rows({FAIR_CALIBRATION: [about | found._asdict()], FAIR_IMPACT: impact, PROXIES: rows})
+    impact = pd.DataFrame(impact_rows(sums, groups, found["c"]))
+    run.write_rows({FAIR_CALIBRATION: [about | found], FAIR_IMPACT: impact, PROXIES: rows})
     return f"prices without {', '.join(removed)}" if removed else "no model uses a protected column"
 
 
@@ -65,7 +65,7 @@ def protected_groups(book: Portfolio, settings: FairnessConfig) -> list[tuple[Fa
 
 
 def _averager(run: Run, settings: FairnessConfig) -> Averager:
-    parts = [part.for_workers() for part in run.book.parts.values()]
+    parts = {name: part.for_workers() for name, part in run.book.parts.items()}
     if not (used := [name for name in settings.protected if name in run.book.features]):
         return Averager(parts, pd.DataFrame(index=[0]), np.ones(1), settings.method)
     return Averager(parts, *_profiles(run, used), settings.method)

@@ -1,7 +1,5 @@
 """Calibrating fair prices, and measuring how far contributions go with a protected column."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mshap_spark.arrays import Array, Matrix, Vector
@@ -10,23 +8,16 @@ _NOISE = 1e-12  # A variance this far below the contributions' mean square is ro
 _FEWEST_POLICIES = 100  # In a bin, so that one policy's own interactions barely move the bin's mean.
 
 
-class Calibration(NamedTuple):
-    c: float
-    c_frequency: float
-    c_severity: float
-
-
-def calibration(totals: Vector, fair_totals: Vector) -> Calibration:
+def calibration(totals: Vector, fair_totals: Vector) -> Vector:
     """Return the factors that bring the fair totals to the book's, with NaN where no positive one does.
 
-    Both vectors hold the premium, frequency and severity. c is the ratio of the premiums. Each part gets the
-    ratio r of its own totals, times √(c / (r_frequency · r_severity)), so that the two multiply to c.
+    Each vector has the premium first, then its n parts. The premium's factor c is the ratio of its totals.
+    A part's is its own ratio r, times the nth root of c / Πr, so that the parts' factors multiply to c.
     """
     with np.errstate(all="ignore"):
         ratios = totals / fair_totals
-        c, frequency, severity = np.where(np.isfinite(ratios) & (ratios > 0), ratios, np.nan)
-    rest = np.sqrt(c / (frequency * severity))
-    return Calibration(float(c), float(frequency * rest), float(severity * rest))
+        c, *parts = np.where(np.isfinite(ratios) & (ratios > 0), ratios, np.nan)
+    return np.append(c, np.multiply(parts, (c / np.prod(parts)) ** (1 / len(parts))))
 
 
 def association(weights: Vector, totals: Matrix, squares: Vector, n_effective: float) -> Vector:

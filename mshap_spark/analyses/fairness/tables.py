@@ -1,14 +1,12 @@
 """The tables of the fairness stage."""
 
-from mshap_spark.storage.table import FEATURE, PART, POLICY, PRICES, RUN_ID, Field, Table
+from functools import partial
+
+from mshap_spark.storage.table import FEATURE, PART, POLICY, PRICES, RUN_ID, Field, optional_table
 
 _PROTECTED = Field("protected", "string", "The protected column")
 _CHANGE = "of fair_premium / premium - 1"
-
-
-def _table(name: str, comment: str, *fields: Field) -> Table:
-    return Table(name, comment, fields, analysis="fairness", on_demand=True)
-
+_table = partial(optional_table, "fairness")
 
 FAIR_PRICES = _table(
     "fair_prices",
@@ -73,9 +71,4 @@ PROXIES = _table(
     Field("scale", "string", "Of the gap: log, or response for claims or currency"),
 )
 
-TABLES = (
-    FAIR_PRICES,
-    FAIR_CALIBRATION,
-    FAIR_IMPACT,
-    PROXIES,
-)
+TABLES = (FAIR_PRICES, FAIR_CALIBRATION, FAIR_IMPACT, PROXIES)

@@ -45,7 +45,7 @@ def _sparse(table: FactorTable, fewest: int) -> Check:
         if factor.kind == "levels" or sparse != factor.labels[-1:]:  # No band can take the missing values.
             key = "groups" if factor.kind == "levels" else "bands"
             message += f" Merge levels with relativities.{key}."
-    part = "severity" if table.weighs_by_claims else None
+    part = table.part if table.weighs_by_claims else None
     return _warning("sparse_levels", len(sparse), 0, message, part=part, feature=factor.name)
 
 

@@ -9,7 +9,7 @@ from mshap_spark.analyses.common.structure import Rated
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import PARTS, PREMIUM, RATED_PARTS
+from mshap_spark.parts import PARTS, PREMIUM, RATED_PARTS, is_per_claim
 from mshap_spark.stats.level_means import Baseline
 
 
@@ -35,7 +35,7 @@ class FactorTable:
 
     @property
     def weighs_by_claims(self) -> bool:
-        return self.part == "severity" and bool(self.rated.sums.total("claims").any())
+        return is_per_claim(self.part) and bool(self.rated.sums.total("claims").any())
 
     @property
     def observations(self) -> Vector:

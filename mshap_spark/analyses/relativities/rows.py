@@ -14,7 +14,7 @@ from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.analyses.relativities.fit import Fit
 from mshap_spark.analyses.relativities.smoothing import smooth
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import RATED_PARTS
+from mshap_spark.parts import RATED_PARTS, is_per_claim
 from mshap_spark.stats.level_means import FALLBACK, around
 
 _MOST_POINTS = 100
@@ -77,7 +77,7 @@ def base_rate_rows(
             "part": part,
             "method": policies.effects.method(part),
             "normalise": settings.normalise,
-            "weighted_by": claim_weights if part == "severity" else "exposure",
+            "weighted_by": claim_weights if is_per_claim(part) else "exposure",
             "absorbed_features": [f for f in policies.traits if f not in rated and policies.uses(part, f)],
             "n_factors": sum(table.part == part for table in tables),
             "n_overrides": sum(
@@ -119,7 +119,7 @@ def _curve(table: FactorTable, bins: pd.DataFrame, settings: RelativitiesConfig)
 def _weights(table: FactorTable) -> tuple[np.ndarray, np.ndarray]:
     """Return the name of the weights behind each level's mean, and their sum. See `claim_weights`."""
     weight = table.baseline.levels.weight
-    if table.part == "severity":
+    if is_per_claim(table.part):
         choices = {"claims": table.rated.sums.total("claims"), "expected_claims": weight / FALLBACK}
     else:
         choices = {"exposure": table.rated.sums.total("exposure")}

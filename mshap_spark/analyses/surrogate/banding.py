@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from mshap_spark.arrays import Array, Vector
+from mshap_spark.parts import is_per_claim
 from mshap_spark.stats.binning import bands_of, positions_in
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ class Values:
 
     def weights(self, part: str) -> Vector:
         """Count each slot's observations: policies, or claims for severity."""
-        return self.counts["policies" if part == "frequency" else part]
+        return self.counts[part if is_per_claim(part) else "policies"]
 
     @property
     def seen(self) -> Array:

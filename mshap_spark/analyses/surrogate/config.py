@@ -7,7 +7,7 @@ from pydantic import Field, FiniteFloat
 from mshap_spark.config.base import SampleSize, Seed, Text
 from mshap_spark.config.levels import ONE_OR_LIST, Levels, Names
 from mshap_spark.config.sections import AnalysisConfig, Config
-from mshap_spark.parts import observed_parts
+from mshap_spark.parts import KINDS, PARTS, observed_parts
 
 
 class SurrogateConfig(AnalysisConfig):
@@ -32,9 +32,9 @@ class SurrogateConfig(AnalysisConfig):
         return [part for part in observed if part in (self.parts or observed)]
 
     def check_against(self, config: Config) -> None:
-        wanted = self.parts or ["frequency"]
+        wanted = self.parts or PARTS[:1]
         if not set(wanted) <= set(self.fitted_parts(config)):
-            keys = ["claim_count", "claim_amount"] if "severity" in wanted else ["claim_count"]
+            keys = dict.fromkeys(key for part in wanted for key in KINDS[part].claims_keys)
             lacking = config.portfolio.lacking(keys)
             raise ValueError(
                 f"the surrogate is fitted to real claims. Set {lacking}, or leave `surrogate` out"

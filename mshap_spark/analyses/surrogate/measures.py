@@ -15,12 +15,12 @@ from mshap_spark.analyses.surrogate.tariff import Tariff
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.cells import actual_rate, outcome
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import PARTS, PREMIUM, premium_of
+from mshap_spark.parts import KINDS, PARTS, PREMIUM, is_per_claim, premium_of
 from mshap_spark.portfolio.features import feature_keys
 from mshap_spark.spark.batches import vector
 from mshap_spark.spark.measures import totals
 from mshap_spark.spark.scan import by_name
-from mshap_spark.stats.deviance import NO_DEVIANCE, POWERS, unit_deviance
+from mshap_spark.stats.deviance import NO_DEVIANCE, unit_deviance
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Comparison:
                     "deviance": deviance,
                     "deviance_loss": loss if has_loss else np.nan,
                     "r2": r2,
-                    "r2_per_year": r2_per_year if self.part == "frequency" else np.nan,
+                    "r2_per_year": np.nan if is_per_claim(self.part) else r2_per_year,
                     "pearson": pearson,
                     "spearman": spearman,
                     "correlation": (pearson + spearman) / 2,
@@ -68,7 +68,7 @@ class Comparison:
         } | self.benchmarks.prices(batch)
 
     def _expected(self, prices: Mapping[str, Vector], batch: pa.RecordBatch) -> dict[str, Vector]:
-        years = vector(batch, "exposure") if self.part == "frequency" else 1
+        years = 1 if is_per_claim(self.part) else vector(batch, "exposure")
         return {model: each * years for model, each in prices.items()}
 
     def _sums(self, batch: pa.RecordBatch) -> dict[str, Any]:
@@ -77,7 +77,7 @@ class Comparison:
         sums = {"known": known.sum()}
         for how, found in ("price", prices), ("expected", self._expected(prices, batch)):
             sums |= {f"{model} {how}": _moments(each, found["black_box"]) for model, each in found.items()}
-        power = POWERS[self.part]
+        power = KINDS[self.part].power
         return sums | {
             f"{m} deviance": weights @ unit_deviance(actual, each[known], power) for m, each in prices.items()
         }

@@ -19,6 +19,7 @@ from mshap_spark.analyses.surrogate.interaction import Interaction
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.attribution.cells import claim_cells
 from mshap_spark.attribution.policies import Policies
+from mshap_spark.parts import is_per_claim
 from mshap_spark.portfolio.features import feature_keys
 from mshap_spark.spark.sampling import fold_of
 from mshap_spark.spark.scan import by_name
@@ -174,10 +175,10 @@ class Search:
 
     def _pair_groupings(self, cells: Cells, axes: tuple[int, ...], effect: Matrix) -> Groupings:
         places = np.ravel_multi_index([cells.codes[axis] for axis in axes], effect.shape)
-        if self.part == "frequency":
-            observations, claims = cells.policies, cells.totals
-        else:
+        if is_per_claim(self.part):
             observations = claims = cells.weights
+        else:
+            observations, claims = cells.policies, cells.totals
         sums = (np.bincount(places, each, effect.size).astype(float) for each in (observations, claims))
         items = Items(effect.ravel(), *sums)
         found = group_freely(items, self.settings.max_groups, self.settings.min_claims)

@@ -1,6 +1,8 @@
 """The tables of the surrogate stage."""
 
-from mshap_spark.storage.table import FEATURE, POLICY, RUN_ID, Field, Table
+from functools import partial
+
+from mshap_spark.storage.table import FEATURE, PART_PRICES, POLICY, RUN_ID, Field, optional_table
 
 _PART = Field("part", "string", "frequency or severity")
 _OTHER_FEATURE = Field("other_feature", "string", "The second of a pair")
@@ -12,11 +14,7 @@ _LEVEL = (
     Field("level_to", "double", "A band stops short of this; null if it is open"),
     Field("members", "array<string>", "The texts that the level holds"),
 )
-
-
-def _table(name: str, comment: str, *fields: Field, in_report: bool | None = None) -> Table:
-    return Table(name, comment, fields, analysis="surrogate", on_demand=True, in_report=in_report)
-
+_table = partial(optional_table, "surrogate")
 
 SURROGATE_GROUPS = _table(
     "surrogate_groups",
@@ -96,8 +94,7 @@ SURROGATE_PRICES = _table(
     "surrogate_prices",
     "One row a policy: its price under the GLM. A part that was not fitted is null",
     *POLICY,
-    Field("frequency", "double", "Expected claims in a year"),
-    Field("severity", "double", "Expected cost of a claim"),
+    *PART_PRICES,
     Field("premium", "double", "frequency times severity"),
     Field("model_frequency", "double", "The model's own"),
     Field("model_severity", "double", "The model's own"),

@@ -13,7 +13,7 @@ from mshap_spark.analyses.xper.outcomes import OutcomeCounts
 from mshap_spark.analyses.xper.totals import Means
 from mshap_spark.checks import Check
 from mshap_spark.errors import InputError, first_line
-from mshap_spark.parts import PREMIUM
+from mshap_spark.parts import PREMIUM, is_per_claim
 from mshap_spark.portfolio.price_gate import REBUILD_TOLERANCE
 from mshap_spark.runs.records import Record
 from mshap_spark.storage.damage import DamagedError
@@ -43,7 +43,7 @@ def of_values(metric: Metric, counts: OutcomeCounts, book: Means) -> Iterator[Ch
         f"xper_policies has {book.n_policies:,} rows for {counts.n_judged:,} policies with a known outcome."
     )
     yield Check("row_count", abs(book.n_policies - counts.n_judged), 0, message)
-    if part == "severity":
+    if is_per_claim(part):
         kind = "claims but no positive amount"
     else:
         kind = "exposure but no known outcome, or claims but no exposure"

@@ -7,6 +7,7 @@ from pydantic import Field, FiniteFloat, field_validator, model_validator
 from mshap_spark.config.base import Seed, Text
 from mshap_spark.config.sections import AnalysisConfig, Config
 from mshap_spark.errors import closest
+from mshap_spark.parts import KINDS
 
 AT_A_THRESHOLD = "accuracy", "sensitivity", "specificity"
 _ANY_PART = "poisson_deviance", "tweedie_deviance", "mse", "mae", "r2", "gini"
@@ -14,12 +15,6 @@ _METRICS = {
     "frequency": (*_ANY_PART, "auc", "brier", *AT_A_THRESHOLD),
     "severity": (*_ANY_PART, "gamma_deviance"),
     "premium": (*_ANY_PART, "auc", *AT_A_THRESHOLD),
-}
-_USUAL = {"frequency": "poisson_deviance", "severity": "gamma_deviance", "premium": "tweedie_deviance"}
-_OUTCOMES = {
-    "frequency": ("claim_count",),
-    "severity": ("claim_count", "claim_amount"),
-    "premium": ("claim_amount",),
 }
 
 
@@ -40,10 +35,10 @@ class XperConfig(AnalysisConfig):
         """The metric, as the tables name it."""
         if callable(self.metric):
             return getattr(self.metric, "__name__", type(self.metric).__name__)
-        return self.metric or _USUAL[self.part]
+        return self.metric or f"{KINDS[self.part].family}_deviance"
 
     def check_against(self, config: Config) -> None:
-        if lacking := config.portfolio.lacking(_OUTCOMES[self.part]):
+        if lacking := config.portfolio.lacking(KINDS[self.part].claims_keys):
             raise ValueError(f"xper judges prices by real claims. Set {lacking}, or leave `xper` out")
 
     @property

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from mshap_spark.analyses.xper.metrics import Metric
 from mshap_spark.attribution.cells import actual_rate, outcome
-from mshap_spark.parts import parts_of, premium_of
+from mshap_spark.parts import SEVERITY, is_per_claim, parts_of, premium_of
 
 
 class OutcomeCounts(NamedTuple):
@@ -24,9 +24,9 @@ def count_outcomes(policies: DataFrame, metric: Metric) -> OutcomeCounts:
     actual = actual_rate(part)
     target = (actual > 0).cast("double") if metric.is_of_a_claim else actual
     # A policy counts as left out only if it has weight, or claims that a rate would have needed.
-    should_count = (own.weight > 0) | ((own.total > 0) & F.lit(part != "severity"))
+    should_count = (own.weight > 0) | ((own.total > 0) & F.lit(not is_per_claim(part)))
     counts = own.has_rate, should_count, own.has_rate & own.is_estimated, (actual > 0) & ~own.is_estimated
-    found = policies.withColumn("severity", F.lit(1.0)).agg(
+    found = policies.withColumn(SEVERITY, F.lit(1.0)).agg(
         *map(F.count_if, counts), F.min(target), F.max(target), F.sum(actual * own.weight)
     )
     n_judged, n_expected, n_estimated, n_paid, least, most, in_all = found.collect()[0]

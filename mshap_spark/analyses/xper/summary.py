@@ -5,14 +5,15 @@ from typing import Any
 
 from mshap_spark.analyses.xper.config import AT_A_THRESHOLD
 from mshap_spark.display.blocks import Rows
+from mshap_spark.parts import is_per_claim
 
 _MOST_STEPS = 4
 _UNITLESS = "r2", "gini", "auc", *AT_A_THRESHOLD
 
 
 def metric_unit(row: Mapping[str, Any]) -> str:
-    """Say what an XPER metric is a mean over. A share or a rank, such as an AUC, is only weighted."""
-    weight, unit = ("claims", "claim") if row["part"] == "severity" else ("exposure", "year of exposure")
+    """Return a metric's unit, such as "per claim". A share or a rank has none, so name its weights."""
+    weight, unit = ("claims", "claim") if is_per_claim(row["part"]) else ("exposure", "year of exposure")
     if row["metric"] in _UNITLESS:
         return f"weighted by {weight}"
     return f"per {'policy' if row['metric'] == 'brier' else unit}"

@@ -1,6 +1,8 @@
 """The tables of the xper stage."""
 
-from mshap_spark.storage.table import FEATURE, PART, POLICY, RUN_ID, Field, Table
+from functools import partial
+
+from mshap_spark.storage.table import FEATURE, PART, POLICY, RUN_ID, Field, optional_table
 
 _MEASURED = RUN_ID, PART, Field("metric", "string", "Its name in the config, or the function's")
 _FEATURE = Field("feature", "string", "The portfolio's column; null for the benchmark")
@@ -8,11 +10,7 @@ _VALUE = Field("value", "double", "In the metric's own units and sign: a useful 
 _STD_ERROR = Field("std_error", "double", "From sampling partners and orders, not from the claims' own luck")
 _SEGMENT = Field("segment", "int", "From 1")
 _N_POLICIES = Field("n_policies", "bigint", "Those whose outcome is known")
-
-
-def _table(name: str, comment: str, *fields: Field, in_report: bool | None = None) -> Table:
-    return Table(name, comment, fields, analysis="xper", on_demand=True, in_report=in_report)
-
+_table = partial(optional_table, "xper")
 
 XPER = _table(
     "xper",

@@ -13,10 +13,11 @@ import numpy as np
 from mshap_spark.analyses.xper.metrics import Metric
 from mshap_spark.analyses.xper.sample import Sample
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.stats.deviance import POWERS, positive, unit_deviance
+from mshap_spark.parts import KINDS
+from mshap_spark.stats.deviance import positive, unit_deviance
 
-# These match POWERS: XGBoost's default Tweedie power is 1.5 too.
-_OBJECTIVES = {"frequency": "count:poisson", "severity": "reg:gamma", "premium": "reg:tweedie"}
+# By family. XGBoost's default Tweedie power is 1.5, as ours is.
+_OBJECTIVES = {"poisson": "count:poisson", "gamma": "reg:gamma", "tweedie": "reg:tweedie"}
 _STUMPS: dict[str, Any] = {"max_depth": 1, "eta": 0.3, "min_child_weight": 10, "nthread": 1}
 _STOPPING = 0.8  # Policies whose `split` is this or more decide when boosting stops.
 _MOST_ROUNDS, _PATIENCE = 400, 20
@@ -59,7 +60,7 @@ class _Trial:
             return xgboost.DMatrix(self.sample.design[at], self.rates[at], nthread=1, **known)
 
         model = xgboost.train(
-            _STUMPS | {"objective": _OBJECTIVES[self.metric.settings.part]},
+            _STUMPS | {"objective": _OBJECTIVES[KINDS[self.metric.settings.part].family]},
             data(fitted),
             _MOST_ROUNDS,
             evals=[(data(checked), "check")],
@@ -93,7 +94,7 @@ class _Trial:
         }
 
     def _deviance_change(self, rows: Array, own: Vector, baseline: Vector) -> tuple[float, float]:
-        power = POWERS[self.metric.settings.part]
+        power = KINDS[self.metric.settings.part].power
         ours, theirs = (unit_deviance(self.rates[rows], positive(each), power) for each in (own, baseline))
         return _mean(ours - theirs, self.volumes[rows])
 

@@ -29,23 +29,24 @@ def test_both_fair_prices_are_the_librarys_averages_for_every_kind(fit, monkeypa
         monkeypatch.setattr(module, "_CELLS_AT_ONCE", cells)
     model, rows, own, options = fit()
     severity = xgb.train(CLEAN, NUMERIC, "cost", objective="reg:gamma")
-    parts = [settled(load_part(model, background=rows[:10], **options), rows), load_part(severity)]
+    frequency = settled(load_part(model, background=rows[:10], **options), rows)
+    parts = {"frequency": frequency, "severity": load_part(severity)}
     protected = [name for name in ("age", "area") if name in rows]
     policies, profiles = rows[:20], rows[protected][50:57].reset_index(drop=True)
-    shares, link = np.arange(1, 8) / 28, LINKS[parts[0].link]
+    shares, link = np.arange(1, 8) / 28, LINKS[frequency.link]
     f = crossed(own, policies, profiles, protected)
     g = crossed(lambda frame: severity.predict(xgb.matrix(frame, NUMERIC)), policies, profiles, protected)
 
     debiased, free = (
         Averager(parts, profiles, shares, m).prices(policies) for m in ("debiased", "discrimination_free")
     )
-    np.testing.assert_allclose(debiased.frequency, own(policies), rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(debiased["frequency"], own(policies), rtol=1e-5, atol=1e-9)
     np.testing.assert_allclose(
-        debiased.fair_frequency, link.to_response(link.to_margin(f) @ shares), rtol=1e-5
+        debiased["fair_frequency"], link.to_response(link.to_margin(f) @ shares), rtol=1e-5
     )
-    np.testing.assert_allclose(debiased.fair_severity, np.exp(np.log(g) @ shares), rtol=1e-5)
-    np.testing.assert_allclose(free.fair_frequency, f @ shares, rtol=1e-5)
-    np.testing.assert_allclose(free.fair_frequency * free.fair_severity, (f * g) @ shares, rtol=1e-5)
+    np.testing.assert_allclose(debiased["fair_severity"], np.exp(np.log(g) @ shares), rtol=1e-5)
+    np.testing.assert_allclose(free["fair_frequency"], f @ shares, rtol=1e-5)
+    np.testing.assert_allclose(free["fair_frequency"] * free["fair_severity"], (f * g) @ shares, rtol=1e-5)
 
 
 def test_debiasing_drops_every_component_that_holds_a_protected_feature_in_deep_trees():
@@ -54,8 +55,10 @@ def test_debiasing_drops_every_component_that_holds_a_protected_feature_in_deep_
     kept = sum(values for term, values in found.items() if not {"age", "zone"} & set(term))
     assert max(np.abs(values).max() for term, values in found.items() if len(term) == 4) > 0.01
     part = load_part(booster, levels=xgb.levels_for())
-    prices = Averager([part, part], book[["age", "zone"]], np.full(40, 1 / 40), "debiased").prices(book)
-    np.testing.assert_allclose(prices.fair_frequency, np.exp(kept), rtol=1e-5)
+    prices = Averager({"frequency": part}, book[["age", "zone"]], np.full(40, 1 / 40), "debiased").prices(
+        book
+    )
+    np.testing.assert_allclose(prices["fair_frequency"], np.exp(kept), rtol=1e-5)
 
 
 def test_the_calibration_has_the_papers_factors():
