@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 class Analysis:
     name: str  # Of its config key and of its stage.
     package: str  # The folder's `__name__`.
-    config: type[AnalysisConfig]
-    tables: tuple[Table, ...]
+    config: type[AnalysisConfig]  # The keys under its name.
+    tables: tuple[Table, ...]  # Each gets a `latest_` view, and is pruned with its run.
     is_optional: bool = True  # If so, it runs only when the config has its key.
     example: str = "{}"  # The smallest valid YAML for its key, shown in errors.
     after: tuple[str, ...] = ()  # Every analysis that it could need. They run before it.

@@ -14,9 +14,9 @@ from mshap_spark.storage.table import Table
 class Chapter(NamedTuple):
     """A part of the report, with a heading of its own."""
 
-    id: str
+    id: str  # Its anchor in the page.
     title: str
-    blocks: Callable[[Results], Iterable[Block]]
+    blocks: Callable[[Results], Iterable[Block]]  # Its text, tables and charts.
     table: Table | None = None  # The chapter is left out if the run has no rows in this table.
 
 
@@ -24,7 +24,7 @@ class Chapter(NamedTuple):
 class ReportSection:
     chapters: Sequence[Chapter]
     label: str = ""  # Stands before its lines in the summary.
-    summary: Callable[[Results], Iterable[str | Text]] = lambda _: ()
+    summary: Callable[[Results], Iterable[str | Text]] = lambda _: ()  # Those lines.
     cards: Callable[[Results], Iterable[Card]] = lambda _: ()  # For the top of the report's first page.
     findings: Callable[[Results], Iterable[Block]] = lambda _: ()  # For the rest of that page.
     own_checks: tuple[str, ...] = ()  # Checks that it shows itself, so the general list leaves them out.

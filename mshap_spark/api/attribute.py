@@ -20,7 +20,7 @@ from mshap_spark.display.terminal import money, note
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models.loading import load_part
 from mshap_spark.models.part import Part
-from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.columns import Columns, column_key
 from mshap_spark.portfolio.portfolio import Portfolio, match, require_small_enough
 from mshap_spark.portfolio.price_gate import try_on_sample
 from mshap_spark.portfolio.profile import profile
@@ -32,7 +32,7 @@ _FEWEST_ROWS = 1_000  # A smaller frame gets a warning: it is more likely some q
 
 
 class _Default(str):
-    """Marks a default argument. A reference run's setting overrides it, but not the caller's own word."""
+    """Marks an argument that the caller left out, so that a reference run's setting can replace it."""
 
 
 _ABSOLUTE, _ROWS = _Default("absolute"), _Default("rows")
@@ -89,7 +89,7 @@ def attribute(
         _warn_if_small(n_policies, pricing.allocation.expected_value)
     rows = book.columns.frame.repartition(n_tasks).withColumn("priced", pricing.column(book))
     return rows.select(
-        *(F.col(f"c{j}").alias(name) for j, name in enumerate(spark_frame.columns)),
+        *(F.col(column_key(j)).alias(name) for j, name in enumerate(spark_frame.columns)),
         F.col("priced.premium"),
         F.lit(pricing.allocation.expected_value).alias("expected_value"),
         F.col("priced.contributions"),

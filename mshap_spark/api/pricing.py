@@ -24,6 +24,7 @@ from mshap_spark.portfolio.features import feature_keys, named_features
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.spark.batches import as_batch
 from mshap_spark.spark.measures import totals
+from mshap_spark.spark.sampling import row_key
 from mshap_spark.spark.scan import by_name, scan
 
 MOST_KEPT = 4_000_000  # Rows × features: 32 MB, which go to the workers with the models.
@@ -55,7 +56,7 @@ class Pricing:
             return pd.DataFrame({"premium": values[:, 0], "contributions": list(values[:, 1:])})
 
         udf: Any = F.pandas_udf
-        arguments = F.struct(_key(book).alias("key"), *book.feature_columns())
+        arguments = F.struct(row_key(book.feature_columns()).alias("key"), *book.feature_columns())
         return udf(price, "premium double, contributions array<double>")(arguments)
 
     def _values(self, batch: pd.DataFrame) -> Matrix:
@@ -78,7 +79,7 @@ class Pricing:
 
 def from_own_mean(book: Portfolio, n_policies: int, n_tasks: int, rule: str, mean: str) -> Pricing:
     """Return a pricing whose contributions start from the mean premium of these same rows."""
-    policies = book.policies(_key(book)).repartition(n_tasks)
+    policies = book.policies(row_key(book.feature_columns())).repartition(n_tasks)
     if n_policies * len(book.features) <= MOST_KEPT:
         return _explain_and_keep(book, policies, rule, mean)
     premium, shifts = _mean_and_shifts(book, policies, mean)
@@ -123,12 +124,6 @@ def _mean_and_shifts(book: Portfolio, policies: DataFrame, mean: str) -> tuple[f
     [sums] = scan(policies, totals(measure, by_name("exposure", *columns)))
     means = {name: float(total[0] / _nonzero(sums["weight"][0])) for name, total in sums.items()}
     return means["premium"], {role: means[role] for role in positions}
-
-
-def _key(book: Portfolio) -> Column:
-    """Hash a row's features. Which are null is hashed too, since xxhash64 skips nulls."""
-    features = book.feature_columns()
-    return F.xxhash64(*features, *(column.isNull() for column in features))
 
 
 def _nonzero(weight: float) -> float:

@@ -55,7 +55,7 @@ def combine(run: Run) -> str:
 
 
 def _measures_of_parts(run: Run) -> list[Measure[Any]]:
-    """Return the exposure shifts if they are still unmeasured, since the means need them. Else the means."""
+    """Return the measure that an earlier pass can compute: the exposure shifts first, then the means."""
     shifts, mean_by = _known_shifts(run), run.config.attribution.mean
     if positions := _unknown_shifts(run.record, shifts):
         return [exposure_shifts(positions, mean_by)]

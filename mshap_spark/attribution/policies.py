@@ -30,7 +30,7 @@ class Policies:
 
     @classmethod
     def of(cls, run: Run) -> "Policies":
-        """Return the run's own policies. Every scan of them also serves the stages that follow."""
+        """Return the run's own policies. A scan of them also computes what later stages asked for."""
 
         def ahead() -> list[Measure[Any]]:
             measures: list[Measure[Any]] = []

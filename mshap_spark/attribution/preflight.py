@@ -1,6 +1,7 @@
 """Find all that is wrong with the settings, the models and the input before any SHAP. Nothing here writes."""
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from mshap_spark.attribution.provenance import day_checks, file_checks
@@ -19,7 +20,6 @@ from mshap_spark.portfolio.unseen_levels import unseen_levels
 from mshap_spark.portfolio.validator import import_validator
 from mshap_spark.runs.run import Run
 from mshap_spark.spark.scan import Measure
-from mshap_spark.spark.threads import in_background
 from mshap_spark.storage.tables import RUNS
 
 Refused = Callable[[Columns, InputPin, InputError], None]
@@ -81,7 +81,8 @@ def _profiled(run: Run, pin: InputPin, refused: Refused | None, will_validate: b
     try:
         book = run.open_book(columns)
         columns = book.columns
-        with in_background(lambda: profile(book, run.scans, lambda: _measures_ahead(run, book))) as profiled:
+        with ThreadPoolExecutor(1) as thread:  # Spark scans the book while the driver imports the validator.
+            profiled = thread.submit(profile, book, run.scans, lambda: _measures_ahead(run, book))
             if will_validate:
                 import_validator()
         found = profiled.result()

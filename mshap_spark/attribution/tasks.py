@@ -4,7 +4,7 @@ import math
 
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.run import Run
-from mshap_spark.spark.tasks import cluster_width
+from mshap_spark.spark.scan import cluster_width
 
 _FEWEST_TASK_ROWS = 1_000
 _FEWEST_SLOW_TASK_ROWS = 20

@@ -23,7 +23,7 @@ from mshap_spark.links import LINKS
 from mshap_spark.models.errors import NeedsFeatures
 from mshap_spark.models.estimators import FramePredictor, Predictor, are_binary, claim_counts, features_of
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import SOURCE_TYPE, Feature, are_positional, named_features
+from mshap_spark.models.features import SOURCE_TYPE, Feature, are_positional, features_called
 from mshap_spark.models.part import ParsedModel, Signature
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.shipping import Shipped
@@ -113,7 +113,7 @@ def _features(
     listed = options.features if isinstance(options.features, list) else columns
     if not (signature or listed):
         raise NeedsFeatures("has no signature that names its columns. List them under `features`")
-    return named_features(signature or listed, dtype=SOURCE_TYPE)
+    return features_called(signature or listed, dtype=SOURCE_TYPE)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.models.catboost_levels import HashedLevels, export, table_keys
 from mshap_spark.models.estimators import claim_counts, parse_classifier
 from mshap_spark.models.explainers import Explainer, TreeExplainer
-from mshap_spark.models.features import Feature, are_positional, named_features, positional_names, probe
+from mshap_spark.models.features import Feature, are_positional, features_called, positional_names, probe
 from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.shipping import Shipped
@@ -68,7 +68,7 @@ def read(model: Any, options: PartOptions) -> ParsedModel:
 
 def _features(model: Any, saved: Mapping[str, Any]) -> list[Feature]:
     names = list(model.feature_names_)
-    features = named_features(
+    features = features_called(
         positional_names(len(names)) if names == list(map(str, range(len(names)))) else names
     )
     for info in saved["features_info"].get("categorical_features", []):

@@ -10,7 +10,7 @@ import pandas as pd
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError, asking_the_model, listing
 from mshap_spark.models.explainers import Explainer
-from mshap_spark.models.features import Feature, named_features, positional_names
+from mshap_spark.models.features import Feature, features_called, positional_names
 from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.softmax import SoftmaxExplainer
@@ -63,7 +63,7 @@ def category_list(categories: Array) -> list[Any]:
 
 def features_of(model: Any, **traits: Any) -> list[Feature]:
     names = getattr(model, "feature_names_in_", None)
-    return named_features(positional_names(model.n_features_in_) if names is None else names, **traits)
+    return features_called(positional_names(model.n_features_in_) if names is None else names, **traits)
 
 
 class FramePredictor(Protocol):

@@ -97,7 +97,7 @@ def known_levels(feature: Feature) -> list[Any]:
     return list(levels.names) if (levels := _recorded(feature)) else []
 
 
-def named_features(names: Iterable[str], **traits: Any) -> list[Feature]:
+def features_called(names: Iterable[str], **traits: Any) -> list[Feature]:
     """Make a numeric feature for each name. Each reads the column of the same name."""
     return [Feature(str(name), str(name), **traits) for name in names]
 

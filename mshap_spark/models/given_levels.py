@@ -44,7 +44,10 @@ def with_levels(feature: Feature, given: Given, explainer: Explainer, position: 
 
 
 def doubts(feature: Feature, given: Given) -> Iterator[str]:
-    """Warn if training's codes may start at 1. The checks miss that if training never saw the last level."""
+    """Warn if the model's codes may start at 1, not 0.
+
+    That is usually refused, but it cannot be proved when training never saw the last level.
+    """
     is_doubtful = isinstance(feature.levels, BareCodes) and 0 not in feature.levels.names
     if is_doubtful and not isinstance(given, Mapping):
         yield (

@@ -14,7 +14,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.models.blackbox import NoExactMethod
 from mshap_spark.models.estimators import Predictor
 from mshap_spark.models.explainers import LinearExplainer
-from mshap_spark.models.features import SOURCE_NUMBER, SOURCE_TYPE, Feature, named_features, positional_names
+from mshap_spark.models.features import SOURCE_NUMBER, SOURCE_TYPE, Feature, features_called, positional_names
 from mshap_spark.models.levels import UNSEEN, Levels
 from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.transformed import TransformedExplainer
@@ -36,7 +36,7 @@ def _from_columns(model: Any, link: str) -> ParsedModel:
     terms, levels = list(model.term_names_), _levels_of(model)
     names = list(dict.fromkeys(terms))
     by_name = names != [f"_col_{j}" for j in range(len(names))]
-    features = named_features(names if by_name else positional_names(len(names)), takes_missing=False)
+    features = features_called(names if by_name else positional_names(len(names)), takes_missing=False)
     slopes, tables = np.zeros(len(names)), {}
     for j, name in enumerate(names):
         coefficients = np.asarray(model.coef_, np.float64)[[term == name for term in terms]]
@@ -79,7 +79,7 @@ def _from_formula(model: Any, link: str) -> ParsedModel:
     predictor = Predictor(model, by_name=True)
     terms = LinearExplainer(float(model.intercept_), np.asarray(model.coef_, np.float64))
     design = ParsedModel(
-        named_features(positional_names(len(model.coef_))), terms, predictor, "of a GLM", link
+        features_called(positional_names(len(model.coef_))), terms, predictor, "of a GLM", link
     )
     if any(len(used) > 1 for used in by_term.values()):
         raise NoExactMethod("has an interaction in its formula", features, predictor, design)

@@ -16,7 +16,7 @@ from mshap_spark.models.features import (
     Feature,
     InnerFeature,
     are_positional,
-    named_features,
+    features_called,
 )
 from mshap_spark.models.levels import Levels, OpenLevels
 from mshap_spark.models.user_predict import is_customised
@@ -46,7 +46,7 @@ def features_named_inside(model: Any) -> list[Feature] | None:
         for inner, is_certain in islice(_find_models(model, True, {id(model)}, 0), _MOST_MODELS):
             names = [feature.name for feature in _features_of(inner)] if is_certain else []
             if len(names) == model.n_features_in_ and not are_positional(names):
-                return named_features(names, dtype=SOURCE_TYPE)
+                return features_called(names, dtype=SOURCE_TYPE)
     return None
 
 

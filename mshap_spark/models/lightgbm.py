@@ -14,7 +14,7 @@ from mshap_spark.errors import InputError
 from mshap_spark.models.blackbox import NoExactMethod
 from mshap_spark.models.estimators import claim_counts, parse_classifier
 from mshap_spark.models.explainers import Explainer, TreeExplainer
-from mshap_spark.models.features import Feature, named_features, positional_names
+from mshap_spark.models.features import Feature, features_called, positional_names
 from mshap_spark.models.levels import BareCodes, Levels
 from mshap_spark.models.lightgbm_levels import category_columns, codes_seen
 from mshap_spark.models.part import ParsedModel
@@ -136,7 +136,7 @@ def _features(header: Block, text: str, categories: list[list[Any]], options: Pa
     names, infos = header["feature_names"].split(" "), header["feature_infos"].split(" ")
     if names == [f"Column_{j}" for j in range(len(names))]:
         names = positional_names(len(names))
-    features = named_features(names, is_underscored=True)
+    features = features_called(names, is_underscored=True)
     listed = re.search(r"^\[categorical_feature: ([\d,]+)\]$", text, re.MULTILINE)
     declared = {int(j) for j in listed[1].split(",")} if listed else set()
     declared |= {j for j, info in enumerate(infos) if info != "none" and not info.startswith("[")}

@@ -20,7 +20,7 @@ from mshap_spark.models.features import (
     SOURCE_TYPE,
     Feature,
     are_positional,
-    named_features,
+    features_called,
     positional_names,
 )
 from mshap_spark.models.given_levels import Given, doubts, with_levels
@@ -158,7 +158,7 @@ def build_part(
             replace(f, dtype=SOURCE_NUMBER) if not (f.levels or f.dtype) else f for f in parsed.features
         ]
         if len(listed) not in (0, len(features)):  # Its code derives the features from other columns.
-            features = named_features(listed, dtype=SOURCE_TYPE)
+            features = features_called(listed, dtype=SOURCE_TYPE)
         elif not parsed.explainer.slow_because and matches_its_trees(part := part_of(parsed)):
             return replace(part, is_overridden=True)
         fallback = blackbox.NoExactMethod(

@@ -43,7 +43,10 @@ class Rows:
         return Rows(self.features, [np.concatenate(pair) for pair in self._paired(others)])
 
     def hybrids(self, first: int, from_last: Array) -> "Rows":
-        """Copy m rows, from `first` on, c times each. (m, c, p) `from_last` picks the last row's values."""
+        """Mix some rows, from `first` on, with the last row.
+
+        `from_last` has the shape (rows, mixes, features), and is true where a mix takes the last row's value.
+        """
         own = slice(first, first + len(from_last))
         mixed = (np.where(from_last[:, :, j], x[-1], x[own, None]) for j, x in enumerate(self.columns))
         return Rows(self.features, [column.ravel() for column in mixed])

@@ -15,7 +15,7 @@ from mshap_spark.errors import InputError, listing
 from mshap_spark.links import LINKS
 from mshap_spark.models.estimators import claim_counts
 from mshap_spark.models.explainers import Explainer, TreeExplainer
-from mshap_spark.models.features import Feature, named_features, positional_names
+from mshap_spark.models.features import Feature, features_called, positional_names
 from mshap_spark.models.levels import Levels
 from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rows import Rows
@@ -111,7 +111,7 @@ def _ensemble(learner: Mapping[str, Any], stop_early: bool) -> dict[str, Any]:
 
 def _features(learner: Mapping[str, Any], ensemble: Mapping[str, Any], garbles: bool) -> list[Feature]:
     count = int(learner["learner_model_param"]["num_feature"])
-    features = named_features(learner.get("feature_names") or positional_names(count))
+    features = features_called(learner.get("feature_names") or positional_names(count))
     stored = ensemble.get("cats", {}).get("enc") or [{}] * count
     categorical = {j for j, kind in enumerate(learner.get("feature_types", [])) if kind == "c"}
     categorical |= {tree["split_indices"][n] for tree in ensemble["trees"] for n in tree["categories_nodes"]}

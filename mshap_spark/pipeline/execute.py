@@ -78,7 +78,7 @@ def _record_failure(current: Run, error: Exception) -> None:
 def _say_what_is_left(current: Run) -> None:
     run_id, done = current.run_id, current.record.state.stages
     if current.writer.published:
-        note(f"The run {run_id} stands as it was. This attempt's rows are under {draft_id(run_id)}.")
+        note(f"The run {run_id} is unchanged. This attempt's rows are under {draft_id(run_id)}.")
     else:
         note(f"The run {run_id} is recorded as failed. Earlier runs are unchanged.")
     if "parts" in done:

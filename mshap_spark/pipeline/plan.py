@@ -76,11 +76,11 @@ def resume_from(saved: Record | None, first: str, graph: Graph) -> tuple[Record 
         raise InputError(
             f"The run {saved.run_id!r} was pruned, so no stage of it can be repeated. Run it from the start."
         )
-    return saved, states.afresh(saved.progress, draft, first, graph)
+    return saved, states.new_attempt(saved.progress, draft, first, graph)
 
 
 def plan(run: Run, wanted: list[str], progress: Progress) -> list[str]:
-    """Return the stages to run: those wanted and, on a published run, those that they outdate."""
+    """Return the stages to run. On a published run, also redo those that would be left out of date."""
     graph, published = graph_of(run.config), run.writer.published
     try:
         names = states.plan(wanted, progress, published is not None, graph)

@@ -34,6 +34,15 @@ _TIMES = {  # By the start of a dtype: what it holds, and how to make a number o
 }
 
 
+def column_key(position: int) -> str:
+    """Name an input's column by its position, since a dot or a backtick in the user's name breaks a UDF."""
+    return f"c{position}"
+
+
+def column_keys(count: int) -> list[str]:
+    return [column_key(j) for j in range(count)]
+
+
 def as_text(column: Column, kind: T.DataType) -> Column:
     """Cast to string, writing a whole number as `17`, never `17.0` or `1.7E1`."""
     if not isinstance(kind, T.FractionalType):
@@ -53,8 +62,8 @@ def _dtype(kind: T.DataType) -> str:
 class Columns:
     """The portfolio's frame, with its columns looked up by the user's names and cast in Spark.
 
-    The frame's own names are c0, c1…, since a dot or a backtick in a name breaks a UDF. Casting is not left
-    to Arrow, which can give one column different types in different batches.
+    The frame's own names are `column_keys`. Casting is not left to Arrow, which can give one column
+    different types in different batches.
     """
 
     def __init__(
@@ -85,7 +94,7 @@ class Columns:
         self._fields = frame.schema.fields
         self._row_number = row_number
         self.names = [field.name for field in self._fields if field.name != row_number]
-        self.frame = frame.toDF(*(f"c{j}" for j in range(len(self._fields))))
+        self.frame = frame.toDF(*column_keys(len(self._fields)))
 
     def row_number(self) -> Column:
         return self.text(str(self._row_number))
@@ -179,7 +188,7 @@ class Columns:
 
         It uses a join, since Spark searches a literal map key by key.
         """
-        position = f"c{[field.name for field in self._fields].index(name)}"
+        position = column_key([field.name for field in self._fields].index(name))
         pairs = pa.table({"old": list(changes), "new": pa.array(changes.values(), pa.string())})
         lookup = F.broadcast(self.frame.sparkSession.createDataFrame(pairs))
         clean = F.when(F.col("old").isNull(), F.col(position)).otherwise(F.col("new"))
@@ -215,4 +224,4 @@ class Columns:
         positions = [j for j, field in enumerate(self._fields) if field.name == name]
         if len(positions) > 1:
             raise InputError(f"{self.title} has two columns named {name!r}. Drop one.")
-        return F.col(f"c{positions[0]}"), self._fields[positions[0]].dataType
+        return F.col(column_key(positions[0])), self._fields[positions[0]].dataType

@@ -2,7 +2,8 @@
 
 A user's column name may hold any character, so in a Spark frame the run's features are named by position:
 x0, x1… Each is a double or a string. The per-policy tables hold them in two arrays, `feature_values` and
-`feature_levels`. Only this file knows either convention.
+`feature_levels`. Convert between these forms with the functions here. Before a column is matched to a
+feature, it is named by `columns.column_key`.
 """
 
 from collections.abc import Mapping, Sequence, Sized

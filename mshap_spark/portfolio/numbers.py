@@ -96,10 +96,10 @@ def number_lists(numbers: Sequence[Column]) -> dict[str, Column]:
 
 
 def decimal_evidence() -> dict[str, Column]:
-    """Return columns that each extract a row's first number of one kind. Each key ends in a decimal mark.
+    """Return columns that find evidence of the decimal mark. Each holds a row's first number of one kind.
 
-    `sure.` proves that the mark is a point. `open.` reads both ways, like 1.234. `money.` is an amount like
-    $1,234, which suggests a point. The keys that end in a comma mirror these.
+    `sure.` can only have a decimal point. `open.` could have either mark, like 1.234. `money.` is an amount
+    like $1,234, which suggests a point. `sure,`, `open,` and `money,` are the same for a decimal comma.
     """
     found = {}
     for mark, other in _OTHER.items():

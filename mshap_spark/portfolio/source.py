@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from mshap_spark.config import PortfolioConfig, is_uri
 from mshap_spark.config.days import end_of
 from mshap_spark.errors import InputError, closest
-from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.columns import Columns, column_key, column_keys
 from mshap_spark.portfolio.files import csv_files, csv_rows, delta_paths, parquet_files, partitions
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.data_files import FILE, GLOB, MODIFIED, ORDER, ORIGIN, SIZE, DataFile, origin
@@ -98,7 +98,7 @@ def read(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPin) -> C
     frame = _numbered(frame, pinned.format) if portfolio.id is None else frame
     added = [_ROW] if portfolio.id is None else []
     return Columns(
-        frame.select(*(f"c{j}" for j in range(len(names))), *added).toDF(*names, *added),
+        frame.select(*column_keys(len(names)), *added).toDF(*names, *added),
         title(portfolio),
         _ROW if added else None,
         dialect.decimal if dialect else None,
@@ -137,7 +137,7 @@ def blank_in_a_file(
 
 
 def _null_throughout(frame: DataFrame, positions: dict[str, int]) -> dict[str, str]:
-    counts = (F.count(f"c{j}").alias(f"n{j}") for j in positions.values())
+    counts = (F.count(column_key(j)).alias(f"n{j}") for j in positions.values())
     files = frame.groupBy(FILE).agg(F.count("*").alias("rows"), *counts)
     is_large = F.col("rows") >= _FEWEST_ROWS_TO_JUDGE
     found = files.agg(
@@ -255,7 +255,7 @@ def _load_table(spark: SparkSession, portfolio: PortfolioConfig, pinned: InputPi
         added = origin(F.col("_metadata.row_index"))
     elif pinned.format == "delta" and portfolio.id is None:  # One task reads each block of a file in order.
         added = origin(F.struct("_metadata.file_block_start", F.monotonically_increasing_id()))
-    frame = frame.select("*", *added).toDF(*(f"c{j}" for j in range(len(names))), *ORIGIN[: len(added)])
+    frame = frame.select("*", *added).toDF(*column_keys(len(names)), *ORIGIN[: len(added)])
     if pinned.newest_file is not None:
         frame = frame.where(F.col(MODIFIED) <= pinned.newest_file)
     return Stack(frame, names, {})

@@ -166,7 +166,7 @@ class Record(BaseModel):
 
     @property
     def may_be_live(self) -> bool:
-        """Whether it may still be running. That goes by its start, since a backfill has an old `as_of`."""
+        """Whether the run may still be under way. Its start decides, since a backfill has an old `as_of`."""
         is_new = (datetime.now(UTC) - self.started_at).days < _DRAFT_DAYS
         return (self.status == "running" and is_new) or self.live_draft is not None
 

@@ -39,9 +39,9 @@ class Run:
         self.lake = writer.lake
         self.run_id = writer.run_id
         self.earlier = writer.earlier  # The saved record that this process goes on from, if any.
-        self.read = writer.read
-        self.write = writer.write
-        self.write_rows = writer.write_rows
+        self.read = writer.read  # This run's rows of a table.
+        self.write = writer.write  # Replaces them with a Spark frame.
+        self.write_rows = writer.write_rows  # Replaces them with rows that are on the driver.
         self.scans = SharedScans()
         self.stages = stages  # Every stage, configured or not, in running order.
         self.planned: Sequence[str] = ()  # The stages that this process runs.

@@ -86,7 +86,7 @@ def continues(draft: Progress, first: str, graph: Graph) -> bool:
     )
 
 
-def afresh(run: Progress, abandoned: Progress | None, first: str, graph: Graph) -> Progress:
+def new_attempt(run: Progress, abandoned: Progress | None, first: str, graph: Graph) -> Progress:
     """Return the progress that a new attempt starts from.
 
     If the attempt redoes an abandoned repeat, it must also pass the gates which that repeat failed.

@@ -29,7 +29,7 @@ class RunWriter:
         self.published = saved if saved and saved.status == "complete" else None
         self.has_written = False
         self.written: dict[Table, pa.Table] = {}  # The small tables just written, which need no reading back.
-        # No unfinished attempt is on the record, so a table has rows under our id only if it has its folder.
+        # True if `runs` shows no unfinished attempt. A table's folders then tell whether it has our rows.
         self._is_first_attempt = saved is None or (self.published is not None and saved.state.draft is None)
         self._committed: set[Table] = set()
         if earlier:

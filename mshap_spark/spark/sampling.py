@@ -60,6 +60,11 @@ def draw_by_value(rows: DataFrame, size: int, seed: int) -> DataFrame:
     return numbered.orderBy(rank, *rows.columns).limit(size).drop("copy")
 
 
+def row_key(columns: Sequence[Column]) -> Column:
+    """Hash some columns for a join. Which are null is hashed too, since xxhash64 skips nulls."""
+    return F.xxhash64(*columns, *(column.isNull() for column in columns))
+
+
 def numbered_copies(rows: DataFrame) -> DataFrame:
     """Add a column `copy` that tells equal rows apart. Without it, a hash would draw them all or none."""
     copies = rows.groupBy(*rows.columns).count()

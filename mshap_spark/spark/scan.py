@@ -16,11 +16,10 @@ from uuid import uuid4
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError
-from mshap_spark.spark.tasks import cluster_width
 
 Result = TypeVar("Result")
 Other = TypeVar("Other")
@@ -61,6 +60,12 @@ class Measure(Generic[Result]):
 def by_name(*names: str) -> dict[str, Column]:
     """Return a measure's `columns`, for columns that the frame already has."""
     return {name: F.col(name) for name in names}
+
+
+def cluster_width(spark: SparkSession) -> int:
+    """Return the number of tasks that keeps the cluster busy. Serverless does not tell its cores."""
+    setting = str(spark.conf.get("spark.sql.shuffle.partitions"))
+    return int(setting) if setting.isdigit() else 200  # Databricks may say "auto".
 
 
 def scan(frame: DataFrame, *measures: Measure[Any], n_tasks: int | None = None) -> list[Any]:

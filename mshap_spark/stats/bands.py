@@ -27,7 +27,7 @@ def automatic_edges(values: Vector, weights: Vector) -> Vector:
     n_bands = int(np.clip(len(values) // 100, 2, _MOST_BANDS))
     shares = np.bincount(inverse, weights) / weights.sum()
     edges = _near_quantiles(distinct, shares, _probabilities(n_bands, len(values)))
-    # A value that fills a band, such as zero or a top discount, has it alone.
+    # A very common value, such as zero or the top discount, gets a band of its own.
     for j in np.flatnonzero(shares[:-1] >= max(1.5 / n_bands, 0.2)):
         edges.append(edge_between(distinct[j], distinct[j + 1]))
     return _without_thin_bands(np.unique(edges), distinct, rows)

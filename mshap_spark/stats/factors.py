@@ -157,7 +157,7 @@ class Spellings:
 def natural_key(level: str) -> tuple[Any, ...]:
     """Sort as a person would: 2 before 10, B2 before B10, and <25 before 25-34 before >65."""
     text = level.casefold()
-    if not text.startswith(("[", "(")):  # In [1,500) the comma parts two numbers.
+    if not text.startswith(("[", "(")):  # In [1,500) the comma separates two numbers.
         text = re.sub(r"(?<=\d),(?=\d{3}(?!\d))", "", text)
     if found := _LEADING_NUMBER.fullmatch(text):
         side = bool(set(found[1]) & set(">≥")) - bool(set(found[1]) & set("<≤"))

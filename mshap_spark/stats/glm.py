@@ -1,7 +1,7 @@
 """Log-link GLMs with a coefficient for each level of each factor, fitted by glum.
 
-They are fitted on cells: sums over the policies that share every level. `fit_levels` is the relativities'
-benchmark. The surrogate chooses its own base levels, and shares the rest.
+They are fitted on cells: sums over the policies that share every level. `fit_levels` does a whole fit.
+A caller that chooses its own base levels can use the steps, such as `solve`.
 """
 
 import warnings
@@ -86,7 +86,7 @@ def fit_levels(cells: Cells, sizes: Sequence[int], family: Family) -> LevelGlm |
     columns = [column[usable] for column in columns]
     rates, weights = totals[usable] / weights[usable], weights[usable]
     kept, _ = _independent(columns, starts[-1])
-    # Where only claimless cells part two levels, the likelihood drives them apart without end.
+    # If two levels differ only in cells with no claims, their coefficients diverge. Treat them as aliased.
     _, aliases = _independent([column[rates > 0] for column in columns], starts[-1])
     solved = solve(columns, kept, rates, weights, family)
     if solved is None:
@@ -163,7 +163,7 @@ def _independent(columns: Sequence[Array], size: int) -> tuple[Array, Matrix]:
 def inverse(information: Matrix) -> Matrix:
     """Invert an information matrix, even a nearly singular one.
 
-    A level that only a few claimless cells determine then gets a huge variance, not an error.
+    A level that rests on a few cells with no claims then gets a huge variance, not an error.
     """
     scale = np.sqrt(np.abs(np.diag(information)).clip(min=1e-300))
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))

@@ -39,7 +39,7 @@ class Job:
 
     def invoke(self, wanted):
         goes_on = self.draft is not None and states.continues(self.draft, wanted[0], GRAPH)
-        progress = self.draft if goes_on else states.afresh(self.run, self.draft, wanted[0], GRAPH)
+        progress = self.draft if goes_on else states.new_attempt(self.run, self.draft, wanted[0], GRAPH)
         try:
             names = states.plan(wanted, progress, self.is_published, GRAPH)
         except InputError:
@@ -97,7 +97,7 @@ def test_no_sequence_publishes_a_failed_gate_or_a_stale_result_and_a_whole_run_m
             share = job.dice.choice([0, 0.5, 1])
             rest = [name for name in GRAPH.configured[first + 1 :] if job.dice.random() < share]
             job.invoke([GRAPH.configured[first], *rest])
-        progress = states.afresh(job.run, job.draft, "start", GRAPH)
+        progress = states.new_attempt(job.run, job.draft, "start", GRAPH)
         assert states.plan(GRAPH.configured, progress, job.is_published, GRAPH) == GRAPH.configured
         seen += job.seen
     assert min(seen[each] for each in ("refused", "gate", "kill", "published", "republished")) > 250
@@ -120,7 +120,7 @@ def test_a_second_gate_that_fails_and_then_passes_does_not_clear_the_first():
 
 
 def test_starting_again_does_not_clear_a_gate():
-    progress = states.afresh(after("drift fails"), None, "start", GRAPH)
+    progress = states.new_attempt(after("drift fails"), None, "start", GRAPH)
     with pytest.raises(InputError, match="needs relativities and drift first"):
         states.plan(["start", "parts", "combine", "publish"], progress, False, GRAPH)
 

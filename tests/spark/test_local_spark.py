@@ -15,13 +15,14 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reas
 
 PROGRAM = """
 import os, signal, sys, threading
+from concurrent.futures import ThreadPoolExecutor
 from mshap_spark.spark.session import get_spark, starting_early
-from mshap_spark.spark.threads import in_background
 with starting_early(None, is_whole_run=True):
     print("a note", file=sys.stderr)
     spark = get_spark()
     if sys.argv[1] == "interrupt":
-        with in_background(spark.range(10**16).selectExpr("max(xxhash64(id))").collect):
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(spark.range(10**16).selectExpr("max(xxhash64(id))").collect)
             while not spark.sparkContext.statusTracker().getActiveJobsIds():
                 pass
             threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()

@@ -10,12 +10,12 @@ from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import roc_auc_score
 
 from mshap_spark import load_part
+from mshap_spark.analyses.common.cells import outcome
 from mshap_spark.analyses.xper.change import as_recorded, kept_fewer_claims
 from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.metrics import NO_NUISANCE, Metric
 from mshap_spark.analyses.xper.outcomes import count_outcomes
 from mshap_spark.analyses.xper.values import Solver
-from mshap_spark.attribution.cells import outcome
 from mshap_spark.attribution.claims_checks import claims_checks
 from mshap_spark.stats.experience import OUTCOMES, experience_in, experience_sums
 from mshap_spark.stats.outcomes import NUMPY, outcome_of

@@ -8,14 +8,6 @@ from pyspark.sql import functions as F
 from mshap_spark.checks import Check
 from mshap_spark.portfolio.portfolio import Portfolio
 
-_MOST_LEFT_OUT = 0.01
-_LEFT_OUT = {
-    "frequency": "are on rows with no exposure. The frequency surrogate leaves them out, so it expects "
-    "too few. Move them to the rows that have their exposure.",
-    "severity": "cost nothing or less. The severity surrogate is of paid claims alone, so a frequency that "
-    "counts the others makes its premium too high. Take them out of portfolio.claim_count.",
-}
-
 
 def unlike_claims(book: Portfolio, part_shap: DataFrame, parts: Collection[str]) -> Iterator[Check]:
     """Warn of each model that is judged on something other than what it predicts."""
@@ -33,22 +25,3 @@ def unlike_claims(book: Portfolio, part_shap: DataFrame, parts: Collection[str])
             "portfolio.claim_count at 1."
         )
         yield Check("chance_against_counts", count, 0, message, blocking=False, part="frequency")
-
-
-def unfitted_claims(part_shap: DataFrame, parts: Collection[str]) -> Iterator[Check]:
-    """Warn of claims that a GLM must leave out, which biases its base rate.
-
-    Those are the claims on rows with no exposure, and those that cost nothing or less.
-    """
-    count = F.col("claim_count")
-    sizes = {"frequency": F.col("exposure"), "severity": F.col("claim_amount")}
-    sums = (
-        F.array(*(F.sum(F.when(rows, count)) for rows in (sizes[part] <= 0, sizes[part].isNotNull())))
-        for part in parts
-    )
-    for part, (left_out, in_all) in zip(parts, part_shap.agg(*sums).collect()[0], strict=True):
-        if left_out:
-            message = f"{left_out:,.0f} of {in_all:,.0f} claims ({left_out / in_all:.1%}) {_LEFT_OUT[part]}"
-            yield Check(
-                "surrogate_claims", left_out / in_all, _MOST_LEFT_OUT, message, blocking=False, part=part
-            )

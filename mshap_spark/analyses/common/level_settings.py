@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Iterator, Mapping
 
+from mshap_spark.analyses.common.level_sums import LevelSums
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
-from mshap_spark.attribution.level_sums import LevelSums
 from mshap_spark.errors import closest, listing
 from mshap_spark.parts import PREMIUM
 from mshap_spark.portfolio.features import FeatureTraits

@@ -9,7 +9,7 @@ from mshap_spark.runs.records import Record
 
 
 class Layout(BaseModel):
-    """What a factor's relativities are relative to."""
+    """A factor's base level and band edges, as a run recorded them."""
 
     base: str | None  # The level's label.
     edges: list[float] | None  # If it has bands.

@@ -7,6 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mshap_spark.analyses.common.bin_sums import (
+    MOST_KNOTS,
+    band_sample_of,
+    bin_sums,
+    few_values,
+    knots_for,
+)
 from mshap_spark.analyses.common.level_settings import (
     categorical,
     feature_problems,
@@ -14,16 +21,9 @@ from mshap_spark.analyses.common.level_settings import (
     rated_features,
     with_new_levels,
 )
+from mshap_spark.analyses.common.level_sums import BinSums, LevelSums
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.bin_sums import (
-    MOST_KNOTS,
-    band_sample_of,
-    bin_sums,
-    few_values,
-    knots_for,
-)
-from mshap_spark.attribution.level_sums import BinSums, LevelSums
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.errors import InputError, raise_all
 from mshap_spark.stats.bands import automatic_edges
@@ -92,7 +92,7 @@ def _edges(name: str, sample: pd.DataFrame, settings: RelativitiesConfig) -> Vec
 
 
 def _hides_rare_values(found: BinSums, wanted: list[float] | str | None) -> bool:
-    """Say whether a bin mixes values that the sample missed, when each might need its own level."""
+    """Say whether each value may need its own level, but the sample missed some, so they share a bin."""
     n_seen = len(np.union1d(found.present["min_value"], found.present["max_value"]))
     if wanted == "values":
         return found.distinct is None and n_seen <= MOST_KNOTS

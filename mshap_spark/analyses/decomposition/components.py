@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mshap_spark.analyses.common.level_sums import Coder
 from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.attribution.level_sums import Coder
 from mshap_spark.models.part import Part
 from mshap_spark.parts import PARTS, PREMIUM
 from mshap_spark.spark.batches import vector

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from mshap_spark.analyses.common.level_sums import LevelSums
 from mshap_spark.analyses.drift.config import DriftConfig
 from mshap_spark.analyses.drift.snapshot import Snapshot
 from mshap_spark.analyses.drift.statistics import in_deciles, ndcg, psi, psi_by_chance
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.level_sums import LevelSums
 from mshap_spark.parts import PREMIUM, RATED_PARTS
 from mshap_spark.stats.factors import NO_LEVEL, number_text
 from mshap_spark.stats.level_means import most_exposed

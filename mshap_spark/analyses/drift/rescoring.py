@@ -26,7 +26,7 @@ _YEARS = "\0exposure"  # No feature has this name.
 
 
 def same_models(one: Record, other: Record) -> bool:
-    """Say whether any policy would get the same SHAP values in both runs.
+    """Say whether the two runs would give the same SHAP values to the same policy.
 
     A different background sample shows as a different base value.
     """

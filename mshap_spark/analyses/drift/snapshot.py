@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from mshap_spark.analyses.common.bin_sums import level_sums
+from mshap_spark.analyses.common.level_sums import LevelSums
 from mshap_spark.analyses.drift.statistics import histogram
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.attribution.bin_sums import level_sums
 from mshap_spark.attribution.effects import shap_in, weights_in
-from mshap_spark.attribution.level_sums import LevelSums
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import PREMIUM
 from mshap_spark.spark.batches import vector

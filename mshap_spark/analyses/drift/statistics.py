@@ -33,10 +33,10 @@ def histogram(values: Vector) -> tuple[Array, Array]:
 
 
 def in_deciles(before: tuple[Array, Vector], now: tuple[Array, Vector]) -> tuple[Vector, Vector]:
-    """Count two histograms in the first one's deciles, each blurred by 5% of the price.
+    """Regroup two histograms into the deciles of the first, after smoothing both by 5% of the price.
 
-    Many policies share one contribution. Unblurred, a refit that moved it by a hair would carry them all
-    across an edge.
+    Many policies share one contribution. Without smoothing, a refit that changed it slightly could move
+    them all into the next decile, and look like drift.
     """
     bins, counts = before
     grid = np.unique(np.add.outer(bins, np.arange(-30, 31, 2)))

@@ -14,15 +14,16 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from mshap_spark.analyses.common.level_sums import Coder, LevelSums
 from mshap_spark.analyses.common.structure import structure
 from mshap_spark.analyses.fairness.groups import Groups
 from mshap_spark.analyses.fairness.statistics import association, split_levels
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
-from mshap_spark.attribution.level_sums import Coder, LevelSums
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import RATED_PARTS, shap_column
 from mshap_spark.portfolio.features import feature_keys
 from mshap_spark.spark.measures import totals_by
+from mshap_spark.spark.sampling import row_key
 from mshap_spark.spark.scan import scan
 from mshap_spark.stats.factors import Factor
 
@@ -79,7 +80,7 @@ def _joined(policies: Policies, inputs: DataFrame, features: list[str]) -> DataF
     Ids may repeat, so the key includes the features. Policies with equal features have equal SHAP values.
     """
     identity = ["policy_id", *feature_keys(policies.traits)]
-    key = F.xxhash64(*identity, *map(F.isnull, identity)).alias("key")  # The hash skips nulls.
+    key = row_key([F.col(name) for name in identity])
     carried = *policies.record.parts, *map(shap_column, policies.record.parts)
     values = policies.frame.withColumn("key", key).select("key", *carried, *map(policies.value, features))
     return inputs.withColumn("key", key).drop(*identity).join(values.dropDuplicates(["key"]), "key")

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mshap_spark.analyses.common.cells import USABLE_CLAIMS, claim_cells
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.cells import USABLE_CLAIMS, claim_cells
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.errors import first_line
 from mshap_spark.parts import PARTS, PREMIUM, observed_parts, parts_of

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from mshap_spark.analyses.common.bin_sums import level_sums
+from mshap_spark.analyses.common.level_sums import LevelSums
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.analyses.relativities.rows import level_rows
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.bin_sums import level_sums
-from mshap_spark.attribution.level_sums import LevelSums
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import parts_of
 from mshap_spark.runs.records import Record

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from mshap_spark.analyses.common.bin_sums import band_sample, band_sample_of, bin_sums
 from mshap_spark.analyses.common.level_settings import early_problems, feature_problems
 from mshap_spark.analyses.common.recorded import Layout, record_structure, settings_used
 from mshap_spark.analyses.common.structure import Rated, choose_bins, structure
@@ -22,7 +23,6 @@ from mshap_spark.analyses.relativities.tables import (
     RELATIVITY_CURVES,
     RELATIVITY_SPREAD,
 )
-from mshap_spark.attribution.bin_sums import band_sample, band_sample_of, bin_sums
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.checks import Check
 from mshap_spark.display.blocks import plural
@@ -119,7 +119,10 @@ def _check_portfolio(run: Run) -> None:
 
 
 def _measures_of_input(_: Run, book: Portfolio) -> list[Measure[Any]]:
-    """The rows are not yet counted, so each task returns a whole sample. For a wide book that is too much."""
+    """Draw the band sample in the first pass, unless the book is wide.
+
+    The rows are not yet counted in that pass, so every task must return a sample of full size.
+    """
     return [band_sample(book.traits)] if len(book.features) <= 100 else []
 
 

@@ -1,28 +1,34 @@
 """The surrogate's checks: of its settings, of whether the book allows a GLM, and of each fit."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from mshap_spark.analyses.common.cells import USABLE_CLAIMS, usable_claims
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.surrogate.banding import Values
 from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.analyses.surrogate.search import Search
-from mshap_spark.analyses.surrogate.tables import (
-    SURROGATE_PRICES,
-)
+from mshap_spark.analyses.surrogate.tables import SURROGATE_PRICES
 from mshap_spark.analyses.surrogate.tariff import MOST_DECISIONS
 from mshap_spark.analyses.surrogate.values import MOST_LEVELS
-from mshap_spark.attribution.cells import USABLE_CLAIMS, usable_claims
 from mshap_spark.checks import Check
 from mshap_spark.errors import closest, listing
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.run import Run
 from mshap_spark.stats.factors import Spellings
 
+_MOST_LEFT_OUT = 0.01
+_LEFT_OUT = {
+    "frequency": "are on rows with no exposure. The frequency surrogate leaves them out, so it expects "
+    "too few. Move them to the rows that have their exposure.",
+    "severity": "cost nothing or less. The severity surrogate is of paid claims alone, so a frequency that "
+    "counts the others makes its premium too high. Take them out of portfolio.claim_count.",
+}
 _DEVIANCE_TOLERANCE = 1e-8
 _LEAST_R2 = 0.5
 
@@ -111,3 +117,22 @@ def has_every_price(run: Run, parts: list[str]) -> Check:
     count = run.read(SURROGATE_PRICES).where(is_priced).count()
     message = f"surrogate_prices has a positive price for {count:,} of {run.record.n_policies:,} policies."
     return Check("row_count", abs(count - run.record.n_policies), 0, message)
+
+
+def unfitted_claims(part_shap: DataFrame, parts: Collection[str]) -> Iterator[Check]:
+    """Warn of claims that a GLM must leave out, which biases its base rate.
+
+    Those are the claims on rows with no exposure, and those that cost nothing or less.
+    """
+    count = F.col("claim_count")
+    sizes = {"frequency": F.col("exposure"), "severity": F.col("claim_amount")}
+    sums = (
+        F.array(*(F.sum(F.when(rows, count)) for rows in (sizes[part] <= 0, sizes[part].isNotNull())))
+        for part in parts
+    )
+    for part, (left_out, in_all) in zip(parts, part_shap.agg(*sums).collect()[0], strict=True):
+        if left_out:
+            message = f"{left_out:,.0f} of {in_all:,.0f} claims ({left_out / in_all:.1%}) {_LEFT_OUT[part]}"
+            yield Check(
+                "surrogate_claims", left_out / in_all, _MOST_LEFT_OUT, message, blocking=False, part=part
+            )

@@ -86,7 +86,7 @@ class Effect:
 
 
 def meet(labelings: Sequence[Array]) -> Array:
-    """Label the items so that two share a label only if every labeling groups them.
+    """Combine several groupings: two items share a group only if they do in all of them.
 
     Labels are numbered in order of appearance.
     """

@@ -84,7 +84,10 @@ def _adjacent_labels(path: Array, order: Array, items: Items, has_free: bool) ->
 
 
 def _placed(labels: Array, items: Items, n_ordered: int) -> Array:
-    """Put each item of zero weight in the group that fits it best: a neighbour's or, if it is free, any."""
+    """Put each item of zero weight in the group with the closest effect.
+
+    An ordered item must join one of its two neighbours. The unordered one may join any group.
+    """
     used, labels = items.weights > 0, labels.copy()
     gaps = (items.effects[:, None] - group_means(items.effects[used], items.weights[used], labels[used])) ** 2
     for low, high in pairwise(np.flatnonzero(used[:n_ordered])):

@@ -10,10 +10,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from mshap_spark.analyses.common.cells import actual_rate, outcome
 from mshap_spark.analyses.surrogate.benchmarks import Benchmarks
 from mshap_spark.analyses.surrogate.tariff import Tariff
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.cells import actual_rate, outcome
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import KINDS, PARTS, PREMIUM, is_per_claim, premium_of
 from mshap_spark.portfolio.features import feature_keys

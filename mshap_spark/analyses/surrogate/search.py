@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from mshap_spark.analyses.common.cells import claim_cells
 from mshap_spark.analyses.surrogate.banding import Banding, Values
 from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.analyses.surrogate.dependence import Dependence
@@ -17,7 +18,6 @@ from mshap_spark.analyses.surrogate.glm import Term, cross_validate
 from mshap_spark.analyses.surrogate.grouping import Groupings, Items, group_freely
 from mshap_spark.analyses.surrogate.interaction import Interaction
 from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.attribution.cells import claim_cells
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import is_per_claim
 from mshap_spark.portfolio.features import feature_keys
@@ -124,7 +124,7 @@ class Search:
         found.groups = {name: groups for name, groups in chosen.items() if groups.any()}
 
     def _choose_candidates(self, found: Structure, points: pd.DataFrame) -> None:
-        """Take the fewest pairs that hold the wanted share of all the pairs' H."""
+        """Choose the strongest pairs, until their H statistics reach `interaction_share` of the total."""
         by_strength = sorted(found.groups, key=lambda name: -found.effects[name].groupings.losses[0])
         names = [name for name in found.groups if name in by_strength[:MOST_PAIRED]]
         joint = self._for_pairs.of_pairs(self.policies.part_shap.sparkSession, points[names], self.n_tasks)
@@ -220,7 +220,10 @@ class Search:
 
 
 def _penalties(options: Sequence[Groupings], fixed: float | None) -> list[float]:
-    """Return the grid's largest λ for each distinct result. The first leaves every term with one group."""
+    """Return the values of λ to try, largest first, skipping any that gives the same groups as a larger one.
+
+    The first is so large that every term has one group.
+    """
     if fixed is not None:
         return [fixed]
     top = 4 * max((each.losses[0] for each in options), default=0)  # A second group costs λ·log10(2).

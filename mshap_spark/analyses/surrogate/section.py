@@ -9,7 +9,7 @@ from mshap_spark.analyses.report_section import Chapter, ReportSection
 from mshap_spark.analyses.surrogate.tables import SURROGATE_FACTORS, SURROGATE_MEASURES, SURROGATE_TUNING
 from mshap_spark.analyses.surrogate.tariff import base_rate_in, terms_in
 from mshap_spark.display import blocks as b
-from mshap_spark.display.blocks import MOST_LEVELS, Rows
+from mshap_spark.display.blocks import MOST_LEVELS, Rows, counted
 from mshap_spark.display.terminal import money
 from mshap_spark.runs.results import Results
 from mshap_spark.stats.factors import banded
@@ -108,7 +108,7 @@ def surrogate_lines(measures: Rows, tuning: Rows) -> Iterator[str]:
             for each in tuning
             if each["is_chosen"] and each["part"] == row["part"]
         }
-        facts = [f"{_count(terms['main'], 'feature')} and {_count(terms.get('pair', 0), 'pair')}"]
+        facts = [f"{counted(terms['main'], 'feature')} and {counted(terms.get('pair', 0), 'pair')}"]
         if row["r2"] is not None:
             facts.append(f"R² {row['r2']:z.3f} against the model")
         if (loss := row["deviance_loss"]) is not None:
@@ -119,10 +119,6 @@ def surrogate_lines(measures: Rows, tuning: Rows) -> Iterator[str]:
         yield f"{row['part'].capitalize()}: {'; '.join(facts)}"
     if any((row["deviance_loss"] or 0) < 0 for row in rows):
         yield "That does not show that the GLM is better: only it was fitted here, to these same claims"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 SECTION = ReportSection(

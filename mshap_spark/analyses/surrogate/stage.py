@@ -3,10 +3,11 @@
 import pandas as pd
 import pyarrow as pa
 
-from mshap_spark.analyses.common.claims_warnings import unfitted_claims, unlike_claims
+from mshap_spark.analyses.common.claims_warnings import unlike_claims
 from mshap_spark.analyses.surrogate import checks
 from mshap_spark.analyses.surrogate.banding import Values
 from mshap_spark.analyses.surrogate.benchmarks import Benchmarks
+from mshap_spark.analyses.surrogate.checks import unfitted_claims
 from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.analyses.surrogate.dependence import Dependence
 from mshap_spark.analyses.surrogate.measures import Comparison, priced

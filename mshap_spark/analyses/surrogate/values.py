@@ -7,11 +7,11 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import functions as F
 
+from mshap_spark.analyses.common.bin_sums import batch_by_bin, knots_for, totals_by_bin
+from mshap_spark.analyses.common.cells import usable_claims
 from mshap_spark.analyses.surrogate.banding import Banding, Values, numbers_of
 from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.arrays import Vector
-from mshap_spark.attribution.bin_sums import batch_by_bin, knots_for, totals_by_bin
-from mshap_spark.attribution.cells import usable_claims
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import PARTS
 from mshap_spark.portfolio.features import FeatureTraits, feature_key, feature_keys

@@ -26,9 +26,9 @@ def as_recorded(settings: XperConfig, n_estimated: int) -> dict[str, Any]:
 
 
 def kept_fewer_claims(earlier: Record, record: Record) -> bool:
-    """Whether this run kept claims with no amount, and the earlier one is from a release that dropped them.
+    """Whether the earlier run dropped claims with no amount, while this run has some and keeps them.
 
-    Such a release recorded no count of them.
+    Format 1 dropped them. Its runs are known by having no count of such claims.
     """
     return bool(_noted(record).get(_ESTIMATED)) and _ESTIMATED not in _noted(earlier)
 

@@ -27,7 +27,7 @@ class NoScore(InputError):
 
 
 class Nuisance(NamedTuple):
-    """What a metric needs to know of the whole book to score one policy."""
+    """The figures of the whole book that one policy's score depends on, such as the variance for R²."""
 
     mean: float  # Of the target.
     variance: float
@@ -95,7 +95,7 @@ class Metric:
         return (actual > 0).astype(np.float64) if self.is_of_a_claim else actual
 
     def volumes(self, weights: Vector, years: Vector) -> Vector:
-        """Return the weights for a mean rate. They differ only for the Brier score, whose own are all 1."""
+        """Return the weights for a mean rate: the metric's, or years for Brier, which has no weights."""
         return years if self.name == "brier" else weights
 
     def nuisance(self, actual: Vector, weights: Vector, prices: Vector) -> Nuisance:

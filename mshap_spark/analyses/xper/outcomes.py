@@ -5,8 +5,8 @@ from typing import NamedTuple
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from mshap_spark.analyses.common.cells import actual_rate, outcome
 from mshap_spark.analyses.xper.metrics import Metric
-from mshap_spark.attribution.cells import actual_rate, outcome
 from mshap_spark.parts import SEVERITY, is_per_claim, parts_of, premium_of
 
 

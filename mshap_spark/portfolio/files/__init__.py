@@ -1,6 +1,6 @@
 """Read a portfolio from CSV, Parquet or Excel files. `portfolio/source.py` calls these steps in order.
 
-1. `logged_tables` checks whether the path is a Delta table, which Spark reads by itself.
+1. `delta_paths` checks whether the path is a Delta table, which Spark reads by itself.
 2. `listing` lists the files at the path, each as a `DataFile` (`data_files`).
 3. `folders` chooses those that hold policies.
 4. For CSV and Excel (`workbooks`), `csv_files` works out how they were saved: the header (`dialect`), then

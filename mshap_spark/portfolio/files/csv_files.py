@@ -17,6 +17,7 @@ from pyspark.sql import functions as F
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models.renaming import underscored
+from mshap_spark.portfolio.columns import column_key
 from mshap_spark.portfolio.files import csv_columns, csv_rows, workbooks
 from mshap_spark.portfolio.files.data_files import FILE, OLD_OFFICE, DataFile
 from mshap_spark.portfolio.files.dialect import MOST_TITLE_ROWS, Dialect, sniff, wide_encoding
@@ -50,7 +51,9 @@ def inspect(
     dialect = _sniff_files(spark, files, name, section, [*wanted.needed, *wanted.watched])
     needed, numbers = (_wanted_names(dialect.names, each) for each in (wanted.needed, wanted.numbers))
     rows = csv_rows.raw_rows(spark, files, dialect, _NO_MARK)
-    examples = _check_rows(rows, dialect, [F.col(f"c{dialect.names.index(each)}") for each in numbers], name)
+    examples = _check_rows(
+        rows, dialect, [F.col(column_key(dialect.names.index(each))) for each in numbers], name
+    )
     dialect.decimal = section.decimal or decimal_mark(examples, dialect.separator, name)
     if numbers or section.id in needed:
         rows = csv_rows.raw_rows(spark, files, dialect) if dialect.sheets else rows

@@ -12,6 +12,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError
+from mshap_spark.portfolio.columns import column_keys
 from mshap_spark.portfolio.files import workbooks
 from mshap_spark.portfolio.files.data_files import ORIGIN, DataFile, from_driver, origin, require_small
 from mshap_spark.portfolio.files.dialect import IGNORED, Dialect
@@ -64,7 +65,7 @@ def signature(dialect: Dialect) -> Column:
 
 
 def positions(dialect: Dialect) -> list[str]:
-    return [f"c{j}" for j in range(len(dialect.names))]
+    return column_keys(len(dialect.names))
 
 
 def _unpacked_size(file: DataFile) -> int:

@@ -21,6 +21,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from mshap_spark.errors import InputError, first_line
+from mshap_spark.portfolio.columns import column_keys
 from mshap_spark.portfolio.files.dialect import wide_encoding
 
 Kind = Literal["parquet", "csv", "workbook", "zip", "other"]
@@ -221,7 +222,7 @@ def origin(order: Column) -> list[Column]:
 
 def from_driver(spark: SparkSession, file: DataFile, table: pa.Table) -> DataFrame:
     """Turn a table that the driver read into a frame of c0, c1… and the ORIGIN columns."""
-    names = [f"c{j}" for j in range(table.num_columns)]
+    names = column_keys(table.num_columns)
     numbered = table.rename_columns(names).append_column(ORDER, pa.array(range(len(table)), pa.int64()))
     uri = quote(f"{file.path}/{file.member}" if file.member else file.path, safe="/:=")
     # Spark Connect cannot infer the schema of an empty table.

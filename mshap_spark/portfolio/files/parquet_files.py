@@ -15,7 +15,7 @@ from pyspark.sql.pandas.types import from_arrow_type
 
 from mshap_spark.errors import InputError
 from mshap_spark.models.renaming import underscored
-from mshap_spark.portfolio.columns import as_text
+from mshap_spark.portfolio.columns import as_text, column_key, column_keys
 from mshap_spark.portfolio.files import footers
 from mshap_spark.portfolio.files.data_files import ORIGIN, DataFile, from_driver, origin, require_small
 from mshap_spark.portfolio.files.footers import Footer
@@ -31,7 +31,7 @@ class Stack(NamedTuple):
     files: Sequence[DataFile] = ()
 
     def type_of(self, j: int) -> T.DataType:
-        return self.frame.schema[f"c{j}"].dataType
+        return self.frame.schema[column_key(j)].dataType
 
 
 def unused_unsupported(spark: SparkSession, files: Sequence[DataFile], used: Collection[str]) -> list[str]:
@@ -106,9 +106,9 @@ def _read_with_spark(
     frame = reader.parquet(*(file.spark_path for file in files))
     names, types = frame.columns, [field.dataType for field in frame.schema]
     placed = frame.select("*", *origin(F.col("_metadata.row_index")))
-    placed = placed.toDF(*(f"c{j}" for j in range(len(names))), *ORIGIN)
+    placed = placed.toDF(*column_keys(len(names)), *ORIGIN)
     times = {
-        f"c{j}": _as_time(F.col(f"c{j}"), kinds[name])
+        column_key(j): _as_time(F.col(column_key(j)), kinds[name])
         for j, name in enumerate(names)
         if name in kinds and pa.types.is_temporal(kinds[name]) and types[j] == T.LongType()
     }
@@ -159,7 +159,7 @@ def _read_on_driver(spark: SparkSession, file: DataFile, footer: Footer, left_ou
     naive = {j: c.type for j, c in enumerate(columns) if pa.types.is_timestamp(c.type) and not c.type.tz}
     sent = [column.cast(pa.int64()) if j in naive else column for j, column in enumerate(columns)]
     frame = from_driver(spark, file, pa.table(sent, names=list(map(str, kept))))
-    times = {f"c{j}": _as_time(F.col(f"c{j}"), kind) for j, kind in naive.items()}
+    times = {column_key(j): _as_time(F.col(column_key(j)), kind) for j, kind in naive.items()}
     names = [table.column_names[j] for j in kept]
     return Stack(frame.withColumns(times) if times else frame, names, _dtypes(footer), [file])
 
@@ -215,7 +215,7 @@ def _union(stacks: list[Stack]) -> Stack:
         if dtype is not None:
             dtypes[name] = dtype
         for selection, stack, at in zip(selections, stacks, places, strict=True):
-            selection.append(_cast(stack, at, kind).alias(f"c{j}"))
+            selection.append(_cast(stack, at, kind).alias(column_key(j)))
     frames = [stack.frame.select(*own, *ORIGIN) for stack, own in zip(stacks, selections, strict=True)]
     return Stack(reduce(lambda one, other: one.union(other), frames), names, dtypes)
 
@@ -257,5 +257,5 @@ def _is_blank(stack: Stack, at: int) -> bool:
 def _cast(stack: Stack, at: int | None, kind: T.DataType) -> Column:
     if at is None or (stack.type_of(at) != kind and _is_blank(stack, at)):
         return F.lit(None).cast(kind)
-    column = F.col(f"c{at}")
+    column = F.col(column_key(at))
     return as_text(column, stack.type_of(at)) if kind == T.StringType() else column.cast(kind)

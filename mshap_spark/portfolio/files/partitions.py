@@ -10,6 +10,7 @@ from urllib.parse import unquote
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from mshap_spark.portfolio.columns import column_key
 from mshap_spark.portfolio.files.data_files import FILE, DataFile
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -36,12 +37,12 @@ def with_partitions(
     for key in keys:
         name = unquote(key)
         texts = [f.split("=", 1)[1] for f in folders if f.startswith(f"{key}=")]
-        own = next((f"c{j}" for j, each in enumerate(names) if each.lower() == name.lower()), None)
+        own = next((column_key(j) for j, each in enumerate(names) if each.lower() == name.lower()), None)
         if own:
             typed = _value(key).try_cast(frame.schema[own].dataType)
             frame = frame.withColumn(own, F.coalesce(typed, F.col(own)))
         else:
-            frame = frame.withColumn(f"c{len(named)}", _value(key).try_cast(_type(texts)))
+            frame = frame.withColumn(column_key(len(named)), _value(key).try_cast(_type(texts)))
             named.append(name)
     return frame, named
 

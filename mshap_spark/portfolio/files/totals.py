@@ -115,7 +115,7 @@ def _classify(cells: Cells, sheet: Sheet, levels: Collection[str]) -> _Row:
 
 
 def _is_unlabelled_total(row: _Row, policies: Mapping[int, tuple[float, int]], sheet: Sheet) -> bool:
-    """Whether a row with no label is still no policy: an outdated total, averages, or other columns' sums."""
+    """Whether a row with no label is a summary, such as an outdated total or a row of averages."""
     if not row.is_sparse or row.id:
         return False
     if not any(row.cells[j] for j in sheet.features) and (sheet.id is not None or len(sheet.features) > 2):

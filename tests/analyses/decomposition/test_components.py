@@ -8,9 +8,9 @@ import pyarrow as pa
 import pytest
 
 from mshap_spark import InputError, load_part
+from mshap_spark.analyses.common.level_sums import Bins, Coder
 from mshap_spark.analyses.decomposition import components as measuring
 from mshap_spark.analyses.decomposition.components import Components, Terms
-from mshap_spark.attribution.level_sums import Bins, Coder
 from mshap_spark.links import LINKS
 from mshap_spark.models import transformed
 from mshap_spark.stats.factors import banded

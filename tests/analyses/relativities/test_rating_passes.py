@@ -8,13 +8,13 @@ import pytest
 from glum import GeneralizedLinearRegressor
 
 from mshap_spark import InputError
+from mshap_spark.analyses.common import bin_sums
 from mshap_spark.analyses.common.level_settings import early_problems
 from mshap_spark.analyses.common.recorded import record_structure
 from mshap_spark.analyses.common.structure import structure
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.stage import rate
 from mshap_spark.analyses.relativities.tables import RELATIVITIES
-from mshap_spark.attribution import bin_sums
 from mshap_spark.config import ExportConfig
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.report.export.radar import radar_csv

@@ -318,7 +318,7 @@ def test_limits_warn_and_a_repeat_brings_the_relativities_that_took_its_groups(
     settings = {"exclude": ["value", "cover"], "max_cells": 100, "max_groups": 30, "lambda_main": 1e-12}
     said = planted.run("whole", "surrogate", surrogate=settings)
     assert "✓ relativities" in said.err
-    assert "Severity: 0 features and 0 pairs" in said.out
+    assert "Severity: no features and no pairs" in said.out
     log = planted.table("validation_log").query("stage == 'surrogate' and not passed")
     assert set(log.check) == {"surrogate_levels", "surrogate_cells", "surrogate_follows_model"}
     _, rates, weights = planted.outcome("severity")

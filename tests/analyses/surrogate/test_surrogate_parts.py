@@ -9,6 +9,7 @@ from sklearn.metrics import mean_tweedie_deviance
 from sklearn.svm import SVR
 
 from mshap_spark import InputError, load_part
+from mshap_spark.analyses.common.bin_sums import knots_for
 from mshap_spark.analyses.common.surrogate_groups import with_groups
 from mshap_spark.analyses.registry import load_config
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
@@ -16,7 +17,6 @@ from mshap_spark.analyses.surrogate.banding import Banding, Values
 from mshap_spark.analyses.surrogate.glm import Term, cross_validate, fit
 from mshap_spark.analyses.surrogate.interaction import Interaction
 from mshap_spark.analyses.surrogate.levels import levels_of
-from mshap_spark.attribution.bin_sums import knots_for
 from mshap_spark.models.dependence import partial_dependence
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.stats.binning import as_held, bins_of

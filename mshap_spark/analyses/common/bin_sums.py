@@ -13,9 +13,9 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from mshap_spark.analyses.common.level_sums import Bins, BinSums, LevelSums
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.effects import Effect
-from mshap_spark.attribution.level_sums import Bins, BinSums, LevelSums
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import PREMIUM
 from mshap_spark.portfolio.features import FeatureTraits, feature_key
