@@ -153,7 +153,9 @@ class Lake:
             self.each(self._create, absent)
         except Exception as error:
             if not all(self.each(self.exists, absent)):  # Else another run has just made them.
-                raise InputError(f"Cannot create tables in {self.place}: {root_cause(error)}") from error
+                is_file = Path(self._path or "").is_file()
+                cause = "it is a file. Set output.path to a folder." if is_file else root_cause(error)
+                raise InputError(f"Cannot create tables in {self.place}: {cause}") from error
         self.each(self._add_columns, wanted)
 
     def replace(self, table: Table, frame: DataFrame, run_id: str) -> None:

@@ -73,7 +73,7 @@ def test_a_bad_book_is_refused_even_under_a_complete_runs_id(motor, name):
             "The severity model models:/motor_severity@nobody",
         ),
         ({"severity": {"model": "absent.json"}}, [], "absent.json does not exist"),
-        ({"output": {"path": "policies.parquet"}}, [], "Cannot create tables in"),
+        ({"output": {"path": "policies.parquet"}}, [], "policies.parquet: it is a file"),
         (
             {"attribution": {"reference_run": "last week"}},
             ["--run-id", "base", "--stages", "combine"],

@@ -28,7 +28,7 @@ def measured(spark):
         F.broadcast(spark.createDataFrame(columns)), "policy_id"
     )
     groups = Groups([by_value(name, [0, 1]) for name in book], "rows")
-    found = pd.DataFrame(Proxies.measured(policies, groups, portfolio, rows).rows(0.3, 30))
+    found = pd.DataFrame(Proxies.measured(policies, groups, portfolio).rows(0.3, 30))
     return book.corrwith(pd.Series(is_mens)), found[found.part == "frequency"].set_index(
         ["protected", "feature"]
     )
