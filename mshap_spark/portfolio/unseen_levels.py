@@ -47,9 +47,10 @@ def _unseen(book: Portfolio, role: str, feature: Feature, n_policies: int) -> Ch
     share = n_unseen / n_policies
     message = f"No level of {feature.column!r} was found to be new to the {role} model."
     if unseen:
+        noun, verb = ("policy", "is") if n_unseen == 1 else ("policies", "are")
         message = (
             f"The {role} model never saw {listing(unseen)} in {feature.column!r}: "
-            f"{n_unseen:,} policies ({share:.2%}) are priced without a known level."
+            f"{n_unseen:,} {noun} ({share:.2%}) {verb} priced without a known level."
         )
     if marker := next((level for level in unseen if str(level).lower() in _USUAL_NULLS), None):
         message += f" If {marker!r} means missing, list it in portfolio.null_values."
