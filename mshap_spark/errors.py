@@ -45,6 +45,16 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def policies_of(count: float) -> str:
+    """Return "1 policy" or "1,200 policies"."""
+    return "1 policy" if count == 1 else f"{count:,.0f} policies"
+
+
+def policies_have(count: float) -> str:
+    """Return "1 policy has" or "1,200 policies have"."""
+    return f"{policies_of(count)} {'has' if count == 1 else 'have'}"
+
+
 def first_line(error: BaseException, most: int = 400) -> str:
     """Return another library's error message without its stack trace or query plan."""
     lines = str(error).strip().splitlines()

@@ -10,6 +10,7 @@ import pyarrow as pa
 from mshap_spark.attribution.effects import weights_in
 from mshap_spark.attribution.means import signed_sums
 from mshap_spark.checks import Check
+from mshap_spark.errors import policies_have
 from mshap_spark.parts import PREMIUM
 from mshap_spark.spark.batches import matrix, vector
 from mshap_spark.spark.measures import Totals, totals
@@ -46,5 +47,5 @@ def audit_checks(found: Totals, n_policies: int) -> Iterator[Check]:
     rows_lost = n_adding_up != n_policies and gap <= ADDS_UP_TOLERANCE
     yield Check("adds_up_to_premium", math.inf if rows_lost else gap, ADDS_UP_TOLERANCE, message)
     yield Check(
-        "negative_premiums", negative, 0, f"{negative:,} policies have a premium below zero.", blocking=False
+        "negative_premiums", negative, 0, f"{policies_have(negative)} a premium below zero.", blocking=False
     )

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from mshap_spark.checks import Check
+from mshap_spark.errors import policies_have
 from mshap_spark.stats.experience import Experience
 
 _MOST_CLAIMS = 5  # A year. Up to this, a frequency may exceed the severity just because of its unit.
@@ -82,5 +83,5 @@ def _unknown_outcomes(frequency: Experience, premium: Experience, where: str) ->
         )
     else:
         return
-    message = f"In {where}, {count:,.0f} policies have {cause}"
+    message = f"In {where}, {policies_have(count)} {cause}"
     yield Check("unknown_outcomes", count, 0, message, blocking=False, part=part)

@@ -10,7 +10,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from mshap_spark.checks import Check
-from mshap_spark.errors import InputError, listing, raise_all
+from mshap_spark.errors import InputError, listing, policies_have, raise_all
 from mshap_spark.portfolio.column_sums import column_problems, column_sums, percentages
 from mshap_spark.portfolio.counts import count_levels, repeated_ids
 from mshap_spark.portfolio.faults import faulty_values, number_columns
@@ -92,4 +92,4 @@ def _completeness(book: Portfolio, present: Totals) -> Iterator[Check]:
     yield Check("empty_features", len(empty), 0, found, blocking=False)
     if "id" in book.roles:
         count = int(present["null_ids"][0])
-        yield Check("null_ids", count, 0, f"{count:,} policies have no id.", blocking=False)
+        yield Check("null_ids", count, 0, f"{policies_have(count)} no id.", blocking=False)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mshap_spark.checks import Check
-from mshap_spark.errors import listing
+from mshap_spark.errors import listing, policies_of
 from mshap_spark.models.features import Feature
 from mshap_spark.models.levels import UNSEEN, Levels
 from mshap_spark.portfolio.portfolio import Portfolio
@@ -23,7 +23,7 @@ def unpriceable_levels(book: Portfolio) -> Iterator[str]:
                 if found:
                     yield (
                         f"The {role} model cannot price {listing(found)} in {feature.column!r} "
-                        f"({sum(counts[level] for level in found):,} rows). "
+                        f"({policies_of(sum(counts[level] for level in found))}). "
                         f"It knows {listing(levels.known)}. Recode them."
                     )
 

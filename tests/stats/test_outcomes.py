@@ -122,7 +122,7 @@ def warnings_of(count, amount):
     [
         ([0, 1, 2, 1], [NAN, 90, NAN, NAN], "2 of the 3 policies with claims have no amount"),
         ([NAN, NAN, 1], [NAN, NAN, 90], "2 policies have no claim count, and no policy has a count of 0"),
-        ([0, NAN, 1], [0, 90, 90], "1 policies have an amount but no claim count"),
+        ([0, NAN, 1], [0, 90, 90], "1 policy has an amount but no claim count"),
         (NAN, [0, NAN, NAN, 90], "2 policies have no amount, and no count says whether they claimed"),
     ],
 )

@@ -6,6 +6,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.checks import Check
+from mshap_spark.errors import policies_have
 from mshap_spark.portfolio.portfolio import Portfolio
 
 
@@ -20,7 +21,7 @@ def unlike_claims(book: Portfolio, part_shap: DataFrame, parts: Collection[str])
     is_chance = "frequency" in parts and book.parts["frequency"].is_chance
     if is_chance and (count := part_shap.where(F.col("claim_count") > 1).count()):
         message = (
-            f"The frequency model gives the chance of any claim, and {count:,} policies have more than one. "
+            f"The frequency model gives the chance of any claim, and {policies_have(count)} more than one. "
             "So it is held to counts that it does not predict. To compare like with like, cap "
             "portfolio.claim_count at 1."
         )

@@ -14,6 +14,7 @@ from mshap_spark.analyses.drift.config import DriftConfig
 from mshap_spark.analyses.drift.snapshot import Snapshot
 from mshap_spark.analyses.drift.statistics import in_deciles, ndcg, psi, psi_by_chance
 from mshap_spark.arrays import Vector
+from mshap_spark.errors import policies_of
 from mshap_spark.parts import PREMIUM, RATED_PARTS
 from mshap_spark.stats.factors import NO_LEVEL, number_text
 from mshap_spark.stats.level_means import most_exposed
@@ -112,10 +113,10 @@ def _one_sided_level(feature: str, level: str, n_before: float, n_now: float, fe
     n = max(n_before, n_now)
     if n_now:
         metric = "new_level"
-        message = f"{feature!r} has the new level {level!r}, with {n:,.0f} policies."
+        message = f"{feature!r} has the new level {level!r}, with {policies_of(n)}."
     else:
         metric = "vanished_level"
-        message = f"{feature!r} has lost the level {level!r}, which had {n:,.0f} policies."
+        message = f"{feature!r} has lost the level {level!r}, which had {policies_of(n)}."
     return Change(metric, n, message, None, feature, level, n_before, n_now, max(fewest - 1, 0), n >= fewest)
 
 

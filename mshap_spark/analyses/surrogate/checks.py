@@ -17,7 +17,7 @@ from mshap_spark.analyses.surrogate.tables import SURROGATE_PRICES
 from mshap_spark.analyses.surrogate.tariff import MOST_DECISIONS
 from mshap_spark.analyses.surrogate.values import MOST_LEVELS
 from mshap_spark.checks import Check
-from mshap_spark.errors import closest, listing
+from mshap_spark.errors import closest, listing, policies_have
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.run import Run
 from mshap_spark.stats.factors import Spellings
@@ -70,8 +70,8 @@ def rare_levels(values: dict[str, Values]) -> Iterator[Check]:
     for name, each in values.items():
         if each.banding.traits.is_categorical and (count := int(each.counts["policies"][-1])):
             message = (
-                f"{name!r} has over {MOST_LEVELS:,} levels. The surrogate prices the rarest, which {count:,} "
-                "policies have, as its largest group."
+                f"{name!r} has over {MOST_LEVELS:,} levels. The surrogate prices the rarest, which "
+                f"{policies_have(count)}, as its largest group."
             )
             yield Check("surrogate_levels", count, 0, message, blocking=False, feature=name)
 

@@ -12,7 +12,7 @@ from mshap_spark.analyses.xper.metrics import NO_NUISANCE, Metric
 from mshap_spark.analyses.xper.outcomes import OutcomeCounts
 from mshap_spark.analyses.xper.totals import Means
 from mshap_spark.checks import Check
-from mshap_spark.errors import InputError, first_line
+from mshap_spark.errors import InputError, first_line, policies_of
 from mshap_spark.parts import PREMIUM, is_per_claim
 from mshap_spark.portfolio.price_gate import REBUILD_TOLERANCE
 from mshap_spark.runs.records import Record
@@ -47,10 +47,10 @@ def of_values(metric: Metric, counts: OutcomeCounts, book: Means) -> Iterator[Ch
         kind = "claims but no positive amount"
     else:
         kind = "exposure but no known outcome, or claims but no exposure"
-    message = f"XPER leaves out {counts.n_unknown:,} policies that have {kind}."
+    message = f"XPER leaves out {policies_of(counts.n_unknown)} with {kind}."
     yield Check("xper_outcomes", counts.n_unknown, 0, message, blocking=False, part=part)
     if count := counts.n_estimated:
-        message = f"XPER keeps {count:,} policies that have claims but no amount"
+        message = f"XPER keeps {policies_of(count)} with claims but no amount"
         if metric.is_of_a_claim:
             message += ", as this metric asks only whether there was a claim."
         else:

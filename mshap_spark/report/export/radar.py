@@ -11,7 +11,7 @@ import pandas as pd
 from mshap_spark.analyses.common.recorded import layouts, settings_used
 from mshap_spark.config import EngineFactor, ExportConfig
 from mshap_spark.display.files import as_text
-from mshap_spark.errors import closest, listing, raise_all
+from mshap_spark.errors import closest, listing, policies_have, raise_all
 from mshap_spark.runs.records import Record
 from mshap_spark.stats.factors import Spellings, as_number, banded
 
@@ -145,7 +145,7 @@ def _left_out(rows: pd.DataFrame, ours: Mapping[str, str | None], note: Callable
         return []
     message = (
         f"The engine has no level for {rows['feature'].iloc[0]!r} at {listing(left['level'])}, "
-        f"which {left['n_obs'].sum():,} policies have."
+        f"which {policies_have(left['n_obs'].sum())}."
     )
     if left["n_obs"][~left["is_missing"]].sum() > _MOST_UNRATED * rows["n_obs"].sum():
         return [f"{message} Map the engine's levels to ours under export.factors."]

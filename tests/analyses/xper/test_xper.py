@@ -256,7 +256,7 @@ def test_a_function_from_python_and_the_gate(own, monkeypatch):
     each = profit(cost / known.exposure, own.predict("premium", known))
     log = own.table("validation_log", "open").set_index("check").message
     count = (known.cost.isna() & (known.claims > 0)).sum()
-    assert f"keeps {count} policies that have claims but no amount" in log["xper_amounts"]
+    assert f"keeps {count} policies with claims but no amount" in log["xper_amounts"]
     assert found.metric[""] == "profit"
     assert found.value.sum() == pytest.approx(np.average(each, weights=known.exposure), rel=1e-5)
 
