@@ -10,6 +10,7 @@ from pyspark.sql import types as T
 
 from mshap_spark.errors import InputError
 from mshap_spark.portfolio.numbers import NUMBER, is_dash, plain_number, trimmed
+from mshap_spark.spark.batches import frame_of
 
 WHOLE_DOUBLE = r"^(\d+)[.,]0$"
 
@@ -190,7 +191,7 @@ class Columns:
         """
         position = column_key([field.name for field in self._fields].index(name))
         pairs = pa.table({"old": list(changes), "new": pa.array(changes.values(), pa.string())})
-        lookup = F.broadcast(self.frame.sparkSession.createDataFrame(pairs))
+        lookup = F.broadcast(frame_of(self.frame.sparkSession, pairs))
         clean = F.when(F.col("old").isNull(), F.col(position)).otherwise(F.col("new"))
         joined = self.frame.join(lookup, F.col(position) == F.col("old"), "left")
         columns = copy.copy(self)

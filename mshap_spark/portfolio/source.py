@@ -26,6 +26,7 @@ from mshap_spark.portfolio.files.parquet_files import Stack
 from mshap_spark.portfolio.files.read_errors import in_plain_words
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.spark import sql
+from mshap_spark.spark.batches import frame_of
 from mshap_spark.spark.session import on_platform
 
 _ROW = "__mshap_row"
@@ -272,9 +273,7 @@ def _file_lists(stack: Stack) -> Iterator[DataFrame]:
             SIZE: [file.size for file in stack.files],
             MODIFIED: [file.modified for file in stack.files],
         }
-        yield (
-            stack.frame.sparkSession.createDataFrame(pa.table({FILE: names} | listed)).coalesce(1).distinct()
-        )
+        yield (frame_of(stack.frame.sparkSession, pa.table({FILE: names} | listed)).coalesce(1).distinct())
     yield stack.frame.select(FILE, SIZE, MODIFIED).distinct()
 
 

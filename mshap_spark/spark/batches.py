@@ -2,6 +2,8 @@
 
 import numpy as np
 import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
 
 from mshap_spark.arrays import Matrix, Vector
 
@@ -24,3 +26,8 @@ def array_column(values: Matrix) -> pa.Array:
 
 def as_batch(rows: pa.Table) -> pa.RecordBatch:
     return rows.combine_chunks().to_batches()[0]
+
+
+def frame_of(spark: SparkSession, table: pa.Table) -> DataFrame:
+    """Turn an Arrow table into a Spark frame. Spark Connect must be told the schema of an empty one."""
+    return spark.createDataFrame(table, None if len(table) else from_arrow_schema(table.schema))

@@ -18,6 +18,7 @@ from pyspark.sql import functions as F
 from mshap_spark.config import OutputConfig, is_uri
 from mshap_spark.errors import InputError, listing
 from mshap_spark.spark import sql
+from mshap_spark.spark.batches import frame_of
 from mshap_spark.spark.errors import root_cause
 from mshap_spark.spark.session import on_platform
 from mshap_spark.spark.sql import delta_version
@@ -177,7 +178,7 @@ class Lake:
 
     def small_frame(self, table: Table, rows: Rows) -> DataFrame:
         """Turn a few rows into a Spark frame. Made from Arrow, it needs no Python worker."""
-        return self.spark.createDataFrame(as_arrow(table, rows)).coalesce(1)
+        return frame_of(self.spark, as_arrow(table, rows)).coalesce(1)
 
     def version(self, table: Table) -> int:
         folder = self._local_folder(table)

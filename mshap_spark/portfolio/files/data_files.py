@@ -18,11 +18,11 @@ from urllib.parse import quote
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from mshap_spark.errors import InputError, first_line
 from mshap_spark.portfolio.columns import column_keys
 from mshap_spark.portfolio.files.dialect import wide_encoding
+from mshap_spark.spark.batches import frame_of
 
 Kind = Literal["parquet", "csv", "workbook", "zip", "other"]
 
@@ -225,10 +225,8 @@ def from_driver(spark: SparkSession, file: DataFile, table: pa.Table) -> DataFra
     names = column_keys(table.num_columns)
     numbered = table.rename_columns(names).append_column(ORDER, pa.array(range(len(table)), pa.int64()))
     uri = quote(f"{file.path}/{file.member}" if file.member else file.path, safe="/:=")
-    # Spark Connect cannot infer the schema of an empty table.
-    schema = None if len(table) else from_arrow_schema(numbered.schema)
     # Without the shuffle, Spark would work out every later step on the driver, while it plans.
-    frame = spark.createDataFrame(numbered, schema).repartition(len(table) // 100_000 + 1, ORDER)
+    frame = frame_of(spark, numbered).repartition(len(table) // 100_000 + 1, ORDER)
     values = F.lit(uri), F.lit(file.size).cast("long"), F.lit(file.modified).cast("long")
     return frame.select(
         *names, *(each.alias(name) for each, name in zip(values, ORIGIN, strict=False)), ORDER
