@@ -54,7 +54,8 @@ def test_a_week_then_a_backfill_then_that_week_again(airflow, motor):
     run_id = "mshap_weekly-20260309-050000"
     unnamed = ["input", "input_version"]
     assert_same_tables(
-        lambda name: read_table(output, name, run_id).drop(columns=unnamed, errors="ignore"), motor.table
+        lambda name: read_table(output, name, run_id),
+        lambda name: motor.table(name).drop(columns=unnamed, errors="ignore"),
     )
 
     motor.portfolio[:2_000].to_parquet(motor.folder / "2026-03-02.parquet")

@@ -114,7 +114,7 @@ def test_a_bad_book_is_refused_even_under_a_complete_runs_id(motor, name):
     ],
 )
 def test_a_bad_config_or_flag_is_refused(motor, changes, options, message):
-    if "SPARK_REMOTE" in os.environ and "policies.parquet" in message:
+    if "SPARK_REMOTE" in os.environ and message == "The closest is 'policies.parquet'":
         message = "does not exist"  # The server's folders cannot be listed from here.
     assert_refused(motor, motor.config("bad", **changes), [message], *options)
 
