@@ -9,6 +9,7 @@ from mshap_spark.config import Expectation
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.expectations import validate
 from mshap_spark.portfolio.files.csv_files import WantedColumns
+from tests import xgb
 from tests.motor import command
 
 BETWEEN = "expect_column_values_to_be_between"
@@ -150,7 +151,9 @@ def test_bad_input_goes_on_the_record_and_a_failed_expectation_stops_the_run_bef
     outcome = command("run", config, "--run-id", "gated")
     assert outcome.status == 3
     assert "max_value='70'): does not hold" in outcome.err
-    assert failures() == {
+    # For XGBoost 3.0 the config lists zone's levels, and quotes them as text.
+    respelt = {} if xgb.STORES_LEVELS else {("training_types", None, False): 1}
+    assert failures() == respelt | {
         (BETWEEN, "age", True): (motor.portfolio.age > 70).sum(),
         ("repeated_ids", None, False): 3,
         ("unseen_levels", "area", False): 6 / 3000,
