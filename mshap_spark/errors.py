@@ -45,9 +45,13 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def plural(noun: str, count: float) -> str:
+    return noun if count == 1 else {"policy": "policies"}.get(noun, f"{noun}s")
+
+
 def policies_of(count: float) -> str:
     """Return "1 policy" or "1,200 policies"."""
-    return "1 policy" if count == 1 else f"{count:,.0f} policies"
+    return f"{count:,.0f} {plural('policy', count)}"
 
 
 def policies_have(count: float) -> str:

@@ -17,7 +17,7 @@ from mshap_spark.attribution.tasks import task_count
 from mshap_spark.checks import enforce
 from mshap_spark.config import MOST_BACKGROUND, ConfigSource, GatesConfig, Mean
 from mshap_spark.display.terminal import money, note
-from mshap_spark.errors import InputError, listing
+from mshap_spark.errors import InputError, listing, plural
 from mshap_spark.models.loading import load_part
 from mshap_spark.models.part import Part
 from mshap_spark.portfolio.columns import Columns, column_key
@@ -113,7 +113,7 @@ def _checked(book: Portfolio, run: Reference | None, max_unseen_share: float) ->
 
 def _warn_if_small(n_policies: int, mean: float) -> None:
     if n_policies < _FEWEST_ROWS:
-        rows = "1 row" if n_policies == 1 else f"{n_policies:,} rows"
+        rows = f"{n_policies:,} {plural('row', n_policies)}"
         warnings.warn(
             f"The frame has only {rows}, and the contributions start "
             f"from its own mean premium, {money(mean, mean)}, not from a book's. To explain quotes against a "

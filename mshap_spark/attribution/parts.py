@@ -9,6 +9,7 @@ from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.scoring import explain_parts
 from mshap_spark.attribution.tasks import tasks_for
 from mshap_spark.checks import Check
+from mshap_spark.errors import plural
 from mshap_spark.parts import shap_column
 from mshap_spark.portfolio.features import unpack_features
 from mshap_spark.portfolio.portfolio import Portfolio
@@ -37,7 +38,7 @@ def parts(run: Run) -> str:
     n_written, rows = explained.scan(row_count(), policy_sample(explained))
     run.gate([_has_every_policy(n_written, n_policies)])
     run.gate(_rebuild_checks(book, as_batch(rows)))
-    tasks = "1 task" if n_tasks == 1 else f"{n_tasks} tasks"
+    tasks = f"{n_tasks} {plural('task', n_tasks)}"
     return f"SHAP values for both models, in {tasks}"
 
 

@@ -9,6 +9,7 @@ from mshap_spark.attribution.preflight import Preflight, preflight, require_usab
 from mshap_spark.checks import Check, enforce
 from mshap_spark.config import Config
 from mshap_spark.display.terminal import money, note, progress, show, show_line
+from mshap_spark.errors import plural
 from mshap_spark.models.sources import mlflow_at
 from mshap_spark.parts import premium_of
 from mshap_spark.pipeline.plan import all_stages, configured_stages
@@ -38,7 +39,7 @@ def check(config: Config, lake: Lake) -> None:
             enforce(found.checks)
             lines, size_checks = _price_a_sample(found)
     for role, (part, source) in run.models.items():
-        features = "1 feature" if len(part.features) == 1 else f"{len(part.features)} features"
+        features = f"{len(part.features)} {plural('feature', len(part.features))}"
         show_line(role.capitalize(), f"{source.name}, version {source.version}: {features}, {part.link} link")
     show_line("Policies", f"{found.n_policies:,} in {found.book.columns.title}")
     for label, text in lines:

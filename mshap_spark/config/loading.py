@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from mshap_spark.config.days import today
 from mshap_spark.config.sections import Config, ExposureAs
 from mshap_spark.config.variables import fill_variables
-from mshap_spark.errors import InputError, closest
+from mshap_spark.errors import InputError, closest, plural
 
 MOST_BYTES = 2_000_000
 MOST_VALUES = 500_000  # With YAML's aliases expanded.
@@ -58,7 +58,7 @@ def _require_bounded(settings: Any, title: str) -> None:
 def describe_errors(title: str, error: ValidationError, root: type[BaseModel]) -> str:
     """Describe all of pydantic's errors for someone who has only the YAML in front of them."""
     lines = dict.fromkeys(f"  {_describe(finding, root)}" for finding in error.errors())
-    problems = "1 problem" if len(lines) == 1 else f"{len(lines)} problems"
+    problems = f"{len(lines)} {plural('problem', len(lines))}"
     return "\n".join([f"{title} has {problems}:", *lines])
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
+from mshap_spark.errors import plural
 from mshap_spark.parts import PARTS, PREMIUM
 
 if TYPE_CHECKING:
@@ -105,10 +106,6 @@ class Section(NamedTuple):
 
 def figure(value: Any, form: str) -> str:
     return "" if pd.isna(value) else format(value, form)
-
-
-def plural(noun: str, count: int) -> str:
-    return noun if count == 1 else f"{noun}s"
 
 
 def counted(count: int, noun: str) -> str:

@@ -273,7 +273,7 @@ def _file_lists(stack: Stack) -> Iterator[DataFrame]:
             SIZE: [file.size for file in stack.files],
             MODIFIED: [file.modified for file in stack.files],
         }
-        yield (frame_of(stack.frame.sparkSession, pa.table({FILE: names} | listed)).coalesce(1).distinct())
+        yield frame_of(stack.frame.sparkSession, pa.table({FILE: names} | listed)).coalesce(1).distinct()
     yield stack.frame.select(FILE, SIZE, MODIFIED).distinct()
 
 

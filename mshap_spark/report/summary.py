@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 
 from mshap_spark.analyses.registry import ANALYSES
 from mshap_spark.checks import Check
-from mshap_spark.display.blocks import plural
 from mshap_spark.display.terminal import bar, money, nearby, plain, show, show_line, show_lines, table
+from mshap_spark.errors import plural
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
 from mshap_spark.storage.tables import RUNS

@@ -19,8 +19,7 @@ from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.tasks import tasks_for
 from mshap_spark.config import MOST_BACKGROUND
 from mshap_spark.config.sections import Config
-from mshap_spark.display.blocks import plural
-from mshap_spark.errors import InputError
+from mshap_spark.errors import InputError, plural
 from mshap_spark.models.part import Part
 from mshap_spark.portfolio.features import features_from_arrays
 from mshap_spark.runs.records import Record

@@ -14,8 +14,7 @@ from mshap_spark.analyses.drift.snapshot import distributions
 from mshap_spark.analyses.drift.summary import alerts_first
 from mshap_spark.analyses.drift.tables import DRIFT
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.display.blocks import plural
-from mshap_spark.errors import InputError
+from mshap_spark.errors import InputError, plural
 from mshap_spark.runs.records import Record, previous_record, require_record
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage

@@ -12,7 +12,7 @@ from mshap_spark.analyses.relativities.benchmark import MOST_LEVELS, Benchmark, 
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.checks import Check
-from mshap_spark.errors import listing
+from mshap_spark.errors import listing, plural
 from mshap_spark.parts import PREMIUM
 from mshap_spark.stats.factors import number_text
 
@@ -110,7 +110,7 @@ def of_benchmark(benchmark: Benchmark) -> Iterator[Check]:
     for role, part in benchmark.parts.items():
         if part.features or part.too_wide:
             faults = list(_glm_faults(part))
-            noun = "policy" if part.policies == 1 else "policies"
+            noun = plural("policy", part.policies)
             fitted = f"The {role} GLM was fitted to {part.policies:,} {noun}."
             message = " ".join([fitted if part.glm else f"There is no {role} GLM.", *faults])
             yield _warning("benchmark_glm", len(faults), 0, message, part=role)

@@ -25,8 +25,7 @@ from mshap_spark.analyses.relativities.tables import (
 )
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.checks import Check
-from mshap_spark.display.blocks import plural
-from mshap_spark.errors import InputError, raise_all
+from mshap_spark.errors import InputError, plural, raise_all
 from mshap_spark.parts import PREMIUM
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.records import require_record

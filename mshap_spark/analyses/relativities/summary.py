@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mshap_spark.display.blocks import Rows, plural
+from mshap_spark.display.blocks import Rows
 from mshap_spark.display.terminal import money
+from mshap_spark.errors import plural
 
 
 def unseen_warnings(log: Rows) -> dict[str, list[str]]:
