@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mshap_spark.errors import GateError
+from mshap_spark.parts import split_role
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,12 @@ class Check:
     part: str | None = None
     feature: str | None = None
     outcome: bool | None = None
+    coverage: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.part and (role := split_role(self.part))[0]:  # `part` may be given as a model's role.
+            object.__setattr__(self, "coverage", role[0])
+            object.__setattr__(self, "part", role[1])
 
     @property
     def passed(self) -> bool:

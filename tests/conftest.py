@@ -37,6 +37,8 @@ def pytest_collection_modifyitems(items):
         if "demo" in item.fixturenames:  # So that `make test` need not run the demo too.
             item.add_marker(pytest.mark.slow)
             item.add_marker(pytest.mark.xdist_group("demo"))
+        elif "covers" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("covers"))
         elif not item.get_closest_marker("xdist_group"):  # A file's tests share its fixtures, on one worker.
             item.add_marker(pytest.mark.xdist_group(item.module.__name__))
     # Files with slow tests go first, so that the workers finish together.
@@ -114,6 +116,13 @@ def motor(spark, registry, tmp_path_factory):
     from tests.motor import Motor
 
     return Motor(tmp_path_factory.mktemp("motor"), registry)
+
+
+@pytest.fixture(scope="session")
+def covers(spark, registry, tmp_path_factory):
+    from tests.covers import Covers
+
+    return Covers(tmp_path_factory.mktemp("covers"), registry)
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
-from mshap_spark.analyses.relativities.stage import rate
+from mshap_spark.analyses.relativities.rating import Rater
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.portfolio.pin import InputPin
@@ -163,6 +163,11 @@ def given(
         state=state,
     )
     return Policies(record, spark.createDataFrame(pa.table(columns)).repartition(partitions))
+
+
+def rate(policies, others, settings, given):
+    rater = Rater(policies, settings)
+    return rater.rating(policies.scan(*rater.measures), others, given)
 
 
 def rated(policies, *others, **settings):

@@ -7,7 +7,7 @@ from mshap_spark.analyses.registry import all_tables
 
 _OF_THE_ATTEMPT = ["run_id", "as_of", "started_at", "finished_at", "mlflow_run_id", "state"]
 _OF_EVERY_RUN = [table for table in all_tables() if not table.on_demand]
-_KEYS = ["policy_id", "stage", "check", "part", "feature", "level", "metric"]
+_KEYS = ["policy_id", "coverage", "stage", "check", "part", "feature", "level", "metric"]
 
 
 def assert_same_tables(found, expected, tables=_OF_EVERY_RUN, rtol=1e-7):

@@ -77,7 +77,12 @@ def test_the_pages_examples_load(tmp_path):
     with_claims = whole.replace("  exposure: Exposure\n", "  exposure: Exposure\n  claim_count: ClaimNb\n")
     for page in PAGES.keys() - {"deploying"}:
         for section in re.findall(r"```yaml\n(.*?)```", PAGES[page], re.DOTALL):
-            (tmp_path / "config.yml").write_text(with_claims + section.removeprefix(whole))
+            book = (
+                re.sub(r"frequency:.*(?=output:)", "", whole, flags=re.DOTALL)
+                if page == "coverages"
+                else with_claims
+            )
+            (tmp_path / "config.yml").write_text(book + section.removeprefix(whole))
             assert load_config(tmp_path / "config.yml").name == "motor"
 
 

@@ -10,11 +10,14 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from mshap_spark.analyses.common.coverage_config import ByCoverage
 from mshap_spark.config import AnalysisConfig, Config
+from mshap_spark.parts import TOTAL
 from mshap_spark.storage.table import Table
 
 if TYPE_CHECKING:
     from mshap_spark.analyses.report_section import ReportSection
+    from mshap_spark.runs.results import Results
     from mshap_spark.runs.stage import Stage
 
 
@@ -35,7 +38,21 @@ class Analysis:
 
     @property
     def stage(self) -> "Stage":
-        return import_module(f"{self.package}.stage").STAGE
+        from mshap_spark.analyses.common.by_coverage import by_coverage
+
+        stage = import_module(f"{self.package}.stage").STAGE
+        return by_coverage(stage, self.config, self.tables) if issubclass(self.config, ByCoverage) else stage
+
+    def results_in(self, results: "Results") -> dict[str, "Results"]:
+        """Return the results that the section is shown for, each with a label if the run has several.
+
+        An optional analysis is shown for the total and for each coverage, where it has any rows.
+        """
+        if not (results.record.state.coverages and issubclass(self.config, ByCoverage)):
+            return {"": results}
+        small = [table for table in self.tables if table.is_in_report]
+        every = {TOTAL: results} | results.coverages
+        return {name: each for name, each in every.items() if any(map(each.has, small))}
 
     @property
     def section(self) -> "ReportSection":

@@ -11,6 +11,7 @@ from mshap_spark.analyses import decomposition, drift, fairness, fidelity, relat
 from mshap_spark.analyses.base import Analysis
 from mshap_spark.config import Config, ConfigSource
 from mshap_spark.config.loading import read_config
+from mshap_spark.storage.coverage_tables import COVERAGE_TABLES
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import CORE_TABLES, VALIDATION_LOG
 
@@ -43,7 +44,8 @@ def in_running_order() -> list[Analysis]:
 
 
 def all_tables() -> tuple[Table, ...]:
-    return (*CORE_TABLES, *(table for analysis in ANALYSES for table in analysis.tables), VALIDATION_LOG)
+    of_analyses = (table for analysis in ANALYSES for table in analysis.tables)
+    return (*CORE_TABLES, *COVERAGE_TABLES, *of_analyses, VALIDATION_LOG)
 
 
 def config_model() -> type[Config]:

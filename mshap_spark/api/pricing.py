@@ -45,18 +45,25 @@ class Pricing:
     allocation: Allocation
     kept: Kept | None = None
 
-    def column(self, book: Portfolio) -> Column:
-        """Return each row's premium and contributions, as a struct.
+    def column(self, book: Portfolio, bought: Column) -> Column:
+        """Return each row's premium and contributions, as a struct. They are zero unless it `bought` them.
 
         It is a scalar UDF, so the user's other columns never pass through pandas, which could change them.
         """
 
         def price(batch: pd.DataFrame) -> pd.DataFrame:
-            values = self._values(batch)
+            rows, values = (
+                batch["bought"].to_numpy(bool),
+                np.zeros((len(batch), 1 + len(self.scorer.features))),
+            )
+            if rows.any():
+                values[rows] = self._values(batch[rows])
             return pd.DataFrame({"premium": values[:, 0], "contributions": list(values[:, 1:])})
 
         udf: Any = F.pandas_udf
-        arguments = F.struct(row_key(book.feature_columns()).alias("key"), *book.feature_columns())
+        arguments = F.struct(
+            row_key(book.feature_columns()).alias("key"), bought.alias("bought"), *book.feature_columns()
+        )
         return udf(price, "premium double, contributions array<double>")(arguments)
 
     def _values(self, batch: pd.DataFrame) -> Matrix:
@@ -77,10 +84,12 @@ class Pricing:
         return np.column_stack([premium, self.allocation.contributions(shap)])
 
 
-def from_own_mean(book: Portfolio, n_policies: int, n_tasks: int, rule: str, mean: str) -> Pricing:
+def from_own_mean(
+    book: Portfolio, n_policies: int, n_tasks: int, rule: str, mean: str, n_coverages: int = 1
+) -> Pricing:
     """Return a pricing whose contributions start from the mean premium of these same rows."""
     policies = book.policies(row_key(book.feature_columns())).repartition(n_tasks)
-    if n_policies * len(book.features) <= MOST_KEPT:
+    if n_policies * len(book.features) * n_coverages <= MOST_KEPT:
         return _explain_and_keep(book, policies, rule, mean)
     premium, shifts = _mean_and_shifts(book, policies, mean)
     product, means = _product(book, shifts), np.zeros(len(book.features))

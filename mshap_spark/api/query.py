@@ -72,7 +72,7 @@ def named_queries(lake: Lake, query: str, run_id: str | None) -> dict[str, str]:
         absent = InputError(f"{lake.place} has no run {run_id!r}. See them with: SELECT run_id FROM runs")
         raise lake.damaged.get(run_id, absent)
     per_run = "|".join(table.name for table in lake.tables if table is not RUNS)
-    bare = re.search(rf"\b({per_run}|attributions_long)\b", words)
+    bare = re.search(rf"\b(({per_run})(_long)?)\b", words)
     if bare and run_id is None and "run_id" not in words and lake.read(RUNS).count() > 1:
         note(f"{bare[0]} spans several runs. For one, use latest_{bare[0]} or --run-id.")
     return _bare_names(lake, query, record)
@@ -93,10 +93,8 @@ def query_errors() -> Iterator[None]:
 def _known_names(error: Exception) -> str:
     if "TABLE_OR_VIEW_NOT_FOUND" not in str(error):
         return ""
-    return (
-        f"\nThere are {', '.join(t.name for t in all_tables())} and attributions_long, "
-        "and the views latest_<name> and complete_<table>."
-    )
+    names = [*(table.name for table in all_tables()), *(f"{table.name}_long" for table in views.LONG_VIEWS)]
+    return f"\nThere are {', '.join(names)}, and the views latest_<name> and complete_<table>."
 
 
 def _bare_names(lake: Lake, query: str, record: Record | None = None) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """The finished run that `attribute` explains quotes against. It supplies the mean, background and models."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,10 +15,11 @@ from mshap_spark.errors import InputError, listing
 from mshap_spark.models.loading import load_role
 from mshap_spark.models.part import Part
 from mshap_spark.models.sources import mlflow_at
-from mshap_spark.parts import shap_column
+from mshap_spark.parts import role_of, shap_column
 from mshap_spark.portfolio.features import unpack_features
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs import lineage
+from mshap_spark.runs.coverage_record import coverage_record
 from mshap_spark.runs.records import Record, require_record
 from mshap_spark.spark.batches import as_batch, matrix
 from mshap_spark.stats.alignment import widen
@@ -83,9 +84,12 @@ class Reference:
         for role, part in book.parts.items():
             self._require_features(role, part, book)
         if book.features != self.record.feature_names:
-            self._refuse("frequency", "the features are in another order")
+            self._refuse(self.record.roles[0], "the features are in another order")
         book = self._with_background(book)
-        self._require_same_values(book)
+        for name, own, _ in book.by_coverage(0):
+            record = coverage_record(self.record, name) if name else self.record
+            if record.n_policies and (name is None or self.record.state.coverages[name].has_buyers):
+                replace(self, record=record)._require_same_values(own)
         return book.prepared()
 
     def _require_features(self, role: str, part: Part, book: Portfolio) -> None:
@@ -121,7 +125,7 @@ class Reference:
 
     def _refuse(self, role: str, cause: str) -> NoReturn:
         raise InputError(
-            f"The {role} model, with its options and background, is not that of the reference run "
-            f"{self.record.run_id!r} ({self.record.model_title(role)}): {cause}. "
+            f"The {role_of(self.record.coverage, role)} model, with its options and background, is not "
+            f"that of the reference run {self.record.run_id!r} ({self.record.model_title(role)}): {cause}. "
             "Leave the models out to use that run's own, or make a run with these."
         )

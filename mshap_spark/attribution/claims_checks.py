@@ -27,11 +27,17 @@ _MESSAGES = {  # By part: the finding, and the advice.
 }
 
 
+_OF_ONE_MODEL = (
+    "The premium model expects a cost of {:,.0f} where {} has {:,.0f}.",
+    " Check premium.exposure_as, premium.link and the amounts' unit.",
+)
+
+
 def claims_checks(
     prices: Mapping[str, float], experience: Mapping[str, Experience], where: str = "the book"
 ) -> Iterator[Check]:
     """Compare the parts' mean predictions, `prices`, with each other and with the book's claims."""
-    frequency, severity = prices["frequency"], prices["severity"]
+    frequency, severity = prices.get("frequency", 0), prices.get("severity", 0)
     if is_swapped := frequency > max(severity, _MOST_CLAIMS):
         message = (
             f"The models give {frequency:,.4g} claims a year at {severity:,.4g} a claim. "
@@ -43,13 +49,15 @@ def claims_checks(
         if part != "premium" or "severity" not in known:  # Else the parts' own checks cover the premium.
             gap = abs(math.log(actual / expected))
             limit = math.log(1.25) + 3 * math.sqrt(variance) / actual  # 25%, plus three standard errors.
-            finding, way_out = _MESSAGES[part]
+            finding, way_out = _MESSAGES[part] if "frequency" in experience else _OF_ONE_MODEL
             message = finding.format(expected, where, actual)
             if gap > limit and not is_swapped:
                 message += way_out
             yield Check("claims_balance", gap, limit, message, blocking=False, part=part)
     yield from _estimated_amounts(experience["premium"], where)
-    yield from _unknown_outcomes(experience["frequency"], experience["premium"], where)
+    yield from _unknown_outcomes(
+        experience.get("frequency", Experience(0, 0, 0)), experience["premium"], where
+    )
 
 
 def _estimated_amounts(premium: Experience, where: str) -> Iterator[Check]:
@@ -74,6 +82,12 @@ def _unknown_outcomes(frequency: Experience, premium: Experience, where: str) ->
         cause = (
             "an amount but no claim count. Comparisons of the frequency with claims leave them out and keep "
             "the claim-free, so the model looks too high. Give them their counts."
+        )
+    elif count := premium.n_unknown_claimed:
+        part = "premium"
+        cause = (
+            "claims but no amount, and there is no severity model to cost them. Actual over expected leaves "
+            "them out and keep the claim-free, so the model looks too high. Give them an amount."
         )
     elif not any(frequency) and (count := premium.n_unknown):
         part = "premium"

@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.attribution.premium import Allocation
-from mshap_spark.parts import FREQUENCY, PREMIUM, is_per_claim, parts_of, premium_of, shap_column
+from mshap_spark.attribution.total import Total
+from mshap_spark.parts import FREQUENCY, PREMIUM, is_per_claim, parts_of, premium_of, rated_parts, shap_column
 from mshap_spark.spark.batches import matrix, vector
 from mshap_spark.stats.level_means import claim_weights, exposure_weights
 
@@ -51,8 +52,33 @@ class Effects:
         assert self.settled is not None
         return self.settled
 
+    @property
+    def columns(self) -> list[str]:
+        """The models' columns of part_shap."""
+        return [*self.links, *map(shap_column, self.links)]
+
+    @property
+    def expected_value(self) -> float:
+        return self.allocation.expected_value
+
+    @property
+    def base(self) -> float:
+        """What `raw` starts from."""
+        return self.allocation.product.base
+
+    def in_money(self, batch: pa.RecordBatch) -> Matrix:
+        """Return the contributions to the premium, as `attributions` has them."""
+        return self.allocation.contributions(shap_in(batch, self.links))
+
+    def raw(self, batch: pa.RecordBatch) -> Matrix:
+        """Return the same before α is shared."""
+        return self.allocation.product.raw(shap_in(batch, self.links))
+
+    def prices(self, batch: pa.RecordBatch) -> dict[str, Vector]:
+        return {part: vector(batch, part) for part in self.links}
+
     def is_log(self, part: str) -> bool:
-        return all(self.links[each] == "log" for each in parts_of(part))
+        return all(self.links[each] == "log" for each in parts_of(part, self.links))
 
     def method(self, part: str) -> str:
         if self.is_log(part):
@@ -70,19 +96,63 @@ class Effects:
     def of(self, batch: pa.RecordBatch) -> dict[str, Effect]:
         shap, exposure = shap_in(batch, self.links), vector(batch, "exposure")
         years = exposure_weights(exposure)
-        claims = claim_weights(vector(batch, "claim_count"), exposure * vector(batch, FREQUENCY))
+        expected = exposure * vector(batch, FREQUENCY) if FREQUENCY in self.links else exposure
+        claims = claim_weights(vector(batch, "claim_count"), expected)
         return {
             part: Effect(
                 self._contributions(part, shap),
                 claims if is_per_claim(part) else years,
-                premium_in(batch, parts_of(part)),
+                premium_in(batch, parts_of(part, self.links)),
             )
-            for part in (*self.links, PREMIUM)
+            for part in rated_parts(self.links)
         }
 
     def _contributions(self, part: str, shap: Mapping[str, Matrix]) -> Matrix:
         if self.is_log(part):
-            return reduce(np.add, (shap[each] for each in parts_of(part)))
+            return reduce(np.add, (shap[each] for each in parts_of(part, self.links)))
         if part == PREMIUM:  # As `combine` wrote them. Ids may repeat, so its table cannot be joined.
             return self.allocation.contributions(shap)
         return self.allocation.product.scales[part].contributions(shap[part])
+
+
+@dataclass(frozen=True)
+class TotalEffects:
+    """`Effects` for a sum of coverages. It has only a premium, whose contributions are in currency."""
+
+    settled: Total | None
+
+    @property
+    def total(self) -> Total:
+        assert self.settled is not None
+        return self.settled
+
+    @property
+    def columns(self) -> list[str]:
+        return [PREMIUM, "model_prices", "model_shap"]
+
+    @property
+    def expected_value(self) -> float:
+        return self.total.expected_value
+
+    base = expected_value
+
+    def in_money(self, batch: pa.RecordBatch) -> Matrix:
+        return self.total.contributions(batch)
+
+    raw = in_money
+
+    def prices(self, batch: pa.RecordBatch) -> dict[str, Vector]:
+        return {PREMIUM: vector(batch, PREMIUM)}
+
+    def is_log(self, part: str) -> bool:
+        return False
+
+    def method(self, part: str) -> str:
+        return "mshap"
+
+    def start(self, part: str) -> float:
+        return self.expected_value
+
+    def of(self, batch: pa.RecordBatch) -> dict[str, Effect]:
+        years = exposure_weights(vector(batch, "exposure"))
+        return {PREMIUM: Effect(self.in_money(batch), years, vector(batch, PREMIUM))}

@@ -1,6 +1,6 @@
 """Measures of the whole book, which mSHAP needs before it can explain any one policy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 
 from mshap_spark.arrays import Matrix, Vector
-from mshap_spark.attribution.effects import premium_in, shap_in, weights_in
+from mshap_spark.attribution.effects import shap_in, weights_in
 from mshap_spark.attribution.premium import Product
-from mshap_spark.errors import InputError
-from mshap_spark.parts import PREMIUM, shap_column
-from mshap_spark.spark.batches import vector
+from mshap_spark.parts import PREMIUM, premium_of, shap_column
+from mshap_spark.portfolio.places import Place
+from mshap_spark.spark.batches import matrix, vector
 from mshap_spark.spark.measures import Totals, totals
 from mshap_spark.spark.scan import Measure, by_name
-from mshap_spark.stats.experience import OUTCOMES, Experience, experience_in, experience_sums
+from mshap_spark.stats.experience import CLAIMS, Experience, experience_in, experience_sums
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,12 @@ class BookMeans:
     sums: Totals
 
     def of(self, name: str) -> Vector:
-        return self.sums[name] / self.sums["weight"]
+        """Return a mean. Those of a coverage that nobody bought are zero."""
+        return self.sums[name] / (self.weight or 1)
+
+    @property
+    def weight(self) -> float:
+        return float(self.sums["weight"][0])
 
     @property
     def premium(self) -> float:
@@ -50,28 +55,47 @@ class BookMeans:
 def book_means(product: Product, mean_by: str) -> Measure[BookMeans]:
     parts = list(product.scales)
 
-    def of_batch(batch: pa.RecordBatch) -> dict[str, Any]:
-        weights, exposure = weights_in(batch, mean_by), vector(batch, "exposure")
-        shap, premium = shap_in(batch, parts), premium_in(batch, parts)
-        sums = {
-            "weight": weights.sum(),
-            PREMIUM: weights @ premium,
-            "book": [exposure.sum(), exposure @ premium, premium.sum()],
-            "raw": weights @ product.raw(shap),
-        }
+    def sums_of(prices: Mapping[str, Vector], shap: Mapping[str, Matrix]) -> dict[str, Any]:
+        weights = prices["exposure"] if mean_by == "exposure" else np.ones(len(prices["exposure"]))
+        sums = _premium_sums(prices, premium_of(prices[part] for part in parts), weights)
+        sums["raw"] = weights @ product.raw(shap)
         for part, scale in product.scales.items():
-            sums[part] = weights @ vector(batch, part)
+            sums[part] = weights @ prices[part]
             sums[shap_column(part)] = signed_sums(shap[part] - scale.shift, weights)
-        return sums | experience_sums({name: vector(batch, name) for name in OUTCOMES})
+        return sums
+
+    def of_batch(batch: pa.RecordBatch) -> dict[str, Any]:
+        return sums_of({name: vector(batch, name) for name in (*CLAIMS, *parts)}, shap_in(batch, parts))
 
     def result(sums: Totals) -> BookMeans:
-        if not sums or not sums["weight"][0]:
-            raise InputError(f"There are no policies to take a mean by {mean_by} over.")
+        if not sums:
+            no_rows = {part: np.zeros((0, len(scale.shift))) for part, scale in product.scales.items()}
+            zeros = sums_of(dict.fromkeys((*CLAIMS, *parts), np.zeros(0)), no_rows)
+            sums = {name: np.atleast_1d(each) for name, each in zeros.items()}
         return BookMeans(parts, sums)
 
     shifts = (scale.shift.tobytes() for scale in product.scales.values())
-    measure = totals(of_batch, by_name(*OUTCOMES, *map(shap_column, parts)))
+    measure = totals(of_batch, by_name(*CLAIMS, *parts, *map(shap_column, parts)))
     return measure.then(result).with_key("book means", mean_by, *shifts)
+
+
+def total_means(places: Sequence[Place], mean_by: str) -> Measure[BookMeans]:
+    """Measure a sum of coverages. `unbought` counts, by coverage, the claimants that did not buy it."""
+
+    def of_batch(batch: pa.RecordBatch) -> dict[str, Any]:
+        columns = {name: vector(batch, name) for name in (*CLAIMS, PREMIUM)}
+        sums = _premium_sums(columns, columns[PREMIUM], weights_in(batch, mean_by))
+        claimed = (matrix(batch, "claim_counts") > 0) | (matrix(batch, "claim_amounts") > 0)
+        return sums | {"unbought": [(claimed[:, each.index] & ~each.buyers(batch)).sum() for each in places]}
+
+    measure = totals(of_batch, by_name(*CLAIMS, PREMIUM, "claim_counts", "claim_amounts", "model_prices"))
+    return measure.then(lambda sums: BookMeans([], sums)).with_key("total means", mean_by)
+
+
+def _premium_sums(columns: Mapping[str, Vector], premium: Vector, weights: Vector) -> dict[str, Any]:
+    exposure = columns["exposure"]
+    book = [exposure.sum(), exposure @ premium, premium.sum()]
+    return {"weight": weights.sum(), PREMIUM: weights @ premium, "book": book} | experience_sums(columns)
 
 
 def exposure_shifts(positions: Mapping[str, int], mean_by: str) -> Measure[dict[str, float]]:
@@ -82,7 +106,9 @@ def exposure_shifts(positions: Mapping[str, int], mean_by: str) -> Measure[dict[
         return {"weight": weights.sum()} | {part: weights @ shap[part][:, j] for part, j in positions.items()}
 
     def result(sums: Totals) -> dict[str, float]:
-        return {part: float(sums[part][0] / (sums["weight"][0] or np.inf)) for part in positions}
+        return {
+            part: float(sums[part][0] / (sums["weight"][0] or np.inf)) if sums else 0.0 for part in positions
+        }
 
     measure = totals(of_batch, by_name("exposure", *map(shap_column, positions)))
     return measure.then(result).with_key("exposure shifts", mean_by, *positions.items())

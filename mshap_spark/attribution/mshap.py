@@ -3,16 +3,18 @@
 After Matthews and Hartman, "mSHAP: SHAP Values for Two-Part Models". The `centred` rule is our own.
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from mshap_spark.arrays import Matrix, Vector
+from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.config import AlphaRule
 from mshap_spark.errors import InputError
+from mshap_spark.links import LINKS, to_response, to_response_scale
 from mshap_spark.stats.alignment import union, widen
 
 RULES: tuple[str, ...] = get_args(AlphaRule)
@@ -29,11 +31,30 @@ _CANCELLED = 1e-9
 
 @dataclass(frozen=True)
 class MshapResult:
-    """Contributions that, with `expected_value`, add up to each row's product."""
+    """Contributions that, with `expected_value`, add up to each row's premium. `+` adds two coverages."""
 
     values: Matrix
     expected_value: float
     feature_names: list[str]
+
+    def __add__(self, other: "MshapResult") -> "MshapResult":
+        """Add another coverage of the same policies, in the same order. Features pair by name."""
+        if not isinstance(other, MshapResult):
+            return NotImplemented
+        if len(self.values) != len(other.values):
+            raise InputError(
+                f"One coverage has {len(self.values):,} rows and the other {len(other.values):,}. "
+                "Pass every policy to both, and say who bought each with `covered`."
+            )
+        if _positional(self) != _positional(other):
+            raise InputError(
+                "The coverages have different columns. Pass DataFrames, so that features pair by name."
+            )
+        names = union(self.feature_names, other.feature_names)
+        values = widen(self.values, self.feature_names, names) + widen(
+            other.values, other.feature_names, names
+        )
+        return MshapResult(values, self.expected_value + other.expected_value, names)
 
     def to_explanation(self, data: Any = None) -> Any:
         """Return a `shap.Explanation`, for shap's own plots. `data` holds the feature values to show."""
@@ -48,21 +69,38 @@ class MshapResult:
 
 
 def mshap(
-    shap_1: Any, shap_2: Any, base_1: float, base_2: float, alpha: str = "absolute", *, weights: Any = None
+    shap_1: Any,
+    shap_2: Any = None,
+    base_1: float | None = None,
+    base_2: float | None = None,
+    alpha: str = "absolute",
+    *,
+    weights: Any = None,
+    links: str | Sequence[str] | None = None,
+    covered: Any = None,
 ) -> MshapResult:
-    """Combine two parts' (n, p) response-scale SHAP values into their product's.
+    """Combine two parts' (n, p) SHAP values into their product's. For a single model, leave the second out.
 
+    The values must be in claims and money, unless `links` names each model's scale, such as "log".
     DataFrames pair by column name, and a feature that one lacks is zero there; arrays pair by position.
-    The expected value is the mean product over these rows, by `weights` if given: pass the whole book.
+    The expected value is the mean premium over these rows, by `weights` if given: pass the whole book.
+    `covered` says which rows bought the coverage. It gets a column of its own, under its name.
     """
     require_rule(alpha)
-    a, b, names = _paired(shap_1, shap_2)
-    mu_f, mu_g = _scalar(base_1, "base_1"), _scalar(base_2, "base_2")
-    s = raw_contributions(a, b, mu_f, mu_g)
-    w = _weights(weights, len(s))
-    mu_h = float(np.average((mu_f + a.sum(axis=1)) * (mu_g + b.sum(axis=1)), weights=w))
-    values = distribute_alpha(s, mu_f * mu_g - mu_h, alpha, np.average(s, axis=0, weights=w))
-    return MshapResult(values, mu_h, names)
+    (a, mu_f), (b, mu_g), names = _in_money(shap_1, shap_2, base_1, base_2, links)
+    s, premium = raw_contributions(a, b, mu_f, mu_g), (mu_f + a.sum(axis=1)) * (mu_g + b.sum(axis=1))
+    w, bought = _weights(weights, len(s)), _bought(covered, shap_1, len(s))
+    if not w[bought].any():
+        raise InputError("No row with any weight is covered, so the coverage has no mean. Leave it out.")
+    mu_h = float(np.average(premium, weights=w * bought))
+    values = distribute_alpha(s, mu_f * mu_g - mu_h, alpha, np.average(s, axis=0, weights=w * bought))
+    if covered is None:
+        return MshapResult(values, mu_h, names)
+    flag, take_up = str(getattr(covered, "name", None) or "covered"), float(np.average(bought, weights=w))
+    wide = union(names, [flag])
+    values = widen(np.where(bought[:, None], values, 0), names, wide)
+    values[:, wide.index(flag)] += mu_h * (bought - take_up)
+    return MshapResult(values, take_up * mu_h, wide)
 
 
 def require_rule(rule: str) -> None:
@@ -97,6 +135,60 @@ def _shares(s: Matrix, rule: str) -> Matrix:
     total = weights.sum(axis=1, keepdims=True)
     usable = np.abs(total) > _CANCELLED * np.abs(weights).sum(axis=1, keepdims=True)
     return np.divide(weights, total, out=np.full_like(s, 1 / s.shape[1]), where=usable)
+
+
+def _in_money(
+    shap_1: Any, shap_2: Any, base_1: Any, base_2: Any, links: Any
+) -> tuple[tuple[Matrix, float], tuple[Matrix, float], list[str]]:
+    """Return each part's values and base in money, then the features. A single model is multiplied by 1."""
+    if base_1 is None or (shap_2 is None) != (base_2 is None):
+        raise InputError("Give base_1 with shap_1, and base_2 with shap_2: each model's own base value.")
+    a, b, names = _paired(shap_1, shap_1 if shap_2 is None else shap_2)
+    parts = [(a, _scalar(base_1, "base_1")), *([] if shap_2 is None else [(b, _scalar(base_2, "base_2"))])]
+    if links is None:
+        _warn_of_logs(parts)
+    else:
+        scales = zip(parts, _links(links, len(parts)), strict=True)
+        parts = [
+            (to_response_scale(phi, base, link), to_response(base, link)) for (phi, base), link in scales
+        ]
+    return parts[0], parts[1] if parts[1:] else (np.zeros_like(a), 1.0), names
+
+
+def _links(links: Any, n_models: int) -> list[str]:
+    listed = list(links) if isinstance(links, list | tuple) else [links] * n_models
+    if len(listed) != n_models or not all(isinstance(each, str) and each in LINKS for each in listed):
+        raise InputError(f"links is one link, or one for each model. Choose from {', '.join(LINKS)}.")
+    return listed
+
+
+def _warn_of_logs(parts: list[tuple[Matrix, float]]) -> None:
+    if any((base + values.sum(axis=1) < 0).mean() > 0.9 for values, base in parts):
+        warnings.warn(
+            "Nearly all of a model's predictions are below zero, so its values may be logs. "
+            'If so, add links="log". If not, add links="identity".',
+            stacklevel=4,
+        )
+
+
+def _bought(covered: Any, shap: Any, n_rows: int) -> Array:
+    if covered is None:
+        return np.ones(n_rows, bool)
+    flags = _numbers(covered, "covered")
+    if flags.shape != (n_rows,) or not np.isin(flags, (0, 1)).all():
+        raise InputError(f"covered must be true or false, or 1 or 0, for each of the {n_rows:,} rows.")
+    if (
+        isinstance(covered, pd.Series)
+        and isinstance(shap, pd.DataFrame)
+        and not covered.index.equals(shap.index)
+    ):
+        raise InputError("covered and shap_1 have different indexes. Put their rows in the same order.")
+    return flags == 1
+
+
+def _positional(result: MshapResult) -> int:
+    """Count the columns that came from an array, and so have only a position for a name."""
+    return sum(name == f"x{j}" for j, name in enumerate(result.feature_names))
 
 
 def _paired(shap_1: Any, shap_2: Any) -> tuple[Matrix, Matrix, list[str]]:
@@ -153,9 +245,9 @@ def _scalar(value: Any, argument: str) -> float:
     return float(distinct[0])
 
 
-def _weights(weights: Any, n_rows: int) -> Vector | None:
+def _weights(weights: Any, n_rows: int) -> Vector:
     if weights is None:
-        return None
+        return np.ones(n_rows)
     w = _numbers(weights, "weights")
     if w.shape != (n_rows,) or (w < 0).any() or not w.any():
         raise InputError(f"weights must be {n_rows:,} numbers, none negative and not all zero.")

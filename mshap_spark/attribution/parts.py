@@ -1,11 +1,12 @@
 """The parts stage: each part's SHAP values for every policy, in one pandas UDF pass."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pyarrow as pa
-from pyspark.sql import functions as F
 
 from mshap_spark.attribution.policies import Policies
+from mshap_spark.attribution.samples import by_coverage, policy_samples
 from mshap_spark.attribution.scoring import explain_parts
 from mshap_spark.attribution.tasks import tasks_for
 from mshap_spark.checks import Check
@@ -16,42 +17,33 @@ from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.portfolio.price_gate import rebuilds_prediction
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
-from mshap_spark.spark.batches import as_batch, matrix
+from mshap_spark.spark.batches import matrix
 from mshap_spark.spark.errors import worker_errors
 from mshap_spark.spark.measures import row_count
-from mshap_spark.spark.sampling import sample
-from mshap_spark.spark.scan import Measure, by_name
 from mshap_spark.storage.tables import PART_SHAP
-
-SAMPLE_ROWS = 2_000
 
 
 def parts(run: Run) -> str:
     """Write part_shap, then check a sample of what was written against each model's own predictions."""
     book, n_policies = run.book, run.record.n_policies
-    policies = book.policies(book.policy_id())
+    policies = book.policies(book.policy_id(), *book.makeup_columns())
     n_tasks = tasks_for(run, cap_for_small_book=True)
     with worker_errors():
         run.write(PART_SHAP, explain_parts(book, policies.repartition(n_tasks)))
     run.require_unchanged_input()  # A file that was rewritten while it was read makes the values unreliable.
     explained = Policies.of(run)
-    n_written, rows = explained.scan(row_count(), policy_sample(explained))
+    n_written, *samples = explained.scan(row_count(), *policy_samples(explained))
     run.gate([_has_every_policy(n_written, n_policies)])
-    run.gate(_rebuild_checks(book, as_batch(rows)))
+    rows = by_coverage(explained, samples)
+    for name, own, _ in book.by_coverage(n_policies):
+        if name in rows:
+            run.gate(replace(check, coverage=name) for check in _rebuild_checks(own, rows[name]))
     tasks = f"{n_tasks} {plural('task', n_tasks)}"
-    return f"SHAP values for both models, in {tasks}"
+    models = {1: "the model", 2: "both models"}.get(len(book.parts), f"{len(book.parts)} models")
+    return f"SHAP values for {models}, in {tasks}"
 
 
 STAGE = Stage(parts)
-
-
-def policy_sample(policies: Policies) -> Measure[pa.Table]:
-    """Draw the rows of part_shap that are checked here, and kept in policy_sample for the charts."""
-    rank = F.xxhash64("policy_id", "exposure", *policies.record.parts)
-    columns = by_name(*PART_SHAP.columns[1:])
-    return sample(columns, rank, SAMPLE_ROWS, policies.frame, policies.record.n_policies).with_key(
-        "policy sample"
-    )
 
 
 def _has_every_policy(n_written: int, n_policies: int) -> Check:

@@ -69,11 +69,11 @@ def _wanted(run: Run, parts: Iterable[Part]) -> WantedColumns:
     inputs = [feature for part in parts for feature in part.inputs if not feature.is_exposure]
     numbers = [feature.column for feature in inputs if not (feature.levels or feature.is_time)]
     numbers += [name for key, name in run.config.portfolio.roles.items() if key != "id"]
+    numbers += run.makeup.numbers.values()
+    named = [*run.config.portfolio.roles.values(), *run.makeup.flags.values(), *run.makeup.numbers.values()]
     watched = [name for expectation in run.config.gates.expectations for name in expectation.columns]
     watched += [name for section in run.config.analyses for name in section.extra_columns()]
-    return WantedColumns(
-        [*(feature.column for feature in inputs), *run.config.portfolio.roles.values()], numbers, watched
-    )
+    return WantedColumns([*(feature.column for feature in inputs), *named], numbers, watched)
 
 
 def _profiled(run: Run, pin: InputPin, refused: Refused | None, will_validate: bool) -> Profile:
@@ -120,7 +120,7 @@ def _background_run(run: Run, book: Portfolio) -> str | None:
     reference = run.reference
     if reference is None or not book.needs_background or reference.feature_names != book.features:
         return None
-    is_same = all(
+    is_same = reference.roles == tuple(run.models) and all(
         reference.model(role) == (model.name, model.version) for role, (_, model) in run.models.items()
     )
     return (reference.state.background_run or reference.run_id) if is_same else None

@@ -39,7 +39,7 @@ class Scale:
 
 @dataclass(frozen=True)
 class Product:
-    """A premium as the product of its parts. `shap` is always their link-scale values, by part."""
+    """A premium as the product of its one or two parts. `shap` is always their link-scale values, by part."""
 
     scales: Mapping[str, Scale]
 
@@ -49,8 +49,10 @@ class Product:
 
     def raw(self, shap: Mapping[str, Matrix]) -> Matrix:
         """Return the contributions before α is shared: s' in the paper."""
-        a, b = (scale.contributions(shap[part]) for part, scale in self.scales.items())
-        mu_f, mu_g = (scale.base for scale in self.scales.values())
+        values = [scale.contributions(shap[part]) for part, scale in self.scales.items()]
+        if len(values) == 1:
+            return values[0]
+        (a, b), (mu_f, mu_g) = values, (scale.base for scale in self.scales.values())
         return raw_contributions(a, b, mu_f, mu_g)
 
 

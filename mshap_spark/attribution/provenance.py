@@ -19,7 +19,9 @@ def file_checks(run: Run, pin: InputPin, book: Portfolio) -> Iterator[Check]:
         yield from _csv_checks(pin.dialect)
     yield from _unread(pin.unread)
     names = [
-        name for name in dict.fromkeys([*book.features, *book.roles.values()]) if name in book.columns.names
+        name
+        for name in dict.fromkeys([*book.features, *book.roles.values(), *book.makeup.numbers.values()])
+        if name in book.columns.names
     ]
     for name, file in source.blank_in_a_file(run.lake.spark, run.config.portfolio, pin, names).items():
         message = (

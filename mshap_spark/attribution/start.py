@@ -3,15 +3,17 @@
 import math
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any
 
 from mshap_spark.attribution.preflight import expectations, preflight, require_usable_settings
 from mshap_spark.checks import Check
 from mshap_spark.errors import InputError
+from mshap_spark.models.part import Part
+from mshap_spark.parts import PARTS
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.portfolio.portfolio import Portfolio, paired
 from mshap_spark.runs import lineage
+from mshap_spark.runs.coverage_state import CoverageState, ModelState
 from mshap_spark.runs.records import Record, State
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
@@ -37,7 +39,7 @@ def _record_refusal(run: Run, columns: Columns, pin: InputPin, error: InputError
     """Record a run whose input cannot be priced, unless that would replace an earlier attempt's work."""
     if (run.earlier and run.earlier.state.stages) or run.run_id in run.lake.damaged:
         return
-    book = paired(columns, run.parts, run.config.portfolio.roles)
+    book = paired(columns, run.parts, run.config.portfolio.roles, makeup=run.makeup)
     checks = expectations(run, book)
     _open(run, book, pin, columns.frame.count(), None)
     run.log([*checks, Check("usable_input", 1, 0, str(error))])
@@ -52,14 +54,9 @@ def _open(run: Run, book: Portfolio, pin: InputPin, n_policies: int, background_
 
 
 def _record(run: Run, book: Portfolio, pin: InputPin, n_policies: int, background_run: str | None) -> Record:
-    models: dict[str, Any] = {}
-    for role, (_, source) in run.models.items():
-        part = book.parts[role]
-        # A refused book gives no background, and a part that still needs one has no base value.
-        base = math.nan if part.explainer.background_rows else part.base_value
-        fields = {"model": source.name, "version": source.version, "link": part.link, "base": base}
-        fields["exposure_as"] = run.config.parts[role].exposure_as
-        models |= {f"{role}_{name}": value for name, value in fields.items()}
+    models = {role: _model(run, role, book.parts[role]) for role in run.models}
+    has_own_columns = tuple(models) == PARTS
+    sizes = {name: each.n_policies for name, each in book.buyers.items()}
     state = State(
         input=pin,
         settings=run.settings,
@@ -67,8 +64,16 @@ def _record(run: Run, book: Portfolio, pin: InputPin, n_policies: int, backgroun
         exposure_feature=book.exposure_features,
         background_run=background_run,
         features=book.traits,
+        models={} if has_own_columns else models,
+        coverages={
+            name: CoverageState(
+                coverage=each, place=book.places[name], n_policies=sizes.get(name, n_policies)
+            )
+            for name, each in book.coverages.items()
+        },
     )
-    return Record(
+    columns = {f"{role}_{key}": value for role, each in models.items() for key, value in each}
+    record = Record(
         run_id=run.run_id,
         name=run.config.name,
         as_of=run.config.as_of,
@@ -80,5 +85,21 @@ def _record(run: Run, book: Portfolio, pin: InputPin, n_policies: int, backgroun
         n_policies=n_policies,
         background=run.config.attribution.background,
         state=state,
-        **models,
+        coverage_names=list(book.coverages) or None,
+        loading_names=[each.name for each in run.config.loadings] or None,
+        **(columns if has_own_columns else {}),
+    )
+    record.model_names = None if has_own_columns else record.models_title
+    return record
+
+
+def _model(run: Run, role: str, part: Part) -> ModelState:
+    source = run.models[role][1]
+    return ModelState(
+        model=source.name,
+        version=source.version,
+        link=part.link,
+        exposure_as=run.config.models[role].exposure_as,
+        # A refused book gives no background, and a part that still needs one has no base value.
+        base=math.nan if part.explainer.background_rows else part.base_value,
     )

@@ -33,6 +33,10 @@ Day = Annotated[
     str | None,
     typer.Option(metavar="DAY", help="The day that the run stands for. By default, that of its first start."),
 ]
+OneCoverage = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Only this coverage, among its buyers. By default, the total."),
+]
 Variables = Annotated[
     list[str] | None, typer.Option("--var", metavar="NAME=VALUE", help="Set one of the config's variables.")
 ]
@@ -66,25 +70,37 @@ def demo(
 @app.command()
 def init(
     portfolio: Annotated[str, typer.Argument(metavar="PORTFOLIO", help="A Delta table, Parquet or CSV.")],
-    frequency: Annotated[str, typer.Argument(metavar="FREQUENCY", help="A model's file, or its MLflow URI.")],
-    severity: Annotated[str, typer.Argument(metavar="SEVERITY", help="Likewise.")],
+    frequency: Annotated[
+        str | None, typer.Argument(metavar="[FREQUENCY]", help="A model's file, or its MLflow URI.")
+    ] = None,
+    severity: Annotated[
+        str | None,
+        typer.Argument(metavar="[SEVERITY]", help="Likewise. Without it, the first model is of the premium."),
+    ] = None,
+    coverage: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=MODEL[,MODEL]",
+            help="In place of those: a coverage and its one or two models. Repeat it.",
+        ),
+    ] = None,
     exposure_as: Annotated[
         str | None,
         typer.Option(
             metavar="HOW",
-            help="How the frequency model's training used exposure: offset, weight, feature or none.",
+            help="How each frequency or premium model used exposure: offset, weight, feature or none.",
         ),
     ] = None,
     config: Annotated[Path, typer.Option(metavar="FILE", help="The config to write.")] = Path("config.yml"),
     table: Annotated[bool, typer.Option("--table", help="PORTFOLIO is catalog.schema.table.")] = False,
     tracking_uri: Annotated[str | None, typer.Option(metavar="URI", help="MLflow's.")] = None,
 ) -> None:
-    """Write a starting config from a portfolio and two models."""
+    """Write a starting config from a portfolio and its models."""
     from mshap_spark.cli.draft import Request
-    from mshap_spark.cli.init import init
+    from mshap_spark.cli.init import init, models_by_role
     from mshap_spark.display.terminal import show
 
-    models = {"frequency": frequency, "severity": severity}
+    models = models_by_role([each for each in (frequency, severity) if each is not None], coverage or [])
     still_open = init(Request(portfolio, models, table, exposure_as, tracking_uri, config))
     show("", f"Wrote {config}. {'Fill in what only you know:' if still_open else 'Check the columns above.'}")
     show(*(f"  {line}" for line in still_open), f"Next: {_program_name()} check {shlex.quote(str(config))}")
@@ -147,12 +163,13 @@ def explain(
     surrogate: Annotated[
         bool, typer.Option("--surrogate", help="Show its factors in the GLM surrogate.")
     ] = False,
+    coverage: OneCoverage = None,
     var: Variables = None,
 ) -> None:
     """Show one policy's price, from the portfolio mean up."""
     from mshap_spark.report.explain import explain_policy
 
-    explain_policy(*_config_and_lake(config, var), policy_id, run_id, surrogate)
+    explain_policy(*_config_and_lake(config, var), policy_id, run_id, surrogate, coverage)
 
 
 @app.command(context_settings=DASHES_ALLOWED)
@@ -185,12 +202,13 @@ def export(
     surrogate: Annotated[
         bool, typer.Option("--surrogate", help="Write the GLM surrogate's factors instead.")
     ] = False,
+    coverage: OneCoverage = None,
     var: Variables = None,
 ) -> None:
     """Write the rating factors, as agreed."""
     from mshap_spark.report.export.command import export_factors
 
-    export_factors(*_config_and_lake(config, var), file, part, run_id, surrogate)
+    export_factors(*_config_and_lake(config, var), file, part, run_id, surrogate, coverage)
 
 
 @app.command()
@@ -198,6 +216,7 @@ def report(
     config: ConfigFile,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The .html file to write.")],
     run_id: LatestRun = None,
+    coverage: OneCoverage = None,
     var: Variables = None,
 ) -> None:
     """Write one self-contained HTML report, to read offline or to print."""
@@ -207,7 +226,7 @@ def report(
     with _starting_spark(config, from_arguments(var), None, is_whole_run=False), progress("report"):
         from mshap_spark.report.page import write_report
 
-        written = write_report(*_config_and_lake(config, var), file, run_id)
+        written = write_report(*_config_and_lake(config, var), file, run_id, coverage)
     show(f"{file} has the report of run {written}.")
 
 

@@ -5,12 +5,14 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
 from mshap_spark.analyses.registry import ANALYSES
 from mshap_spark.config import SQLITE, is_uri
 from mshap_spark.errors import closest, listing
+from mshap_spark.parts import SEVERITY, split_role
 
 ROLES = {  # Each role's meaning, and its usual column names in lower case without punctuation.
     "id": ("The policy's id", r"id(pol(icy)?)?|(pol(icy)?|contract)(id|no|nr|num(ber)?|ref)"),
@@ -20,6 +22,14 @@ ROLES = {  # Each role's meaning, and its usual column names in lower case witho
 }
 EXPOSURE_CHOICES = "offset, weight, feature or none"
 
+_OF_A_COVERAGE = {
+    "covered": "The column that says who bought it, unless everyone did",
+    "claim_count": "The number of its claims",
+    "claim_amount": "Their total cost",
+}
+_LOADINGS = """# loadings:  # In order, from the risk premium to the price. A value is a number or a column.
+#   - {name: expenses, amount: 35}
+#   - {name: commission, share: 0.15}"""
 _OPTIONAL = """
 # report: {currency: EUR}
 # attribution: {mean: exposure}  # By default, every row counts alike in a mean.
@@ -29,7 +39,7 @@ _OPTIONAL = """
 
 class Request(NamedTuple):
     portfolio: str
-    models: Mapping[str, str]  # By part.
+    models: Mapping[str, str]  # By role.
     is_table: bool
     exposure_as: str | None
     tracking_uri: str | None
@@ -79,19 +89,33 @@ def draft(
     yield from _portfolio_lines(request, roles)
     if sheets:
         yield Line("  sheet:", f"Name the sheet that holds the book: {listing(sheets, 10)}.", True)
-    for role, model in models.items():
-        yield Line(f"{role}:")
-        yield Line(f"  model: {_yaml(_relative(request.path, request.models[role]))}")
-        if role == "frequency":
-            remark = "" if request.exposure_as else f"Say how training used exposure: {EXPOSURE_CHOICES}."
-            yield Line(f"  exposure_as: {request.exposure_as or ''}".rstrip(), remark, bool(remark))
-        yield from _option_lines(model, columns)
+    by_coverage = [(name, list(own)) for name, own in groupby(models, lambda role: split_role(role)[0])]
+    if by_coverage[0][0]:
+        yield Line("coverages:")
+    for name, own in by_coverage:
+        lines = [line for role in own for line in _model_lines(request, role, models[role], columns)]
+        if name:
+            yield Line(f"  {_yaml(name)}:")
+            lines += [Line(f"# {key}:", meaning) for key, meaning in _OF_A_COVERAGE.items()]
+        yield from (line._replace(text=f"    {line.text}") if name else line for line in lines)
+    if by_coverage[0][0]:
+        yield Line(_LOADINGS)
     yield from (Line("output:"), Line("  path: out", "Or, for named tables,  schema: catalog.schema"))
     if uri := request.tracking_uri:
         uri = SQLITE + _relative(request.path, uri.removeprefix(SQLITE)) if uri.startswith(SQLITE) else uri
         yield from (Line("mlflow:"), Line(f"  tracking_uri: {_yaml(uri)}"))
     examples = [f"# {each.name}: {each.example}" for each in ANALYSES if each.is_optional]
     yield Line("\n".join([_OPTIONAL, *examples]))
+
+
+def _model_lines(request: Request, role: str, model: Model, columns: Sequence[str]) -> Iterator[Line]:
+    part = split_role(role)[1]
+    yield Line(f"{part}:")
+    yield Line(f"  model: {_yaml(_relative(request.path, request.models[role]))}")
+    if part != SEVERITY:
+        remark = "" if request.exposure_as else f"Say how training used exposure: {EXPOSURE_CHOICES}."
+        yield Line(f"  exposure_as: {request.exposure_as or ''}".rstrip(), remark, bool(remark))
+    yield from _option_lines(model, columns)
 
 
 def _portfolio_lines(request: Request, roles: Mapping[str, str]) -> Iterator[Line]:

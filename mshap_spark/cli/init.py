@@ -1,12 +1,13 @@
-"""The `init` command: look at a portfolio and two models, and write a config for them."""
+"""The `init` command: look at a portfolio and its models, and write a config for them."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import get_args
 
 from mshap_spark.cli.draft import EXPOSURE_CHOICES, ROLES, Model, Request, draft, find_roles
 from mshap_spark.config import SQLITE, ExposureAs, MlflowConfig, PartOptions, PortfolioConfig
+from mshap_spark.config.premium import require_coverage_names
 from mshap_spark.display.files import require_folder, write_whole
 from mshap_spark.display.terminal import progress, show_line
 from mshap_spark.errors import InputError
@@ -16,6 +17,7 @@ from mshap_spark.models.features import positional_names
 from mshap_spark.models.levels import Vocabulary
 from mshap_spark.models.loading import errors_prefixed
 from mshap_spark.models.sources import fetch, mlflow_at
+from mshap_spark.parts import PARTS, PREMIUM, role_of
 from mshap_spark.portfolio import source
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.workbooks import SeveralSheetsError
@@ -44,6 +46,31 @@ def init(request: Request) -> list[str]:
     return [f"Line {number}: {line.remark}" for number, line in enumerate(lines, 1) if line.is_open]
 
 
+def models_by_role(given: Sequence[str], coverages: Sequence[str]) -> dict[str, str]:
+    """Read the command's models: one or two of the whole book, or each coverage's as NAME=MODEL[,MODEL]."""
+    if bool(given) == bool(coverages):
+        raise InputError(
+            "Name the book's one or two models, or each coverage's with --coverage, but not both."
+        )
+    models: dict[str, Sequence[str]] = {}
+    for text in coverages:
+        name, equals, listed = text.partition("=")
+        if not equals or listed.count(",") > 1 or name in models:
+            raise InputError(
+                f"--coverage is NAME=FREQUENCY,SEVERITY or NAME=PREMIUM, once for each name, not {text!r}."
+            )
+        models[name] = listed.split(",")
+    try:
+        models = require_coverage_names(models) if models else {"": given}
+    except ValueError as error:
+        raise InputError(f"--coverage: {error}.") from None
+    return {
+        role_of(name, part): location
+        for name, own in models.items()
+        for part, location in zip(PARTS if len(own) > 1 else [PREMIUM], own, strict=True)
+    }
+
+
 def _check_request(request: Request) -> None:
     if request.path.exists():
         raise InputError(f"{request.path} exists, and init writes over nothing. Name another with --config.")
@@ -51,7 +78,7 @@ def _check_request(request: Request) -> None:
     if request.exposure_as not in (None, *get_args(ExposureAs)):
         raise InputError(f"--exposure-as is {EXPOSURE_CHOICES}, not {request.exposure_as!r}.")
     if not all((request.portfolio, *request.models.values())):
-        raise InputError("The portfolio and both models need a name, and one is empty.")
+        raise InputError("The portfolio and every model need a name, and one is empty.")
 
 
 def _default_tracking_uri(path: Path) -> str | None:

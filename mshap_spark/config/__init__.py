@@ -5,16 +5,14 @@ from mshap_spark.config.export import EngineFactor, ExportConfig
 from mshap_spark.config.gates import Expectation, GatesConfig
 from mshap_spark.config.loading import ConfigSource, describe_errors
 from mshap_spark.config.portfolio import PortfolioConfig
+from mshap_spark.config.premium import ExposureAs, Loading, PartConfig, PartOptions
 from mshap_spark.config.sections import (
     AlphaRule,
     AnalysisConfig,
     Config,
-    ExposureAs,
     Mean,
     MlflowConfig,
     OutputConfig,
-    PartConfig,
-    PartOptions,
 )
 
 __all__ = [
@@ -29,6 +27,7 @@ __all__ = [
     "ExportConfig",
     "ExposureAs",
     "GatesConfig",
+    "Loading",
     "Mean",
     "MlflowConfig",
     "OutputConfig",

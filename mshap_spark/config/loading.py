@@ -11,7 +11,8 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from mshap_spark.config.days import today
-from mshap_spark.config.sections import Config, ExposureAs
+from mshap_spark.config.premium import ExposureAs
+from mshap_spark.config.sections import Config
 from mshap_spark.config.variables import fill_variables
 from mshap_spark.errors import InputError, closest, plural
 
@@ -64,8 +65,9 @@ def describe_errors(title: str, error: ValidationError, root: type[BaseModel]) -
 
 def _describe(finding: Mapping[str, Any], root: type[BaseModel]) -> str:
     path, kind = [str(step) for step in finding["loc"]], finding["type"]
-    if "features" in path[:2]:
-        key = ".".join(path[: path.index("features") + 1])
+    start = 2 if path[:1] == ["coverages"] else 0
+    if "features" in path[start : start + 2]:
+        key = ".".join(path[: path.index("features", start) + 1])
         return f"{key}: give a list of column names, or a map from the model's names to columns."
     key = ".".join(path) or "config"
     if kind == "extra_forbidden":

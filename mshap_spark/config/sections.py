@@ -1,51 +1,24 @@
 """The config's top level and its smaller sections, and the base class of an analysis's section."""
 
-from collections.abc import Callable
+from collections.abc import Collection
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
-from pydantic import Field, PrivateAttr, ValidationError, WrapValidator, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from mshap_spark.config.base import Database, Location, SampleSize, Section, Seed, Text
 from mshap_spark.config.days import today
 from mshap_spark.config.export import ExportConfig
 from mshap_spark.config.gates import GatesConfig
 from mshap_spark.config.portfolio import PortfolioConfig
-from mshap_spark.parts import PARTS
+from mshap_spark.config.premium import Coverages, Loadings, Models, PartConfig, require_one_style
+from mshap_spark.errors import closest, listing
+from mshap_spark.parts import TOTAL, Coverage, role_of
 
 AlphaRule = Literal["absolute", "squared", "uniform", "raw", "centred"]
-ExposureAs = Literal["offset", "weight", "feature", "none"]
-LinkName = Literal["identity", "log", "logit"]
 Mean = Literal["rows", "exposure"]
 Settings = TypeVar("Settings", bound="AnalysisConfig")
-
-
-def _names_or_codes(value: Any, read: Callable[[Any], Any]) -> Any:
-    try:
-        return read(value)
-    except ValidationError:
-        raise ValueError("give a list such as [A, B], or each level's code as in {A: 1, B: 2}") from None
-
-
-class PartOptions(Section):
-    """The facts about a model that it does not store itself."""
-
-    exposure_as: ExposureAs = "none"
-    features: list[Text] | dict[str, Text] | None = None
-    link: LinkName | None = None
-    missing: float | None = None
-    levels: dict[str, Annotated[list[Any] | dict[Any, int], WrapValidator(_names_or_codes)]] = Field(
-        default={}
-    )
-
-
-class PartConfig(PartOptions):
-    model: Location
-
-
-class FrequencyConfig(PartConfig):
-    exposure_as: ExposureAs = Field()  # No default: a wrong guess would silently scale every price.
 
 
 class OutputConfig(Section):
@@ -78,13 +51,18 @@ class ReportConfig(Section):
     log: bool = True
 
 
-class Config(Section):
-    """The keys of every config. `analyses.registry` adds a key for each analysis."""
+class _Book(Section):
+    """The keys that a message lists before the models."""
 
     name: Text = Field(max_length=100)
     portfolio: PortfolioConfig
-    frequency: FrequencyConfig
-    severity: PartConfig
+
+
+class Config(Models, _Book):
+    """The keys of every config. `analyses.registry` adds a key for each analysis."""
+
+    coverages: Coverages = Field(default={})
+    loadings: Loadings = Field(default=[])
     output: OutputConfig
     mlflow: MlflowConfig = MlflowConfig()
     attribution: AttributionConfig = AttributionConfig()
@@ -112,8 +90,45 @@ class Config(Section):
         return self.folder if self.portfolio.table or self.output.schema_name else None
 
     @property
-    def parts(self) -> dict[str, PartConfig]:
-        return {part: getattr(self, part) for part in PARTS}
+    def models(self) -> dict[str, PartConfig]:
+        """Every model, by role."""
+        return self.parts | {
+            role_of(name, part): section
+            for name, coverage in self.coverages.items()
+            for part, section in coverage.parts.items()
+        }
+
+    @property
+    def named_coverages(self) -> tuple[Coverage, ...]:
+        return tuple(coverage.named(name) for name, coverage in self.coverages.items())
+
+    def of_coverage(self, name: str | None, features: Collection[str] | None = None) -> Self:
+        """Return the config of one coverage as a book of its own or, for None, of the coverages' total.
+
+        Settings for a feature that is not among `features` are left out.
+        """
+        narrow = self
+        if name is not None:
+            own = self.coverages[name]
+            portfolio = self.portfolio.model_copy(
+                update=own.model_dump(include={"claim_count", "claim_amount"})
+            )
+            narrow = self.model_copy(
+                update={**own.parts, "portfolio": portfolio, "coverages": {}, "loadings": []}
+            )
+        sections = {key: each for key, each in self if isinstance(each, AnalysisConfig)}
+        return narrow.model_copy(
+            update={key: each.of_coverage(name, narrow, features) for key, each in sections.items()}
+        )
+
+    def coverage_named(self, key: str, name: str) -> str | None:
+        """Return the coverage that a key names, or None for the total. Raise ValueError if there is none."""
+        if not self.coverages:
+            raise ValueError(f"{key} names {name!r}, and the config has no coverages. Leave the key out")
+        if name not in (known := [*self.coverages, TOTAL]):
+            hint = closest(name, known) or f" There are {listing(known, 31)}."
+            raise ValueError(f"{key}: there is no coverage {name!r}.{hint[:-1]}")
+        return None if name == TOTAL else name
 
     @property
     def analyses(self) -> list["AnalysisConfig"]:
@@ -136,6 +151,13 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
+        if not self.coverages:
+            require_one_style(list(self.parts))
+        elif self.parts:
+            raise ValueError(
+                f"there is both coverages and a top-level {next(iter(self.parts))}. "
+                "Move each model under a coverage"
+            )
         if self.attribution.mean == "exposure" and self.portfolio.exposure is None:
             raise ValueError("attribution.mean is 'exposure', so portfolio.exposure must name a column")
         for section in self.analyses:
@@ -146,8 +168,19 @@ class Config(Section):
 class AnalysisConfig(Section):
     """The base of every analysis's section. Override a method only where the analysis needs it."""
 
+    by_feature: ClassVar[tuple[str, ...]] = ()  # The keys that list features, or map them to a setting.
+
     def check_against(self, config: Config) -> None:
         """Raise ValueError if this section does not fit the rest of the config."""
+
+    def of_coverage(self, name: str | None, config: Config, features: Collection[str] | None) -> Self:
+        """Return the settings that apply to one coverage. See `Config.of_coverage`, which gives `config`."""
+
+        def own(given: Any) -> Any:
+            names = [each for each in given if features is None or each in features]
+            return {each: given[each] for each in names} if isinstance(given, dict) else names
+
+        return self.model_copy(update={key: own(getattr(self, key)) for key in self.by_feature})
 
     def extra_columns(self) -> list[str]:
         """Return the portfolio's columns that the analysis reads even if no model does."""

@@ -14,13 +14,16 @@ from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.links import LINKS
 from mshap_spark.models.part import Part
 from mshap_spark.models.rows import Rows
+from mshap_spark.parts import premium_of
 
 _CELLS_AT_ONCE = 1_000_000  # The most prices held at once.
+
+Combine = Callable[[list[Matrix]], Matrix]  # From the parts' prices to the premium.
 
 
 @dataclass(frozen=True)
 class Game:
-    """The game for one policy against a background. The price is the product of the parts."""
+    """The game for one policy against a background."""
 
     parts: Sequence[Part]
     players: list[Array]  # By part: each feature's position among all the features.
@@ -28,7 +31,7 @@ class Game:
     weights: Vector  # One for each background row. They sum to 1.
     n_players: int
 
-    def worth(self, score: Callable[[Matrix], Matrix] = np.asarray) -> Vector:
+    def worth(self, score: Callable[[Matrix], Matrix] = np.asarray, combine: Combine = premium_of) -> Vector:
         """Return each coalition's mean of `score(price)`. A coalition's index has one bit for each member."""
         total, size = np.zeros(1 << self.n_players), max(_CELLS_AT_ONCE >> self.n_players, 1)
         for start in range(0, len(self.weights), size):
@@ -38,7 +41,7 @@ class Game:
                 for part, players, pool in zip(self.parts, self.players, self.pools, strict=True)
             ]
             # Avoid a matrix product: its rounding depends on a coalition's position.
-            total += (self.weights[rows, None] * score(_product(self.parts, margins))).sum(axis=0)
+            total += (self.weights[rows, None] * score(combine(_prices(self.parts, margins)))).sum(axis=0)
         return total
 
     def prices(self, rows: Array, members: Array) -> Matrix:
@@ -47,12 +50,12 @@ class Game:
             part.explainer.hybrid_margins(pool[np.append(rows, -1)], players, members)
             for part, players, pool in zip(self.parts, self.players, self.pools, strict=True)
         ]
-        return _product(self.parts, margins)
+        return premium_of(_prices(self.parts, margins))
 
 
 @dataclass(frozen=True)
 class Chains:
-    """Prices one policy as it turns into another, a feature at a time. The parts are multiplied."""
+    """Prices one policy as it turns into another, a feature at a time."""
 
     parts: Sequence[Part]
     players: list[Array]
@@ -65,13 +68,13 @@ class Chains:
         players = [np.array([frame.columns.get_loc(f.column) for f in each.features]) for each in rows]
         return cls(parts, players, rows)
 
-    def prices(self, starts: Array, ends: Array, places: Array) -> Matrix:
+    def prices(self, starts: Array, ends: Array, places: Array, combine: Combine = premium_of) -> Matrix:
         """Return (n, p + 1) prices from each start to its end. The (n, p) `places` order the changes."""
         margins = [
             part.explainer.chain_margins(rows[starts], rows[ends], places[:, players], places.shape[1])
             for part, players, rows in zip(self.parts, self.players, self.rows, strict=True)
         ]
-        return _product(self.parts, margins)
+        return combine(_prices(self.parts, margins))
 
 
 def games(
@@ -85,6 +88,5 @@ def games(
         yield Game(parts, everyone.players, pools, weights / weights.sum(), frame.shape[1])
 
 
-def _product(parts: Sequence[Part], margins: list[Matrix]) -> Matrix:
-    pairs = zip(parts, margins, strict=True)
-    return np.prod([LINKS[part.link].to_response(margin) for part, margin in pairs], axis=0)
+def _prices(parts: Sequence[Part], margins: list[Matrix]) -> list[Matrix]:
+    return [LINKS[part.link].to_response(margin) for part, margin in zip(parts, margins, strict=True)]

@@ -109,7 +109,7 @@ def _duration(seconds: float) -> str:
 
 
 def load_role(role: str, location: str, options: PartOptions, exposure: str | None) -> tuple[Part, Source]:
-    """Load a config's frequency or severity model. Return its part, and its source with the version."""
+    """Load one of a config's models. Return its part, and its source with the version."""
     with errors_prefixed(f"The {role} model {location}"):
         source = fetch(location)
     version = f", version {source.version}" if registered_version(source.uri) else ""

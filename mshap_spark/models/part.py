@@ -1,4 +1,4 @@
-"""`Part`: a frequency or severity model, with the same interface whichever library trained it."""
+"""`Part`: a frequency, severity or premium model, with the same interface whichever library trained it."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +17,7 @@ from mshap_spark.models.rows import Rows, read_rows
 from mshap_spark.models.source_types import SourceType, typed
 from mshap_spark.models.type_search import AmbiguousType, TypeSearch
 from mshap_spark.models.user_predict import TOLERANCE, OwnPrediction, as_prices, gaps
+from mshap_spark.parts import config_key
 
 Signature = dict[str, str]  # An MLflow model's input columns, in order, with their NumPy dtypes.
 
@@ -47,7 +48,7 @@ class Decomposition:
 
 @dataclass(frozen=True)
 class Part:
-    """A frequency or severity model, ready to explain.
+    """A frequency, severity or premium model, ready to explain.
 
     The stable interface is `features`, `link`, `base_value`, `predict`, `shap_values` and `decompose`.
     """
@@ -55,7 +56,7 @@ class Part:
     link: str
     parsed: ParsedModel = field(repr=False)
     title: str = "The model"
-    role: str = field(default="", repr=False)  # Its section of the config, if it came from one.
+    role: str = field(default="", repr=False)  # See `parts.py`. Empty unless it came from a config.
     has_background: bool = field(default=False, repr=False)
     own: OwnPrediction | None = field(default=None, repr=False)
     is_overridden: bool = field(default=False, repr=False)  # If so, every row is checked against `own`.
@@ -219,7 +220,7 @@ class Part:
 
     def lacking(self, columns: Collection[str], source: str) -> list[str]:
         """Return an error message for each column that the model needs and the source lacks."""
-        key = f"{self.role}.features" if self.role else "`features`"
+        key = f"{config_key(self.role)}.features" if self.role else "`features`"
         absent = [f.column for f in self.inputs if f.column not in columns and not f.is_exposure]
         if absent and are_positional(self.features):
             return [

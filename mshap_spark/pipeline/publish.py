@@ -2,10 +2,13 @@
 
 from mshap_spark.checks import Check
 from mshap_spark.errors import MshapError, first_line
+from mshap_spark.report.makeup import mean_price
 from mshap_spark.runs import lineage
+from mshap_spark.runs.coverage_run import coverage_runs
 from mshap_spark.runs.lineage import metric_key
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
+from mshap_spark.storage.coverage_tables import RUN_COVERAGES
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import RUNS
 
@@ -60,11 +63,19 @@ def _log_tables(run: Run, tables: list[Table]) -> None:
 def _metrics(run: Run) -> dict[str, float]:
     metrics = run.record.model_dump(include={"n_policies", "mean_premium", "expected_value", "alpha"})
     metrics["warnings"] = sum(not check.passed for check in run.checks)
+    prefixes = lineage.coverage_keys(run.record.state.coverages)
     for check in run.checks:
         if check.feature is None and check.threshold is not None:
-            metrics["_".join(filter(None, [check.check, check.part]))] = check.value
-    for stage in run.stages.values():
-        metrics |= stage.metrics(run)
+            metrics[prefixes[check.coverage] + "_".join(filter(None, [check.check, check.part]))] = (
+                check.value
+            )
+    for row in run.results.rows(RUN_COVERAGES):
+        metrics |= {prefixes[row["coverage"]] + name: row[name] for name in ("mean_premium", "take_up")}
+    if (price := mean_price(run.results)) is not None:
+        metrics["mean_price"] = price
+    for each in coverage_runs(run):
+        for stage in run.stages.values():
+            metrics |= {prefixes[each.coverage] + name: value for name, value in stage.metrics(each).items()}
     for row in run.results.drivers[:_MOST_DRIVERS]:
         metrics.setdefault(f"mean_abs_{metric_key(row['feature'])}", row["mean_abs"])
     return metrics

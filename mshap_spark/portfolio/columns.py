@@ -147,6 +147,11 @@ class Columns:
         columns._numbers = {name: F.col(added) for added, name in texts.items()}
         return columns
 
+    def where(self, condition: Column) -> "Columns":
+        columns = copy.copy(self)
+        columns.frame = self.frame.where(condition)
+        return columns
+
     def can_be_number(self, name: str) -> bool:
         kinds = (*_TEXT_TYPES, T.NumericType, T.BooleanType, T.NullType)
         return isinstance(self._find(name)[1], kinds) and not self._time_in(name)

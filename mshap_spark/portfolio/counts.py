@@ -54,6 +54,30 @@ def count_levels(
     return Measure({keys[name]: columns[name] for name in names}, of_batch, merge, result)
 
 
+class Buyers(NamedTuple):
+    """The policies that bought a coverage."""
+
+    n_policies: int
+    level_counts: LevelCounts
+
+
+def count_buyers(bought: Column, levels: Measure[LevelCounts]) -> Measure[Buyers]:
+    """Count the rows that have a flag, and count `levels` among them alone."""
+
+    count, merge = levels.of_batch, levels.merge  # `levels` holds Spark columns, which no worker can take.
+
+    def of_batch(batch: pa.RecordBatch) -> tuple[int, Any]:
+        own = batch.filter(batch["bought"])
+        return len(own), count(own.drop_columns("bought"))
+
+    return Measure(
+        {**(levels.columns or {}), "bought": bought},
+        of_batch,
+        lambda one, other: (one[0] + other[0], merge(one[1], other[1])),
+        lambda found: Buyers(found[0] if found else 0, levels.result(found and found[1])),
+    )
+
+
 class _Repeats(NamedTuple):
     n_rows: int
     example: bytes | None  # The first of their ids, in alphabetical order.

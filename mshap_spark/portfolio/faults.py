@@ -8,9 +8,11 @@ import pyarrow.compute as pc
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from mshap_spark.config.premium import LOADING_LIMITS
 from mshap_spark.models.features import FILL_IT, LARGEST
 from mshap_spark.portfolio.column_types import time_as_number
 from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.flags import as_flag
 from mshap_spark.portfolio.numbers import is_dash
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.spark.scan import Measure
@@ -40,12 +42,13 @@ class _Found(NamedTuple):
 def number_columns(book: Portfolio) -> list[str]:
     """Return the names of the columns that are read as numbers."""
     numeric = [f.column for f in book.inputs if not (f.levels or f.is_exposure or f.is_time)]
-    return list(dict.fromkeys([*numeric, *(column for key, column in book.roles.items() if key != "id")]))
+    named = [column for key, column in book.roles.items() if key != "id"]
+    return list(dict.fromkeys([*numeric, *named, *book.makeup.numbers.values()]))
 
 
 def faulty_values(book: Portfolio) -> Measure[list[str]]:
     """Return a message for each kind of fault that some row has, with a count and an example."""
-    faults = [*_faults(book), *_missing_faults(book)]
+    faults = [*_faults(book), *_missing_faults(book), *_flag_faults(book), *_loading_faults(book)]
     n_faults = len(faults)  # `faults` holds Spark columns, so `of_batch` cannot take it to a worker.
     found = [fault.found.cast("string") for fault in faults] or [F.lit(None).cast("string")]
 
@@ -108,13 +111,15 @@ def _faults(book: Portfolio) -> Iterator[_Fault]:
         way_out = "Exposure is in years, zero or more: correct or drop those rows."
         yield _Fault(name, F.when(_is_blank(columns, name), ""), "is null", way_out)
         yield _Fault(name, F.when(years < 0, years), "is negative, such as {},", way_out)
-    if name := book.roles.get("claim_count", ""):  # Counts are the weights of the severity's means.
+    counts = book.roles.get("claim_count"), *(each.claim_count for each in book.makeup.coverages)
+    for name in dict.fromkeys(filter(None, counts)):  # Counts are the weights of the severity's means.
         count = columns.number(name)
         way_out = "Net each reversal against its claim, or make the count null."
         yield _Fault(name, F.when(count < 0, count), "is negative, such as {},", way_out)
 
 
 def _missing_faults(book: Portfolio) -> Iterator[_Fault]:
+    bought = {role: book.bought(each) for each in book.makeup.coverages for role in each.roles.values()}
     for role, part in book.parts.items():
         for feature in part.inputs:
             if not (feature.takes_missing or feature.levels or feature.is_exposure or feature.is_time):
@@ -122,8 +127,37 @@ def _missing_faults(book: Portfolio) -> Iterator[_Fault]:
                 if feature.marker is not None:
                     number = book.columns.number(feature.column)
                     blank |= number.cast("float") == F.lit(feature.marker).cast("float")
+                blank &= bought.get(role, F.lit(True))  # No model prices a coverage that was not bought.
                 way_out = f"The {role} model cannot price that. {FILL_IT}"
                 yield _Fault(feature.column, F.when(blank, ""), "is missing", way_out)
+
+
+def _flag_faults(book: Portfolio) -> Iterator[_Fault]:
+    for key, name in book.makeup.flags.items():
+        text = book.columns.text(name)
+        is_blank = F.coalesce(F.trim(text), F.lit("")) == ""
+        way_out = f"{key} needs a yes or a no for every policy: 1 or 0, true or false, yes or no, Y or N."
+        yield _Fault(name, F.when(is_blank, ""), "is empty", way_out)
+        stray = F.when(~is_blank & as_flag(book.columns.raw(name)).isNull(), text)
+        yield _Fault(name, stray, "is not a flag: it holds values such as {},", way_out)
+
+
+def _loading_faults(book: Portfolio) -> Iterator[_Fault]:
+    for loading in book.makeup.loadings:
+        if name := loading.column:
+            none = 1 if loading.kind == "factor" else 0
+            way_out = (
+                f"The loading {loading.name!r} needs a value for every policy. Write {none} for no loading."
+            )
+            yield _Fault(name, F.when(_is_blank(book.columns, name), ""), "is null", way_out)
+            if loading.kind in LOADING_LIMITS:
+                (is_allowed, rule), value = LOADING_LIMITS[loading.kind], book.columns.number(name)
+                yield _Fault(
+                    name,
+                    F.when(~is_allowed(value), value),
+                    f"is no {loading.kind}, such as {{}},",
+                    f"{rule}.",
+                )
 
 
 def _is_blank(columns: Columns, name: str) -> Column:

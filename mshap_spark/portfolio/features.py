@@ -22,8 +22,9 @@ from mshap_spark.spark.batches import matrix
 class FeatureTraits(BaseModel):
     """What a stage must know of a feature when it has part_shap but not the models."""
 
-    parts: list[str]  # Those whose model reads it.
+    parts: list[str]  # The roles of the models that read it.
     is_categorical: bool = False
+    is_flag: bool = False  # It says who bought a coverage.
     is_exposure: bool = False  # Held at one year.
     is_float32: bool = False  # In the portfolio.
     is_date: bool = False  # Held as a year with a fraction.

@@ -1,43 +1,121 @@
 """A portfolio matched to its models: which columns they read, and as what types."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from mshap_spark.config import Loading
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.models.features import Feature
 from mshap_spark.models.part import Part
 from mshap_spark.models.source_types import SourceType
+from mshap_spark.parts import Coverage, role_of
 from mshap_spark.portfolio.column_types import column_types, time_as_number
 from mshap_spark.portfolio.columns import Columns
-from mshap_spark.portfolio.counts import LevelCounts, count_levels
+from mshap_spark.portfolio.counts import Buyers, LevelCounts, count_levels
 from mshap_spark.portfolio.features import FeatureTraits, feature_key, features_from_arrays, named_features
+from mshap_spark.portfolio.flags import as_flag
+from mshap_spark.portfolio.places import Place
 from mshap_spark.spark.sampling import draw_by_value
 from mshap_spark.spark.scan import scan
 from mshap_spark.stats.alignment import union
 
-MOST_FEATURES = 1_000  # In both models together.
+MOST_FEATURES = 1_000  # In all the models together.
+MOST_VALUES = 4_000  # Models × features: the SHAP values of one policy.
 MOST_MODEL_BYTES = 250_000_000  # A worker holds them twice: as sent, and unpickled.
+
+
+class Makeup(NamedTuple):
+    """What a price is made of, beyond its models."""
+
+    coverages: tuple[Coverage, ...] = ()
+    loadings: Sequence[Loading] = ()
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """The `covered` columns, by their keys in the config."""
+        return {f"coverages.{each.name}.covered": each.covered for each in self.coverages if each.covered}
+
+    @property
+    def numbers(self) -> dict[str, str]:
+        """The columns of claims and of loadings, likewise."""
+        claims = {f"coverages.{c.name}.{key}": name for c in self.coverages for key, name in c.claims.items()}
+        return claims | {
+            f"loadings.{j}.{each.kind}": each.column for j, each in enumerate(self.loadings) if each.column
+        }
+
+
+PLAIN = Makeup()
 
 
 @dataclass(frozen=True)
 class Portfolio:
-    """`roles` maps id, exposure, claim_count and claim_amount to the columns that are configured."""
+    """`parts` has the models by role. `roles` has the columns of the id, the exposure and the claims."""
 
     columns: Columns
     parts: dict[str, Part]
     roles: dict[str, str]
     types: Mapping[str, SourceType] = field(default_factory=dict)
     level_counts: LevelCounts = field(default_factory=dict)  # See `counted`.
+    makeup: Makeup = PLAIN
+    buyers: Mapping[str, Buyers] = field(default_factory=dict)  # For each coverage that has `covered`.
+    # In one coverage's portfolio, the whole book's inputs. They decide each feature's type.
+    typed_by: Sequence[Feature] = ()
 
     @cached_property
     def features(self) -> list[str]:
-        return union(*(part.features for part in self.parts.values()))
+        return union(*(part.features for part in self.parts.values()), list(self.makeup.flags.values()))
+
+    @property
+    def coverages(self) -> dict[str, Coverage]:
+        return {each.name: each for each in self.makeup.coverages}
+
+    def of_coverage(self, name: str) -> "Portfolio":
+        """Return a coverage's buyers as a book of their own, with its models and its claims."""
+        coverage = self.coverages[name]
+        columns = self.columns.where(self.bought(coverage)) if coverage.covered else self.columns
+        roles = {key: self.roles[key] for key in ("id", "exposure") if key in self.roles} | coverage.claims
+        counts = self.buyers[name].level_counts if name in self.buyers else self.level_counts
+        parts = {part: self.parts[role] for part, role in coverage.roles.items()}
+        return Portfolio(columns, parts, roles, self.types, counts, typed_by=self.inputs)
+
+    def by_coverage(self, n_policies: int) -> Iterator[tuple[str | None, "Portfolio", int]]:
+        """Yield each coverage's name, portfolio and size. A book with none stands for its one coverage."""
+        if not self.coverages:
+            yield None, self, n_policies
+        for name in self.coverages:
+            yield (
+                name,
+                self.of_coverage(name),
+                self.buyers[name].n_policies if name in self.buyers else n_policies,
+            )
+
+    def by_model(self, n_policies: int) -> Iterator[tuple[str, Part, "Portfolio", int]]:
+        """Yield each role and model, with the policies that it prices and their number."""
+        for name, own, n_buyers in self.by_coverage(n_policies):
+            yield from ((role_of(name, part), model, own, n_buyers) for part, model in own.parts.items())
+
+    def bought(self, coverage: Coverage) -> Column:
+        return as_flag(self.columns.raw(coverage.covered)) if coverage.covered else F.lit(True)
+
+    @cached_property
+    def places(self) -> dict[str, Place]:
+        roles, position = list(self.parts), self.features.index
+        return {
+            name: Place(
+                index,
+                {part: roles.index(role) for part, role in each.roles.items()},
+                list(map(position, union(*(self.parts[role].features for role in each.roles.values())))),
+                position(each.covered) if each.covered else None,
+            )
+            for index, (name, each) in enumerate(self.coverages.items())
+        }
 
     @cached_property
     def categorical(self) -> set[str]:
@@ -51,7 +129,8 @@ class Portfolio:
 
     @property
     def inputs(self) -> list[Feature]:
-        return [feature for part in self.parts.values() for feature in part.inputs]
+        own = [feature for part in self.parts.values() for feature in part.inputs]
+        return [feature for feature in self.typed_by if feature.column in self.features] or own
 
     @cached_property
     def exposure_features(self) -> dict[str, str]:
@@ -65,6 +144,7 @@ class Portfolio:
             name: FeatureTraits(
                 parts=[role for role, part in self.parts.items() if name in part.features],
                 is_categorical=name in self.categorical,
+                is_flag=name in self.makeup.flags.values(),
                 is_exposure=name in self.exposure_features.values(),
                 is_float32=dtypes.get(name) == "float32",
                 is_date=name in self.times and any(f.is_date for f in self.inputs if f.column == name),
@@ -92,6 +172,19 @@ class Portfolio:
         return self.columns.frame.select(
             policy_id.alias("policy_id"), *carried, *self.feature_columns(), *more
         )
+
+    def makeup_columns(self) -> list[Column]:
+        """Return part_shap's arrays of each coverage's claims and of each loading's value, if any."""
+
+        def number(value: float | str | None) -> Column:
+            return self.columns.number(value) if isinstance(value, str) else F.lit(value).cast("double")
+
+        arrays: dict[str, list[Any]] = {
+            "claim_counts": [each.claim_count for each in self.makeup.coverages],
+            "claim_amounts": [each.claim_amount for each in self.makeup.coverages],
+            "loading_values": [each.value for each in self.makeup.loadings],
+        }
+        return [F.array(*map(number, values)).alias(name) for name, values in arrays.items() if values]
 
     def feature_frame(self) -> DataFrame:
         return self.columns.frame.select(*self.feature_columns())
@@ -130,7 +223,9 @@ class Portfolio:
         return named_features(draw_by_value(source, size, seed).toArrow(), self.features)
 
     def with_backgrounds(self, part_shap: DataFrame | None, seed: int) -> "Portfolio":
-        """Draw the background of each part that needs one."""
+        """Draw the background of each part that needs one. A coverage's is drawn from its buyers."""
+        if self.coverages:
+            return replace(self, parts=dict(self._by_buyers(part_shap, seed)))
         sizes = {role: part.explainer.background_rows for role, part in self.parts.items()}
         if not any(sizes.values()):
             return self
@@ -147,6 +242,18 @@ class Portfolio:
         levels = {name: book.levels_of(name) for name in book.categorical}
         return replace(book, parts={role: part.settled(levels) for role, part in book.parts.items()})
 
+    def _by_buyers(self, part_shap: DataFrame | None, seed: int) -> Iterator[tuple[str, Part]]:
+        for name, coverage in self.coverages.items():
+            own = self.of_coverage(name)
+            if own.needs_background:
+                source = None if part_shap is None else self.places[name].rows(part_shap)
+                if (own.feature_frame() if source is None else source).isEmpty():
+                    raise InputError(
+                        f"No policy bought {name!r}, so its models have no background. Leave it out."
+                    )
+                own = own.with_backgrounds(source, seed)
+            yield from ((role, own.parts[part]) for part, role in coverage.roles.items())
+
     def _markers(self, name: str) -> list[float]:
         markers = {f.marker for f in self.inputs if f.column == name and f.marker is not None}
         return sorted(filter(math.isfinite, markers))
@@ -154,6 +261,8 @@ class Portfolio:
     def _feature(self, name: str) -> Column:
         if name in self.exposure_features.values():
             return F.lit(1.0)
+        if name in self.makeup.flags.values() and name not in self.categorical:
+            return as_flag(self.columns.raw(name)).cast("double")
         if name in self.times:
             return time_as_number(self.columns, name)
         return self.columns.text(name) if name in self.categorical else self.columns.number(name)
@@ -164,13 +273,18 @@ def require_small_enough(parts: Iterable[Part]) -> None:
     parts = list(parts)
     if (count := len({name for part in parts for name in part.features})) > MOST_FEATURES:
         raise InputError(
-            f"The two models have {count:,} features, and the limit is {MOST_FEATURES:,}. "
+            f"The models have {count:,} features, and the limit is {MOST_FEATURES:,}. "
             "If they are dummies, put the encoder in a Pipeline, so that each column counts once."
+        )
+    if count * len(parts) > MOST_VALUES:
+        raise InputError(
+            f"{len(parts)} models and {count:,} features make {count * len(parts):,} SHAP values a policy, "
+            f"and the limit is {MOST_VALUES:,}. Split the coverages between two books."
         )
     size = sum(part.worker_bytes for part in parts)
     if size > MOST_MODEL_BYTES:
         raise InputError(
-            f"The two models take {size / 1e6:,.0f} MB on a worker, "
+            f"The models take {size / 1e6:,.0f} MB on a worker, "
             f"and the limit is {MOST_MODEL_BYTES / 1e6:,.0f} MB: "
             f"about {MOST_MODEL_BYTES / 41e6:.0f} million splits. Train fewer or shallower trees, "
             "or larger leaves."
@@ -182,6 +296,7 @@ def paired(
     parts: dict[str, Part],
     roles: dict[str, str],
     known: Mapping[str, SourceType] | None = None,
+    makeup: Makeup = PLAIN,
 ) -> Portfolio:
     """Fit the models to the portfolio's column names and types. `known` has types that the columns lost."""
     parts = {role: part.named_as(columns.names) for role, part in parts.items()}
@@ -189,7 +304,8 @@ def paired(
         feature for part in parts.values() for feature in part.inputs if feature.column not in (known or ())
     ]
     types = column_types(columns, inputs) | dict(known or {})
-    return Portfolio(columns, {role: part.matched(types) for role, part in parts.items()}, roles, types)
+    parts = {role: part.matched(types) for role, part in parts.items()}
+    return Portfolio(columns, parts, roles, types, makeup=makeup)
 
 
 def match(
@@ -197,13 +313,15 @@ def match(
     parts: dict[str, Part],
     roles: dict[str, str],
     known: Mapping[str, SourceType] | None = None,
+    makeup: Makeup = PLAIN,
 ) -> Portfolio:
     """Pair the models with the portfolio, or raise an InputError that names every missing column."""
-    book = paired(columns, parts, roles, known)
+    book = paired(columns, parts, roles, known, makeup)
+    named = {f"portfolio.{key}": name for key, name in roles.items()} | makeup.flags | makeup.numbers
     problems = [
-        f"The {key} column {name!r} is not in {columns.title}.{closest(name, columns.names)} "
-        f"Correct portfolio.{key}."
-        for key, name in roles.items()
+        f"The {key.rpartition('.')[2]} column {name!r} is not in {columns.title}."
+        f"{closest(name, columns.names)} Correct {key}."
+        for key, name in named.items()
         if name not in columns.names
     ]
     lacking = [line for part in book.parts.values() for line in part.lacking(columns.names, columns.title)]

@@ -1,6 +1,7 @@
 """The price gate: our prices must match what the model's own `predict` gives for the source's own values."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -120,6 +121,12 @@ def try_on_sample(book: Portfolio, n_policies: int, note: Callable[[str], None])
 
     This also compiles the kernel, once, for the workers on this machine.
     """
+    for name, own, n_buyers in book.by_coverage(n_policies):
+        if n_buyers:
+            yield from (replace(check, coverage=name) for check in _try(own, n_buyers, note))
+
+
+def _try(book: Portfolio, n_policies: int, note: Callable[[str], None]) -> Iterator[Check]:
     sample = gate_sample.draw(book, n_policies)
     for role, part in book.parts.items():
         rows = sample.converted[: 10 if part.explainer.slow_because else None]

@@ -11,8 +11,9 @@ from pyspark.sql import functions as F
 
 from mshap_spark.checks import Check
 from mshap_spark.errors import InputError, listing, policies_have, raise_all
+from mshap_spark.parts import Coverage
 from mshap_spark.portfolio.column_sums import column_problems, column_sums, percentages
-from mshap_spark.portfolio.counts import count_levels, repeated_ids
+from mshap_spark.portfolio.counts import count_buyers, count_levels, repeated_ids
 from mshap_spark.portfolio.faults import faulty_values, number_columns
 from mshap_spark.portfolio.features import feature_key, feature_keys
 from mshap_spark.portfolio.portfolio import Portfolio
@@ -43,29 +44,39 @@ def profile(
     has_ids = "id" in book.roles  # Numbering the rows would cost a sort, and nothing here needs it.
     frame = parsed.policies(parsed.policy_id() if has_ids else F.lit(None).cast("string"), F.col("*"))
     keys = {name: feature_key(book.features.index(name)) for name in sorted(book.categorical)}
+    by_level = count_levels({name: F.col(key) for name, key in keys.items()}, keys)
+    optional = [each for each in book.makeup.coverages if each.covered]
     measures: list[Measure[Any]] = [
         _count_values(book),
-        count_levels({name: F.col(key) for name, key in keys.items()}, keys),
+        by_level,
         faulty_values(parsed),
+        *(count_buyers(book.bought(each), by_level) for each in optional),
         *(column_sums(parsed.columns, name, *_number(parsed, name)) for name in numbers),
         *([repeated_ids(F.col("policy_id"))] if has_ids else []),
     ]
     found = (scans or SharedScans()).scan(frame, *measures, ahead=ahead if has_ids else tuple)
     present, levels, faults, *rest = found
+    buyers = {each.name: rest.pop(0) for each in optional}
     sums, repeats = rest[: len(numbers)], rest[len(numbers) :]
     if not present:
         raise InputError(f"{book.columns.title} has no rows. There is nothing to attribute.")
-    book = replace(book, level_counts=levels)
+    book = replace(book, level_counts=levels, buyers=buyers)
     by_column = dict(zip(numbers, sums, strict=True))
     problems = column_problems(book.columns, by_column, book.roles.get("exposure"))
     raise_all([*faults, *problems, *unpriceable_levels(book)])
     checks = [*repeats, *_completeness(book, present), *percentages(by_column, book.features)]
+    checks += [_nobody_bought(each) for each in optional if not buyers[each.name].n_policies]
     return Profile(book, int(present["rows"][0]), float(present["exposure"][0]), checks)
 
 
 def _number(book: Portfolio, name: str) -> tuple[str, Column]:
     """Return a column of numbers and its name in a batch. A numeric feature is in the pass already."""
-    not_plain = {*book.categorical, *book.times, *book.exposure_features.values()}
+    not_plain = {
+        *book.categorical,
+        *book.times,
+        *book.exposure_features.values(),
+        *book.makeup.flags.values(),
+    }
     if name in book.features and name not in not_plain:
         key = feature_key(book.features.index(name))
         return key, F.col(key)
@@ -93,3 +104,8 @@ def _completeness(book: Portfolio, present: Totals) -> Iterator[Check]:
     if "id" in book.roles:
         count = int(present["null_ids"][0])
         yield Check("null_ids", count, 0, f"{policies_have(count)} no id.", blocking=False)
+
+
+def _nobody_bought(coverage: Coverage) -> Check:
+    message = f"No policy bought {coverage.name!r}: {coverage.covered!r} is no for them all. It adds nothing."
+    return Check("no_buyers", 1, 0, message, blocking=False, coverage=coverage.name)

@@ -13,11 +13,11 @@ _USUAL_NULLS = "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", ".", "-"
 
 def unpriceable_levels(book: Portfolio) -> Iterator[str]:
     """Yield an error message for each feature with a new level or a null that its model cannot price."""
-    for role, part in book.parts.items():
+    for role, part, own, _ in book.by_model(0):
         for feature in part.inputs:
             if feature.levels and not feature.takes_missing:
-                counts = book.level_counts[feature.column]
-                levels = feature.settled(book.levels_of(feature.column)).levels
+                counts = own.level_counts[feature.column]
+                levels = feature.settled(own.levels_of(feature.column)).levels
                 assert isinstance(levels, Levels)
                 found = [level for level in counts if level is None or levels.codes([level])[0] == UNSEEN]
                 if found:
@@ -30,13 +30,13 @@ def unpriceable_levels(book: Portfolio) -> Iterator[str]:
 
 def unseen_levels(book: Portfolio, n_policies: int, most: float) -> Iterator[Check]:
     """Count the policies at a level that a model never saw. Any is a warning; past `most`, they block."""
-    for role, part in book.parts.items():
-        categorical = [feature for feature in part.inputs if feature.levels]
-        warnings = [_unseen(book, role, feature, n_policies) for feature in categorical]
+    for role, part, own, n_buyers in book.by_model(n_policies):
+        categorical = [feature for feature in part.inputs if feature.levels and n_buyers]
+        warnings = [_unseen(own, role, feature, n_buyers) for feature in categorical]
         yield from warnings
         if warnings:
             worst, feature = max(zip(warnings, categorical, strict=True), key=lambda pair: pair[0].value or 0)
-            yield _unseen_share(worst, feature, most)
+            yield _unseen_share(role, worst, feature, most)
 
 
 def _unseen(book: Portfolio, role: str, feature: Feature, n_policies: int) -> Check:
@@ -57,10 +57,10 @@ def _unseen(book: Portfolio, role: str, feature: Feature, n_policies: int) -> Ch
     return Check("unseen_levels", share, 0, message, blocking=False, part=role, feature=feature.column)
 
 
-def _unseen_share(worst: Check, feature: Feature, most: float) -> Check:
+def _unseen_share(role: str, worst: Check, feature: Feature, most: float) -> Check:
     assert isinstance(feature.levels, Levels)
-    message = f"In any one feature, at most {worst.value:.2%} of policies are new to the {worst.part} model."
+    message = f"In any one feature, at most {worst.value:.2%} of policies are new to the {role} model."
     if (worst.value or 0) > most:
         known = f" It knows {listing(feature.levels.known)}." if feature.levels.known else ""
         message = f"{worst.message}{known} Recode them, retrain, or raise gates.max_unseen_share."
-    return Check("unseen_share", worst.value, most, message, part=worst.part)
+    return Check("unseen_share", worst.value, most, message, part=role)

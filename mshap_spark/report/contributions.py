@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from mshap_spark.display import blocks as b
 from mshap_spark.display.blocks import MOST_FEATURES, SHOWN_PARTS
 from mshap_spark.parts import PREMIUM
-from mshap_spark.report.explain import part_prices
 from mshap_spark.report.plots import Plots, price_of
+from mshap_spark.report.policy import part_prices
+from mshap_spark.runs.records import Record
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import POLICY_SAMPLE
 
@@ -15,10 +16,7 @@ _EXAMPLES = {"A cheap policy": 0.05, "A dear policy": 0.95, "A typical policy": 
 
 def drivers(results: Results) -> Iterator[b.Block]:
     plots = Plots(results)
-    yield b.Words(
-        "Each model's prediction is split among its features by SHAP. mSHAP then combines the two, so that "
-        "every premium is the mean plus a contribution from each feature."
-    )
+    yield b.Words(_method(results.record))
     yield b.Caveat(b.ALLOCATION)
     if results.has(POLICY_SAMPLE):
         reading = (
@@ -26,7 +24,7 @@ def drivers(results: Results) -> Iterator[b.Block]:
             "zero, the feature raises its premium, so red dots there mean that high values cost more."
         )
         yield b.Picture("Contributions to the premium", plots.beeswarm(), reading + _cut(results, PREMIUM))
-    for part in SHOWN_PARTS:
+    for part in (part for part in SHOWN_PARTS if part in results.record.rated_parts):
         reading = "The bars are means over the whole book: to the left what lowers, to the right what raises."
         if part != PREMIUM and results.record.of(part, "link") == "log":
             reading += " On the log scale, 0.10 is about 10%."
@@ -48,11 +46,22 @@ def policies(results: Results) -> Iterator[b.Block]:
     titles = {round(share * (len(sample) - 1)): title for title, share in _EXAMPLES.items()}
     for place, title in sorted(titles.items()):
         row = results.row(POLICY_SAMPLE, sample[place])
-        reading = (
-            "Read down from the mean: red steps raise the premium and blue ones lower it. It is "
-            f"{' × '.join(part_prices(row))}."
-        )
+        reading = "Read down from the mean: red steps raise the premium and blue ones lower it."
+        if prices := part_prices(row):
+            reading += f" It is {' × '.join(prices)}."
         yield b.Picture(f"{title}: {row['policy_id'] or 'no id'}", price_of(results, row), reading)
+
+
+def _method(record: Record) -> str:
+    result = "every premium is the mean plus a contribution from each feature."
+    if record.state.coverages:
+        return f"Each coverage is split among its features, and the coverages are added up. So {result}"
+    if len(record.parts) == 1:
+        return f"The model's prediction is split among its features by SHAP, and put in money. So {result}"
+    return (
+        "Each model's prediction is split among its features by SHAP. "
+        f"mSHAP then combines the two, so that {result}"
+    )
 
 
 def _cut(results: Results, part: str) -> str:

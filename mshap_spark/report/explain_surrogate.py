@@ -4,16 +4,16 @@ from collections.abc import Mapping
 
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Row
 from rich.text import Text
 
 from mshap_spark.analyses.surrogate.tariff import base_rate_in, factors_of
 from mshap_spark.display.terminal import money, plain, show, table
 from mshap_spark.portfolio.features import feature_key
+from mshap_spark.report.policy import Policy
 from mshap_spark.runs.records import Record
 
 
-def show_surrogate(record: Record, glms: Mapping[str, pd.DataFrame], row: Row, shown: list[str]) -> None:
+def show_surrogate(record: Record, glms: Mapping[str, pd.DataFrame], row: Policy, shown: list[str]) -> None:
     """`row` is from attributions, and `shown` has its features' values as text."""
     policy = _as_batch(record, row)
     values = dict(zip(record.feature_names, shown, strict=True))
@@ -34,12 +34,12 @@ def show_surrogate(record: Record, glms: Mapping[str, pd.DataFrame], row: Row, s
         show(f"The model gives {money(row[part], base)}", "")
         premium *= total
     if len(glms) > 1:
-        show(f"Premium {money(premium, premium)}; the models give {money(row.premium, premium)}", "")
+        show(f"Premium {money(premium, premium)}; the models give {money(row['premium'], premium)}", "")
 
 
-def _as_batch(record: Record, row: Row) -> pa.RecordBatch:
+def _as_batch(record: Record, row: Policy) -> pa.RecordBatch:
     columns = {
-        feature_key(j): [row.feature_levels[j] if traits.is_categorical else row.feature_values[j]]
+        feature_key(j): [row["feature_levels"][j] if traits.is_categorical else row["feature_values"][j]]
         for j, traits in enumerate(record.state.features.values())
     }
     return pa.record_batch(columns)

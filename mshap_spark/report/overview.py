@@ -7,11 +7,13 @@ from mshap_spark.analyses.registry import ANALYSES
 from mshap_spark.display import blocks as b
 from mshap_spark.display.charts.bars import bars
 from mshap_spark.display.terminal import money
-from mshap_spark.report.summary import against_expected, other_mean
+from mshap_spark.report.makeup import mean_price
+from mshap_spark.report.summary import claims_lines, other_mean
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import VALIDATION_LOG
 
 _MOST_DRIVERS = 10
+_BEFORE_LOADINGS = "A premium here is the risk premium. Only the price has the loadings."
 _EXPOSURE = {
     "offset": ", exposure as an offset",
     "weight": ", weighted by exposure",
@@ -30,15 +32,23 @@ def summary(results: Results) -> Iterator[b.Block]:
     years = "" if record.state.years is None else f", with {record.state.years:,.0f} years of exposure"
     features = b.counted(len(record.feature_names), "feature")
     book = b.Card("Policies", f"{record.n_policies:,}", f"priced on {features}{years}")
+    price = mean_price(results)
+    loaded = [] if price is None else [b.Card("Mean price", money(price, price), "with the loadings")]
     yield b.Cards(
-        [premium, book, _checks_card(results), *(card for each in sections for card in each.cards(results))]
+        [
+            premium,
+            *loaded,
+            book,
+            _checks_card(results),
+            *(card for each in sections for card in each.cards(results)),
+        ]
     )
     yield b.Facts(list(_facts(results)))
     yield _main_drivers(results, mean)
     yield from (block for each in sections for block in each.findings(results))
     if warnings := [row["message"] for row in _checks(results) if not row["passed"]]:
         yield b.Points("Warnings", b.first_few(warnings, "Checks"))
-    yield b.Caveat(f"{b.RISK_ONLY} {b.ALLOCATION}")
+    yield b.Caveat(f"{b.RISK_ONLY if price is None else _BEFORE_LOADINGS} {b.ALLOCATION}")
 
 
 def checks(results: Results) -> Iterator[b.Block]:
@@ -55,12 +65,12 @@ def checks(results: Results) -> Iterator[b.Block]:
 
 def _facts(results: Results) -> Iterator[tuple[str, str]]:
     record = results.record
-    for part in record.parts:
+    for part in record.roles:
         how = f"{record.of(part, 'link')} link{_EXPOSURE.get(record.of(part, 'exposure_as'), '')}"
-        yield f"{part.capitalize()} model", f"{record.model_title(part)}, {how}"
+        yield f"{part[0].upper()}{part[1:]} model", f"{record.model_title(part)}, {how}"
     source = record.input.rstrip("/").rpartition("/")[2]  # A whole URI may hold a credential.
     yield "Book", f"{source}, version {record.input_version}" if record.input_version else source
-    yield from (("Claims", text) for text in against_expected(record.state.against_expected))
+    yield from (("Claims", text) for text in claims_lines(record))
     yield "Run", f"{record.run_id}, finished {record.finished_at:%Y-%m-%d %H:%M} UTC"
     yield "MLflow run", str(record.mlflow_run_id)
 

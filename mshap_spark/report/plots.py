@@ -14,7 +14,7 @@ from mshap_spark.display.charts import bars
 from mshap_spark.display.charts.canvas import Chart
 from mshap_spark.display.charts.swarm import beeswarm
 from mshap_spark.parts import PREMIUM, shap_column
-from mshap_spark.report.explain import policy_rows, shown_values, start_of
+from mshap_spark.report.policy import policy_rows, shown_values, start_of
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import POLICY_SAMPLE
 
@@ -47,7 +47,7 @@ class Plots:
     def waterfall(self, policy_id: str | int) -> Chart:
         """Draw any policy's premium, from the portfolio mean up. If the id repeats, draw its cheapest row."""
         rows = policy_rows(self._results.lake, self._record, str(policy_id), 1)
-        return price_of(self._results, rows[0].asDict())
+        return price_of(self._results, rows[0])
 
     def relativities(self, feature: str) -> Chart:
         """Draw a factor's levels for each part, with their intervals, exposure and benchmark GLM."""

@@ -2,11 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 
+from rich.text import Text
+
+from mshap_spark.analyses.base import Analysis
 from mshap_spark.analyses.registry import ANALYSES
 from mshap_spark.checks import Check
 from mshap_spark.display.terminal import bar, money, nearby, plain, show, show_line, show_lines, table
 from mshap_spark.errors import plural
+from mshap_spark.parts import in_coverage
+from mshap_spark.report.makeup import coverage_lines, loading_lines
 from mshap_spark.runs.records import Record
+from mshap_spark.runs.results import Results
 from mshap_spark.runs.run import Run
 from mshap_spark.storage.tables import RUNS
 
@@ -35,17 +41,32 @@ def print_summary(run: Run) -> None:
     show_line("As of", str(record.as_of))
     show_line("Policies", f"{record.n_policies:,}")
     show_line("Mean premium", mean)
-    show_lines("Claims", against_expected(record.state.against_expected))
+    show_lines("Coverages", coverage_lines(run.results))
+    show_lines("Mean price", loading_lines(run.results))
+    show_lines("Claims", claims_lines(record))
     show_line("Models", record.models_title)
     show("")
     _show_drivers(run, record.mean_premium)
-    sections = [analysis.section for analysis in ANALYSES if analysis.name in record.state.stages]
-    for section in sections:
-        show_lines(section.label, section.summary(run.results))
-    shown = {name for section in sections for name in section.own_checks}
+    analyses = [analysis for analysis in ANALYSES if analysis.name in record.state.stages]
+    for analysis in analyses:
+        show_lines(analysis.section.label, _lines_of(analysis, run.results))
+    shown = {name for analysis in analyses for name in analysis.section.own_checks}
     show_checks([check for check in run.checks if check.check not in shown])
     filled = [each.name for each in run.lake.tables if each is RUNS or record.has_rows(each)]
     show_line("Tables", f"{nearby(run.lake.place)}: {', '.join(filled)}")
+
+
+def _lines_of(analysis: Analysis, results: Results) -> Iterator[str | Text]:
+    for label, own in analysis.results_in(results).items():
+        if label:
+            yield plain(label, "bold")
+        yield from (f"  {line}" if label else line for line in analysis.section.summary(own))
+
+
+def claims_lines(record: Record) -> Iterator[str]:
+    yield from against_expected(record.state.against_expected)
+    for name, own in record.state.coverages.items():
+        yield from (in_coverage(name, line) for line in against_expected(own.against_expected))
 
 
 def other_mean(record: Record) -> Iterator[str]:

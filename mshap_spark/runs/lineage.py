@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from mshap_spark.config import SQLITE, Config, MlflowConfig
 from mshap_spark.errors import InputError
 from mshap_spark.models.server import ServerDown, complaint
 from mshap_spark.models.sources import open_client, registered_version
+from mshap_spark.parts import split_role
 from mshap_spark.runs.records import Record
 from mshap_spark.spark.session import on_platform
 
@@ -126,9 +127,9 @@ def tag_models(record: Record, output: str) -> None:
         "mshap_mlflow_run_id": record.mlflow_run_id,
         "mshap_output": output,
     }
-    for part in record.parts:
-        if registered := registered_version(record.state.model_uris[part]):
-            with _client(f"tag the {part} model in MLflow", of_registry=True) as client:
+    for role in record.roles:
+        if registered := registered_version(record.state.model_uris[role]):
+            with _client(f"tag the {role} model in MLflow", of_registry=True) as client:
                 for key, value in tags.items():
                     client.set_model_version_tag(*registered, key, str(value)[-_LONGEST_TAG:])
 
@@ -136,10 +137,24 @@ def tag_models(record: Record, output: str) -> None:
 def _params(record: Record) -> dict[str, str]:
     names = {"run_id", "name", "as_of", "input", "input_version"}
     names |= {"background", "alpha_rule", "mean_by", "reference_run"}
-    names |= {
-        f"{part}_{field}" for part in record.parts for field in ("model", "version", "link", "exposure_as")
-    }
-    return {k: str(v) for k, v in record.model_dump(mode="json", include=names, exclude_none=True).items()}
+    found = record.model_dump(mode="json", include=names, exclude_none=True)
+    prefixes = coverage_keys(record.state.coverages)
+    for role in record.roles:
+        coverage, part = split_role(role)
+        for field in "model", "version", "link", "exposure_as":
+            found[f"{prefixes[coverage]}{part}_{field}"] = record.of(role, field)
+    return {key: str(value) for key, value in found.items()}
+
+
+def coverage_keys(coverages: Iterable[str]) -> dict[str | None, str]:
+    """Return what stands before each coverage's parameters and metrics. The total, None, has nothing."""
+    keys: dict[str | None, str] = {None: ""}
+    for name in coverages:
+        key = metric_key(name)
+        while f"{key}." in keys.values():  # Two names may differ only in what MLflow does not allow.
+            key += "_"
+        keys[name] = f"{key}."
+    return keys
 
 
 def metric_key(text: str) -> str:

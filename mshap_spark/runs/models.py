@@ -10,9 +10,9 @@ from mshap_spark.runs.records import Record
 
 
 def load_models(config: Config, earlier: Record | None) -> dict[str, tuple[Part, Source]]:
-    """Load each part's model, or raise one InputError for them all. `earlier` is the run's saved record."""
+    """Load every model by role, or raise one InputError for them all. `earlier` is the run's saved record."""
     problems, loaded = [], {}
-    for role in config.parts:
+    for role in config.models:
         try:
             part, source = _load(role, config, earlier)
             loaded[role] = part.interventional(config.attribution.background), source
@@ -24,10 +24,12 @@ def load_models(config: Config, earlier: Record | None) -> dict[str, tuple[Part,
 
 
 def _load(role: str, config: Config, earlier: Record | None) -> tuple[Part, Source]:
-    section, exposure = config.parts[role], config.portfolio.exposure
+    section, exposure = config.models[role], config.portfolio.exposure
     # An attempt that failed at its start pins nothing: it priced nothing, and the model may be at fault.
     if earlier is None or (earlier.status == "failed" and not earlier.state.stages):
         return load_role(role, section.model, section, exposure)
+    if set(earlier.roles) != set(config.models):
+        raise InputError(f"The run {earlier.run_id!r} has other coverages or parts. Use a new run id.")
     pinned = earlier.state.model_uris[role]
     is_same = section.model in (pinned, earlier.state.settings[role]["model"])
     part, source = load_role(role, pinned if is_same else section.model, section, exposure)

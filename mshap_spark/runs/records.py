@@ -11,9 +11,10 @@ from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError, closest
-from mshap_spark.parts import PARTS
+from mshap_spark.parts import PARTS, rated_parts
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.portfolio.pin import InputPin
+from mshap_spark.runs.coverage_state import CoverageState, ModelState
 from mshap_spark.runs.states import Progress, StageState
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Table
@@ -35,8 +36,8 @@ class State(BaseModel):
 
     input: InputPin
     settings: dict[str, Any]  # The sections of the config that part_shap depends on.
-    model_uris: dict[str, str]  # By part, with aliases resolved.
-    exposure_feature: dict[str, str]  # By part, for those that have one.
+    model_uris: dict[str, str]  # By role, with aliases resolved.
+    exposure_feature: dict[str, str]  # By role, for those that have one.
     background_run: str | None = None  # Whose policies give the background, if not this run's own.
     features: dict[str, FeatureTraits]  # In the order of `feature_names`.
     stages: list[str] = []  # Those done.
@@ -46,6 +47,9 @@ class State(BaseModel):
     years: float | None = None  # Of exposure, if that is configured.
     means: dict[str, float] = {}  # With exposure: the mean premium by rows and by exposure.
     against_expected: dict[str, float] = {}  # Actual claims over expected, by part.
+    models: dict[str, ModelState] = {}  # By role, unless the premium is one frequency times one severity.
+    coverages: dict[str, CoverageState] = {}
+    coverage_notes: dict[str, Any] | None = Field(default=None, exclude=True)  # See `coverage_record`.
     failed_gate: str | None = Field(default=None, exclude=True)  # Format 1 kept only the last.
     # A repeat of a complete run. See `runs.writer`.
     draft: "Record | None" = None
@@ -57,7 +61,7 @@ class State(BaseModel):
     def notes(self) -> dict[str, Any]:
         """What the analyses record for later stages and runs. The values must suit JSON."""
         assert self.model_extra is not None
-        return self.model_extra
+        return self.model_extra if self.coverage_notes is None else self.coverage_notes
 
 
 class Record(BaseModel):
@@ -69,17 +73,17 @@ class Record(BaseModel):
     as_of: date
     started_at: datetime
     finished_at: datetime | None = None
-    frequency_model: str
-    frequency_version: str
-    frequency_link: str
-    frequency_exposure_as: str
-    frequency_base: float
+    frequency_model: str | None = None
+    frequency_version: str | None = None
+    frequency_link: str | None = None
+    frequency_exposure_as: str | None = None
+    frequency_base: float | None = None
     frequency_shift: float | None = None
-    severity_model: str
-    severity_version: str
-    severity_link: str
-    severity_exposure_as: str
-    severity_base: float
+    severity_model: str | None = None
+    severity_version: str | None = None
+    severity_link: str | None = None
+    severity_exposure_as: str | None = None
+    severity_base: float | None = None
     severity_shift: float | None = None
     feature_names: list[str]
     input: str
@@ -98,6 +102,9 @@ class Record(BaseModel):
     state: State
     format_version: int = FORMAT_VERSION
     failed_gates: list[str] = []
+    coverage_names: list[str] | None = None
+    loading_names: list[str] | None = None
+    model_names: str | None = None
 
     @model_validator(mode="after")
     def _from_format_1(self) -> Self:
@@ -111,8 +118,27 @@ class Record(BaseModel):
         return self
 
     @property
+    def coverage(self) -> str | None:
+        """The coverage that this record is narrowed to, if it is. See `coverage_record`."""
+        return None
+
+    @property
+    def title(self) -> str:
+        """The book's name, and the coverage's if this is one."""
+        return f"{self.name}, {self.coverage}" if self.coverage else self.name
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        return tuple(self.state.models) or PARTS
+
+    @property
     def parts(self) -> tuple[str, ...]:
-        return PARTS
+        """The parts whose product is the premium. A sum of coverages has none."""
+        return () if self.state.coverages else self.roles
+
+    @property
+    def rated_parts(self) -> tuple[str, ...]:
+        return rated_parts(self.parts)
 
     @property
     def progress(self) -> Progress:
@@ -129,27 +155,45 @@ class Record(BaseModel):
     def place_in_time(self) -> tuple[date, datetime]:
         return self.as_of, self.started_at
 
-    def of(self, part: str, field: str) -> Any:
-        """Return a part's column of `runs`: `of("frequency", "link")` is `frequency_link`."""
-        return getattr(self, f"{part}_{field}")
+    def of(self, role: str, field: str) -> Any:
+        """Return a fact about a model: `of("frequency", "link")` is `frequency_link`."""
+        return (
+            getattr(self.state.models[role], field) if self.state.models else getattr(self, f"{role}_{field}")
+        )
 
-    def model(self, part: str) -> tuple[str, str]:
-        """Return the name and version of a part's model."""
-        return self.of(part, "model"), self.of(part, "version")
+    def set_shift(self, role: str, shift: float) -> None:
+        if self.state.models:
+            self.state.models[role].shift = shift
+        else:
+            setattr(self, f"{role}_shift", shift)
 
-    def model_title(self, part: str) -> str:
-        name, version = self.model(part)
+    def model(self, role: str) -> tuple[str, str] | None:
+        """Return the name and version of a model, or None if the run has none in that role."""
+        return (self.of(role, "model"), self.of(role, "version")) if role in self.roles else None
+
+    def model_title(self, role: str) -> str:
+        name, version = self.of(role, "model"), self.of(role, "version")
         return f"{name} v{version}" if version.isdigit() else f"{name} {version}"
 
     @property
     def models_title(self) -> str:
-        return " × ".join(map(self.model_title, self.parts))
+        products = [tuple(each.coverage.roles.values()) for each in self.state.coverages.values()] or [
+            self.roles
+        ]
+        return " + ".join(" × ".join(map(self.model_title, roles)) for roles in products)
 
     def has_rows(self, table: Table) -> bool:
         return table.name in self.state.tables
 
     def read(self, lake: Lake, table: Table) -> DataFrame:
-        """Return this run's rows. While a repeat is being published, they are under the draft's id."""
+        """Return this run's rows. In a run with coverages, those are the total's."""
+        rows = self.read_all(lake, table)
+        return (
+            rows.where(F.col("coverage").isNull()) if self.state.coverages and table.is_by_coverage else rows
+        )
+
+    def read_all(self, lake: Lake, table: Table) -> DataFrame:
+        """Return every coverage's rows too. While a repeat is published, they are under the draft's id."""
         if self.pruned_at and table.is_per_policy:
             raise InputError(
                 f"The run {self.run_id!r} was pruned on {self.pruned_at:%Y-%m-%d}, so it has no policies. "

@@ -1,6 +1,7 @@
 """`Run`, the one argument of every stage: the config, the models, the tables and the record so far."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,13 @@ from mshap_spark.config import Config
 from mshap_spark.errors import InputError
 from mshap_spark.models.part import Part
 from mshap_spark.models.sources import Source
+from mshap_spark.parts import in_coverage
 from mshap_spark.portfolio import source
 from mshap_spark.portfolio.columns import Columns
-from mshap_spark.portfolio.portfolio import Portfolio, match
+from mshap_spark.portfolio.portfolio import Makeup, Portfolio, match
 from mshap_spark.portfolio.spelling import respell_levels
 from mshap_spark.runs.check_log import CheckLog
+from mshap_spark.runs.coverage_record import policies_of
 from mshap_spark.runs.models import load_models
 from mshap_spark.runs.records import Record, Status, previous_record, require_record
 from mshap_spark.runs.results import Results
@@ -24,11 +27,13 @@ from mshap_spark.runs.stage import Stage
 from mshap_spark.runs.states import Progress
 from mshap_spark.runs.writer import RunWriter
 from mshap_spark.spark.scan import SharedScans
-from mshap_spark.storage.tables import PART_SHAP
+from mshap_spark.storage.table import Table
 
 
 class Run:
     """A run, as one process sees it. Its record and checks are saved by `end`, not after each stage."""
+
+    coverage: str | None = None
 
     def __init__(
         self, config: Config, writer: RunWriter, stages: Mapping[str, Stage], note: Callable[[str], None]
@@ -39,8 +44,8 @@ class Run:
         self.lake = writer.lake
         self.run_id = writer.run_id
         self.earlier = writer.earlier  # The saved record that this process goes on from, if any.
-        self.read = writer.read  # This run's rows of a table.
-        self.write = writer.write  # Replaces them with a Spark frame.
+        self.read: Callable[[Table], DataFrame] = writer.read  # This run's rows of a table.
+        self.write: Callable[[Table, DataFrame], None] = writer.write  # Replaces them with a Spark frame.
         self.write_rows = writer.write_rows  # Replaces them with rows that are on the driver.
         self.scans = SharedScans()
         self.stages = stages  # Every stage, configured or not, in running order.
@@ -54,17 +59,32 @@ class Run:
         return self.writer.record
 
     @property
+    def whole(self) -> "Run":
+        """The run itself, unless this is one coverage of it. See `coverage_run`."""
+        return self
+
+    @property
     def has_record(self) -> bool:
         return hasattr(self.writer, "record")
 
     @property
     def settings(self) -> dict[str, Any]:
         """The sections of the config that part_shap depends on."""
-        sections = self.config.model_dump(
-            mode="json", include={"portfolio", *self.config.parts}, exclude_none=True
-        )
-        sections["portfolio"].pop("partitions", None)
+        options: dict[str, Any] = {"mode": "json", "exclude_none": True}
+        sections: dict[str, Any] = {
+            role: each.model_dump(**options) for role, each in self.config.models.items()
+        }
+        sections["portfolio"] = self.config.portfolio.model_dump(**options, exclude={"partitions"})
+        makeup = {
+            "coverages": [[each.name, each.covered, each.claims] for each in self.makeup.coverages],
+            "loadings": [each.model_dump(**options) for each in self.makeup.loadings],
+        }
+        sections |= {key: each for key, each in makeup.items() if each}
         return sections | self.config.attribution.model_dump(include={"background", "seed"})
+
+    @property
+    def makeup(self) -> Makeup:
+        return Makeup(self.config.named_coverages, self.config.loadings)
 
     def require_same_settings(self) -> None:
         """Refuse a config that differs from what `start` pinned, since later stages use what was pinned."""
@@ -75,8 +95,8 @@ class Run:
             )
         if self.settings != self.record.state.settings:
             raise InputError(
-                f"The run {self.run_id!r} started with other portfolio, model or background settings. "
-                "Put them back, or run from the start."
+                f"The run {self.run_id!r} started with other portfolio, model, loading or background "
+                "settings. Put them back, or run from the start."
             )
 
     @cached_property
@@ -98,13 +118,11 @@ class Run:
             return self.open_book(columns).prepared(background, self.config.attribution.seed)
 
     def open_book(self, columns: Columns) -> Portfolio:
-        return respell_levels(match(columns, self.parts, self.config.portfolio.roles))
+        return respell_levels(match(columns, self.parts, self.config.portfolio.roles, makeup=self.makeup))
 
     def background(self, run_id: str | None) -> DataFrame | None:
         """Return the part_shap of the run whose policies are the background, or None to use this book's."""
-        if run_id is None:
-            return None
-        return require_record(self.lake, None, run_id, complete=True).read(self.lake, PART_SHAP)
+        return policies_of(self.lake, run_id, self.coverage)
 
     def require_unchanged_input(self) -> None:
         with source.reading(self.config.portfolio):
@@ -120,6 +138,14 @@ class Run:
             reference = require_record(self.lake, self.config.name, wanted, complete=True)
         except InputError as error:
             raise InputError(f"attribution.reference_run: {error}") from None
+        had = {each.coverage[:3] for each in reference.state.coverages.values()}
+        if set(reference.roles) != set(self.config.models) or had != {
+            each[:3] for each in self.makeup.coverages
+        }:
+            raise InputError(
+                f"attribution.reference_run: the run {wanted!r} has other coverages or parts, so its "
+                "means do not apply. Make a new reference run."
+            )
         for key in "background", "seed":  # Its shifts and means are valid only for the same SHAP values.
             if (theirs := reference.state.settings[key]) != self.settings[key]:
                 raise InputError(
@@ -164,6 +190,16 @@ class Run:
         self.progress = progress
         if self.has_record:
             self.record.move_to(progress)
+
+    @contextmanager
+    def naming_errors(self) -> Iterator[None]:
+        """Put the coverage's name before any InputError, if this is one coverage of a run."""
+        try:
+            yield
+        except InputError as error:
+            if type(error) is not InputError or self.coverage is None:
+                raise
+            raise InputError(in_coverage(self.coverage, str(error))) from error.__cause__
 
     def log(self, checks: Iterable[Check]) -> None:
         self._log.add(self.stage, checks)

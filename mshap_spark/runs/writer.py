@@ -48,6 +48,10 @@ class RunWriter:
         self._commit(table, frame)
         self._record_tables([table], {table: True})
 
+    def add(self, table: Table, frame: DataFrame) -> None:
+        """Add to the rows that this process has just written."""
+        self.lake.add(table, frame, self.record.rows_id(table))
+
     def write_rows(self, rows: Mapping[Table, Rows]) -> None:
         """Replace this run's rows in small tables. An empty list removes an earlier attempt's rows."""
         found = {table: as_arrow(table, each) for table, each in rows.items()}
@@ -91,7 +95,7 @@ class RunWriter:
     def _has_rows(self, table: Table) -> bool:
         try:
             with naming_damage(self.lake.tables):
-                return self.lake.exists(table) and not self.read(table).isEmpty()
+                return self.lake.exists(table) and not self.record.read_all(self.lake, table).isEmpty()
         except DamagedError:  # This attempt may be the repair.
             return True
 
@@ -121,7 +125,7 @@ def promote_draft(lake: Lake, record: Record, is_first_attempt: bool = False) ->
     """Move a published draft's rows under the run's own id. If this is killed, it can be repeated."""
     held = [table for table in lake.tables if table.name in record.state.held]
     if held:
-        lake.each(lambda table: lake.replace(table, record.read(lake, table), record.run_id), held)
+        lake.each(lambda table: lake.replace(table, record.read_all(lake, table), record.run_id), held)
         record.state.held = []
         save_record(lake, record)
     # An abandoned draft may have left rows in any table.

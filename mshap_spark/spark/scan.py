@@ -116,7 +116,9 @@ class _WorkerMeasure(NamedTuple):
     group_by: GroupBy | None
 
     def add(self, so_far: Any, state: Any) -> Any:
-        return state if so_far is None else self.merge(so_far, state)
+        if state is None or so_far is None:  # None is the state of no rows.
+            return so_far if state is None else state
+        return self.merge(so_far, state)
 
 
 def _states(frame: DataFrame, measures: Sequence[Measure[Any]], n_tasks: int | None) -> list[Any]:

@@ -16,10 +16,13 @@ from scipy.linalg import lapack
 from scipy.special import xlogy
 
 from mshap_spark.arrays import Array, Matrix, Vector
+from mshap_spark.parts import KINDS
 
-Family = Literal["poisson", "gamma"]
-FAMILIES: dict[str, Family] = {"frequency": "poisson", "severity": "gamma"}
+Family = Literal["poisson", "gamma", "tweedie"]
+FAMILIES: dict[str, Family] = {"frequency": "poisson", "severity": "gamma", "premium": "tweedie"}
 
+_POWERS = {kind.family: kind.power for kind in KINDS.values()}
+_P = _POWERS["tweedie"]
 _MOST_ITERATIONS = 50
 _ALIKE = 1e-12  # Rates this close are one rate, summed in another order.
 ALIASED = 1e-9  # The share of a column's variation that the others must leave unexplained.
@@ -71,10 +74,11 @@ class Cells(NamedTuple):
     squares: Vector  # Σ total² / weight, for the dispersion.
     policies: Array
     saturated: Vector | None = None  # Σ `saturated_deviance`.
+    claimants: Vector | None = None  # Only for the premium, whose other sums do not count claims.
 
 
 def fit_levels(cells: Cells, sizes: Sequence[int], family: Family) -> LevelGlm | None:
-    """Fit totals / weights: claims per year, or cost per claim. Return None if there is no fit."""
+    """Fit totals / weights: claims a year, or cost a claim or a year. Return None if there is no fit."""
     codes, totals, weights = cells[:3]
     starts = np.cumsum([0, *sizes])
     claimed = np.concatenate([np.bincount(c, totals, n) > 0 for c, n in zip(codes, sizes, strict=True)])
@@ -103,13 +107,15 @@ def fit_levels(cells: Cells, sizes: Sequence[int], family: Family) -> LevelGlm |
 
 def working_weights(weights: Vector, prices: Vector, family: Family) -> Vector:
     """Return the W of the information matrix X'WX, under a log link."""
-    return weights * prices if family == "poisson" else weights
+    return weights * prices ** (2 - _POWERS[family])
 
 
 def saturated_deviance(totals: Vector, weights: Vector, family: Family) -> Vector:
     """Return the term of each policy's deviance that no price changes. `price_deviance` is the rest."""
     if family == "poisson":
         return 2 * (xlogy(totals, totals / weights) - totals)
+    if family == "tweedie":
+        return 2 * weights * (totals / weights) ** (2 - _P) / ((1 - _P) * (2 - _P))
     return -2 * weights * (np.log(totals / weights) + 1)
 
 
@@ -117,17 +123,20 @@ def price_deviance(totals: Vector, weights: Vector, prices: Vector, family: Fami
     """Return the term of the total deviance that depends on the prices. Cells give the same as policies."""
     if family == "poisson":
         return 2 * float(weights @ prices - totals @ np.log(prices))
+    if family == "tweedie":
+        return 2 * float(weights @ prices ** (2 - _P) / (2 - _P) - totals @ prices ** (1 - _P) / (1 - _P))
     return 2 * float(totals @ (1 / prices) + weights @ np.log(prices))
 
 
 def dispersion(cells: Cells, usable: Array, fitted: Vector, n_coefficients: int, family: Family) -> float:
-    """Return 1 for Poisson, and Pearson's estimate for gamma.
+    """Return 1 for Poisson, and Pearson's estimate for the others.
 
     The estimate is over the policies, since a few cells would give a poor one.
     """
     if family == "poisson":
         return 1.0
     pearson = cells.squares[usable] / fitted**2 - 2 * cells.totals[usable] / fitted + cells.weights[usable]
+    pearson *= fitted ** (2 - _POWERS[family])
     freedom = cells.policies[usable].sum() - n_coefficients
     return max(pearson.sum(), 0) / freedom if freedom > 0 else np.nan  # An exact fit may round below zero.
 
@@ -185,7 +194,7 @@ def solve(
     """
     if not len(kept) or np.ptp(rates) <= _ALIKE * rates.max():  # glum refuses a rate that never varies.
         return np.append(np.log(np.average(rates, weights=weights)), np.zeros(len(kept)))
-    from glum import GeneralizedLinearRegressor
+    from glum import GeneralizedLinearRegressor, TweedieDistribution
 
     frame = {}
     for j, column in enumerate(columns):
@@ -194,7 +203,7 @@ def solve(
             category[own] = np.arange(1, len(own) + 1)
             frame[f"f{j}"] = pd.Categorical.from_codes(category[column], range(len(own) + 1))
     model = GeneralizedLinearRegressor(
-        family=family,
+        family=TweedieDistribution(_P) if family == "tweedie" else family,
         link="log",
         alpha=0,
         drop_first=True,

@@ -40,7 +40,8 @@ def outcome_of(part: str, years: Any, count: Any, amount: Any, severity: Any, en
     """Return each policy's outcome for the frequency, the severity or the premium.
 
     For the premium, a claim with no amount is costed at the model's severity. Leaving it out would drop
-    claimants but keep all the claim-free. With a count of 0, a missing amount is a cost of 0.
+    claimants but keep all the claim-free. With a count of 0, a missing amount is a cost of 0. Where there
+    is no severity model, `severity` is missing, and such a claim's cost is unknown.
     """
     has, where = engine
     never = has(years) & ~has(years)
@@ -48,5 +49,5 @@ def outcome_of(part: str, years: Any, count: Any, amount: Any, severity: Any, en
         return Outcome(has(count), count, years, never)
     if part == "severity":
         return Outcome((count > 0) & (amount > 0), amount, count, never)
-    cost = where(has(amount), amount, count * severity)
-    return Outcome(has(cost), cost, years, ~has(amount) & (count > 0))
+    cost = where(has(amount), amount, where(count == 0, count, count * severity))
+    return Outcome(has(cost), cost, years, ~has(amount) & (count > 0) & has(severity))

@@ -54,6 +54,7 @@ _ARROW = {
     "timestamp": pa.timestamp("us", "UTC"),
     "array<string>": pa.list_(pa.string()),
     "array<double>": pa.list_(pa.float64()),
+    "array<array<double>>": pa.list_(pa.list_(pa.float64())),
 }
 
 Item = TypeVar("Item")
@@ -161,13 +162,13 @@ class Lake:
 
     def replace(self, table: Table, frame: DataFrame, run_id: str) -> None:
         """Replace a run's rows in one commit. Each run is a partition, so two runs never conflict."""
-        rows = frame.withColumn("run_id", F.lit(run_id)).select(*table.columns)
+        rows = in_layout(table, frame.withColumn("run_id", F.lit(run_id)))
         writer = rows.write.format("delta").mode("overwrite")
         retrying(self._save, table, writer.option("replaceWhere", f"run_id = {sql.literal(run_id)}"))
 
     def add(self, table: Table, frame: DataFrame, run_id: str) -> None:
         """Append the rows of a run that has none in this table. That is quicker than `replace`."""
-        rows = frame.withColumn("run_id", F.lit(run_id)).select(*table.columns)
+        rows = in_layout(table, frame.withColumn("run_id", F.lit(run_id)))
         retrying(self._save, table, rows.write.format("delta").mode("append"))
 
     def delete(self, table: Table, run_ids: Sequence[str]) -> None:
@@ -263,10 +264,15 @@ def as_arrow(table: Table, rows: Rows) -> pa.Table:
     if isinstance(rows, pa.Table):
         return rows
     if isinstance(rows, pd.DataFrame) and len(rows):
-        return pa.Table.from_pandas(
-            rows.assign(run_id=None), schema, preserve_index=False
-        ).replace_schema_metadata()
+        filled = rows.assign(run_id=None, coverage=None)  # The writer fills these in.
+        return pa.Table.from_pandas(filled, schema, preserve_index=False).replace_schema_metadata()
     return pa.Table.from_pylist(list(rows) if len(rows) else [], schema)
+
+
+def in_layout(table: Table, frame: DataFrame) -> DataFrame:
+    """Select a table's columns. One that the frame lacks, such as a single model's severity, is null."""
+    has = set(frame.columns)
+    return frame.selectExpr(*(f"`{f.name}`" if f.name in has else nulls([f])[0] for f in table.fields))
 
 
 def _too_old_for(table: Table, columns: Sequence[str]) -> list[Field]:

@@ -20,11 +20,28 @@ class Table:
     on_demand: bool = False  # Few configs fill it, so a folder gets it with its first rows.
     since: int = 1  # The format that added it.
     in_report: bool | None = None  # By default, the report reads every table that is not per policy.
+    # Rows with a `coverage` are that coverage's own, and the others are the total's. If this is set, the
+    # total has them all.
+    spans_coverages: bool = False
 
     @property
     def is_per_policy(self) -> bool:
         """Such a table names policies, so `prune` drops an old run's rows from it."""
         return "policy_id" in self.columns
+
+    @property
+    def is_in_report(self) -> bool:
+        return not self.is_per_policy if self.in_report is None else self.in_report
+
+    @property
+    def is_by_coverage(self) -> bool:
+        """Whether the total and each coverage have rows of their own."""
+        return "coverage" in self.columns and not self.spans_coverages
+
+    @property
+    def by_feature(self) -> list[Field]:
+        """The columns of a per-policy table that are arrays in the order of runs.feature_names."""
+        return [field for field in self.fields if self.is_per_policy and field.type.startswith("array")]
 
     @property
     def columns(self) -> list[str]:
@@ -33,6 +50,7 @@ class Table:
 
 RUN_ID = Field("run_id", "string", "The run that wrote the row")
 PART = Field("part", "string", "frequency, severity or premium")
+COVERAGE = Field("coverage", "string", "The coverage; null for the total, and in a book that names none", 2)
 FEATURE = Field("feature", "string", "The portfolio's column")
 POLICY = (
     RUN_ID,
@@ -40,12 +58,12 @@ POLICY = (
     Field("exposure", "double", "Years; 1 when no exposure column is configured"),
 )
 PART_PRICES = (
-    Field("frequency", "double", "Expected claims in a year"),
-    Field("severity", "double", "Expected cost of a claim"),
+    Field("frequency", "double", "Expected claims in a year; null unless the premium has two parts"),
+    Field("severity", "double", "Expected cost of a claim; null likewise"),
 )
-PRICES = (*PART_PRICES, Field("premium", "double", "Risk premium for a year: frequency times severity"))
+ALL_PRICES = (*PART_PRICES, Field("premium", "double", "Risk premium for a year, before any loadings"))
 
 
 def optional_table(analysis: str, name: str, comment: str, *fields: Field, **options: Any) -> Table:
-    """Declare a table of an optional analysis."""
-    return Table(name, comment, fields, analysis, on_demand=True, **options)
+    """Declare a table of an optional analysis. Such an analysis runs on each coverage."""
+    return Table(name, comment, (*fields, COVERAGE), analysis, on_demand=True, **options)

@@ -1,7 +1,17 @@
 """The tables that every run fills. Users' feature names go in values, never in a schema."""
 
-from mshap_spark.parts import PARTS, shap_column
-from mshap_spark.storage.table import FEATURE, PART, PART_PRICES, POLICY, PRICES, RUN_ID, Field, Table
+from mshap_spark.parts import PARTS, PREMIUM, shap_column
+from mshap_spark.storage.table import (
+    ALL_PRICES,
+    COVERAGE,
+    FEATURE,
+    PART,
+    PART_PRICES,
+    POLICY,
+    RUN_ID,
+    Field,
+    Table,
+)
 
 FORMAT_VERSION = 2
 DRAFT = "~draft"  # Ends the run id under which a repeat writes its rows. See `runs.writer`.
@@ -15,6 +25,9 @@ _SHAP = tuple(
     Field(shap_column(part), "array<double>", "Link-scale SHAP values, in the order of runs.feature_names")
     for part in PARTS
 )
+
+
+_PREMIUM_SHAP = Field(shap_column(PREMIUM), "array<double>", "The same, if one model gives the premium", 2)
 
 
 def _model_fields(part: str) -> tuple[Field, ...]:
@@ -60,12 +73,15 @@ RUNS = Table(
         Field("state", "string", "Private to mshap-spark: what one stage leaves for the next"),
         Field("format_version", "int", "The format in which this run was last written"),
         Field("failed_gates", "array<string>", "The stages whose gates keep it from being published", 2),
+        Field("coverage_names", "array<string>", "The coverages, if the config names any", 2),
+        Field("loading_names", "array<string>", "The order of prices.loadings, if there are any", 2),
+        Field("model_names", "string", "Every model and its version, if frequency_model is null", 2),
     ),
 )
 
 PART_SHAP = Table(
     "part_shap",
-    "One row a policy: both models' predictions and link-scale SHAP values",
+    "One row a policy: every model's prediction and link-scale SHAP values",
     (
         *POLICY,
         *PART_PRICES,
@@ -73,6 +89,15 @@ PART_SHAP = Table(
         Field("claim_count", "double", "Actual claims, if configured"),
         Field("claim_amount", "double", "Actual total cost, if configured"),
         *_FEATURES,
+        Field(PREMIUM, "double", "Risk premium for a year", 2),
+        _PREMIUM_SHAP,
+        Field(
+            "model_prices", "array<double>", "With coverages: by run_models.position; null if not bought", 2
+        ),
+        Field("model_shap", "array<array<double>>", "Their link-scale SHAP values; zero if not bought", 2),
+        Field("claim_counts", "array<double>", "Actual claims, in the order of runs.coverage_names", 2),
+        Field("claim_amounts", "array<double>", "Their total cost, in the same order", 2),
+        Field("loading_values", "array<double>", "Each loading's factor, amount, share or minimum", 2),
     ),
 )
 
@@ -81,7 +106,7 @@ ATTRIBUTIONS = Table(
     "One row a policy: its premium, split into currency contributions by feature",
     (
         *POLICY,
-        *PRICES,
+        *ALL_PRICES,
         Field("contributions", "array<double>", "In currency; runs.expected_value plus their sum is premium"),
         *_FEATURES,
     ),
@@ -90,7 +115,7 @@ ATTRIBUTIONS = Table(
 POLICY_SAMPLE = Table(
     "policy_sample",
     "Up to 2,000 policies drawn from the book, for charts: their rows of attributions and part_shap together",
-    (*ATTRIBUTIONS.fields, *_SHAP),
+    (*ATTRIBUTIONS.fields, *_SHAP, _PREMIUM_SHAP, COVERAGE),
     in_report=True,
 )
 
@@ -105,6 +130,7 @@ FEATURE_IMPORTANCE = Table(
         Field("mean_abs", "double", "Mean size of the contribution: mean_positive less mean_negative"),
         Field("mean_positive", "double", "Mean over all policies, with negative contributions as zero"),
         Field("mean_negative", "double", "Mean over all policies, with positive contributions as zero"),
+        COVERAGE,
     ),
 )
 
@@ -122,7 +148,9 @@ VALIDATION_LOG = Table(
         Field("value", "double", "What was measured"),
         Field("threshold", "double", "The most that passes; null for an expectation"),
         Field("message", "string", "The finding in words"),
+        Field("coverage", "string", "The coverage concerned, if one is", 2),
     ),
+    spans_coverages=True,
 )
 
 CORE_TABLES = RUNS, PART_SHAP, ATTRIBUTIONS, POLICY_SAMPLE, FEATURE_IMPORTANCE

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 
 from mshap_spark.parts import PARTS
+from mshap_spark.storage.coverage_tables import COVERAGE_ATTRIBUTIONS, PRICES
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import ATTRIBUTIONS, DRAFT, NEWEST_FIRST, RUNS
 
 # A registry's version is a number. Any other is a digest, which says what it is.
 _MODEL = "{0}_model, IF({0}_version RLIKE '^[0-9]+$', ' v', ' '), {0}_version"
 _COMPLETE = f"""
-SELECT *, concat({", ' × ', ".join(map(_MODEL.format, PARTS))}) AS models
+SELECT *, coalesce(concat({", ' × ', ".join(map(_MODEL.format, PARTS))}), model_names) AS models
 FROM {{runs}} WHERE status = 'complete'
 """
 _LATEST = f"""
@@ -32,6 +33,20 @@ SELECT r.run_id, {_OF_THE_RUN},
   t.contribution
 FROM (SELECT *, posexplode(contributions) AS (pos, contribution) FROM {{table}}) t
 """
+
+_COVERAGES_LONG = f"""
+SELECT r.run_id, {_OF_THE_RUN},
+  t.policy_id, t.exposure, t.coverage, t.is_covered, t.premium, t.expected_value,
+  r.feature_names[t.pos] AS feature, t.contribution
+FROM (SELECT *, posexplode(contributions) AS (pos, contribution) FROM {{table}}) t
+"""
+_PRICES_LONG = f"""
+SELECT r.run_id, {_OF_THE_RUN},
+  t.policy_id, t.exposure, t.premium, t.price, t.position, r.loading_names[t.position] AS loading, t.amount
+FROM (SELECT *, posexplode(loadings) AS (position, amount) FROM {{table}}) t
+"""
+# Each of these tables has a view `<table>_long`, with a row for each item of its array.
+LONG_VIEWS = {ATTRIBUTIONS: _LONG, COVERAGE_ATTRIBUTIONS: _COVERAGES_LONG, PRICES: _PRICES_LONG}
 
 # While a repeat is being published, its record points at the draft's rows. See `runs.writer`.
 _JOIN = """
@@ -59,11 +74,11 @@ def definitions(tables: Sequence[Table], name_of: Callable[[Table], str]) -> dic
         columns = [*(f"t.`{name}`" for name in first[1:]), _OF_THE_RUN, *(f"t.`{name}`" for name in later)]
         return f"SELECT r.run_id, {', '.join(columns)} FROM {name_of(table)} t{join(table, runs)}"
 
-    long = _LONG.format(table=name_of(ATTRIBUTIONS))
-    views = {
-        "attributions_long": long + join(ATTRIBUTIONS, complete),
-        "latest_attributions_long": long + join(ATTRIBUTIONS, latest),
-    }
+    views = {}
+    for table, query in LONG_VIEWS.items():
+        long = query.format(table=name_of(table))
+        views[f"{table.name}_long"] = long + join(table, complete)
+        views[f"latest_{table.name}_long"] = long + join(table, latest)
     for table in tables:
         views |= {
             f"complete_{table.name}": rows(table, complete),

@@ -21,6 +21,7 @@ DATASETS = {dataset["name"]: dataset for dataset in DASHBOARD["datasets"]}
 WIDGETS = [
     item["widget"] for page in DASHBOARD["pages"] for item in page["layout"] if "spec" in item["widget"]
 ]
+OF_COVERAGES = "coverages", "loadings", "policy_price"  # Empty here. See tests/coverages.
 FIRST_MODELS = "demo_frequency v1 × demo_severity v1"
 
 
@@ -65,7 +66,7 @@ def test_every_query_gives_rows_and_every_field_is_in_its_result(shown):
         assert set(re.findall(r'"fieldName": "(\w+)"', json.dumps(widget["spec"]))) == set(fields)
         for each in queries.values():
             rows = shown(each["datasetName"])
-            assert len(rows), each["datasetName"]
+            assert bool(len(rows)) != (each["datasetName"] in OF_COVERAGES), each["datasetName"]
             assert {field["expression"].strip("`") for field in each.get("fields", [])} <= set(rows.columns)
             assert {p["keyword"] for p in each.get("parameters", [])} <= set(
                 statement(each["datasetName"])[1]
@@ -105,10 +106,17 @@ def test_the_filters_choose_a_model_version_a_part_and_a_factor(shown, config):
 def test_the_queries_are_plain_enough_to_give_the_same_in_sqlite(shown, config):
     other = sqlite3.connect(":memory:")
     for view in set(
-        re.findall(r"\b(?:complete_\w+|attributions_long|runs)\b", "".join(build.QUERIES.values()))
+        re.findall(
+            r"\b(?:complete_\w+|attributions_long|prices_long|runs)\b", "".join(build.QUERIES.values())
+        )
     ):
         narrow = " WHERE policy_id IN ('1', '2')" if view == "attributions_long" else ""
-        rows = query(config, f"SELECT * FROM {view}{narrow}").drop("feature_names").toArrow().to_pandas()
+        rows = (
+            query(config, f"SELECT * FROM {view}{narrow}")
+            .drop("feature_names", "failed_gates")
+            .toArrow()
+            .to_pandas()
+        )
         rows.astype({"as_of": str}).to_sql(view, other)
     for name in DATASETS:
         text, parameters = statement(name)

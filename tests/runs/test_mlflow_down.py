@@ -19,7 +19,7 @@ MODEL = "models:/motor@champion"
 RECORD = SimpleNamespace(
     run_id="r",
     mlflow_run_id="m",
-    parts=["frequency"],
+    roles=["frequency"],
     state=SimpleNamespace(model_uris={"frequency": "models:/motor/1"}),
 )
 REQUESTS = {

@@ -17,7 +17,7 @@ from mshap_spark.analyses.xper.metrics import NO_NUISANCE, Metric
 from mshap_spark.analyses.xper.outcomes import count_outcomes
 from mshap_spark.analyses.xper.values import Solver
 from mshap_spark.attribution.claims_checks import claims_checks
-from mshap_spark.stats.experience import OUTCOMES, experience_in, experience_sums
+from mshap_spark.stats.experience import CLAIMS, experience_in, experience_sums
 from mshap_spark.stats.outcomes import NUMPY, outcome_of
 
 NAN = np.nan
@@ -111,7 +111,15 @@ def warnings_of(count, amount):
     checks = claims_checks(
         {"frequency": 1, "severity": 100},
         experience_in(
-            experience_sums(dict(zip(OUTCOMES, [ones, count, amount, ones, 100 * ones], strict=True)))
+            experience_sums(
+                dict(
+                    zip(
+                        [*CLAIMS, "frequency", "severity"],
+                        [ones, count, amount, ones, 100 * ones],
+                        strict=True,
+                    )
+                )
+            )
         ),
     )
     return " ".join(check.message for check in checks if check.check != "claims_balance")

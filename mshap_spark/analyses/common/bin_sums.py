@@ -19,6 +19,8 @@ from mshap_spark.attribution.effects import Effect
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import PREMIUM
 from mshap_spark.portfolio.features import FeatureTraits, feature_key
+from mshap_spark.portfolio.places import Place
+from mshap_spark.runs.coverage_record import CoverageRecord
 from mshap_spark.spark.batches import vector
 from mshap_spark.spark.measures import totals, totals_by
 from mshap_spark.spark.sampling import sample
@@ -33,15 +35,20 @@ _SPARE_INTEGERS = 20  # Past each end of the sample, where a rare value of a cou
 
 
 def band_sample(
-    traits: Mapping[str, FeatureTraits], frame: DataFrame | None = None, n_rows: int = 0
+    traits: Mapping[str, FeatureTraits],
+    frame: DataFrame | None = None,
+    n_rows: int = 0,
+    among: Place | None = None,
 ) -> Measure[pd.DataFrame]:
     """Sample the policies from which bands and knots are chosen: their numeric features, then exposure.
 
-    The input and part_shap give the same sample, so a pass over either will do.
+    The input and part_shap give the same sample, so a pass over either will do. With `among`, the sample is
+    of that coverage's `n_rows` buyers in the whole book's `frame`.
     """
+    positions = among.features if among else range(len(traits))
     numeric = {
         name: feature_key(j)
-        for j, (name, each) in enumerate(traits.items())
+        for j, (name, each) in zip(positions, traits.items(), strict=True)
         if not (each.is_categorical or each.is_exposure)
     }
     columns = {key: traits[name].unmarked_column(F.col(key)) for name, key in numeric.items()}
@@ -53,12 +60,20 @@ def band_sample(
             found[name] = as_typed(found[name].to_numpy(np.float64), traits[name].is_float32)
         return found
 
-    rank = F.xxhash64("policy_id", *columns.values())
-    return sample(columns, rank, SAMPLE_ROWS, frame, n_rows).then(result).with_key("band sample")
+    rank, size = F.xxhash64("policy_id", *columns.values()), SAMPLE_ROWS
+    if among:
+        rank, size = among.buyers_first(rank), min(size, n_rows)
+    return (
+        sample(columns, rank, size, frame, n_rows).then(result).with_key("band sample", among and among.index)
+    )
 
 
 def band_sample_of(policies: Policies) -> Measure[pd.DataFrame]:
-    return band_sample(policies.traits, policies.frame, policies.record.n_policies)
+    """Return a measure of `policies.whole`. Coverages that everyone buys share a sample, and their bands."""
+    record, whole = policies.record, policies.whole
+    if isinstance(record, CoverageRecord) and record.own.coverage.covered:
+        return band_sample(policies.traits, whole.frame, record.n_policies, record.own.place)
+    return band_sample(whole.traits, whole.frame, whole.record.n_policies)
 
 
 def bin_sums(policies: Policies, knots: Mapping[str, Vector | None]) -> Measure[dict[str, BinSums]]:

@@ -9,22 +9,28 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Array, Vector
+from mshap_spark.parts import PREMIUM
 from mshap_spark.spark.batches import vector
+from mshap_spark.spark.engine import SPARK
 from mshap_spark.spark.sampling import lowest_ranks
-from mshap_spark.spark.scan import GroupBy, Measure
+from mshap_spark.spark.scan import GroupBy, Measure, by_name
+from mshap_spark.stats.experience import CLAIMS
 from mshap_spark.stats.glm import FAMILIES, Cells, saturated_deviance
-from mshap_spark.stats.outcomes import Engine, Outcome, outcome_of
+from mshap_spark.stats.outcomes import NUMPY, Outcome, outcome_of
 
-USABLE_CLAIMS = {"frequency": "on policies with exposure", "severity": "with a positive amount"}
+USABLE_CLAIMS = {
+    "frequency": "on policies with exposure",
+    "severity": "with a positive amount",
+    "premium": "with a positive amount, on policies with exposure",
+}
 
-_SUMS = "total", "weight", "squares", "policies", "saturated"  # In the order of `Cells`.
-_SPARK = Engine(lambda column: column.isNotNull(), lambda test, yes, no: F.when(test, yes).otherwise(no))
+_SUMS = "total", "weight", "squares", "policies", "saturated", "claimants"  # In the order of `Cells`.
 
 
 def outcome(part: str) -> Outcome:
     """Return `outcome_of` as expressions over part_shap's columns."""
     years, count, amount, severity = map(F.col, ("exposure", "claim_count", "claim_amount", "severity"))
-    return outcome_of(part, years, count, amount, severity, _SPARK)
+    return outcome_of(part, years, count, amount, severity, SPARK)
 
 
 def actual_rate(part: str) -> Column:
@@ -35,7 +41,9 @@ def actual_rate(part: str) -> Column:
 
 def usable_claims(part: str) -> Column:
     """Return the number of each policy's claims that the part's GLM can be fitted to."""
-    return F.when(outcome(part).has_rate, F.col("claim_count")).otherwise(0.0)
+    known = outcome(part)
+    count = (known.total > 0).cast("double") if part == PREMIUM else F.col("claim_count")
+    return F.when(known.has_rate, count).otherwise(0.0)
 
 
 def claim_cells(
@@ -48,13 +56,18 @@ def claim_cells(
     GLM, of fewer policies and with wider intervals.
     """
 
-    cell_type = pa.binary(2 * len(coders))
+    cell_type, names = pa.binary(2 * len(coders)), _SUMS if part == PREMIUM else _SUMS[:-1]
 
     def by_cell(batch: pa.RecordBatch) -> dict[str, Any]:
-        batch = batch.filter(batch["total"].is_valid())
+        years, count, amount = (vector(batch, name) for name in CLAIMS)
+        known = outcome_of(
+            part, years, count, amount, np.nan * years, NUMPY
+        )  # A fitted premium has no severity.
+        is_used = known.has_rate & (known.total >= 0)
+        batch = batch.filter(is_used)
         codes = np.column_stack([coder(batch) for coder in coders]).astype("<u2", order="C")
         cell = pa.Array.from_buffers(cell_type, len(batch), [None, pa.py_buffer(codes)])
-        return {"key": cell.cast(pa.binary())} | _terms(part, vector(batch, "total"), vector(batch, "weight"))
+        return {"key": cell.cast(pa.binary())} | _terms(part, known.total[is_used], known.weight[is_used])
 
     def of_batch(cells: pa.RecordBatch) -> pa.Table:
         uniform = (cells["hash"].to_numpy() + 2.0**63 + 4096) / (2.0**64 + 16384)
@@ -71,20 +84,18 @@ def claim_cells(
 
     def result(found: pa.Table | None) -> tuple[Cells, bool]:
         if found is None:
-            return Cells([np.zeros(0, "<u2")] * len(coders), *[np.zeros(0)] * len(_SUMS)), False
+            return Cells([np.zeros(0, "<u2")] * len(coders), *[np.zeros(0)] * len(names)), False
         cells = lowest_ranks(found, most)
         packed = cells["key"].combine_chunks().cast(cell_type).buffers()[1]
         codes = np.frombuffer(packed, "<u2", len(cells) * len(coders))
-        sums = {name: cells[name].to_numpy() for name in _SUMS}
+        sums = {name: cells[name].to_numpy() for name in names}
         sums["policies"] = sums["policies"].astype(np.int64)
         return Cells(list(codes.reshape(-1, len(coders)).T.copy()), *sums.values()), len(found) > most
 
-    known = outcome(part)
-    claims = {"total": F.when(known.has_rate, known.total), "weight": known.weight}
-    return Measure({**claims, **columns}, of_batch, merge, result, GroupBy(by_cell, _SUMS))
+    return Measure({**by_name(*CLAIMS), **columns}, of_batch, merge, result, GroupBy(by_cell, names))
 
 
 def _terms(part: str, total: Vector, weight: Vector) -> dict[str, Array]:
     saturated = saturated_deviance(total, weight, FAMILIES[part])
-    terms = total, weight, total * total / weight, np.ones(len(total), np.int64), saturated
+    terms = total, weight, total * total / weight, np.ones(len(total), np.int64), saturated, np.sign(total)
     return dict(zip(_SUMS, terms, strict=True))

@@ -69,7 +69,7 @@ def _feature_problem(
     key: str, name: str, settings: RelativitiesConfig, traits: Mapping[str, FeatureTraits]
 ) -> str:
     if name not in traits:
-        return f"neither model has a feature {name!r}." + (
+        return f"no model has a feature {name!r}." + (
             closest(name, traits) or f" They have {listing(traits, 20)}."
         )
     if key == "overrides" and name not in rated_features(settings, traits):

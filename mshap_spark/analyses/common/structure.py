@@ -1,8 +1,8 @@
 """The rating structure: which features are factors, with what levels, and against which base."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.errors import InputError, raise_all
+from mshap_spark.spark.scan import Measure
 from mshap_spark.stats.bands import automatic_edges
 from mshap_spark.stats.factors import Factor, banded, by_value
 from mshap_spark.stats.level_means import exposure_weights, most_exposed
@@ -54,10 +55,28 @@ def choose_bins(policies: Policies, settings: RelativitiesConfig) -> Binning:
     """Choose the bands and the bins of the rated features, from the settings and a sample."""
     features = rated_features(settings, policies.traits)
     numeric = [name for name in features if not policies.traits[name].is_categorical]
-    sample = policies.scan(band_sample_of(policies))[0] if numeric else pd.DataFrame()
+    sample = policies.whole.scan(band_sample_of(policies))[0] if numeric else pd.DataFrame()
     edges = {name: _edges(name, sample, settings) for name in numeric}
     values = {name: sample[name].dropna().to_numpy() for name in numeric}
     return Binning(edges, dict.fromkeys(features) | _knots(policies, values, edges))
+
+
+def measures_ahead(policies: Policies, settings: RelativitiesConfig) -> list[Measure[Any]]:
+    """Return the next measure of `policies.whole` that `structure` needs: the sample, then the sums."""
+    if not policies.scans.has(sample := band_sample_of(policies)):
+        return [sample]
+    if any(feature_problems(settings, policies.traits)):
+        return []
+    knots = choose_bins(policies, settings).knots
+    return [policies.shared(bin_sums(policies, knots))] if knots else []
+
+
+def share_passes(wanted: Sequence[tuple[Policies, RelativitiesConfig]]) -> None:
+    """Measure several coverages of one book together, so that `structure` needs no pass for each."""
+    if len(wanted) > 1:
+        for _ in "samples", "sums":
+            measures = {each.key: each for pair in wanted for each in measures_ahead(*pair)}
+            wanted[0][0].whole.scan(*measures.values())
 
 
 def structure(policies: Policies, settings: RelativitiesConfig) -> dict[str, Rated]:

@@ -9,6 +9,7 @@ from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.surrogate.tables import SURROGATE_FACTORS, SURROGATE_GROUPS
 from mshap_spark.errors import InputError
 from mshap_spark.portfolio.features import FeatureTraits
+from mshap_spark.runs.coverage_record import counterpart
 from mshap_spark.runs.records import Record, require_record
 from mshap_spark.runs.run import Run
 from mshap_spark.stats.factors import label_for
@@ -51,7 +52,7 @@ def rating_settings(run: Run) -> RelativitiesConfig:
     """Return the `relativities` settings, with any surrogate's groups filled in."""
     settings = run.config.section(RelativitiesConfig)
     source = run.record if settings.surrogate_groups in (True, run.run_id) else other_surrogate_run(run)
-    if source is None:
+    if source is None or source.state.coverages:  # A total has no surrogate.
         return settings
     if "surrogate" not in source.state.stages:
         raise _no_surrogate(source)
@@ -72,7 +73,7 @@ def other_surrogate_run(run: Run) -> Record | None:
         raise InputError(f"relativities.surrogate_groups: {error}") from None
     if "surrogate" not in record.state.stages or not record.has_rows(SURROGATE_FACTORS):
         raise _no_surrogate(record)
-    return record
+    return counterpart(record, run.coverage)
 
 
 def _no_surrogate(record: Record) -> InputError:

@@ -55,7 +55,11 @@ class Terms:
         """Yield a slice of a few policies at a time, with each part's (terms, n) values for it."""
         size = max(_CELLS_AT_ONCE // max(map(len, self.by_part.values())), 1)
         place = {term: k for k, term in enumerate(self.by_part.get(PREMIUM, ()))}
-        places = {role: [place[term] for term in self.by_part[role]] for role in self.parts if place}
+        places = {
+            role: [place[term] for term in self.by_part[role]]
+            for role in self.parts
+            if place and role != PREMIUM
+        }
         for start in range(0, len(policies), size):
             piece = policies[start : start + size]
             found = {}

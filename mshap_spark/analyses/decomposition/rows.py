@@ -10,7 +10,7 @@ from mshap_spark.parts import parts_of
 
 
 def strength_rows(part: str, terms: Terms, sums: pd.DataFrame, sizes: Mapping[str, int]) -> pd.DataFrame:
-    roles = parts_of(part)
+    roles = parts_of(part, terms.parts)
     listed = terms.by_part[part]
     rows = pd.DataFrame(map(_named, listed), dtype=object).join(_strengths(sums))
     intercept = sum(terms.parts[role].base_value for role in roles)
@@ -30,7 +30,7 @@ def effect_rows(part: str, measure: Components, sums: pd.DataFrame) -> pd.DataFr
     if not pieces:  # The model reads exposure alone.
         return pd.DataFrame()
     rows = pd.concat(pieces)
-    is_log = measure.terms.parts[parts_of(part)[0]].link == "log"
+    is_log = measure.terms.parts[parts_of(part, measure.terms.parts)[0]].link == "log"
     return rows.assign(part=part, factor=np.exp(rows["effect"].astype(float)) if is_log else np.nan)
 
 

@@ -1,6 +1,7 @@
 """The premium bridge: why the mean premium moved, in currency. The bridge_… rows add up to the change."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,23 +11,36 @@ from mshap_spark.analyses.drift.statistics import log_mean, rate_change
 from mshap_spark.parts import PREMIUM
 
 
+class Step(NamedTuple):
+    metric: str
+    feature: str | None
+    change: float
+    cause: str
+
+    def row(self, share: float = 1.0) -> Change:
+        """`share` of the book has the premium that the step moved."""
+        value = share * self.change
+        message = f"{self.cause} moved the mean premium by {value:+z,.4g}."
+        return Change(self.metric, value, message, PREMIUM, self.feature)
+
+
 def premium_change(before: Snapshot, now: Snapshot) -> Change:
     old, new = before.mean_premium, now.mean_premium
     message = f"The mean premium by {now.mean_by} went from {old:,.6g} to {new:,.6g}."
     return Change("premium_change", new - old, message, PREMIUM, value_before=old, value_now=new)
 
 
-def of_mix(before: Snapshot, now: Snapshot) -> Iterator[Change]:
+def of_mix(before: Snapshot, now: Snapshot) -> Iterator[Step]:
     """Yield the change in each feature's mean contribution, for the same models on two books."""
     changes = _differences(before, now)
     # The bases can differ only by exposure's mean effect, which was moved into them.
     for feature in list(now.policies.record.state.exposure_feature.values())[:1]:
         changes[feature] += now.base - before.base
     for feature, change in changes.items():
-        yield _row("bridge_mix", feature, change, f"The mix of {feature!r}")
+        yield Step("bridge_mix", feature, change, f"The mix of {feature!r}")
 
 
-def of_model(before: Snapshot, now: Snapshot, bases: Mapping[str, int | None]) -> Iterator[Change]:
+def of_model(before: Snapshot, now: Snapshot, bases: Mapping[str, int | None]) -> Iterator[Step]:
     """Yield the rate change from each factor and from the base rate, for two sets of models on one book.
 
     It uses relativities, not contributions. Each model's contributions average about zero, so with those
@@ -43,15 +57,15 @@ def of_model(before: Snapshot, now: Snapshot, bases: Mapping[str, int | None]) -
             old, new = (_relativities(run, feature, base, len(shares)) for run in (before, now))
             change = scale * rate_change(old, new, shares)
             rest -= change
-            yield _row("bridge_model", feature, change, f"The change in the relativities of {feature!r}")
-    yield _row("bridge_model", None, rest, "The change in the base rate")
+            yield Step("bridge_model", feature, change, f"The change in the relativities of {feature!r}")
+    yield Step("bridge_model", None, rest, "The change in the base rate")
 
 
-def unsplit(before: Snapshot, now: Snapshot) -> Iterator[Change]:
+def unsplit(before: Snapshot, now: Snapshot) -> Iterator[Step]:
     """Yield each feature's change when both models and book differ, and the two cannot be separated."""
     for feature, change in _differences(before, now).items():
-        yield _row("bridge_both", feature, change, f"The change in what {feature!r} contributes")
-    yield _row("bridge_both", None, now.base - before.base, "The change in the models' base values")
+        yield Step("bridge_both", feature, change, f"The change in what {feature!r} contributes")
+    yield Step("bridge_both", None, now.base - before.base, "The change in the models' base values")
 
 
 def _relativities(run: Snapshot, feature: str, base: int | None, size: int) -> np.ndarray:
@@ -64,7 +78,3 @@ def _relativities(run: Snapshot, feature: str, base: int | None, size: int) -> n
 def _differences(before: Snapshot, now: Snapshot) -> dict[str, float]:
     old, new = before.mean_contributions, now.mean_contributions
     return {feature: new.get(feature, 0.0) - old.get(feature, 0.0) for feature in new | old}
-
-
-def _row(metric: str, feature: str | None, change: float, cause: str) -> Change:
-    return Change(metric, change, f"{cause} moved the mean premium by {change:+z,.4g}.", PREMIUM, feature)

@@ -4,7 +4,7 @@ A change is an alert only if it passes both the configured limit and what chance
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from mshap_spark.analyses.drift.snapshot import Snapshot
 from mshap_spark.analyses.drift.statistics import in_deciles, ndcg, psi, psi_by_chance
 from mshap_spark.arrays import Vector
 from mshap_spark.errors import policies_of
-from mshap_spark.parts import PREMIUM, RATED_PARTS
+from mshap_spark.parts import PREMIUM, RATED_PARTS, in_coverage
 from mshap_spark.stats.factors import NO_LEVEL, number_text
 from mshap_spark.stats.level_means import most_exposed
 
@@ -38,13 +38,21 @@ class Change:
     value_now: float | None = None
     threshold: float | None = None  # None when the measure is not judged.
     alert: bool = False
+    coverage: str | None = None
+
+    def of(self, coverage: str | None) -> "Change":
+        return replace(self, coverage=coverage, message=in_coverage(coverage, self.message))
+
+
+def shared_parts(before: Snapshot, now: Snapshot) -> list[str]:
+    return [part for part in now.policies.record.rated_parts if part in before.policies.record.rated_parts]
 
 
 def relativity_changes(
     before: Snapshot, now: Snapshot, bases: Mapping[str, int | None], limit: float, fewest: int
 ) -> Iterator[Change]:
     """Compare the extracted relativities, both on today's levels and against one base."""
-    for part in RATED_PARTS:
+    for part in shared_parts(before, now):
         for feature, base in bases.items():
             if before.has(part, feature) and now.has(part, feature):
                 yield from _level_changes((before, now), part, feature, base, limit, fewest)
@@ -176,6 +184,8 @@ def rankings(before: Importances, now: Importances, least: float) -> Iterator[Ch
         old, new = (
             {row["feature"]: row["mean_abs"] for row in rows if row["part"] == part} for rows in (before, now)
         )
+        if not (old and new):
+            continue
         value = ndcg(old, new)
         was, top = (max(each, key=each.__getitem__) for each in (old, new))
         leader = f"{top!r} leads" + (f", where {was!r} did" if was != top else " still")
@@ -188,7 +198,7 @@ def actual_against_expected(before: Snapshot, now: Snapshot, settings: DriftConf
 
     The threshold is the furthest that the ratio may move, in the direction that it did move.
     """
-    for part in RATED_PARTS:
+    for part in shared_parts(before, now):
         actual, expected, variance = np.transpose([before.claims(part), now.claims(part)])[:3]
         if expected[1] <= 0:
             continue

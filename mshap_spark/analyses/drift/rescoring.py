@@ -14,10 +14,12 @@ from mshap_spark.models.part import Part
 from mshap_spark.portfolio import source
 from mshap_spark.portfolio.column_types import source_type
 from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.flags import as_flag
 from mshap_spark.portfolio.portfolio import Portfolio, match
 from mshap_spark.portfolio.profile import profile
 from mshap_spark.portfolio.spelling import respell_levels
 from mshap_spark.portfolio.unseen_levels import unseen_levels
+from mshap_spark.runs.coverage_record import policies_of
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
 from mshap_spark.storage.tables import PART_SHAP
@@ -31,16 +33,19 @@ def same_models(one: Record, other: Record) -> bool:
     A different background sample shows as a different base value.
     """
     is_alike = (one.feature_names, one.background) == (other.feature_names, other.background)
-    return is_alike and all(_identity(one, role) == _identity(other, role) for role in one.parts)
+    is_alike &= same_versions(one, other)
+    return is_alike and all(one.of(role, "base") == other.of(role, "base") for role in one.roles)
 
 
 def same_versions(one: Record, other: Record) -> bool:
-    return all(_identity(one, role)[:-1] == _identity(other, role)[:-1] for role in one.parts)
+    return _versions(one) == _versions(other)
 
 
 def same_book(one: Record, other: Record) -> bool:
     is_pinned_alike = one.input_version is not None and one.state.input == other.state.input
-    return is_pinned_alike and one.state.settings["portfolio"] == other.state.settings["portfolio"]
+    return is_pinned_alike and all(
+        one.state.settings.get(key) == other.state.settings.get(key) for key in ("portfolio", "covered")
+    )
 
 
 def rescorings(run: Run, earlier: Record) -> Iterator[tuple[bool, Callable[[], Policies]]]:
@@ -54,9 +59,9 @@ def rescorings(run: Run, earlier: Record) -> Iterator[tuple[bool, Callable[[], P
     yield False, lambda: _rescored(run, run.record, earlier, *_from_part_shap(run, earlier))
 
 
-def _identity(record: Record, role: str) -> tuple[object, ...]:
-    options = {key: value for key, value in record.state.settings[role].items() if key != "model"}
-    return record.model(role), options, record.of(role, "base")
+def _versions(record: Record) -> dict[str, object]:
+    """Return each model's name and version, and the options that it was read with."""
+    return {role: (record.model(role), record.state.settings[role] | {"model": ""}) for role in record.roles}
 
 
 def _from_part_shap(run: Run, record: Record) -> tuple[Columns, str | None]:
@@ -69,7 +74,9 @@ def _from_portfolio(run: Run) -> tuple[Columns, str | None]:
     section, pin = run.config.portfolio, run.record.state.input
     with source.reading(section):
         source.require_unchanged(run.lake.spark, section, pin)
-        return source.read(run.lake.spark, section, pin), section.exposure
+        columns = source.read(run.lake.spark, section, pin)
+    covered = run.record.state.settings.get("covered")
+    return columns.where(as_flag(columns.raw(covered))) if covered else columns, section.exposure
 
 
 def _rescored(run: Run, models: Record, book: Record, columns: Columns, exposure: str | None) -> Policies:
@@ -102,6 +109,6 @@ def _part(record: Record, role: str) -> Part:
 def _with_background(run: Run, book: Portfolio, models: Record) -> Portfolio:
     if not book.needs_background:
         return book.prepared()
-    shared = run.background(models.state.background_run)
+    shared = policies_of(run.lake, models.state.background_run, models.coverage)
     policies = models.read(run.lake, PART_SHAP) if shared is None else shared
     return book.prepared(policies, models.state.settings["seed"])

@@ -3,15 +3,25 @@
 from collections.abc import Iterator
 
 from mshap_spark.analyses.drift.charts import bridge_chart, moving_steps
-from mshap_spark.analyses.drift.summary import alerts_first, bridge_lines, drift_lines
+from mshap_spark.analyses.drift.summary import (
+    alerts_first,
+    bridge_lines,
+    bridged,
+    coverage_steps,
+    drift_lines,
+)
 from mshap_spark.analyses.drift.tables import DRIFT
 from mshap_spark.analyses.report_section import Chapter, ReportSection
 from mshap_spark.display import blocks as b
+from mshap_spark.parts import role_of
 from mshap_spark.runs.results import Results
 
 _BRIDGE = (
     "Read down from the earlier mean premium to today's. “Mix” is a change in who is insured, "
     "and “rates” a change in how the models price them."
+)
+_BY_COVERAGE = (
+    "A step is the change in what a coverage adds to the mean premium. The next chart has the causes."
 )
 _UNSPLIT = (
     "Read down from the earlier mean premium to today's. Mix and model were not parted, so each step holds "
@@ -19,7 +29,7 @@ _UNSPLIT = (
 )
 _CLAIMS = (
     b.Column("Against", "against"),
-    b.Column("Part", "part"),
+    b.Column("Part", lambda row: role_of(row["coverage"], row["part"])),
     b.Column("Before", "value_before", ".3f"),
     b.Column("Now", "value_now", ".3f"),
 )
@@ -29,9 +39,12 @@ def drift(results: Results) -> Iterator[b.Block]:
     if not (rows := sorted(results.rows(DRIFT), key=lambda row: row["against"], reverse=True)):
         yield b.Words(_no_bridge(results))
         return
-    for total in (row for row in rows if row["metric"] == "premium_change"):
+    for total in bridged(rows).values():
         run = f"the {total['against']} run, {total['against_run_id']}"
         if moving_steps(rows, total):
+            if coverage_steps(rows, total["against"]):
+                chart = bridge_chart(results, total["against"], by_coverage=True)
+                yield b.Picture(f"Which coverages moved since {run}", chart, _BY_COVERAGE)
             metrics = {row["metric"] for row in rows if row["against"] == total["against"]}
             reading = _UNSPLIT if "bridge_both" in metrics else _BRIDGE
             yield b.Picture(
@@ -57,7 +70,7 @@ def _drift_card(results: Results) -> b.Card:
         return b.Card(title, "Unknown", "not measured")
     n_alerts = sum(row["alert"] for row in rows)
     against = max(row["against"] for row in rows)
-    totals = (row for row in rows if (row["metric"], row["against"]) == ("premium_change", against))
+    totals = (row for row in bridged(rows).values() if row["against"] == against)
     change = next(
         (f"{r['value'] / abs(r['value_before']):+z.1%}" for r in totals if r["value_before"]), "Unknown"
     )

@@ -6,18 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from mshap_spark.analyses.common.bin_sums import level_sums
 from mshap_spark.analyses.common.level_sums import LevelSums
 from mshap_spark.analyses.drift.statistics import histogram
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.attribution.effects import shap_in, weights_in
+from mshap_spark.attribution.effects import weights_in
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import PREMIUM
 from mshap_spark.spark.batches import vector
 from mshap_spark.spark.measures import SparseTotals, sparse_totals
 from mshap_spark.spark.scan import Measure
-from mshap_spark.stats.experience import OUTCOMES, Experience, experience_sums
-from mshap_spark.stats.factors import Factor
+from mshap_spark.stats.experience import CLAIMS, Experience, experience_sums
 from mshap_spark.stats.level_means import Baseline
 
 
@@ -27,6 +25,10 @@ class Snapshot:
     levels: dict[str, LevelSums]
     sums: Mapping[str, tuple[Array, Vector]]
     mean_by: str
+
+    @property
+    def weight(self) -> float:
+        return float(self.sums["means"][1][0])
 
     @property
     def mean_premium(self) -> float:
@@ -42,7 +44,7 @@ class Snapshot:
 
     @property
     def base(self) -> float:
-        return self.policies.effects.allocation.product.base
+        return self.policies.effects.base
 
     def contributions(self, feature: str) -> tuple[Array, Vector]:
         """The histogram of a feature's contributions to the premium."""
@@ -58,12 +60,6 @@ class Snapshot:
         return feature in self.levels and self.policies.uses(part, feature)
 
 
-def snapshot(policies: Policies, factors: list[Factor], mean_by: str) -> Snapshot:
-    """Measure another run on this run's factors, in one pass."""
-    levels, sums = policies.scan(level_sums(policies, factors), distributions(policies, mean_by))
-    return Snapshot(policies, levels, sums, mean_by)
-
-
 def distributions(policies: Policies, mean_by: str) -> Measure[SparseTotals]:
     """Measure the book's means and claims, and histograms of the premium and of each feature's effect."""
     effects = policies.effects
@@ -71,8 +67,8 @@ def distributions(policies: Policies, mean_by: str) -> Measure[SparseTotals]:
     def of_batch(batch: pa.RecordBatch) -> Iterator[tuple[str, Array, Array]]:
         contributions, _, premium = effects.of(batch)[PREMIUM]
         weights = weights_in(batch, mean_by)
-        raw = effects.allocation.product.raw(shap_in(batch, effects.links))
-        sums = experience_sums({name: vector(batch, name) for name in OUTCOMES})
+        raw = effects.raw(batch)
+        sums = experience_sums({name: vector(batch, name) for name in CLAIMS} | effects.prices(batch))
         sums["means"] = np.array([weights.sum(), weights @ premium, *(weights @ raw)])
         yield from ((name, np.arange(len(values)), values) for name, values in sums.items())
         yield PREMIUM, *histogram(np.log(premium.clip(min=1e-300)))

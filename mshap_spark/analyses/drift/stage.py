@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from mshap_spark.analyses.drift import checks
+from mshap_spark.analyses.drift.book import BookComparisons
 from mshap_spark.analyses.drift.changes import Change
-from mshap_spark.analyses.drift.comparisons import Comparisons
 from mshap_spark.analyses.drift.config import DriftConfig
 from mshap_spark.analyses.drift.snapshot import distributions
-from mshap_spark.analyses.drift.summary import alerts_first
+from mshap_spark.analyses.drift.summary import alerts_first, bridged
 from mshap_spark.analyses.drift.tables import DRIFT
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.errors import InputError, plural
+from mshap_spark.runs.coverage_run import coverage_runs
 from mshap_spark.runs.records import Record, previous_record, require_record
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
@@ -26,20 +27,33 @@ from mshap_spark.storage.tables import PART_SHAP, RUNS
 def drift(run: Run) -> str:
     """Write the rows before the gate, so that a run that fails on an alert still shows why."""
     settings = run.config.section(DriftConfig)
-    comparisons = Comparisons(run)
+    comparisons = BookComparisons(run)
+    damage: dict[str, DamagedError] = {}  # The runs that could not be read.
     rows = [
-        *_against(comparisons, "previous", _earlier_runs(run), settings.max_change),
-        *_against(comparisons, "approved", filter(None, [_approved_run(run)]), settings.max_approved_change),
+        *_against(comparisons, damage, "previous", _earlier_runs(run), settings.max_change),
+        *_against(
+            comparisons, damage, "approved", filter(None, [_approved_run(run)]), settings.max_approved_change
+        ),
     ]
     run.write_rows({DRIFT: rows})
     run.record.state.notes["approved_run"] = settings.approved_run
-    verdict = _verdict(rows, run.config.name, bool(comparisons.damage or run.lake.damaged))
-    run.gate([*comparisons.checks, checks.of_alerts(rows, verdict, settings.fail_on_alert)])
+    verdict = _verdict(rows, run.config.name, bool(damage or run.lake.damaged))
+    run.gate(
+        [
+            *comparisons.checks,
+            *map(checks.damaged_run, damage.values()),
+            checks.of_alerts(rows, verdict, settings.fail_on_alert),
+        ]
+    )
     return verdict
 
 
 def _against(
-    comparisons: Comparisons, name: str, runs: Iterable[Record], limit: float
+    comparisons: BookComparisons,
+    damage: dict[str, DamagedError],
+    name: str,
+    runs: Iterable[Record],
+    limit: float,
 ) -> list[dict[str, Any]]:
     """Compare with the first of these runs that can be read."""
     run = comparisons.run
@@ -54,9 +68,9 @@ def _against(
             is_required = name == "approved" and run.config.section(DriftConfig).fail_on_alert
             if is_required or error.run_id != earlier.run_id:
                 raise
-            comparisons.skip_damaged(error)
+            damage.setdefault(error.run_id, error)
         else:
-            comparisons.checks += checks.of_layouts(run.record, name, earlier)
+            comparisons.check_layouts(name, earlier)
             return rows
     return []
 
@@ -114,12 +128,13 @@ def _measures_of_parts(run: Run) -> list[Measure[Any]]:
     has_baseline = run.progress.is_done("combine") and (
         run.previous or run.config.section(DriftConfig).approved_run
     )
-    return [distributions(Policies.of(run), str(run.record.mean_by))] if has_baseline else []
+    books = map(Policies.of, coverage_runs(run) if has_baseline else [])
+    return [each.shared(distributions(each, str(run.record.mean_by))) for each in books]
 
 
 def _metrics(run: Run) -> dict[str, float]:
-    changes = (row for row in run.results.rows(DRIFT) if row["metric"] == "premium_change")
-    return {f"premium_change_{row['against']}": row["value"] for row in changes}
+    changes = bridged(run.results.rows(DRIFT))
+    return {f"premium_change_{against}": row["value"] for against, row in changes.items()}
 
 
 STAGE = Stage(

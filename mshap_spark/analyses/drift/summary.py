@@ -9,7 +9,7 @@ from rich.text import Text
 from mshap_spark.analyses.drift.tables import DRIFT
 from mshap_spark.display.blocks import Rows
 from mshap_spark.display.terminal import money, plain
-from mshap_spark.parts import PREMIUM
+from mshap_spark.parts import PREMIUM, in_coverage
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import VALIDATION_LOG
 
@@ -19,30 +19,54 @@ _CAUSES = {"bridge_mix": "{} mix", "bridge_model": "{} rates", "bridge_both": "{
 _BASES = {"bridge_model": "base rate", "bridge_both": "the models' base values"}
 
 
+def bridged(drift: Rows) -> dict[str, dict[str, Any]]:
+    """Return the row that each bridge adds up to: the book's change or, failing that, one coverage's."""
+    for metric in "premium_change", "coverage_change":
+        if found := {row["against"]: row for row in drift if row["metric"] == metric}:
+            return dict(sorted(found.items(), reverse=True))
+    return {}
+
+
 def bridge_steps(drift: Rows, against: str) -> list[tuple[str, float]]:
-    return [
-        (
-            _CAUSES[row["metric"]].format(row["feature"]) if row["feature"] else _BASES[row["metric"]],
-            row["value"],
-        )
-        for row in drift
-        if row["metric"] in _CAUSES and row["against"] == against
-    ]
+    rows = (row for row in drift if row["metric"].startswith("bridge_") and row["against"] == against)
+    return [(in_coverage(row["coverage"], "") + _cause(row), row["value"]) for row in rows]
+
+
+def coverage_steps(drift: Rows, against: str) -> list[tuple[str, float]]:
+    """Return each coverage's change in the book's mean premium, if there are several."""
+    rows = [row for row in drift if (row["metric"], row["against"]) == ("coverage_change", against)]
+    return [(row["coverage"] or "the unnamed coverage", row["value"]) for row in rows if len(rows) > 1]
+
+
+def _cause(row: dict[str, Any]) -> str:
+    if row["metric"] == "bridge_coverage":
+        return "dropped" if row["value_before"] else "added"
+    return _CAUSES[row["metric"]].format(row["feature"]) if row["feature"] else _BASES[row["metric"]]
 
 
 def bridge_lines(drift: Rows, typical: float) -> Iterator[str]:
-    """Yield a line for each bridge: its largest steps, and the rest as one, so that it adds up."""
-    least = 1e-4 * abs(typical)
-    totals = {row["against"]: row["value"] for row in drift if row["metric"] == "premium_change"}
-    for against in sorted(totals, reverse=True):
-        steps = [step for step in bridge_steps(drift, against) if abs(step[1]) > least]
-        named = sorted(steps, key=lambda step: -abs(step[1]))[:_MOST_STEPS]
-        rest = totals[against] - sum(value for _, value in named)
-        if named and abs(rest) > least:
-            named.append(("the rest", rest))
-        causes = ", ".join(f"{name} {money(value, typical, '+')}" for name, value in named)
-        change = f"Mean premium {money(totals[against], typical, '+')} on the {against} run"
+    """Yield a line for each bridge, and one that says which coverages moved."""
+    for against, total in bridged(drift).items():
+        causes = _largest(bridge_steps(drift, against), total["value"], typical)
+        what = (
+            "Mean premium" if total["metric"] == "premium_change" else "Its part of the book's mean premium"
+        )
+        change = f"{what} {money(total['value'], typical, '+')} on the {against} run"
         yield f"{change}: {causes}" if causes else change
+        if coverages := _largest(coverage_steps(drift, against), total["value"], typical):
+            yield f"By coverage: {coverages}"
+
+
+def _largest(steps: list[tuple[str, float]], total: float, typical: float) -> str:
+    """Name the largest steps, and the rest as one, so that they add up."""
+    least = 1e-4 * abs(typical)
+    named = sorted((step for step in steps if abs(step[1]) > least), key=lambda step: -abs(step[1]))[
+        :_MOST_STEPS
+    ]
+    rest = total - sum(value for _, value in named)
+    if named and abs(rest) > least:
+        named.append(("the rest", rest))
+    return ", ".join(f"{name} {money(value, typical, '+')}" for name, value in named)
 
 
 def alerts_first(rows: list[dict[str, Any]]) -> list[str]:

@@ -1,6 +1,6 @@
 """The table of the drift stage."""
 
-from mshap_spark.storage.table import RUN_ID, Field, Table
+from mshap_spark.storage.table import COVERAGE, RUN_ID, Field, Table
 
 DRIFT = Table(
     "drift",
@@ -19,7 +19,9 @@ DRIFT = Table(
         Field("threshold", "double", "Past this the value is an alert; null if it is not judged"),
         Field("alert", "boolean", "Whether someone should look"),
         Field("message", "string", "The finding in words"),
+        COVERAGE,
     ),
+    spans_coverages=True,
     analysis="drift",
 )
 

@@ -11,6 +11,8 @@ from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.links import LINKS
 from mshap_spark.models.dependence import margins_at
 from mshap_spark.models.part import Part
+from mshap_spark.parts import PREMIUM, premium_of
+from mshap_spark.portfolio.flags import is_yes
 
 _CELLS_AT_ONCE = 1_000_000  # Of prices.
 
@@ -66,3 +68,24 @@ class Averager:
     def _mean(self, values: Matrix) -> Vector:
         """Average over the profiles. A matrix product's last bit would depend on the row's position."""
         return values[:, 0].copy() if values.shape[1] == 1 else (values * self.shares).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class TotalAverager:
+    """`Averager` for a sum of coverages. Each has its own profiles, and keeps its own total."""
+
+    # For each coverage: its averager, its calibration factor c, and its `covered` feature if it has one.
+    coverages: list[tuple[Averager, float, str | None]]
+
+    parts = (PREMIUM,)
+    columns = (PREMIUM, "fair_premium")
+
+    def prices(self, policies: pd.DataFrame) -> dict[str, Vector]:
+        totals = np.zeros((2, len(policies)))
+        for averager, c, covered in self.coverages:
+            bought = is_yes(policies[covered]) if covered else np.ones(len(policies), bool)
+            if bought.any():
+                found = averager.prices(policies[bought])
+                totals[0, bought] += premium_of(found[part] for part in averager.parts)
+                totals[1, bought] += c * premium_of(found[f"fair_{part}"] for part in averager.parts)
+        return dict(zip(self.columns, totals, strict=True))

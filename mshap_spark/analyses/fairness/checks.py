@@ -42,8 +42,11 @@ def sampled_profiles(features: list[str], most: int) -> Check:
 
 def can_calibrate(factors: Mapping[str, float]) -> Check:
     if np.isfinite(list(factors.values())).all():
-        by_part = ", ".join(f"{factors[f'c_{part}']:.4f} for {part}" for part in PARTS)
-        return Check("fair_calibration", None, None, f"c = {factors['c']:.4f}: {by_part}.", outcome=True)
+        by_part = ", ".join(
+            f"{factors[f'c_{part}']:.4f} for {part}" for part in PARTS if f"c_{part}" in factors
+        )
+        message = f"c = {factors['c']:.4f}{': ' if by_part else ''}{by_part}."
+        return Check("fair_calibration", None, None, message, outcome=True)
     message = (
         "No positive factors bring the fair prices to the book's totals. A total is zero or changes sign, or "
         "a model gives no number for some policy under another's protected values. Check the models' links."

@@ -4,15 +4,17 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from mshap_spark.analyses.common.coverage_config import ByCoverage
 from mshap_spark.config.base import Text
 from mshap_spark.config.levels import ONE_OR_LIST, Bands, Names
-from mshap_spark.config.sections import AnalysisConfig
 from mshap_spark.errors import listing
 
 FairMethod = Literal["debiased", "discrimination_free"]
 
 
-class FairnessConfig(AnalysisConfig):
+class FairnessConfig(ByCoverage):
+    key = "fairness"
+
     protected: Annotated[Names, Field(min_length=1, max_length=20), ONE_OR_LIST]
     method: FairMethod = "debiased"
     bands: dict[Text, Bands] = Field(default={})

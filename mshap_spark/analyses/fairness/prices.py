@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from mshap_spark.analyses.fairness.averaging import Averager
+from mshap_spark.analyses.fairness.averaging import Averager, TotalAverager
 from mshap_spark.analyses.fairness.groups import Groups
 from mshap_spark.analyses.fairness.statistics import calibration
 from mshap_spark.arrays import Vector
@@ -19,8 +19,6 @@ from mshap_spark.portfolio.features import named_features
 from mshap_spark.spark.measures import totals_by
 from mshap_spark.spark.scan import scan
 
-_TOTALS = PREMIUM, *PARTS
-_PRICES = [*_TOTALS, *(f"fair_{name}" for name in _TOTALS)]
 _KEYS = ["protected", "level", "bin"]
 # The calibration factor c is known only after the pass, so the ratios of fair price to price are binned.
 _STEP, _RANGE = 1e-4, 10
@@ -31,7 +29,7 @@ _NO_RATIO = np.iinfo(np.int32).max
 class Pricing:
     """The two passes. Each reads a frame like that of `Portfolio.policies`."""
 
-    averager: Averager
+    averager: Averager | TotalAverager
     features: list[str]
     groups: Groups
 
@@ -49,11 +47,13 @@ class Pricing:
                 yield pa.record_batch(carried | self._prices(batch))
 
         doubles = ", ".join(f"{name} double" for name in ("exposure", *self.averager.columns))
-        scaled = {f"fair_{part}": F.col(f"fair_{part}") * factors[f"c_{part}"] for part in PARTS}
+        scaled = {
+            f"fair_{part}": F.col(f"fair_{part}") * factors[_factor_of(part)] for part in self.averager.parts
+        }
         return (
             rows.mapInArrow(price, f"policy_id string, {doubles}")
             .withColumns(scaled)
-            .withColumns(_premiums(F.col))
+            .withColumns(self._premiums(F.col))
         )
 
     def _prices(self, batch: pa.RecordBatch) -> dict[str, Vector]:
@@ -61,7 +61,7 @@ class Pricing:
 
     def _measure(self, batch: pa.RecordBatch) -> pa.Table:
         prices, weights = self._prices(batch), self.groups.weights(batch)
-        prices |= _premiums(prices.__getitem__)
+        prices |= self._premiums(prices.__getitem__)
         with np.errstate(all="ignore"):
             ratios = prices["fair_premium"] / prices["premium"]
         bins = np.rint(np.arcsinh(ratios - 1).clip(-_RANGE, _RANGE) / _STEP)
@@ -70,7 +70,7 @@ class Pricing:
             "policies": np.ones(len(batch)),
             "exposure": batch["exposure"],
             "weight": weights,
-            **{name: weights * prices[name] for name in _PRICES},
+            **{name: weights * prices[name] for name in prices},
             "ratio": weights * ratios,
             "min_ratio": ratios,
             "max_ratio": ratios,
@@ -80,20 +80,26 @@ class Pricing:
             for k, codes in enumerate(self.groups.codes(batch))
         )
 
-
-def _premiums(price: Callable[[str], Any]) -> dict[str, Any]:
-    """Multiply the parts' prices, and their fair prices. `price` looks up a column or an array by name."""
-    return {
-        PREMIUM: premium_of(price(part) for part in PARTS),
-        "fair_premium": premium_of(price(f"fair_{part}") for part in PARTS),
-    }
+    def _premiums(self, price: Callable[[str], Any]) -> dict[str, Any]:
+        """Multiply the parts' prices, and their fair prices. `price` looks up a column or an array."""
+        return {
+            PREMIUM: premium_of(price(part) for part in self.averager.parts),
+            "fair_premium": premium_of(price(f"fair_{part}") for part in self.averager.parts),
+        }
 
 
 def calibrate(sums: pd.DataFrame) -> dict[str, float]:
     """Return the factors under their columns' names: c for the premium, then each part's."""
     book = sums[sums["protected"] == 0]  # Each column's groups hold every policy.
-    factors = calibration(*book[_PRICES].to_numpy(np.float64).sum(axis=0).reshape(2, -1))
-    return dict(zip(["c", *(f"c_{part}" for part in PARTS)], factors.tolist(), strict=True))
+    names = [name for name in (PREMIUM, *PARTS) if name in sums]
+    own, fair = (
+        book[[prefix + name for name in names]].to_numpy(np.float64).sum(axis=0) for prefix in ("", "fair_")
+    )
+    return dict(zip(map(_factor_of, names), calibration(own, fair).tolist(), strict=True))
+
+
+def _factor_of(part: str) -> str:
+    return "c" if part == PREMIUM else f"c_{part}"
 
 
 def impact_rows(sums: pd.DataFrame, groups: Groups, c: float) -> Iterator[dict[str, Any]]:

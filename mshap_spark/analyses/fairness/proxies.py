@@ -20,7 +20,6 @@ from mshap_spark.analyses.fairness.groups import Groups
 from mshap_spark.analyses.fairness.statistics import association, split_levels
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import RATED_PARTS, shap_column
 from mshap_spark.portfolio.features import feature_keys
 from mshap_spark.spark.measures import totals_by
 from mshap_spark.spark.sampling import row_key
@@ -62,7 +61,9 @@ class Proxies:
             factor, feature = self.groups.factors[k], self.policies.record.feature_names[j]
             if len(set(cells["group"]) - {factor.missing}) < 2:
                 continue
-            for part in (part for part in RATED_PARTS if self.policies.uses(part, feature)):
+            for part in (
+                part for part in self.policies.record.rated_parts if self.policies.uses(part, feature)
+            ):
                 found = _measures(cells, part, factor, sparse_below)
                 scale = "log" if self.policies.effects.start(part) is None else "response"
                 row = {"protected": factor.name, "part": part, "feature": feature, "scale": scale}
@@ -81,7 +82,7 @@ def _joined(policies: Policies, inputs: DataFrame, features: list[str]) -> DataF
     """
     identity = ["policy_id", *feature_keys(policies.traits)]
     key = row_key([F.col(name) for name in identity])
-    carried = *policies.record.parts, *map(shap_column, policies.record.parts)
+    carried = policies.effects.columns
     values = policies.frame.withColumn("key", key).select("key", *carried, *map(policies.value, features))
     return inputs.withColumn("key", key).drop(*identity).join(values.dropDuplicates(["key"]), "key")
 

@@ -33,7 +33,7 @@ def fairness(results: Results) -> Iterator[b.Block]:
         f"Every policy is priced again with {', '.join(run['removed'])} averaged out, by the "
         f"{run['method'].replace('_', '-')} method. A factor of {run['c']:.4f} keeps the book's total."
         if run["removed"]
-        else f"Neither model uses {' or '.join(run['protected'])}, so no price changes."
+        else f"No model uses {' or '.join(run['protected'])}, so no price changes."
     )
     yield b.Caveat(
         "The effect of proxies stays: a feature that goes with a protected one carries a part of it."
@@ -72,7 +72,7 @@ def fairness_lines(calibration: Rows, impact: Rows) -> Iterator[str]:
     """Say what was removed, and what that does to the largest groups."""
     for run in calibration:
         if not run["removed"]:
-            yield f"Neither model uses {' or '.join(run['protected'])}, so no price changes"
+            yield f"No model uses {' or '.join(run['protected'])}, so no price changes"
             continue
         method = run["method"].replace("_", "-").capitalize()
         yield f"{method}, without {', '.join(run['removed'])}; c = {run['c']:.4f} keeps the total"

@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.analyses.fairness import checks
-from mshap_spark.analyses.fairness.averaging import Averager
+from mshap_spark.analyses.fairness.averaging import Averager, TotalAverager
 from mshap_spark.analyses.fairness.config import FairnessConfig
 from mshap_spark.analyses.fairness.groups import Groups, group_key, grouped
 from mshap_spark.analyses.fairness.prices import Pricing, calibrate, impact_rows
@@ -19,8 +19,10 @@ from mshap_spark.arrays import Vector
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.tasks import tasks_for
 from mshap_spark.errors import raise_all
+from mshap_spark.parts import PARTS
 from mshap_spark.portfolio.features import feature_key
 from mshap_spark.portfolio.portfolio import Portfolio
+from mshap_spark.runs.coverage_run import coverage_runs
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
 from mshap_spark.spark.sampling import draw_by_value
@@ -31,15 +33,13 @@ MOST_PROFILES = 1_000  # Every policy is priced under each.
 
 def fairness(run: Run) -> str:
     """Average out the protected features, calibrate to the book's total, then look for proxies."""
-    settings, book = run.config.section(FairnessConfig), run.book
-    factors, values = zip(*protected_groups(book, settings), strict=True)
-    groups = Groups(list(factors), str(run.record.mean_by))
-    inputs = book.policies(book.policy_id(), *(each.alias(group_key(k)) for k, each in enumerate(values)))
-    pricing = Pricing(_averager(run, settings), book.features, groups)
-    n_tasks = tasks_for(run, cap_for_small_book=True)
+    settings, n_tasks = run.config.section(FairnessConfig), tasks_for(run, cap_for_small_book=True)
+    pricing, inputs = _pricing(run)
+    groups, factors = pricing.groups, pricing.groups.factors
     sums = pricing.sums(inputs, n_tasks)
     found = calibrate(sums)
     run.gate([checks.can_calibrate(found)])
+    run.record.state.notes["fairness"] = found["c"]
     run.write(FAIR_PRICES, pricing.calibrated(inputs.repartition(n_tasks), found))
 
     policies = Policies.of(run)
@@ -50,9 +50,11 @@ def fairness(run: Run) -> str:
     rows = list(proxies.rows(settings.max_association, run.config.section(RelativitiesConfig).sparse_below))
     if proxies.counts:  # Else every feature is protected.
         run.gate(check for factor in factors for check in checks.of_proxies(factor.name, rows, settings))
-    removed = list(pricing.averager.profiles)
+    averager = pricing.averager
+    averagers = [averager] if isinstance(averager, Averager) else [each for each, _, _ in averager.coverages]
+    removed = [name for name in settings.protected if any(name in each.profiles for each in averagers)]
     about: dict[str, Any] = {"method": settings.method, "protected": settings.protected, "removed": removed}
-    about |= {"n_profiles": len(pricing.averager.shares), "weighted_by": groups.weighted_by}
+    about |= {"n_profiles": max(len(each.shares) for each in averagers), "weighted_by": groups.weighted_by}
     impact = pd.DataFrame(impact_rows(sums, groups, found["c"]))
     run.write_rows({FAIR_CALIBRATION: [about | found], FAIR_IMPACT: impact, PROXIES: rows})
     return f"prices without {', '.join(removed)}" if removed else "no model uses a protected column"
@@ -64,14 +66,36 @@ def protected_groups(book: Portfolio, settings: FairnessConfig) -> list[tuple[Fa
     return [grouped(book.columns, name, book.traits.get(name), settings) for name in settings.protected]
 
 
-def _averager(run: Run, settings: FairnessConfig) -> Averager:
+def _pricing(run: Run) -> tuple[Pricing, DataFrame]:
+    """Return the passes, and the policies that they read."""
+    settings, book = run.config.section(FairnessConfig), run.book
+    factors, values = zip(*protected_groups(book, settings), strict=True)
+    groups = Groups(list(factors), str(run.record.mean_by))
+    inputs = book.policies(book.policy_id(), *(each.alias(group_key(k)) for k, each in enumerate(values)))
+    averager = _of_total(run, settings) if run.config.coverages else _averager(run, settings)
+    return Pricing(averager, book.features, groups), inputs
+
+
+def _of_total(run: Run, settings: FairnessConfig) -> TotalAverager:
+    coverages = []
+    for each in coverage_runs(run.whole)[:-1]:
+        c = each.record.state.notes.get("fairness")
+        if c is None:  # The config asks for the total without this coverage.
+            pricing, inputs = _pricing(each)
+            c = calibrate(pricing.sums(inputs, tasks_for(each, cap_for_small_book=True)))["c"]
+        averager = _averager(each, settings, warn=False)
+        coverages.append((averager, c, each.record.state.settings["covered"]))
+    return TotalAverager(coverages)
+
+
+def _averager(run: Run, settings: FairnessConfig, warn: bool = True) -> Averager:
     parts = {name: part.for_workers() for name, part in run.book.parts.items()}
     if not (used := [name for name in settings.protected if name in run.book.features]):
         return Averager(parts, pd.DataFrame(index=[0]), np.ones(1), settings.method)
-    return Averager(parts, *_profiles(run, used), settings.method)
+    return Averager(parts, *_profiles(run, used, warn), settings.method)
 
 
-def _profiles(run: Run, used: list[str]) -> tuple[pd.DataFrame, Vector]:
+def _profiles(run: Run, used: list[str], warn: bool) -> tuple[pd.DataFrame, Vector]:
     """Return the combinations of the features' values, and their shares of the book."""
     book = run.book
     names = [feature_key(book.features.index(name)) for name in used]
@@ -83,7 +107,7 @@ def _profiles(run: Run, used: list[str]) -> tuple[pd.DataFrame, Vector]:
 
     if len(found := mix(rows)) > MOST_PROFILES:
         found = mix(draw_by_value(rows, MOST_PROFILES, run.config.attribution.seed))
-        run.log([checks.sampled_profiles(used, MOST_PROFILES)])
+        run.log([checks.sampled_profiles(used, MOST_PROFILES)] if warn else [])
     return found[names].set_axis(used, axis=1), (found["weight"] / found["weight"].sum()).to_numpy()
 
 
@@ -92,7 +116,7 @@ def _weight(run: Run) -> Column:
 
 
 def _metrics(run: Run) -> dict[str, float]:
-    names = "c", *(f"c_{part}" for part in run.record.parts)
+    names = "c", *(f"c_{part}" for part in run.record.parts if part in PARTS)
     return {f"fair_{name}": row[name] for row in run.results.rows(FAIR_CALIBRATION) for name in names}
 
 

@@ -17,7 +17,7 @@ def calibration(totals: Vector, fair_totals: Vector) -> Vector:
     with np.errstate(all="ignore"):
         ratios = totals / fair_totals
         c, *parts = np.where(np.isfinite(ratios) & (ratios > 0), ratios, np.nan)
-    return np.append(c, np.multiply(parts, (c / np.prod(parts)) ** (1 / len(parts))))
+    return np.append(c, np.multiply(parts, (c / np.prod(parts)) ** (1 / max(len(parts), 1))))
 
 
 def association(weights: Vector, totals: Matrix, squares: Vector, n_effective: float) -> Vector:

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from mshap_spark.storage.table import FEATURE, PART, POLICY, PRICES, RUN_ID, Field, optional_table
+from mshap_spark.storage.table import ALL_PRICES, FEATURE, PART, POLICY, RUN_ID, Field, optional_table
 
 _PROTECTED = Field("protected", "string", "The protected column")
 _CHANGE = "of fair_premium / premium - 1"
@@ -12,10 +12,10 @@ FAIR_PRICES = _table(
     "fair_prices",
     "One row a policy: its price, and its price with the protected features averaged out",
     *POLICY,
-    *PRICES,
+    *ALL_PRICES,
     Field("fair_frequency", "double", "Calibrated by fair_calibration.c_frequency"),
     Field("fair_severity", "double", "Calibrated by fair_calibration.c_severity"),
-    Field("fair_premium", "double", "fair_frequency times fair_severity"),
+    Field("fair_premium", "double", "fair_frequency times fair_severity, or the sum over the coverages"),
 )
 
 FAIR_CALIBRATION = _table(

@@ -31,8 +31,8 @@ FIDELITY_SAMPLE = _table(
     "One row a sampled policy: the Shapley values of its premium",
     RUN_ID,
     Field("policy_id", "string", "As in attributions"),
-    Field("premium", "double", "Frequency times severity, for a year"),
-    Field("expected_value", "double", "The background's mean premium, which the values start from"),
+    Field("premium", "double", "Risk premium for a year"),
+    Field("expected_value", "double", "What the values start from: the background's mean for what it bought"),
     Field("shapley_values", "array<double>", "In currency, in the order of runs.feature_names"),
     Field("std_errors", "array<double>", "Of each value, from sampling permutations; 0 if exact"),
 )

@@ -10,7 +10,7 @@ from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.errors import first_line
-from mshap_spark.parts import PARTS, PREMIUM, observed_parts, parts_of
+from mshap_spark.parts import PREMIUM, observed_parts
 from mshap_spark.spark.scan import Measure
 from mshap_spark.stats.advisory import NoFit
 from mshap_spark.stats.glm import FAMILIES, Cells, LevelGlm, fit_levels
@@ -32,6 +32,7 @@ class PartGlm:
 @dataclass(frozen=True)
 class Benchmark:
     parts: dict[str, PartGlm]  # The parts whose claims are configured.
+    has_every_part: bool = False  # The premium's relativities need them all.
 
     def measures(
         self, policies: Policies, tables: list[FactorTable], max_cells: int
@@ -60,11 +61,13 @@ class Benchmark:
         `roles` are the parts whose models use the table's feature.
         """
         anchor = table.baseline.levels.weight
+        if not self.parts:
+            return np.full(len(anchor), np.nan), np.full(len(anchor), np.nan)
         if table.rated.base is not None:
             anchor = np.eye(1, len(anchor), table.rated.base)[0]
-        wanted = [role for role in roles if role in parts_of(table.part)]
+        wanted = [role for role in roles if table.part in (PREMIUM, role)]
         logs, variance = np.sum([self._contrast(role, table.feature, anchor) for role in wanted], axis=0)
-        if table.part == PREMIUM and len(self.parts) < len(PARTS):  # The premium needs every part's GLM.
+        if table.part == PREMIUM and not self.has_every_part:
             logs[:] = np.nan
         return np.exp(logs), np.sqrt(variance)
 
@@ -88,10 +91,11 @@ def _fitted(role: str, cells: Cells, sizes: list[int]) -> LevelGlm:
 
 
 def plan_benchmark(policies: Policies, tables: list[FactorTable]) -> Benchmark:
-    """Plan a Poisson GLM if claim counts are configured, and a gamma GLM if amounts are too."""
-    observed = observed_parts(policies.record.state.settings["portfolio"])
+    """Plan a GLM for each part whose claims are configured: Poisson, gamma or Tweedie."""
+    parts = policies.record.parts
+    observed = observed_parts(parts, policies.record.state.settings["portfolio"])
     by_part = {part: {each.feature: each for each in tables if each.part == part} for part in observed}
-    return Benchmark({part: _within_limit(own) for part, own in by_part.items()})
+    return Benchmark({part: _within_limit(own) for part, own in by_part.items()}, len(observed) == len(parts))
 
 
 def _within_limit(tables: Mapping[str, FactorTable]) -> PartGlm:

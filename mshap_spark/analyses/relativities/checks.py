@@ -141,7 +141,7 @@ def of_spread(
             ]
             message = (
                 f"The {table.part} relativities of {table.feature!r} cannot be measured in {listing(runs)}, "
-                "which lacks the base level or has the feature as another kind. "
+                "which lacks the part or the base level, or has the feature as another kind. "
                 "Choose a base level that they share."
             )
             yield _warning("runs_compared", len(runs), 0, message, part=table.part, feature=table.feature)

@@ -1,6 +1,7 @@
 """The `relativities` section."""
 
-from typing import Annotated, Literal
+from collections.abc import Collection
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, FiniteFloat, StrictBool, StringConstraints
 
@@ -8,6 +9,7 @@ from mshap_spark.config.base import Section, Text
 from mshap_spark.config.levels import Bands, Level, Levels, Names, require_once
 from mshap_spark.config.sections import AnalysisConfig, Config
 from mshap_spark.errors import listing
+from mshap_spark.parts import TOTAL, rated_parts
 
 RatedPart = Literal["frequency", "severity", "premium"]
 Smoother = Literal["loess", "isotonic", "increasing", "decreasing"]
@@ -23,6 +25,7 @@ def _disjoint(groups: dict[str, list[str]]) -> dict[str, list[str]]:
 
 
 class Override(Section):
+    coverage: Text | None = None  # By default, the total.
     part: RatedPart = "premium"
     feature: Text
     level: Level
@@ -32,6 +35,8 @@ class Override(Section):
 
 
 class RelativitiesConfig(AnalysisConfig):
+    by_feature = ("base_levels", "bands", "groups", "order", "curves", "exclude")
+
     normalise: Literal["base_level", "mean"] = "base_level"
     confidence: float = Field(default=0.95, ge=0.5, lt=1)
     base_levels: dict[Text, Level] = Field(default={})
@@ -54,6 +59,16 @@ class RelativitiesConfig(AnalysisConfig):
             raise ValueError(
                 "relativities.surrogate_groups is true, so add `surrogate: {}`, or name a run there"
             )
+        for each in self.overrides:
+            name = each.coverage and config.coverage_named("relativities.overrides", each.coverage)
+            if each.part not in rated_parts((config.coverages[name] if name else config).parts):
+                whose = repr(name) if name else "the total" if config.coverages else "this book"
+                way_out = "Name its coverage" if config.coverages and not name else "Override its premium"
+                raise ValueError(f"relativities.overrides: {whose} has no {each.part}. {way_out}")
+
+    def of_coverage(self, name: str | None, config: Config, features: Collection[str] | None) -> Self:
+        own = [each for each in self.overrides if (each.coverage or TOTAL) == (name or TOTAL)]
+        return super().of_coverage(name, config, features).model_copy(update={"overrides": own})
 
     def runs_to_keep(self) -> dict[str, str]:
         return dict.fromkeys(self.compare_runs, "compared")

@@ -9,7 +9,7 @@ from mshap_spark.analyses.common.structure import Rated
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import PARTS, PREMIUM, RATED_PARTS, is_per_claim
+from mshap_spark.parts import PARTS, PREMIUM, is_per_claim
 from mshap_spark.stats.level_means import Baseline
 
 
@@ -48,7 +48,7 @@ def factor_tables(
     """Return a table for each part and each factor that the part's model uses."""
     tables: dict[tuple[str, str], FactorTable] = {}
     effects = policies.effects
-    for part in RATED_PARTS:
+    for part in policies.record.rated_parts:
         for name, rated in factors.items():
             if policies.uses(part, name):
                 baseline = Baseline(rated.sums.means(part), rated.base, effects.start(part))

@@ -1,6 +1,6 @@
 """The second pass: each level's standard deviation, and how well the factor tables reproduce the model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.arrays import Array, Vector
 from mshap_spark.attribution.effects import Effect
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import RATED_PARTS
 from mshap_spark.spark.measures import SparseTotals, sparse_totals
 from mshap_spark.spark.scan import Measure
 
@@ -36,7 +35,7 @@ class _Lookup(NamedTuple):
 
 
 def table_fit(policies: Policies, tables: list[FactorTable]) -> Measure[Fit]:
-    effects = policies.effects
+    effects, parts = policies.effects, policies.record.rated_parts
     rated = {table.feature: table.rated for table in tables}
     coders = {policies.position(name): each.sums.coder for name, each in rated.items()}
     lookups = [
@@ -50,10 +49,10 @@ def table_fit(policies: Policies, tables: list[FactorTable]) -> Measure[Fit]:
             yield from _sums(part, effect, [each for each in lookups if each.part == part], codes)
 
     measure = sparse_totals(of_batch, policies.shap_columns | policies.values(rated))
-    return measure.then(lambda found: _fit(found, tables, lookups))
+    return measure.then(lambda found: _fit(found, tables, lookups, parts))
 
 
-def _fit(found: SparseTotals, tables: list[FactorTable], lookups: list[_Lookup]) -> Fit:
+def _fit(found: SparseTotals, tables: list[FactorTable], lookups: list[_Lookup], parts: Iterable[str]) -> Fit:
     none = np.zeros(0, np.int64), np.zeros(0)
     deviations = {}
     for table, lookup in zip(tables, lookups, strict=True):
@@ -62,7 +61,7 @@ def _fit(found: SparseTotals, tables: list[FactorTable], lookups: list[_Lookup])
         deviations[table.part, table.feature] = table.baseline.levels.deviation(squares)
     balances = {
         (part, basis): balance(found[f"{part} {basis}"][1], *found.get(f"{part} {basis} ratio", none))
-        for part in RATED_PARTS
+        for part in parts
         for basis in BASES
     }
     return Fit(deviations, balances)

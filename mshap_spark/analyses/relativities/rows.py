@@ -14,7 +14,7 @@ from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.analyses.relativities.fit import Fit
 from mshap_spark.analyses.relativities.smoothing import smooth
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import RATED_PARTS, is_per_claim
+from mshap_spark.parts import is_per_claim
 from mshap_spark.stats.level_means import FALLBACK, around
 
 _MOST_POINTS = 100
@@ -86,7 +86,7 @@ def base_rate_rows(
             **_figures(asdict(fit.balances[part, "extracted"]), ""),
             **_figures(asdict(fit.balances[part, "agreed"]), "agreed_"),
         }
-        for part in RATED_PARTS
+        for part in policies.record.rated_parts
     ]
 
 

@@ -35,6 +35,11 @@ def factors(results: Results) -> Iterator[b.Block]:
         "A price is about the base rate times the policy's relativity in each factor. "
         "An interval may be narrower than its dot, or run past the chart's edge."
     )
+    if results.record.state.coverages:
+        yield b.Words(
+            "These factors are of the total. A sum of coverages is no exact product, so each coverage's own "
+            "table fits it better. For those, make the report or the export with “--coverage”."
+        )
     yield b.Caveat(f"{b.DATA_ONLY} {b.RISK_ONLY}")
     yield _base_rates(results)
     if results.has(RELATIVITIES):
@@ -72,10 +77,12 @@ def _base_rates(results: Results) -> b.Grid:
 
 def _levels(results: Results, rows: pd.DataFrame) -> Iterator[b.Block]:
     by_feature = dict(list(rows.groupby("feature")))
-    log = results.rows(VALIDATION_LOG)
+    record, log = results.record, results.rows(VALIDATION_LOG)
     unseen = unseen_warnings(log)
-    yield from (b.Caveat(r["message"]) for r in log if r["check"] == "benchmark_glm" and not r["passed"])
-    if rows["glm_relativity"].notna().any() and "severity" not in results.record.state.against_expected:
+    of_glms = (row for row in log if (row["check"], row["coverage"]) == ("benchmark_glm", record.coverage))
+    yield from (b.Caveat(row["message"]) for row in of_glms if not row["passed"])
+    lacks_severity = "severity" in record.parts and "severity" not in record.state.against_expected
+    if rows["glm_relativity"].notna().any() and lacks_severity:
         yield b.Words("The benchmark GLM is of the frequency alone: the rest needs the claims' amounts.")
     names = [name for name in results.ranked()["feature"] if name in by_feature]
     yield from map(b.Caveat, protected_warnings(protected_in(results), names, "relativities"))

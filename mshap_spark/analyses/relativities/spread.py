@@ -52,6 +52,8 @@ def spread_rows(
 
 def remeasured(table: FactorTable, other: Policies, sums: LevelSums | None) -> Vector:
     """Return another run's relativities at a table's levels, with NaN where it cannot measure one."""
+    if table.part not in other.record.rated_parts:
+        return np.full(len(table.extracted), np.nan)
     if table.feature not in other.traits or not other.uses(table.part, table.feature):
         return np.where(np.isnan(table.extracted), np.nan, 1.0)  # An unused feature has no effect.
     if sums is None:
@@ -61,4 +63,4 @@ def remeasured(table: FactorTable, other: Policies, sums: LevelSums | None) -> V
 
 
 def _models(record: Record, part: str) -> str:
-    return repr([record.model(role) for role in parts_of(part)])
+    return repr([record.model(role) for role in parts_of(part, record.roles)])

@@ -1,6 +1,6 @@
 """The tables of the relativities stage."""
 
-from mshap_spark.storage.table import FEATURE, PART, RUN_ID, Field, Table
+from mshap_spark.storage.table import COVERAGE, FEATURE, PART, RUN_ID, Field, Table
 
 _LEVEL = (
     RUN_ID,
@@ -51,6 +51,7 @@ RELATIVITIES = Table(
         Field("glm_relativity", "double", "The benchmark GLM's; null where the claims cannot tell"),
         Field("glm_lower_ci", "double", "The lower end of the GLM's confidence interval"),
         Field("glm_upper_ci", "double", "The upper end of the GLM's confidence interval"),
+        COVERAGE,
     ),
     analysis="relativities",
 )
@@ -71,6 +72,7 @@ BASE_RATES = Table(
         Field("n_overrides", "int", "Levels with an agreed relativity of their own"),
         *_balance("", "extracted"),
         *_balance("agreed_", "agreed"),
+        COVERAGE,
     ),
     analysis="relativities",
 )
@@ -85,6 +87,7 @@ RELATIVITY_CURVES = Table(
         Field("smoother", "string", "loess, increasing or decreasing"),
         Field("value", "double", "The feature's value"),
         Field("relativity", "double", "The curve there, against the same base as the factor's table"),
+        COVERAGE,
     ),
     analysis="relativities",
 )
@@ -104,6 +107,7 @@ RELATIVITY_SPREAD = Table(
         Field("spread", "double", "highest over lowest, less 1"),
         Field("run_ids", "array<string>", "This run, then those compared"),
         Field("relativities", "array<double>", "In the order of run_ids; null where a run lacks the level"),
+        COVERAGE,
     ),
     analysis="relativities",
     on_demand=True,

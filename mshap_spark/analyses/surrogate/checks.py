@@ -18,6 +18,7 @@ from mshap_spark.analyses.surrogate.tariff import MOST_DECISIONS
 from mshap_spark.analyses.surrogate.values import MOST_LEVELS
 from mshap_spark.checks import Check
 from mshap_spark.errors import closest, listing, policies_have
+from mshap_spark.parts import PREMIUM, SEVERITY
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.run import Run
 from mshap_spark.stats.factors import Spellings
@@ -28,6 +29,8 @@ _LEFT_OUT = {
     "too few. Move them to the rows that have their exposure.",
     "severity": "cost nothing or less. The severity surrogate is of paid claims alone, so a frequency that "
     "counts the others makes its premium too high. Take them out of portfolio.claim_count.",
+    "premium": "are on rows with no exposure, or cost less than nothing. The surrogate leaves them out. "
+    "Move each amount to the row that has its exposure, or its claim.",
 }
 _DEVIANCE_TOLERANCE = 1e-8
 _LEAST_R2 = 0.5
@@ -36,11 +39,12 @@ _LEAST_R2 = 0.5
 def short_of_claims(run: Run, settings: SurrogateConfig) -> dict[str, str]:
     """Return the parts that have too few claims for a GLM, each with the reason."""
     parts, fewest = settings.fitted_parts(run.config), max(settings.min_claims, settings.folds)
+    policies = run.book.policies(F.lit(""), F.lit(None).cast("double").alias(SEVERITY))
     counts = (F.sum(usable_claims(part)) for part in parts)
     return {
         part: f"It needs {fewest:,} claims {USABLE_CLAIMS[part]}, and the book has {count or 0:,.0f}. "
         "Use a book with more experience, or take the part out of surrogate.parts."
-        for part, count in zip(parts, run.book.policies(F.lit("")).agg(*counts).collect()[0], strict=True)
+        for part, count in zip(parts, policies.agg(*counts).collect()[0], strict=True)
         if (count or 0) < fewest
     }
 
@@ -50,7 +54,7 @@ def setting_problems(book: Portfolio, settings: SurrogateConfig) -> Iterator[str
         for name in getattr(settings, key):
             if name not in book.features:
                 hint = closest(name, book.features) or f" They have {listing(book.features, 20)}."
-                yield f"surrogate.{key}: neither model has a feature {name!r}.{hint}"
+                yield f"surrogate.{key}: no model has a feature {name!r}.{hint}"
     for name, listed in settings.ordered.items():
         levels = sorted(book.levels_of(name))
         if name in book.features and name not in book.categorical:
@@ -124,11 +128,15 @@ def unfitted_claims(part_shap: DataFrame, parts: Collection[str]) -> Iterator[Ch
 
     Those are the claims on rows with no exposure, and those that cost nothing or less.
     """
-    count = F.col("claim_count")
-    sizes = {"frequency": F.col("exposure"), "severity": F.col("claim_amount")}
+    count, years, amount = F.col("claim_count"), F.col("exposure"), F.col("claim_amount")
+    ways = {  # By part: each row's claims, and whether they are left out.
+        "frequency": (count, years <= 0),
+        SEVERITY: (count, amount <= 0),
+        PREMIUM: ((amount != 0).cast("double"), (years <= 0) | (amount < 0)),
+    }
     sums = (
-        F.array(*(F.sum(F.when(rows, count)) for rows in (sizes[part] <= 0, sizes[part].isNotNull())))
-        for part in parts
+        F.array(*(F.sum(F.when(rows, claims)) for rows in (is_out, is_out.isNotNull())))
+        for claims, is_out in map(ways.__getitem__, parts)
     )
     for part, (left_out, in_all) in zip(parts, part_shap.agg(*sums).collect()[0], strict=True):
         if left_out:

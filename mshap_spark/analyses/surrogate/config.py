@@ -4,14 +4,20 @@ from typing import Annotated, Literal
 
 from pydantic import Field, FiniteFloat
 
+from mshap_spark.analyses.common.coverage_config import ByCoverage
 from mshap_spark.config.base import SampleSize, Seed, Text
 from mshap_spark.config.levels import ONE_OR_LIST, Levels, Names
-from mshap_spark.config.sections import AnalysisConfig, Config
-from mshap_spark.parts import KINDS, PARTS, observed_parts
+from mshap_spark.config.sections import Config
+from mshap_spark.parts import KINDS, observed_parts
 
 
-class SurrogateConfig(AnalysisConfig):
-    parts: Annotated[list[Literal["frequency", "severity"]], Field(min_length=1), ONE_OR_LIST] | None = None
+class SurrogateConfig(ByCoverage):
+    key = "surrogate"
+    by_feature = ("exclude", "ordered")
+
+    parts: (
+        Annotated[list[Literal["frequency", "severity", "premium"]], Field(min_length=1), ONE_OR_LIST] | None
+    ) = None
     exclude: Names = Field(default=[])
     ordered: dict[Text, Levels] = Field(default={})
     max_groups: int = Field(15, ge=2, le=30)
@@ -28,14 +34,18 @@ class SurrogateConfig(AnalysisConfig):
 
     def fitted_parts(self, config: Config) -> list[str]:
         """Return the parts that get a GLM: by default, every part that has claims to fit to."""
-        observed = observed_parts(config.portfolio.model_dump(exclude_none=True))
+        observed = observed_parts(list(config.parts), config.portfolio.model_dump(exclude_none=True))
         return [part for part in observed if part in (self.parts or observed)]
 
-    def check_against(self, config: Config) -> None:
-        wanted = self.parts or PARTS[:1]
-        if not set(wanted) <= set(self.fitted_parts(config)):
-            keys = dict.fromkeys(key for part in wanted for key in KINDS[part].claims_keys)
-            lacking = config.portfolio.lacking(keys)
-            raise ValueError(
-                f"the surrogate is fitted to real claims. Set {lacking}, or leave `surrogate` out"
-            )
+    def obstacle(self, config: Config) -> str | None:
+        if config.coverages:
+            return "the total has no surrogate, since a sum of GLMs is not a GLM. Each coverage has its own"
+        own = list(config.parts)
+        wanted = [part for part in self.parts or own[:1] if part in own]
+        if not wanted:
+            return f"surrogate.parts has no part of this premium. Add {' or '.join(own)}"
+        if lacking := config.portfolio.lacking(
+            dict.fromkeys(key for part in wanted for key in KINDS[part].claims_keys)
+        ):
+            return f"the surrogate is fitted to real claims. Set {lacking}, or leave `surrogate` out"
+        return None

@@ -15,7 +15,7 @@ from mshap_spark.analyses.surrogate.benchmarks import Benchmarks
 from mshap_spark.analyses.surrogate.tariff import Tariff
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import KINDS, PARTS, PREMIUM, is_per_claim, premium_of
+from mshap_spark.parts import KINDS, PREMIUM, is_per_claim, premium_of
 from mshap_spark.portfolio.features import feature_keys
 from mshap_spark.spark.batches import vector
 from mshap_spark.spark.measures import totals
@@ -34,7 +34,8 @@ class Comparison:
     def rows(self, policies: Policies, sample: pa.RecordBatch) -> list[dict[str, Any]]:
         """Return the rows of surrogate_measures. Only Spearman's correlation is from the sample."""
         columns = by_name("exposure", self.part, *feature_keys(policies.traits))
-        columns |= {"actual": actual_rate(self.part), "weight": outcome(self.part).weight}
+        actual = actual_rate(self.part)
+        columns |= {"actual": F.when(actual >= 0, actual), "weight": outcome(self.part).weight}
         [sums] = policies.scan(totals(self._sums, columns))
         ranks = pd.DataFrame(self._expected(self._prices(sample), sample)).rank()
         deviances = {model: sums[f"{model} deviance"][0] / sums["known"][0] for model in ranks}
@@ -85,18 +86,19 @@ class Comparison:
 
 def priced(policies: Policies, tariffs: Mapping[str, Tariff]) -> DataFrame:
     """Return the rows of surrogate_prices."""
-    model_prices = (F.col(part).alias(f"model_{part}") for part in PARTS)
+    parts = policies.record.parts
+    model_prices = (F.col(part).alias(f"model_{part}") for part in parts)
     own = policies.frame.select("policy_id", "exposure", *model_prices, *feature_keys(policies.traits))
-    carried = own.dtypes[: 2 + len(PARTS)]
+    carried = own.dtypes[: 2 + len(parts)]
 
     def price(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in filter(len, batches):
             none = pa.nulls(len(batch), pa.float64())
-            prices = {part: tariffs[part].prices(batch) if part in tariffs else none for part in PARTS}
+            prices = {part: tariffs[part].prices(batch) if part in tariffs else none for part in parts}
             yield pa.record_batch({name: batch[name] for name, _ in carried} | prices)
 
-    schema = ", ".join(f"{name} {kind}" for name, kind in [*carried, *((part, "double") for part in PARTS)])
-    return own.mapInArrow(price, schema).withColumn(PREMIUM, premium_of(map(F.col, PARTS)))
+    schema = ", ".join(f"{name} {kind}" for name, kind in [*carried, *((part, "double") for part in parts)])
+    return own.mapInArrow(price, schema).withColumn(PREMIUM, premium_of(map(F.col, parts)))
 
 
 def _moments(ours: Vector, theirs: Vector) -> Vector:

@@ -178,7 +178,10 @@ class Search:
         if is_per_claim(self.part):
             observations = claims = cells.weights
         else:
-            observations, claims = cells.policies, cells.totals
+            observations, claims = (
+                cells.policies,
+                cells.totals if cells.claimants is None else cells.claimants,
+            )
         sums = (np.bincount(places, each, effect.size).astype(float) for each in (observations, claims))
         items = Items(effect.ravel(), *sums)
         found = group_freely(items, self.settings.max_groups, self.settings.min_claims)

@@ -32,6 +32,7 @@ _MEASURES = (
 _UNITS = {
     "frequency": {"family": "Poisson", "policy": "policy", "weight": "year of exposure"},
     "severity": {"family": "gamma", "policy": "policy with paid claims", "weight": "claim"},
+    "premium": {"family": "Tweedie", "policy": "policy", "weight": "year of exposure"},
 }
 _READING = (
     "A lower {family} deviance fits these claims better, and an R² near 1 follows the model closely. The GLM "

@@ -4,7 +4,7 @@ from functools import partial
 
 from mshap_spark.storage.table import FEATURE, PART_PRICES, POLICY, RUN_ID, Field, optional_table
 
-_PART = Field("part", "string", "frequency or severity")
+_PART = Field("part", "string", "frequency, severity or, for a single model, premium")
 _OTHER_FEATURE = Field("other_feature", "string", "The second of a pair")
 _LEVEL = (
     Field("level", "string", "A label, for people: the next columns say what it holds"),
@@ -75,7 +75,7 @@ SURROGATE_FACTORS = _table(
     Field("upper_ci", "double", "The interval takes the groups as given"),
     Field("n_policies", "bigint", "The policies there that the GLM was fitted to"),
     Field("weight", "double", "Their years or, for severity, their claims"),
-    Field("actual", "double", "Their claims or, for severity, the cost"),
+    Field("actual", "double", "Their claims or, for severity and premium, the cost"),
 )
 
 SURROGATE_DECISIONS = _table(
@@ -86,7 +86,7 @@ SURROGATE_DECISIONS = _table(
     Field("row_order", "int", "Sorts the rows"),
     Field("features", "array<string>", "The GLM's features"),
     Field("levels", "array<string>", "A level of each"),
-    Field("price", "double", "Claims a year, or the cost of a claim"),
+    Field("price", "double", "Claims a year, the cost of a claim, or the cost of a year"),
     in_report=False,
 )
 
@@ -95,9 +95,10 @@ SURROGATE_PRICES = _table(
     "One row a policy: its price under the GLM. A part that was not fitted is null",
     *POLICY,
     *PART_PRICES,
-    Field("premium", "double", "frequency times severity"),
+    Field("premium", "double", "frequency times severity, or the GLM of a single model"),
     Field("model_frequency", "double", "The model's own"),
     Field("model_severity", "double", "The model's own"),
+    Field("model_premium", "double", "The model's own, if one model gives the premium", 2),
 )
 
 SURROGATE_MEASURES = _table(
@@ -107,7 +108,7 @@ SURROGATE_MEASURES = _table(
     _PART,
     Field("model", "string", "black_box, surrogate, or the benchmarks linear and tree"),
     Field("n_known", "bigint", "The policies whose outcome is known"),
-    Field("deviance", "double", "Poisson or gamma: the mean over them"),
+    Field("deviance", "double", "Poisson, gamma or Tweedie: the mean over them"),
     Field("deviance_loss", "double", "deviance over the black box's, less 1"),
     Field("r2", "double", "Against the black box: on expected claims, exposure included, or on severity"),
     Field("r2_per_year", "double", "For frequency, the same with a year of exposure each"),

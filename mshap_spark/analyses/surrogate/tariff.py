@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from mshap_spark.analyses.surrogate.banding import Banding
 from mshap_spark.arrays import Array, Vector
+from mshap_spark.errors import InputError, listing
 from mshap_spark.parts import PREMIUM
 from mshap_spark.portfolio.features import feature_key
 from mshap_spark.runs.records import Record
@@ -58,6 +59,14 @@ def surrogate_rows(
         return {}
     by_part = record.read(lake, table).toArrow().to_pandas().groupby("part")
     return {name: rows for name, rows in by_part if part in (None, PREMIUM, name)}
+
+
+def require_one_coverage(record: Record) -> None:
+    if record.state.coverages:
+        raise InputError(
+            "The total has no surrogate, since a sum of GLMs is not a GLM. "
+            f"Name a coverage with --coverage: {listing(record.state.coverages, 30)}."
+        )
 
 
 def base_rate_in(rows: pd.DataFrame) -> float:

@@ -13,7 +13,7 @@ from mshap_spark.analyses.surrogate.banding import Banding, Values, numbers_of
 from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import PARTS
+from mshap_spark.parts import RATED_PARTS
 from mshap_spark.portfolio.features import FeatureTraits, feature_key, feature_keys
 from mshap_spark.spark.batches import as_batch, vector
 from mshap_spark.spark.sampling import draw_sample
@@ -26,7 +26,7 @@ MOST_LEVELS = 1_000  # Of one feature. Rarer ones are priced as unseen.
 SAMPLE_ROWS = 100_000
 
 _SAMPLE_CELLS = 10_000_000
-_COUNTS = ["policies", *PARTS]  # Under a part's name: the claims that its GLM can be fitted to.
+_COUNTS = ["policies", *RATED_PARTS]  # Under a part's name: the claims that its GLM can be fitted to.
 
 
 def sample_policies(policies: Policies, seed: int) -> pa.RecordBatch:
@@ -52,11 +52,11 @@ def count_values(
         return pa.array(bins_of(numbers_of(column, traits[j]), knots[j])) if j in knots else column
 
     def of_batch(batch: pa.RecordBatch) -> pa.Table:
-        counts = {"policies": np.ones(len(batch))} | {part: vector(batch, part) for part in PARTS}
+        counts = {"policies": np.ones(len(batch))} | {part: vector(batch, part) for part in RATED_PARTS}
         return pa.concat_tables(batch_by_bin(batch, j, bins(batch, j), counts) for j in traits)
 
     # Markers stay in these columns, so that the model is asked about a missing value as the book has it.
-    columns = by_name(*map(policies.key, names)) | {part: usable_claims(part) for part in PARTS}
+    columns = by_name(*map(policies.key, names)) | {part: usable_claims(part) for part in RATED_PARTS}
     [sums] = policies.scan(totals_by_bin(of_batch, columns))
     values = {}
     for name, j in zip(names, traits, strict=True):

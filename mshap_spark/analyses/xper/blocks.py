@@ -6,12 +6,14 @@ block. So any policy may be any other's partner, no worker holds the book, and p
 
 import math
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.analyses.xper.values import Solver, features_of
 from mshap_spark.portfolio.features import feature_key
+from mshap_spark.portfolio.flags import is_yes
 from mshap_spark.spark.batches import array_column
 from mshap_spark.spark.errors import sending_refusals
 from mshap_spark.spark.sampling import numbered_copies
@@ -49,7 +51,11 @@ def _solve_block(solver: Solver, block: pa.Table) -> pa.Table:
     actual, years, weights, predicted = (
         block[name].to_numpy() for name in ("actual", "exposure", "weight", "predicted")
     )
-    values, errors = solver.values(frame.set_axis(used, axis=1), actual, years, weights, number)
+    bought = np.ones((len(block), len(solver.places)), bool)
+    for place in solver.places:
+        if place.flag is not None:
+            bought[:, place.index] = is_yes(block[feature_key(place.flag)].to_pandas())
+    values, errors = solver.values(frame.set_axis(used, axis=1), actual, years, weights, number, bought)
     added = {
         "score": solver.finite_scores(actual, years, predicted),
         "benchmark": values[:, 0],

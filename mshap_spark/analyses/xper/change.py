@@ -9,10 +9,11 @@ import pandas as pd
 from mshap_spark.analyses.drift.config import DriftConfig
 from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.tables import XPER
-from mshap_spark.config import Config
 from mshap_spark.errors import InputError
 from mshap_spark.parts import PREMIUM
+from mshap_spark.runs.coverage_record import counterpart
 from mshap_spark.runs.records import Record, all_records, require_record
+from mshap_spark.runs.run import Run
 from mshap_spark.storage.damage import DamagedError, naming_damage
 from mshap_spark.storage.lake import Lake
 
@@ -33,22 +34,23 @@ def kept_fewer_claims(earlier: Record, record: Record) -> bool:
     return bool(_noted(record).get(_ESTIMATED)) and _ESTIMATED not in _noted(earlier)
 
 
-def earlier_runs(lake: Lake, config: Config, record: Record) -> dict[str, Record]:
+def earlier_runs(run: Run) -> dict[str, Record]:
     """Return the previous, approved and compared runs that measured the same thing."""
+    record = run.record
     alike = [
         each
-        for each in all_records(lake)
+        for each in filter(None, (counterpart(whole, run.coverage) for whole in all_records(run.lake)))
         if (each.name, each.status) == (record.name, "complete")
         and each.run_id != record.run_id
         and _measured(each) == _identity(record)
     ]
     if _noted(record)["metric"] in _NAMELESS:
         alike = []
-    approved = config.section(DriftConfig).approved_run
+    approved = run.config.section(DriftConfig).approved_run
     earlier = {
         "previous": next((each for each in alike if each.place_in_time < record.place_in_time), None),
         "approved": next((each for each in alike if each.run_id == approved), None),
-        "compared": compared_run(lake, config, record.run_id),
+        "compared": compared_run(run),
     }
     return {name: each for name, each in earlier.items() if each}
 
@@ -69,23 +71,25 @@ def changes(
     return pd.concat(found or [pd.DataFrame()], ignore_index=True), damage
 
 
-def compared_run(lake: Lake, config: Config, run_id: str) -> Record | None:
+def compared_run(run: Run) -> Record | None:
     """Return the run that xper.compare_run names. It may be of another book, such as a challenger's."""
-    settings = config.section(XperConfig)
-    if settings.compare_run in (None, run_id):
+    settings = run.config.section(XperConfig).within(run.config)
+    if settings.compare_run in (None, run.run_id):
         return None
     if settings.identity["metric"] in _NAMELESS:
         raise InputError(
             "xper.compare_run: a function with no name cannot be matched to another run's. Write it with def."
         )
     try:
-        record = require_record(lake, None, settings.compare_run, complete=True)
+        record = counterpart(
+            require_record(run.lake, None, settings.compare_run, complete=True), run.coverage
+        )
     except InputError as error:
         raise InputError(f"xper.compare_run: {error}") from None
-    if (theirs := _measured(record)) != settings.identity:
+    if (theirs := _measured(record) if record else {}) != settings.identity:
         has = ", ".join(f"{key}: {value}" for key, value in theirs.items()) or "no XPER values"
         raise InputError(
-            f"xper.compare_run: the run {record.run_id!r} has {has}. "
+            f"xper.compare_run: the run {settings.compare_run!r} has {has}. "
             "Give it the same metric with --stages xper, or name another."
         )
     return record

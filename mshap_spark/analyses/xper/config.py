@@ -4,10 +4,11 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
+from mshap_spark.analyses.common.coverage_config import ByCoverage
 from mshap_spark.config.base import Seed, Text
-from mshap_spark.config.sections import AnalysisConfig, Config
+from mshap_spark.config.sections import Config
 from mshap_spark.errors import closest
-from mshap_spark.parts import KINDS
+from mshap_spark.parts import KINDS, PREMIUM, rated_parts
 
 AT_A_THRESHOLD = "accuracy", "sensitivity", "specificity"
 _ANY_PART = "poisson_deviance", "tweedie_deviance", "mse", "mae", "r2", "gini"
@@ -18,7 +19,9 @@ _METRICS = {
 }
 
 
-class XperConfig(AnalysisConfig):
+class XperConfig(ByCoverage):
+    key = "xper"
+
     part: Literal["frequency", "severity", "premium"] = "frequency"
     metric: Any = None  # A name or, from Python, a function.
     power: float | None = Field(None, gt=1, lt=2)
@@ -37,9 +40,24 @@ class XperConfig(AnalysisConfig):
             return getattr(self.metric, "__name__", type(self.metric).__name__)
         return self.metric or f"{KINDS[self.part].family}_deviance"
 
-    def check_against(self, config: Config) -> None:
-        if lacking := config.portfolio.lacking(KINDS[self.part].claims_keys):
-            raise ValueError(f"xper judges prices by real claims. Set {lacking}, or leave `xper` out")
+    def within(self, config: Config) -> Self:
+        """Return the settings for a book. If it has no frequency, the default part is the premium."""
+        is_named = "part" in self.model_fields_set
+        return self if is_named or self.part in config.parts else self.model_copy(update={"part": PREMIUM})
+
+    def obstacle(self, config: Config) -> str | None:
+        own, whose = self.within(config), "the total" if config.coverages else "a single model"
+        if own.part not in rated_parts(config.parts):
+            return f"{whose} has no {own.part} for xper to judge. Set xper.part to premium"
+        if not callable(own.metric) and own.title not in _METRICS[own.part]:
+            return f"{whose} has only a premium, which has no {own.title}. Use another xper.metric"
+        if own.part != self.part and self.threshold is not None:
+            return f"{whose} has only a premium. If xper.threshold is one, set xper.part to premium"
+        lacking = config.portfolio.lacking(KINDS[own.part].claims_keys)
+        if lacking and config.coverages:
+            unknown = [name for name, each in config.coverages.items() if not each.claim_amount]
+            lacking = " and ".join(f"coverages.{name}.claim_amount" for name in unknown)
+        return f"xper judges prices by real claims. Set {lacking}, or leave `xper` out" if lacking else None
 
     @property
     def identity(self) -> dict[str, Any]:

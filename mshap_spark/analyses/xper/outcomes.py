@@ -1,5 +1,6 @@
 """The policies that XPER judges, and whether their claims give the metric a value."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from pyspark.sql import Column, DataFrame
@@ -7,7 +8,7 @@ from pyspark.sql import functions as F
 
 from mshap_spark.analyses.common.cells import actual_rate, outcome
 from mshap_spark.analyses.xper.metrics import Metric
-from mshap_spark.parts import SEVERITY, is_per_claim, parts_of, premium_of
+from mshap_spark.parts import is_per_claim, parts_of, premium_of
 
 
 class OutcomeCounts(NamedTuple):
@@ -18,7 +19,7 @@ class OutcomeCounts(NamedTuple):
 
 
 def count_outcomes(policies: DataFrame, metric: Metric) -> OutcomeCounts:
-    """Count the policies that can be judged. They need no prices yet: no count depends on the severity."""
+    """Count the policies that can be judged. Of the prices, it matters only if there is a severity."""
     part = metric.settings.part
     own = outcome(part)
     actual = actual_rate(part)
@@ -26,9 +27,7 @@ def count_outcomes(policies: DataFrame, metric: Metric) -> OutcomeCounts:
     # A policy counts as left out only if it has weight, or claims that a rate would have needed.
     should_count = (own.weight > 0) | ((own.total > 0) & F.lit(not is_per_claim(part)))
     counts = own.has_rate, should_count, own.has_rate & own.is_estimated, (actual > 0) & ~own.is_estimated
-    found = policies.withColumn(SEVERITY, F.lit(1.0)).agg(
-        *map(F.count_if, counts), F.min(target), F.max(target), F.sum(actual * own.weight)
-    )
+    found = policies.agg(*map(F.count_if, counts), F.min(target), F.max(target), F.sum(actual * own.weight))
     n_judged, n_expected, n_estimated, n_paid, least, most, in_all = found.collect()[0]
     obstacle = None
     if n_judged < 2:
@@ -44,7 +43,7 @@ def count_outcomes(policies: DataFrame, metric: Metric) -> OutcomeCounts:
     return OutcomeCounts(n_judged, n_expected - n_judged, n_estimated, obstacle)
 
 
-def judged(part_shap: DataFrame, metric: Metric, features: list[Column]) -> DataFrame:
+def judged(part_shap: DataFrame, metric: Metric, parts: Sequence[str], features: list[Column]) -> DataFrame:
     """Return the policies whose outcome is known, with the columns that `with_values` needs."""
     part = metric.settings.part
     own = outcome(part)
@@ -54,6 +53,6 @@ def judged(part_shap: DataFrame, metric: Metric, features: list[Column]) -> Data
         "exposure",
         weight.alias("weight"),
         (own.total / own.weight).alias("actual"),
-        premium_of(map(F.col, parts_of(part))).alias("predicted"),
+        premium_of(map(F.col, parts_of(part, parts) or [part])).alias("predicted"),
         *features,
     )

@@ -36,8 +36,9 @@ from mshap_spark.analyses.xper.values import Solver, permutations_for
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.tasks import tasks_for
+from mshap_spark.errors import InputError
 from mshap_spark.models.part import Part
-from mshap_spark.parts import parts_of
+from mshap_spark.parts import SEVERITY, parts_of
 from mshap_spark.portfolio.features import features_as_arrays, features_from_arrays
 from mshap_spark.runs.lineage import metric_key
 from mshap_spark.runs.run import Run
@@ -79,6 +80,12 @@ def xper(run: Run) -> str:
             edges = _write_policies(run, task)
     except NoScore as error:
         return _unmeasured(run, task, str(error))
+    except InputError as error:
+        if type(error) is not InputError or not run.book.makeup.flags:
+            raise
+        return _unmeasured(
+            run, task, f"They need each model's price for policies that did not buy it. {error}"
+        )
     _write_summaries(run, task, edges)
     settings = task.metric.settings
     how = f"{task.n_permutations} permutations each" if task.n_permutations else "exactly"
@@ -87,19 +94,23 @@ def xper(run: Run) -> str:
 
 def require_xper(run: Run) -> None:
     """Refuse settings that cannot work, and say early if the claims give the metric no value."""
-    task = _task(run)
-    if task.obstacle:
+    if run.config.coverages:  # The total's claims are known only with its prices.
+        compared_run(run)
+    elif (task := _task(run)).obstacle:
         run.note(checks.no_values(task.metric.settings.part, task.obstacle).message)
 
 
 def _task(run: Run) -> Task:
-    settings, book = run.config.section(XperConfig), run.book
-    compared_run(run.lake, run.config, run.run_id)  # Raises if that run cannot be compared.
-    parts = [book.parts[part].for_workers() for part in parts_of(settings.part)]
-    metric = Metric(settings, is_rate=not parts[0].is_chance)
+    settings, book = run.config.section(XperConfig).within(run.config), run.book
+    compared_run(run)  # Raises if that run cannot be compared.
+    parts = [book.parts[role].for_workers() for role in parts_of(settings.part, book.parts)]
+    metric = Metric(settings, is_rate=bool(book.coverages) or not parts[0].is_chance)
     if callable(settings.metric):
         checks.require_usable(metric)
-    found = count_outcomes(book.policies(F.lit("")), metric)
+    severity = F.lit(1.0 if SEVERITY in book.parts else None).cast("double").alias(SEVERITY)
+    found = count_outcomes(
+        run.read(PART_SHAP) if book.coverages else book.policies(F.lit(""), severity), metric
+    )
     return Task(metric, parts, found, permutations_for(settings, parts, max(found.n_judged, 1)))
 
 
@@ -116,10 +127,10 @@ def _write_summaries(run: Run, task: Task, edges: Vector) -> None:
         segments, comparisons = _segment(run, task)
         written = run.read(XPER_POLICIES).fillna({"segment": 1})
         book, by_segment = means(written, task.metric, nuisances(written, task.metric, edges))
-    unlike = unlike_claims(run.book, run.read(PART_SHAP), parts_of(settings.part))
+    unlike = unlike_claims(run.book, run.read(PART_SHAP), parts_of(settings.part, run.record.parts))
     run.gate([*checks.of_values(task.metric, task.counts, book), *unlike])
     run.record.state.notes["xper"] = as_recorded(settings, task.counts.n_estimated)
-    earlier = earlier_runs(run.lake, run.config, run.record)
+    earlier = earlier_runs(run)
     run.log(checks.of_baselines(run.record, earlier.values()))
     found = book_rows(book, names, task.n_permutations)
     changed, damage = changes(run.lake, earlier, found)
@@ -135,10 +146,17 @@ def _write_summaries(run: Run, task: Task, edges: Vector) -> None:
 
 def _write_policies(run: Run, task: Task) -> Vector:
     """Write xper_policies, with no segments yet. Return the edges by which prices were ranked."""
-    rows = judged(run.read(PART_SHAP), task.metric, features_from_arrays(run.book.traits))
+    rows = judged(run.read(PART_SHAP), task.metric, run.record.parts, features_from_arrays(run.book.traits))
     edges = price_edges(rows, task.metric, task.n_policies)
     nuisance = nuisances(rows.withColumn("segment", F.lit(1)), task.metric, edges).get(1, NO_NUISANCE)
-    solver = Solver(task.parts, run.book.features, task.metric, nuisance, task.n_permutations)
+    solver = Solver(
+        task.parts,
+        run.book.features,
+        task.metric,
+        nuisance,
+        task.n_permutations,
+        list(run.book.places.values()),
+    )
     solved = with_values(rows, solver, task.n_policies, tasks_for(run))
     no_segment = F.lit(None).cast("int").alias("segment")
     run.write(XPER_POLICIES, solved.select("*", no_segment, *features_as_arrays(run.book.traits)))

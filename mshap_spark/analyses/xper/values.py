@@ -13,6 +13,8 @@ from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.errors import InputError
 from mshap_spark.models.game import Chains, games
 from mshap_spark.models.part import Part
+from mshap_spark.parts import premium_of
+from mshap_spark.portfolio.places import Place
 from mshap_spark.stats.alignment import union
 from mshap_spark.stats.shapley import exact_shapley, mean_of_draws, random_places
 
@@ -41,32 +43,55 @@ def permutations_for(settings: XperConfig, parts: Sequence[Part], n_policies: in
 
 @dataclass(frozen=True)
 class Solver:
-    """Computes XPER values on a worker. The price is the product of the parts, with their levels settled."""
+    """Computes XPER values on a worker. The parts' levels must be settled.
+
+    The price is their product or, with `places`, the sum over the coverages that the judged policy bought.
+    Knowing what it bought is no merit of a model, so that goes to the benchmark.
+    """
 
     parts: Sequence[Part]
     features: list[str]  # The run's.
     metric: Metric
     nuisance: Nuisance
     n_permutations: int | None
+    places: Sequence[Place] = ()
 
     def values(
-        self, frame: pd.DataFrame, actual: Vector, years: Vector, weights: Vector, block: int
+        self,
+        frame: pd.DataFrame,
+        actual: Vector,
+        years: Vector,
+        weights: Vector,
+        block: int,
+        bought: Array | None = None,
     ) -> tuple[Matrix, Matrix]:
         """Return each policy's benchmark and then its value for each column, and their standard errors.
 
         `block` is the number of this block of policies. It seeds the sampling.
+        `bought` has a row for each policy and a column for each of `places`.
         """
+        has = np.zeros((len(frame), 0), bool) if bought is None else bought
         if self.n_permutations is None:
-            triples = zip(games(self.parts, frame, frame, weights), actual, years, strict=True)
-            worths = (game.worth(partial(self.finite_scores, y, e)) for game, y, e in triples)
+            each = zip(games(self.parts, frame, frame, weights), actual, years, has, strict=True)
+            worths = (
+                game.worth(partial(self.finite_scores, y, e), partial(self._premium, k))
+                for game, y, e, k in each
+            )
             values = np.array([[worth[0], *exact_shapley(worth)] for worth in worths])
             return values, np.zeros_like(values)
         chains, rng = Chains.of(self.parts, frame), np.random.default_rng([self.metric.settings.seed, block])
 
         def scores(starts: Array, ends: Array, places: Array) -> Matrix:
-            return self.finite_scores(actual[:, None], years[:, None], chains.prices(starts, ends, places))
+            prices = chains.prices(starts, ends, places, partial(self._premium, has.T[:, :, None]))
+            return self.finite_scores(actual[:, None], years[:, None], prices)
 
         return sampled_xper(scores, weights, frame.shape[1], self.n_permutations, rng)
+
+    def _premium(self, bought: Array, prices: list[Matrix]) -> Matrix:
+        if not self.places:
+            return premium_of(prices)
+        own = (premium_of(prices[k] for k in place.models.values()) for place in self.places)
+        return np.sum([np.where(has, each, 0) for has, each in zip(bought, own, strict=True)], axis=0)
 
     def finite_scores(self, actual: Array, years: Array, prices: Array) -> Array:
         scores = self.metric.scores(actual, years, prices, self.nuisance)

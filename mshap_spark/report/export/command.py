@@ -17,16 +17,17 @@ from mshap_spark.analyses.relativities.summary import rating_lines, unseen_warni
 from mshap_spark.analyses.relativities.tables import BASE_RATES, RELATIVITIES, RELATIVITY_SPREAD
 from mshap_spark.analyses.surrogate.config import SurrogateConfig
 from mshap_spark.analyses.surrogate.tables import SURROGATE_DECISIONS, SURROGATE_FACTORS
-from mshap_spark.analyses.surrogate.tariff import base_rate_in, surrogate_rows
+from mshap_spark.analyses.surrogate.tariff import base_rate_in, require_one_coverage, surrogate_rows
 from mshap_spark.config import Config
 from mshap_spark.display.files import require_folder, write_whole
 from mshap_spark.display.sheets import workbook
 from mshap_spark.display.terminal import note, show
 from mshap_spark.errors import InputError, closest, listing
-from mshap_spark.parts import PREMIUM, RATED_PARTS, parts_of
+from mshap_spark.parts import PREMIUM, RATED_PARTS, TOTAL, parts_of
 from mshap_spark.report.export import filing
 from mshap_spark.report.export.radar import radar_csv
 from mshap_spark.report.export.workbook import add_sheets
+from mshap_spark.runs.coverage_record import chosen
 from mshap_spark.runs.records import Record, require_record
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Table
@@ -34,11 +35,22 @@ from mshap_spark.storage.tables import VALIDATION_LOG
 
 
 def export_factors(
-    config: Config, lake: Lake, path: Path, part: str | None, run_id: str | None, surrogate: bool = False
+    config: Config,
+    lake: Lake,
+    path: Path,
+    part: str | None,
+    run_id: str | None,
+    surrogate: bool = False,
+    coverage: str | None = None,
 ) -> None:
     is_csv = _check_request(config, path, part)
-    record = require_record(lake, config.name, run_id, complete=True)
+    whole = require_record(lake, config.name, run_id, complete=True)
+    record = chosen(whole, coverage)
+    _require_part(record, part)
+    if whole.state.coverages:
+        config = _narrowed(config, whole, record)
     if surrogate:
+        require_one_coverage(record)
         had = record.state.notes.get("surrogate", {})
         _require_stage(record, "surrogate", config.find(SurrogateConfig), had, run_id)
         _export_surrogate(config, lake, record, path, part, is_csv)
@@ -46,12 +58,47 @@ def export_factors(
         had = record.state.notes.get("given_relativities", {})
         _require_stage(record, "relativities", config.section(RelativitiesConfig), had, run_id)
         _export_relativities(config, lake, record, path, part, is_csv)
+        _note_other_tables(whole, record)
+
+
+def _require_part(record: Record, part: str | None) -> None:
+    if part not in (None, *record.rated_parts):
+        if record.state.coverages:
+            raise InputError(f"The total of the coverages has no {part}. Name one with --coverage.")
+        raise InputError(f"One model gives this premium, so it has no {part}. Leave out --part.")
+
+
+def _narrowed(config: Config, whole: Record, record: Record) -> Config:
+    """Return the settings of one coverage or of the total. The engine's names are shared by them all."""
+    if record.coverage is None:
+        return config.of_coverage(None)
+    if record.coverage not in config.coverages:
+        raise InputError(
+            f"The config no longer has the coverage {record.coverage!r}. Use that run's own config."
+        )
+    others = set(whole.feature_names) - set(record.feature_names)
+    factors = {name: each for name, each in config.export.factors.items() if name not in others}
+    narrow = config.of_coverage(record.coverage, record.feature_names)
+    return narrow.model_copy(update={"export": config.export.model_copy(update={"factors": factors})})
+
+
+def _note_other_tables(whole: Record, record: Record) -> None:
+    """Say what else there is, since an override changes only the table that it names."""
+    if not whole.state.coverages:
+        return
+    coverages = [name for name, own in whole.state.coverages.items() if own.has_buyers]
+    if record.coverage is None:
+        show(f"They are of the total. For a coverage's own, add --coverage: {listing(coverages, 30)}.")
+    for name in [TOTAL] if record.coverage else coverages:
+        if overrides := settings_used(chosen(whole, name)).overrides:
+            lacking = listing(f"{each.feature} {each.level}" for each in overrides)
+            note(f"The file lacks the overrides of {lacking}, which apply only to {name!r}.")
 
 
 def _export_relativities(
     config: Config, lake: Lake, record: Record, path: Path, part: str | None, is_csv: bool
 ) -> None:
-    parts = [part or PREMIUM] if part or is_csv else [PREMIUM, *record.parts]
+    parts = [part or PREMIUM] if part or is_csv else list(dict.fromkeys([PREMIUM, *record.parts]))
     levels = _rows(lake, RELATIVITIES, record, parts)
     rates = {row.part: row.asDict() for row in record.read(lake, BASE_RATES).collect()}
     glms = {} if is_csv else surrogate_rows(lake, record, SURROGATE_FACTORS, part)
@@ -71,7 +118,7 @@ def _export_relativities(
     if PREMIUM not in parts:
         _note_premium_overrides(record)
     _note_unseen_levels(lake, record, set(levels["feature"]))
-    show(f"{path} has the {', '.join(parts)} factors of run {record.run_id}. They are for risk only.")
+    show(f"{path} has the {', '.join(parts)} factors of {_of(record)}. They are for risk only.")
     for name in parts:
         show(*(f"  {'' if j else name:<11}{text}" for j, text in enumerate(rating_lines(rates[name]))))
     if glms:
@@ -84,24 +131,28 @@ def _export_surrogate(
     config: Config, lake: Lake, record: Record, path: Path, part: str | None, is_csv: bool
 ) -> None:
     glms = surrogate_rows(lake, record, SURROGATE_FACTORS, part)
-    if not record.has_rows(SURROGATE_FACTORS):
+    if not surrogate_rows(lake, record, SURROGATE_FACTORS):
         raise InputError(
-            f"The run {record.run_id!r} could fit no surrogate. The check surrogate_fitted, in its report "
-            "and in validation_log, says why."
+            f"The run {record.run_id!r} could fit no surrogate{' there' if record.coverage else ''}. "
+            "The check surrogate_fitted, in its report and in validation_log, says why."
         )
     protected = _protected(config, lake, record)
-    if part and len(glms) < len(parts_of(part)):
+    if part and len(glms) < len(parts_of(part, record.parts)):
         raise InputError(f"The run {record.run_id!r} has no surrogate of the {part}. Leave out --part.")
     if is_csv:
         write_whole(path, filing.surrogate_csv(glms, record, config.export, note))
     else:
         write_whole(path, workbook(lambda book: _add_surrogate(book, lake, record, glms, protected)))
     _warn_of_protected(protected, glms.values(), "surrogate")
-    show(f"{path} has the GLM surrogate of {' and '.join(glms)} in run {record.run_id}. It is for risk only.")
+    show(f"{path} has the GLM surrogate of {' and '.join(glms)} in {_of(record)}. It is for risk only.")
     if is_csv:
         show(
             f"The file has no base rate. Give the engine {math.prod(map(base_rate_in, glms.values())):.10g}."
         )
+
+
+def _of(record: Record) -> str:
+    return f"run {record.run_id}, for {record.coverage}" if record.coverage else f"run {record.run_id}"
 
 
 def _add_surrogate(
@@ -117,7 +168,7 @@ def _protected(config: Config, lake: Lake, record: Record) -> list[str]:
     """
     names = list(fairness.protected) if (fairness := config.find(FairnessConfig)) else []
     if record.has_rows(FAIR_CALIBRATION):
-        names += [name for row in record.read(lake, FAIR_CALIBRATION).collect() for name in row.protected]
+        names += [name for row in record.read_all(lake, FAIR_CALIBRATION).collect() for name in row.protected]
     return names
 
 

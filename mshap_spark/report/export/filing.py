@@ -30,6 +30,7 @@ class _Wording(NamedTuple):
 _WORDING = {
     "frequency": _Wording("claims a year", "Exposure, years", "Claims"),
     "severity": _Wording("a claim", "Claims", "Their cost"),
+    "premium": _Wording("a year", "Exposure, years", "Cost of claims"),
 }
 
 
@@ -93,7 +94,7 @@ def add_sheets(
 
 
 def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnings: list[str]) -> None:
-    sheet.line(f"GLM surrogate of the {part} for {record.name}", bold=True, font_size=14)
+    sheet.line(f"GLM surrogate of the {part} for {record.title}", bold=True, font_size=14)
     sheet.line(f"Run {record.run_id}: {record.models_title}")
     sheet.line(
         f"A price is {base_rate_in(rows):.8g} {_WORDING[part].unit}, times the policy's factor in every term."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mshap_spark.analyses.common.protected import protected_warnings
 from mshap_spark.display.sheets import Column, Sheet
-from mshap_spark.parts import PARTS
+from mshap_spark.parts import RATED_PARTS
 from mshap_spark.runs.records import Record
 
 _LONGEST_NAME = 31  # Excel's, for a sheet.
@@ -71,7 +71,7 @@ def sheet_names(features: Iterable[str]) -> dict[str, str]:
     Excel needs short, plain names that differ by more than case, and it reserves "History".
     """
     names: dict[str, str] = {}
-    taken = {"summary", "history", *(f"glm {part}{more}" for part in PARTS for more in ("", " prices"))}
+    taken = {"summary", "history", *(f"glm {part}{more}" for part in RATED_PARTS for more in ("", " prices"))}
     for feature in features:
         stem = re.sub(r"[\[\]:*?/\\'\x00-\x1f\U00010000-\U0010ffff]", "_", feature).strip() or "_"
         endings = (f" ({number})" if number > 1 else "" for number in count(1))
@@ -88,12 +88,19 @@ def _summary(
     names: dict[str, str],
     protected: Collection[str],
 ) -> None:
-    sheet.line(f"Rating factors for {record.name}", bold=True, font_size=14)
+    sheet.line(f"Rating factors for {record.title}", bold=True, font_size=14)
     sheet.line(f"Run {record.run_id}, {record.n_policies:,} policies: {record.models_title}")
     sheet.line(
         "A price is the base rate times the policy's relativity in every factor: for a year, or for a claim."
     )
-    sheet.line("Each part has its own weights and balance, so frequency × severity is only near the premium.")
+    if len(record.parts) > 1:
+        sheet.line(
+            "Each part has its own weights and balance, so frequency × severity is only near the premium."
+        )
+    elif record.state.coverages:
+        sheet.line(
+            "These factors are of the total. Each coverage has a table of its own, which fits it better."
+        )
     sheet.line(_RISK_ONLY, italic=True)
     sheet.warn(protected_warnings(protected, names, "relativities"))
     sheet.line()

@@ -13,12 +13,11 @@ from mshap_spark.analyses.common.level_settings import early_problems
 from mshap_spark.analyses.common.recorded import record_structure
 from mshap_spark.analyses.common.structure import structure
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
-from mshap_spark.analyses.relativities.stage import rate
 from mshap_spark.analyses.relativities.tables import RELATIVITIES
 from mshap_spark.config import ExportConfig
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.report.export.radar import radar_csv
-from tests.rating import by_pandas, factor, given, rated
+from tests.rating import by_pandas, factor, given, rate, rated
 
 
 def test_the_reference_values(spark):
@@ -279,7 +278,7 @@ def override(**changes):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"bands": {"Age": [30]}}, "bands: neither model has a feature 'Age'. The closest is 'age'."),
+        ({"bands": {"Age": [30]}}, "bands: no model has a feature 'Age'. The closest is 'age'."),
         ({"base_levels": {"age": "30-40"}}, "'30-40' is no level of 'age'"),
         ({"bands": {"area": [3]}}, "'area' is categorical"),
         ({"groups": {"age": {"young": [18]}}}, "'age' is numeric"),

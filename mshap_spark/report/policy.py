@@ -1,0 +1,77 @@
+"""One policy's row and its values in words, for `explain` and for the charts."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pyspark.sql import functions as F
+
+from mshap_spark.attribution.samples import explained_rows
+from mshap_spark.display.terminal import money
+from mshap_spark.errors import InputError
+from mshap_spark.models import dates
+from mshap_spark.parts import KINDS, PARTS
+from mshap_spark.portfolio.features import FeatureTraits
+from mshap_spark.runs.records import Record
+from mshap_spark.spark.batches import as_batch
+from mshap_spark.stats.factors import MISSING
+from mshap_spark.storage.lake import Lake
+from mshap_spark.storage.tables import ATTRIBUTIONS, PART_SHAP
+
+Policy = Mapping[str, Any]
+
+
+def policy_rows(lake: Lake, record: Record, policy_id: str, most: int) -> list[dict[str, Any]]:
+    """Return an id's rows, cheapest first, with the columns of attributions.
+
+    With coverages or loadings they come from part_shap, since ids may repeat and so cannot be joined.
+    """
+    is_plain = not (record.coverage or record.coverage_names or record.loading_names)
+    policies = record.read(lake, ATTRIBUTIONS if is_plain else PART_SHAP)
+    for spelling in dict.fromkeys([policy_id, re.sub(r"^(\d+)\.0$", r"\1", policy_id)]):
+        rows = policies.where(F.col("policy_id") == spelling).orderBy("premium").limit(most).toArrow()
+        if len(rows):
+            return rows.to_pylist() if is_plain else explained_rows(record, as_batch(rows))
+    examples = ", ".join(repr(row.policy_id) for row in policies.select("policy_id").limit(3).collect())
+    which = f" that bought {record.coverage!r}" if record.coverage else ""
+    raise InputError(
+        f"The run {record.run_id} has no policy {policy_id!r}{which}. Its ids look like {examples}. "
+        "For a policy that has lapsed, name an earlier run."
+    )
+
+
+def start_of(record: Record) -> str:
+    if record.state.settings.get("covered"):
+        return f"Buyers' mean in {record.reference_run}" if record.reference_run else "Buyers' mean"
+    return f"Mean of {record.reference_run}" if record.reference_run else "Portfolio mean"
+
+
+def part_prices(policy: Policy) -> list[str]:
+    """Return each part's price with its unit, such as "0.08 claims a year" and "1,850 a claim".
+
+    A premium that is not the product of two parts has none.
+    """
+
+    def with_unit(price: float, unit: str) -> str:
+        return unit.format(money(price, price)) if "{}" in unit else f"{price:.4g} {unit}"
+
+    return [with_unit(policy[part], KINDS[part].unit) for part in PARTS if policy.get(part) is not None]
+
+
+def shown_values(record: Record, policy: Policy) -> list[str]:
+    """Return a policy's feature values as text. A float32 0.7 shows as 0.7, not as 0.699999988."""
+    triples = zip(
+        record.state.features.values(), policy["feature_values"], policy["feature_levels"], strict=True
+    )
+    return [level if level is not None else _shown_number(traits, value) for traits, value, level in triples]
+
+
+def _shown_number(traits: FeatureTraits, value: float | None) -> str:
+    if value is None:
+        return MISSING
+    if traits.is_flag:
+        return "yes" if value else "no"
+    if traits.is_date:
+        return str(dates.from_numbers(np.array([value]), dates.DATE_TEXT)[0])
+    return f"{value:.{7 if traits.is_float32 else 10}g}"
