@@ -4,7 +4,7 @@ WITH chosen AS (
     AND :run_id IN ('(any)', run_id) ORDER BY as_of DESC, started_at DESC, run_id DESC LIMIT 1
 )
 SELECT d.models, d.against, d.against_run_id, e.models AS against_models, d.metric, d.part, d.feature, d.level,
-  d.value, d.threshold, d.message
+  d.coverage,  d.value, d.threshold, d.message
 FROM complete_drift d JOIN chosen c ON d.run_id = c.run_id
   LEFT JOIN complete_runs e ON e.run_id = d.against_run_id
 WHERE d.alert

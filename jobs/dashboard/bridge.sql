@@ -4,8 +4,11 @@ WITH chosen AS (
     AND :run_id IN ('(any)', run_id) ORDER BY as_of DESC, started_at DESC, run_id DESC LIMIT 1
 )
 SELECT d.models, d.against, d.against_run_id, d.value,
-  COALESCE(d.feature, CASE d.metric WHEN 'bridge_model' THEN 'base rate' ELSE 'base values' END) || ': '
-    || CASE d.metric WHEN 'bridge_mix' THEN 'mix' WHEN 'bridge_model' THEN 'model' ELSE 'mix and model' END AS step
+  COALESCE(d.coverage || ', ', '') || CASE d.metric
+    WHEN 'bridge_coverage' THEN CASE WHEN d.value_before = 0 THEN 'added' ELSE 'dropped' END
+    WHEN 'bridge_mix' THEN d.feature || ': mix'
+    WHEN 'bridge_model' THEN COALESCE(d.feature, 'base rate') || ': model'
+    ELSE COALESCE(d.feature, 'base values') || ': mix and model' END AS step
 FROM complete_drift d JOIN chosen c ON d.run_id = c.run_id
-WHERE d.metric IN ('bridge_mix', 'bridge_model', 'bridge_both')
+WHERE d.metric IN ('bridge_mix', 'bridge_model', 'bridge_both', 'bridge_coverage')
 ORDER BY d.against DESC, step

@@ -9,6 +9,7 @@ from jobs.dashboard.widgets import Json, bars, chart, choice, counter, page, tab
 FOLDER = Path(__file__).parent
 ANY = "(any)"
 DEFAULTS = {"book": ANY, "models": ANY, "run_id": ANY, "part": "premium", "feature": ANY, "policy_id": "1"}
+DEFAULTS["coverage"] = "total"
 QUERIES = {path.stem: path.read_text(encoding="utf-8") for path in sorted(FOLDER.glob("*.sql"))}
 
 
@@ -81,7 +82,14 @@ def _relativities() -> Json:
     return page(
         "Relativities",
         (3, _which_run()),
-        (1, [_filter("Part", "part", "factors"), _filter("Factor", "feature", "factors")]),
+        (
+            1,
+            [
+                _filter("Coverage", "coverage", "factors"),
+                _filter("Part", "part", "factors"),
+                _filter("Factor", "feature", "factors"),
+            ],
+        ),
         (
             1,
             [
@@ -108,6 +116,38 @@ def _policy() -> Json:
     )
 
 
+def _coverages() -> Json:
+    coverages = {"coverage": "Coverage", "n_policies": "Buyers", "take_up": "Share of the book"}
+    coverages |= {"buyers_premium": "Mean among them", "mean_premium": "Mean over the book"}
+    loadings = {"loading": "Loading", "kind": "Kind", "value": "Value", "value_column": "Or its column"}
+    return page(
+        "Coverages",
+        (3, _which_run()),
+        (1, [text("This page is empty unless the book has coverages or loadings.")]),
+        (
+            6,
+            [
+                bars("Mean premium by coverage", "coverages", "coverage", {"mean_premium": "A year"}),
+                table("Coverages", "coverages", **coverages),
+            ],
+        ),
+        (5, [table("Loadings, in order", "loadings", **loadings, mean_amount="Adds on average")]),
+        (1, [_filter("Policy id", "policy_id")]),
+        (
+            6,
+            [
+                table(
+                    "What the policy's price is made of",
+                    "policy_price",
+                    kind="Kind",
+                    item="Name",
+                    amount="A year",
+                )
+            ],
+        ),
+    )
+
+
 def _drift() -> Json:
     columns = {
         "against": "Against",
@@ -125,7 +165,11 @@ def _drift() -> Json:
 
 def _validation() -> Json:
     run = {"book": "Book", "as_of": "As of", "run_id": "Run"}
-    versions = {"frequency_version": "Frequency", "severity_version": "Severity"}
+    versions = {
+        "frequency_version": "Frequency",
+        "severity_version": "Severity",
+        "model_names": "Other models",
+    }
     return page(
         "Validation",
         (
@@ -155,6 +199,7 @@ def dashboard() -> Json:
             _overview(),
             _relativities(),
             _policy(),
+            _coverages(),
             _drift(),
             _validation(),
             filters | {"pageType": "PAGE_TYPE_GLOBAL_FILTERS"},

@@ -5,6 +5,6 @@ WITH chosen AS (
 )
 SELECT f.models, f.feature, f.mean_abs, f.mean_positive, f.mean_negative
 FROM complete_feature_importance f JOIN chosen c ON f.run_id = c.run_id
-WHERE f.part = 'premium'
+WHERE f.part = 'premium' AND f.coverage IS NULL
 ORDER BY f.mean_abs DESC, f.feature
 LIMIT 20

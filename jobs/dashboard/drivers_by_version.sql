@@ -7,9 +7,9 @@ WITH chosen AS (
   FROM complete_runs r JOIN chosen c ON r.name = c.name
 ), main AS (
   SELECT f.feature FROM complete_feature_importance f JOIN chosen c ON f.run_id = c.run_id
-  WHERE f.part = 'premium' ORDER BY f.mean_abs DESC, f.feature LIMIT 10
+  WHERE f.part = 'premium' AND f.coverage IS NULL ORDER BY f.mean_abs DESC, f.feature LIMIT 10
 )
 SELECT f.models, f.run_id, f.feature, f.mean_abs
 FROM complete_feature_importance f JOIN versions v ON f.run_id = v.run_id JOIN main m ON f.feature = m.feature
-WHERE f.part = 'premium' AND v.recency = 1
+WHERE f.part = 'premium' AND f.coverage IS NULL AND v.recency = 1
 ORDER BY f.feature, f.models

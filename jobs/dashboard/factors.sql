@@ -1,3 +1,4 @@
--- What the Part and Factor filters offer.
-SELECT DISTINCT part, feature FROM complete_relativities WHERE :book IN ('(any)', name)
-UNION ALL SELECT 'premium', '(any)'
+-- What the Coverage, Part and Factor filters offer.
+SELECT DISTINCT COALESCE(coverage, 'total') AS coverage, part, feature FROM complete_relativities
+WHERE :book IN ('(any)', name)
+UNION ALL SELECT 'total', 'premium', '(any)'

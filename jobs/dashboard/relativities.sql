@@ -6,7 +6,8 @@ WITH chosen AS (
   SELECT l.*, DENSE_RANK() OVER (ORDER BY f.mean_abs DESC, l.feature) AS importance
   FROM complete_relativities l JOIN chosen c ON l.run_id = c.run_id
     JOIN complete_feature_importance f ON f.run_id = l.run_id AND f.part = l.part AND f.feature = l.feature
-  WHERE l.part = :part AND :feature IN ('(any)', l.feature)
+      AND COALESCE(f.coverage, 'total') = :coverage
+  WHERE COALESCE(l.coverage, 'total') = :coverage AND l.part = :part AND :feature IN ('(any)', l.feature)
 )
 SELECT models, part, feature, level, relativity, lower_ci, upper_ci, interval_kind, agreed_relativity,
   override_reason, glm_relativity, exposure, is_base, is_sparse,
