@@ -86,6 +86,7 @@ def coverages(results: Results) -> Iterator[b.Block]:
 def loadings(results: Results) -> Iterator[b.Block]:
     rows, mean = _loading_rows(results), results.record.mean_premium or 0.0
     yield b.Words(
+        f"The mean price is {money(mean_price(results) or 0.0, mean)} {results.unit()}. "
         "Each loading applies to the result of the one before. The other chapters are of the risk premium."
     )
     steps = [(row["loading"], row["mean_amount"]) for row in rows]

@@ -265,7 +265,7 @@ def test_a_level_that_only_the_premium_has_shifts_no_parts_values(spark):
 
 def test_only_a_bridge_that_parts_mix_from_model_speaks_of_the_base_rate():
     rows = [
-        {"metric": name, "feature": None, "value": 1, "against": "x"}
+        {"metric": name, "feature": None, "value": 1, "against": "x", "coverage": None}
         for name in ("bridge_model", "bridge_both")
     ]
     assert [name for name, _ in bridge_steps(rows, "x")] == ["base rate", "the models' base values"]

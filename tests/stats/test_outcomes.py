@@ -59,7 +59,7 @@ def test_numpy_and_spark_know_the_same_outcomes(spark, part):
 
 def test_xper_counts_the_policies_and_names_what_gives_a_metric_no_value(spark):
     def counted(rows, **settings):
-        return count_outcomes(on_spark(spark, rows).drop("severity"), Metric(XperConfig(**settings)))
+        return count_outcomes(on_spark(spark, rows), Metric(XperConfig(**settings)))
 
     assert counted(CASES, part="premium") == (5, 2, 1, None)
     for rows, settings, said in (

@@ -21,6 +21,8 @@ from tests.frozen import DAYS, Frozen, lake_at
 from tests.motor import command, succeed
 from tests.tables import assert_same_tables
 
+RANKED = ["spearman", "correlation"]  # Format 1 let rounding part equal prices.
+
 
 @pytest.fixture(scope="module")
 def untouched(spark, tmp_path_factory):
@@ -142,7 +144,8 @@ def test_a_schemas_migration_survives_a_kill_and_a_rival_and_keeps_every_view(sp
         list(threads.map(migration.migrate, [lake_at(spark, schema="released") for _ in range(2)]))
     now = columns()
     assert {name: now[name][: len(old)] for name, old in released.items()} == released
-    assert now["latest_runs"][-1] == now["complete_runs"][-1] == ("failed_gates", "array<string>")
+    added = [(field.name, field.type) for field in RUNS.fields if field.since > 1]
+    assert now["latest_runs"][-len(added) :] == now["complete_runs"][-len(added) :] == added
     assert seen() == [2, 600]
     # Altered in place, as grants need, and not dropped and made again.
     assert spark.sql("SHOW TBLPROPERTIES released.latest_runs (owner_note)").first().value == "kept"
@@ -160,12 +163,14 @@ def test_the_same_config_gives_the_same_numbers_and_drift_works_on_it(untouched,
     def rows_of(output):
         def rows(name):
             found = output.table(name, "week2")
-            return found.drop(columns=["input", "input_version", "format_version"], errors="ignore")
+            return found.drop(columns=["input", "input_version", "format_version", *RANKED], errors="ignore")
 
         return rows
 
     released = [table for table in untouched.tables if table.name != "validation_log"]
     assert_same_tables(rows_of(frozen), rows_of(untouched), released, rtol=1e-5)
+    ours, theirs = (each.table("surrogate_measures", "week2")[RANKED] for each in (frozen, untouched))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-3)
     for name in "attributions", "relativities":
         pd.testing.assert_frame_equal(frozen.table(name, "week1"), untouched.table(name, "week1"))
 

@@ -37,7 +37,8 @@ class Comparison:
         actual = actual_rate(self.part)
         columns |= {"actual": F.when(actual >= 0, actual), "weight": outcome(self.part).weight}
         [sums] = policies.scan(totals(self._sums, columns))
-        ranks = pd.DataFrame(self._expected(self._prices(sample), sample)).rank()
+        # As float32, so that equal prices tie whatever the order in which their SHAP values were added.
+        ranks = pd.DataFrame(self._expected(self._prices(sample), sample)).astype(np.float32).rank()
         deviances = {model: sums[f"{model} deviance"][0] / sums["known"][0] for model in ranks}
         rows = []
         for model, deviance in deviances.items():

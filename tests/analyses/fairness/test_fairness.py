@@ -53,7 +53,7 @@ def test_the_impact_is_by_group_also_of_columns_that_no_model_uses(gendered):
                 [len(group), group.exposure.sum(), before, after, after / before - 1]
             )
             expected = np.quantile(changes, [0, 0.05, 0.5, 0.95, 1], method="inverted_cdf")
-            assert list(row["change_min":]) == pytest.approx(expected, abs=2e-4)
+            assert list(row["change_min":"change_max"]) == pytest.approx(expected, abs=2e-4)
     assert set(impact.groupby("protected").n_policies.sum()) == {N}
     assert 2 < len(impact.loc["income"]) < 10
     assert f"({impact.change['gender', '1']:+.1%})" in gendered.said
