@@ -154,7 +154,10 @@ def test_the_report_has_the_total_or_one_coverage(covers, tmp_path):
     succeed("report", covers.path, tmp_path / "total.html")
     sections = read_page(tmp_path / "total.html")
     assert f"{covers.expected()[INJURY].expected_value:,.2f}" in sections["coverages"]
-    assert f"{np.average(covers.steps()[:, -1], weights=covers.book.exposure):,.2f}" in sections["loadings"]
+    said = re.findall(r"The mean price is ([\d,.]+) ", sections["loadings"])[0].replace(",", "")
+    assert float(said) == pytest.approx(
+        np.average(covers.steps()[:, -1], weights=covers.book.exposure), abs=0.01
+    )
     succeed("report", covers.path, tmp_path / "own.html", "--coverage", INJURY)
     own = read_page(tmp_path / "own.html")
     assert ("coverages" in own, "power" in own["drivers"], "limit" in own["drivers"]) == (False, False, True)
