@@ -21,7 +21,7 @@ from mshap_spark.trees.forest import Forest
 from mshap_spark.trees.hybrids import count_bits, predict, side_taken
 from mshap_spark.trees.jit import kernel, step
 from mshap_spark.trees.layout import MOST_BITS, Layout
-from mshap_spark.trees.tables import passes, pattern_shares
+from mshap_spark.trees.tables import extent, no_entries, passes, pattern_shares
 from mshap_spark.trees.treeshap import TABLE_BYTES, TreeShap
 
 MOST_PLAYERS = 62  # On one path, so that a mask fits in an int64.
@@ -40,7 +40,7 @@ class Interventional(TreeShap):
         self.expected_value = float(predict(forest, background).mean())
 
     def _fill(self) -> Vector:
-        entries = np.zeros(self.layout.column_bounds[-1])
+        entries = no_entries(self.layout)
         _fill(self.layout, pattern_shares(self.forest, self.layout, self.background), _gains(), entries)
         return entries
 
@@ -70,17 +70,16 @@ def _gains() -> Matrix:
 def _fill(layout: Layout, shares: Matrix, gains: Matrix, entries: Vector) -> None:
     """Fill the lookup tables. Each pattern acts as a policy, and as a background row weighted by `shares`."""
     for leaf in range(len(layout.leaf_table)):
-        table, bounds = layout.leaf_table[leaf], layout.column_bounds
-        columns = layout.columns[table]
-        masks = np.zeros(bounds[columns[0] + 1] - bounds[columns[0]], np.int64)
+        table = layout.leaf_table[leaf]
+        first, size, width = extent(layout, table)
+        masks = np.zeros(size, np.int64)
         for slot in range(MOST_BITS):
             left, right = layout.leaf_masks[leaf, slot, 0], layout.leaf_masks[leaf, slot, 1]
             for pattern in range(len(masks)):
                 masks[pattern] |= (0 if passes(pattern, left, right) else 1) << slot
         kind, credits = _credits(masks, masks, shares[table], MOST_BITS, gains)
-        for slot in range(MOST_BITS):
-            if columns[slot] >= 0:
-                _add(layout.leaf_value[leaf], credits[slot], kind, entries[bounds[columns[slot]] :])
+        for slot in range(width):
+            _add(layout.leaf_value[leaf], credits[slot], kind, entries[first + slot :: width])
 
 
 @kernel

@@ -28,17 +28,16 @@ _NARROW = 2  # A leaf on at most this many features can often share a table with
 class Layout(NamedTuple):
     """The structure of the tables without their entries, so it is small enough to send to the workers.
 
-    A table has a column of entries for each of its features. The columns are numbered feature by feature.
+    A table has a slot for each of its features. Its entries are one pattern's slots, then the next one's.
     """
 
     trees: Array  # By tree of the forest: whether it is in the tables.
     splits: Array  # By test: a split that makes it.
     terms: Array  # (term, 3): a test, a side and a bit, which is set if the row goes the other way.
     term_bounds: Array  # Table t owns terms[term_bounds[t]:term_bounds[t + 1]].
-    columns: Array  # (table, slot), or -1.
-    column_table: Array
-    column_bounds: Array  # Column c owns entries[column_bounds[c]:column_bounds[c + 1]].
-    feature_bounds: Array  # Likewise, each feature's columns.
+    features: Array  # (table, slot), or -1.
+    widths: Array  # By table: its number of slots.
+    entry_bounds: Array  # As term_bounds.
     leaf_table: Array
     leaf_value: Vector
     leaf_share: Matrix  # (leaf, slot): the share of cover that passes the path's tests on the feature.
@@ -162,19 +161,14 @@ def _as_arrays(tables: list[_Table], trees: Array) -> Layout:
     by_table, features = [table.terms for table in tables], _padded(table.slots for table in tables)
     terms = np.array([term for each in by_table for term in each], np.int64).reshape(-1, 3)
     splits, terms[:, 0] = np.unique(terms[:, 0], return_inverse=True)
-    owners, slots = np.nonzero(features >= 0)
-    order = np.argsort(features[owners, slots], kind="stable")
-    owners, slots, columns = owners[order], slots[order], np.full_like(features, -1)
-    columns[owners, slots] = np.arange(len(order))
     return Layout(
         trees,
         splits,
         terms,
         _bounds([len(each) for each in by_table]),
-        columns,
-        owners,
-        _bounds([tables[owner].n_patterns for owner in owners]),
-        _bounds(np.bincount(features[owners, slots])),
+        features,
+        (features >= 0).sum(axis=1),
+        _bounds([table.n_patterns * len(table.slots) for table in tables]),
         *_leaf_arrays(tables),
     )
 

@@ -9,29 +9,35 @@ from mshap_spark.trees.blocks import aligned, quadrature
 from mshap_spark.trees.forest import Forest
 from mshap_spark.trees.jit import kernel, step
 from mshap_spark.trees.layout import BLOCK, MOST_BITS, Layout
+from mshap_spark.trees.simd import LANES, add_lanes
 
+_PADDING = 72  # Else the features' sums would all compete for the same lines of the cache.
 _STRIP = 256  # Rows of a block whose outcomes are held at once. There may be thousands of tests.
+
+
+def no_entries(layout: Layout) -> Vector:
+    return np.zeros(layout.entry_bounds[-1] + LANES)  # The last are read with their neighbours.
 
 
 def fill_tables(layout: Layout) -> Vector:
     """Compute the entries of all the tables."""
-    entries = np.zeros(layout.column_bounds[-1])
+    entries = no_entries(layout)
     _fill(layout, quadrature(MOST_BITS // 2)[-1], entries, np.empty(1 << MOST_BITS))
     return entries
 
 
 def look_up(forest: Forest, layout: Layout, entries: Vector, columns: Matrix, values: Matrix) -> None:
     """Add the SHAP values of the trees in the tables to the (n, p) `values`, for (p, n) columns."""
-    phi = aligned(len(columns), BLOCK)
+    phi = aligned(len(columns) + 1, BLOCK + _PADDING)
     for start, size, patterns in _blocks(forest, layout, columns):
         phi[:] = 0
         _add_entries(layout, entries, patterns, phi, size)
-        values[start : start + size] += phi[:, :size].T
+        values[start : start + size] += phi[:-1, :size].T
 
 
 def pattern_shares(forest: Forest, layout: Layout, columns: Matrix) -> Matrix:
     """Return a (table, pattern) array: the share of the rows that have each pattern."""
-    shares = np.zeros((len(layout.columns), 1 << MOST_BITS))
+    shares = np.zeros((len(layout.widths), 1 << MOST_BITS))
     for _, size, patterns in _blocks(forest, layout, columns):
         for counts, each in zip(shares, patterns, strict=True):
             counts += np.bincount(each[:size], minlength=len(counts))
@@ -41,7 +47,7 @@ def pattern_shares(forest: Forest, layout: Layout, columns: Matrix) -> Matrix:
 
 def _blocks(forest: Forest, layout: Layout, columns: Matrix) -> Iterator[tuple[int, int, Array]]:
     """Yield each block's first row, its size and its (table, row) patterns."""
-    x, patterns = aligned(len(columns), _STRIP), aligned(len(layout.columns), BLOCK, dtype=np.uint8)
+    x, patterns = aligned(len(columns), _STRIP), aligned(len(layout.widths), BLOCK, dtype=np.uint8)
     outcomes = aligned(len(layout.splits), _STRIP, dtype=np.uint8)
     for start in range(0, columns.shape[1], BLOCK):
         block = columns[:, start : start + BLOCK]
@@ -62,8 +68,7 @@ def _fill(layout: Layout, rule: Matrix, entries: Vector, product: Vector) -> Non
 @step
 def _add_leaf(layout: Layout, leaf: int, t: float, weight: float, entries: Vector, product: Vector) -> None:
     """Add one quadrature point's term for every pattern. A slot with no masks is not on the leaf's path."""
-    columns, bounds = layout.columns[layout.leaf_table[leaf]], layout.column_bounds
-    size = bounds[columns[0] + 1] - bounds[columns[0]]
+    first, size, width = extent(layout, layout.leaf_table[leaf])
     for pattern in range(size):
         product[pattern] = weight * layout.leaf_value[leaf]
     for slot in range(MOST_BITS):
@@ -72,9 +77,17 @@ def _add_leaf(layout: Layout, leaf: int, t: float, weight: float, entries: Vecto
             product[pattern] *= z + t * (1 - z) if passes(pattern, left, right) else z * (1 - t)
     for slot in range(MOST_BITS):
         z, left, right = _terms(layout, leaf, slot)
-        passing, failing, column = (1 - z) / (z + t * (1 - z)), -1 / (1 - t), entries[bounds[columns[slot]] :]
+        passing, failing = (1 - z) / (z + t * (1 - z)), -1 / (1 - t)
         for pattern in range(size if left | right else 0):
-            column[pattern] += product[pattern] * (passing if passes(pattern, left, right) else failing)
+            gain = passing if passes(pattern, left, right) else failing
+            entries[first + pattern * width + slot] += product[pattern] * gain
+
+
+@step
+def extent(layout: Layout, table: int) -> tuple[int, int, int]:
+    """Return a table's first entry, and its numbers of patterns and of slots."""
+    first, width = layout.entry_bounds[table], layout.widths[table]
+    return first, (layout.entry_bounds[table + 1] - first) // max(width, 1), width
 
 
 @step
@@ -136,44 +149,32 @@ def _test_levels(words: Array, missing_left: bool, codes: Array, goes_left: Arra
 @step
 def _join_outcomes(terms: Array, outcomes: Array, pattern: Array) -> None:
     """Combine test outcomes into patterns, eight rows to a word. Each row's bits stay within its own byte."""
-    for r in range(_STRIP // 8):
+    n_words = outcomes.shape[1]  # With a constant, LLVM would unroll these loops and not vectorise them.
+    for r in range(n_words):
         pattern[r] = 0
     for k in range(len(terms)):
         goes_left, flip, bit = outcomes[terms[k, 0]], 0 if terms[k, 1] else 0x0101010101010101, terms[k, 2]
-        for r in range(_STRIP // 8):
+        for r in range(n_words):
             pattern[r] |= (goes_left[r] ^ flip) << bit
 
 
 @kernel
 def _add_entries(layout: Layout, entries: Vector, patterns: Array, phi: Matrix, size: int) -> None:
-    """Add each row's entries to `phi`, four columns at a time, since a store costs more than a load."""
-    for j in range(len(layout.feature_bounds) - 1):
-        first, end = layout.feature_bounds[j], layout.feature_bounds[j + 1]
-        odd = (end - first) % 4
-        for column in range(first, first + odd):
-            _add_one(layout, column, entries, patterns, phi[j], size)
-        for column in range(first + odd, end, 4):
-            _add_four(layout, column, entries, patterns, phi[j], size)
+    """Add each row's entries to `phi`. A lane past a table's last slot goes to phi[-1], which is not used."""
+    for table in range(len(patterns)):
+        for slot in range(0, layout.widths[table], LANES):
+            _add_slots(layout, table, slot, entries, patterns[table], phi, size)
 
 
 @step
-def _add_one(layout: Layout, column: int, entries: Vector, patterns: Array, phi: Vector, size: int) -> None:
-    a, at_a = _column(layout, column, entries, patterns)
-    for r in range(size):
-        phi[r] += a[at_a[r]]
-
-
-@step
-def _add_four(layout: Layout, first: int, entries: Vector, patterns: Array, phi: Vector, size: int) -> None:
-    a, at_a = _column(layout, first, entries, patterns)
-    b, at_b = _column(layout, first + 1, entries, patterns)
-    c, at_c = _column(layout, first + 2, entries, patterns)
-    d, at_d = _column(layout, first + 3, entries, patterns)
-    for r in range(size):
-        phi[r] += (a[at_a[r]] + b[at_b[r]]) + (c[at_c[r]] + d[at_d[r]])
-
-
-@step
-def _column(layout: Layout, column: int, entries: Vector, patterns: Array) -> tuple[Vector, Array]:
-    """Return a column's entries, and each row's index into them."""
-    return entries[layout.column_bounds[column] :], patterns[layout.column_table[column]]
+def _add_slots(
+    layout: Layout, table: int, slot: int, entries: Vector, at: Array, phi: Matrix, size: int
+) -> None:
+    own, width, j = (
+        entries[layout.entry_bounds[table] + slot :],
+        layout.widths[table],
+        layout.features[table, slot:],
+    )
+    sums = phi[j[0]], phi[j[1]], phi[j[2]], phi[j[3]]
+    for first in range(0, size, LANES):
+        add_lanes(own, width, at, sums, first)
