@@ -41,6 +41,7 @@ bench: $(VENV)/.bench java  ## Needs MSHAP_DATA_DIR. QUICK=1 gives rough figures
 	$(BIN)/python -m benchmarks.kernel $(if $(QUICK),--quick)
 	$(BIN)/python -m benchmarks.job $(if $(QUICK),--quick)
 	$(BIN)/python -m benchmarks.coverages $(if $(QUICK),--quick)
+	$(BIN)/python -m benchmarks.commands $(if $(QUICK),--quick)
 
 test-install: $(VENV)/.dev  ## Run the demo from a wheel and from a git URL, outside the checkout
 	PYTHON=$(PYTHON) BUILD="$(abspath $(BIN))/python -m build" bash .ci/install-check
@@ -59,7 +60,7 @@ $(VENV)-floor/.made: pyproject.toml .ci/floor.txt
 	@touch $@
 
 $(VENV)/.bench: $(VENV)/.dev
-	@$(BIN)/python -m pip install --quiet --constraint constraints.txt woodelf-explainer==0.4.8 xper==0.0.86
+	@$(BIN)/python -m pip install --quiet --constraint constraints.txt shapiq==1.8.0 woodelf-explainer==0.4.8 xper==0.0.86
 	@touch $@
 
 $(VENV)/.made:

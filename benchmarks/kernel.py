@@ -1,4 +1,4 @@
-"""`Part.shap_values` beside each peer on freMTPL2: one thread each, from a DataFrame, after a warm-up.
+"""`Part.shap_values` beside each peer: one thread each, from a DataFrame, after a warm-up.
 
 MSHAP_DATA_DIR=... python -m benchmarks.kernel [--quick]
 """
@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import catboost
@@ -14,14 +15,19 @@ import lightgbm
 import numpy as np
 import pandas as pd
 import shap
+import shapiq
 import xgboost
 from sklearn.ensemble import RandomForestRegressor
 from threadpoolctl import threadpool_limits
 from woodelf import WoodelfExplainer
 
+from benchmarks.books import synthetic_models, synthetic_policies
 from benchmarks.common import arguments, data_dir, print_table, require_agreement
 from examples.fremtpl2 import CATEGORICAL, FEATURES, read_book, train_frequency
 from mshap_spark import load_part
+
+POISSON = {"objective": "count:poisson", "eta": 0.05}
+BELGIAN = ["coverage", "sex", "fuel", "use", "fleet", "ageph", "bm", "power", "agec", "postcode"]
 
 Work = Callable[[pd.DataFrame], Any]
 
@@ -30,7 +36,7 @@ Work = Callable[[pd.DataFrame], Any]
 class Peer:
     name: str
     explain: Work
-    target: int
+    target: int | None
     share: float = 0.02  # Of our rows. A slow peer's cost a row is the same on fewer.
 
 
@@ -63,26 +69,50 @@ def interventional(contest: Contest) -> Contest:
     return replace(contest, name="The same, with a background of 1,000", peers=[peer], background=background)
 
 
+def shapiq_peer(booster: xgboost.Booster) -> Peer:
+    explainer = shapiq.TreeExplainer(booster, max_order=1, min_order=1, index="SV")
+
+    def explain(frame: pd.DataFrame) -> np.ndarray:
+        return np.array(
+            [each.get_n_order_values(1) for each in explainer.explain_X(frame.to_numpy(np.float64))]
+        )
+
+    return Peer("shapiq", explain, None)
+
+
+def other_books(every: int) -> Iterator[Contest]:
+    book = pd.read_parquet(data_dir() / "beMTPL97.parquet")[::every]
+    codes = {name: pd.factorize(book[name], sort=True)[0] for name in BELGIAN if book[name].dtype == object}
+    rows = book[BELGIAN].assign(**codes).astype(np.float32)
+    data = xgboost.DMatrix(rows, book["nclaims"], base_margin=np.log(book["expo"]))
+    booster = xgboost.train(POISSON | {"max_depth": 6}, data, 300)
+    yield xgboost_contest("XGBoost, 300 of depth 6, on beMTPL97", booster, rows, 100)
+
+    booster = synthetic_models()[0]
+    rows = synthetic_policies(0, 100_000)[booster.feature_names]
+    yield xgboost_contest("XGBoost, 300 of depth 6, on 45 features", booster, rows, 100)
+
+
 def contests(book: pd.DataFrame) -> Iterator[Contest]:
     """Woodelf and scikit-learn take no categories, so most models get level codes."""
     rows, claims, years = book[FEATURES], book["ClaimNb"], book["Exposure"]
     coded = rows.assign(**{name: rows[name].cat.codes for name in CATEGORICAL}).astype(np.float32)
     data = xgboost.DMatrix(coded, claims, base_margin=np.log(years))
-    poisson = {"objective": "count:poisson", "eta": 0.05}
 
-    yield xgboost_contest("XGBoost, 300 trees of depth 6, with categories", train_frequency(book), rows, 80)
+    yield xgboost_contest("XGBoost, 300 trees of depth 6, with categories", train_frequency(book), rows, 100)
 
-    booster = xgboost.train(poisson | {"max_depth": 6}, data, 300)
+    booster = xgboost.train(POISSON | {"max_depth": 6}, data, 300)
     contest, woodelf = (
-        xgboost_contest("XGBoost, 300 of depth 6", booster, coded, 80),
+        xgboost_contest("XGBoost, 300 of depth 6", booster, coded, 100),
         WoodelfExplainer(booster),
     )
     contest.peers.append(Peer("Woodelf", lambda frame: woodelf.shap_values(frame, verbose=False), 10, 1))
+    contest.peers.append(shapiq_peer(booster))
     yield contest
     yield interventional(contest)
 
     yield xgboost_contest(
-        "XGBoost, 3,000 of depth 2", xgboost.train(poisson | {"max_depth": 2}, data, 3000), coded, 300
+        "XGBoost, 3,000 of depth 2", xgboost.train(POISSON | {"max_depth": 2}, data, 3000), coded, 300
     )
 
     leafwise = lightgbm.train(
@@ -131,8 +161,8 @@ def microseconds_a_row(work: Work, rows: pd.DataFrame) -> float:
 
 def measure(contest: Contest, n_rows: int, rounds: int) -> Iterator[list[str]]:
     """No two rows are equal. The contenders take turns, so that a slow spell falls on all."""
-    n_rows = int(n_rows * contest.share)
-    rows = contest.rows.drop_duplicates().sample(n_rows, random_state=0)
+    rows = contest.rows.drop_duplicates().sample(frac=1, random_state=0)[: int(n_rows * contest.share)]
+    n_rows = len(rows)
     load = partial(load_part, contest.model, "none", background=contest.background)
     load().shap_values(rows[:1])  # numba compiles, or loads, once.
     began, part = time.process_time(), load()
@@ -151,13 +181,14 @@ def measure(contest: Contest, n_rows: int, rounds: int) -> Iterator[list[str]]:
     for peer, cost, gap in zip(contest.peers, theirs, gaps, strict=True):
         require_agreement(f"{contest.name}, against {peer.name}", gap)
         figures = [f"{set_up:.1f}", f"{ours:.2f}", f"{ours / predict:.2f}", peer.name, f"{cost:,.1f}"]
-        yield [contest.name, *figures, f"{cost / ours:,.0f}", str(peer.target), f"{gap:.0e}"]
+        yield [contest.name, *figures, f"{cost / ours:,.0f}", str(peer.target or ""), f"{gap:.0e}"]
 
 
 def main(quick: bool) -> None:
     book, _ = read_book(data_dir())
     lines = []
-    for contest in contests(book[::10] if quick else book):
+    every = 10 if quick else 1
+    for contest in chain(contests(book[::every]), other_books(every)):
         with threadpool_limits(1):
             lines += measure(contest, *((20_000, 1) if quick else (100_000, 3)))
     head = ["Model", "Set-up, s", "µs a row", "Times `predict`", "Peer", "Its µs", "Times ours", "Target"]
