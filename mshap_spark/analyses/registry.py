@@ -62,10 +62,12 @@ def load_config(
 def open_lake(config: Config, spark: "SparkSession | None" = None) -> "Lake":
     """Return a config's output. Spark starts when it is first needed."""
     # Imported here, since the command line reads its config before it imports Spark.
-    from mshap_spark.spark.session import get_spark
+    from mshap_spark.spark.session import get_spark, is_ours
     from mshap_spark.storage.lake import Lake
 
-    return Lake(config.output, all_tables(), lambda: spark or get_spark(config.catalog_folder))
+    return Lake(
+        config.output, all_tables(), lambda: spark or get_spark(config.catalog_folder), is_ours(spark)
+    )
 
 
 @cache

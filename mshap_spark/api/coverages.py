@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 
 from mshap_spark.api.pricing import Pricing, from_own_mean
 from mshap_spark.attribution.loadings import loaded
-from mshap_spark.attribution.policies import allocation_of
+from mshap_spark.attribution.recorded import allocation_of
 from mshap_spark.attribution.scoring import Scorer
 from mshap_spark.attribution.tasks import task_count
 from mshap_spark.config import Loading

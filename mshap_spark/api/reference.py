@@ -113,7 +113,7 @@ class Reference:
     def _require_same_values(self, book: Portfolio) -> None:
         """Compare SHAP values on the run's sample of policies, since a model in memory has no version."""
         size = _TRIED_SLOW_ROWS if book.is_slow else _TRIED_ROWS
-        sample = as_batch(self.record.read(self.lake, POLICY_SAMPLE).limit(size).toArrow())
+        sample = as_batch(self.record.fetch(self.lake, POLICY_SAMPLE)[:size])
         features = unpack_features(sample, book.traits)
         for role, part in book.parts.items():
             ours = widen(part.shap_values(features), part.features, book.features)

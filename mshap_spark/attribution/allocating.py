@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from mshap_spark.attribution.means import BookMeans, book_means, exposure_shifts, total_means
-from mshap_spark.attribution.policies import Policies, product_in, scan_together, total_of
+from mshap_spark.attribution.policies import Policies, scan_together
 from mshap_spark.attribution.premium import Allocation, Product
+from mshap_spark.attribution.recorded import product_in, total_of
 from mshap_spark.errors import InputError
 from mshap_spark.runs.coverage_record import CoverageRecord, coverage_record
 from mshap_spark.runs.records import Record

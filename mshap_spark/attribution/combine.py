@@ -15,7 +15,9 @@ from mshap_spark.attribution.claims_checks import claims_checks
 from mshap_spark.attribution.loadings import audit_prices, loading_rows, price_checks, price_rows
 from mshap_spark.attribution.means import BookMeans
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.attribution.samples import by_coverage, explained_rows, policy_samples
+from mshap_spark.attribution.recorded import explained_rows
+from mshap_spark.attribution.samples import by_coverage, policy_samples
+from mshap_spark.display.progress import doing
 from mshap_spark.parts import PREMIUM, premium_of, shap_column
 from mshap_spark.runs.coverage_run import each_coverage
 from mshap_spark.runs.records import Record
@@ -24,7 +26,7 @@ from mshap_spark.runs.stage import Stage
 from mshap_spark.spark.batches import array_column
 from mshap_spark.spark.scan import scan
 from mshap_spark.storage.coverage_tables import PRICES, RUN_LOADINGS
-from mshap_spark.storage.lake import Rows
+from mshap_spark.storage.rows import Rows
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import ATTRIBUTIONS, FEATURE_IMPORTANCE, PART_SHAP, POLICY_SAMPLE
 
@@ -39,7 +41,8 @@ def combine(run: Run) -> str:
     means = settle(run, policies)
     samples = by_coverage(policies, policies.scan(*policy_samples(policies)))
     run.write(ATTRIBUTIONS, _attributions(policies))
-    [found] = scan(run.read(ATTRIBUTIONS), audit(policies.effects.expected_value, str(record.mean_by)))
+    with doing("auditing what was written"):
+        [found] = scan(run.read(ATTRIBUTIONS), audit(policies.effects.expected_value, str(record.mean_by)))
     run.gate(audit_checks(found, record.n_policies))
     signed = {None: found["signed"]} | coverages.write_attributions(run, policies, means[None])
     small = coverages.run_tables(record) | _write_prices(run, policies)

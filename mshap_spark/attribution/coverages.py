@@ -12,7 +12,8 @@ from mshap_spark.arrays import Vector
 from mshap_spark.attribution.audit import audit, audit_checks
 from mshap_spark.attribution.effects import weights_in
 from mshap_spark.attribution.means import BookMeans, signed_sums
-from mshap_spark.attribution.policies import Policies, total_of
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.attribution.recorded import total_of
 from mshap_spark.attribution.total import Share, Total
 from mshap_spark.checks import Check
 from mshap_spark.errors import policies_have
@@ -24,7 +25,7 @@ from mshap_spark.spark.batches import array_column, matrix
 from mshap_spark.spark.measures import Totals, totals
 from mshap_spark.spark.scan import Measure, by_name, scan
 from mshap_spark.storage.coverage_tables import COVERAGE_ATTRIBUTIONS, RUN_COVERAGES, RUN_MODELS
-from mshap_spark.storage.lake import Rows
+from mshap_spark.storage.rows import Rows
 from mshap_spark.storage.table import Table
 
 

@@ -1,19 +1,18 @@
 """A run's explained policies, as the later stages read and scan them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.attribution.effects import Effects, TotalEffects
-from mshap_spark.attribution.premium import Allocation, Product, product_of
-from mshap_spark.attribution.total import Share, Total
+from mshap_spark.attribution.recorded import effects_of
+from mshap_spark.display.progress import doing
 from mshap_spark.errors import InputError
 from mshap_spark.parts import PREMIUM
 from mshap_spark.portfolio.features import FeatureTraits, feature_key, features_from_arrays
@@ -52,7 +51,8 @@ class Policies:
 
     def scan(self, *measures: Measure[Any]) -> list[Any]:
         """Compute measures of `frame` in one pass, reusing the results of earlier passes."""
-        return self.scans.scan(self.frame, *map(self._own_key, measures), ahead=self.ahead)
+        with doing("reading the policies"):
+            return self.scans.scan(self.frame, *map(self._own_key, measures), ahead=self.ahead)
 
     @property
     def whole(self) -> "Policies":
@@ -145,33 +145,3 @@ def _rows_of_buyers(
     rows: Callable[[pa.RecordBatch], Any], place: Place, names: list[str], batch: pa.RecordBatch
 ) -> Any:
     return rows(place.batch(batch, names))
-
-
-def effects_of(record: Record) -> Effects | TotalEffects:
-    is_settled = record.alpha_rule is not None
-    if record.state.coverages:
-        return TotalEffects(total_of(record) if is_settled else None)
-    links = {part: record.of(part, "link") for part in record.parts}
-    return Effects(links, allocation_of(record) if is_settled else None)
-
-
-def total_of(record: Record) -> Total:
-    shares = {
-        name: Share(own.place, allocation_of(coverage_record(record, name)), own.expected_take_up)
-        for name, own in record.state.coverages.items()
-    }
-    return Total(shares, len(record.feature_names))
-
-
-def product_in(record: Record, shifts: Mapping[str, float]) -> Product:
-    bases = {part: (record.of(part, "link"), record.of(part, "base")) for part in record.parts}
-    return product_of(bases, record.feature_names, record.state.exposure_feature, shifts)
-
-
-def allocation_of(record: Record) -> Allocation:
-    """Return the allocation that `combine` used. It turns any row of part_shap into its contributions."""
-    assert record.alpha_rule is not None
-    assert record.expected_value is not None
-    means = np.array([record.state.raw_means[name] for name in record.feature_names])
-    product = product_in(record, {part: record.of(part, "shift") for part in record.parts})
-    return Allocation(product, record.alpha_rule, record.expected_value, means)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from mshap_spark.attribution.provenance import day_checks, file_checks
 from mshap_spark.checks import Check
+from mshap_spark.display.progress import doing
 from mshap_spark.errors import InputError
 from mshap_spark.models.part import Part
 from mshap_spark.portfolio import source
@@ -36,7 +37,8 @@ class Preflight(NamedTuple):
 def require_usable_settings(run: Run) -> None:
     """Check every stage's settings now, so that a fault does not show only after hours of work."""
     source.require_local_path(run.config.portfolio)
-    _ = run.models  # Loaded before Spark starts, so that a wrong name shows in seconds.
+    with doing("loading the models"):
+        _ = run.models  # Loaded before Spark starts, so that a wrong name shows in seconds.
     for stage in run.configured_stages:
         stage.check_settings(run)
     run.lake.exists(RUNS)  # Raises if the output cannot be used.
@@ -47,16 +49,19 @@ def preflight(run: Run, refused: Refused | None = None, with_expectations: bool 
     config = run.config
     with source.reading(config.portfolio):
         pin = source.pin(run.lake.spark, config.portfolio, _wanted(run, run.parts.values()), config.as_of)
-        found = _profiled(run, pin, refused, with_expectations)
+        with doing("checking the portfolio"):
+            found = _profiled(run, pin, refused, with_expectations)
         book = found.book
-        checks = expectations(run, book) if with_expectations else []
+        with doing("running the expectations"):
+            checks = expectations(run, book) if with_expectations else []
         background_run = _background_run(run, book)
         run.book = book = book.prepared(run.background(background_run), config.attribution.seed)
     for stage in run.configured_stages:
         stage.check_portfolio(run)
     checks += [*found.checks, *file_checks(run, pin, book), *day_checks(run, pin), *_background_warnings(run)]
     checks += unseen_levels(book, found.n_policies, config.gates.max_unseen_share)
-    checks += try_on_sample(book, found.n_policies, run.note)
+    with doing("trying the models"):
+        checks += try_on_sample(book, found.n_policies, run.note)
     return Preflight(book, pin, found.n_policies, background_run, checks)
 
 

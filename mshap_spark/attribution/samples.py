@@ -1,16 +1,14 @@
 """The policies whose SHAP values are checked against the models, and kept in policy_sample for the charts."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from mshap_spark.attribution.effects import premium_in
-from mshap_spark.attribution.policies import Policies, effects_of
+from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import PREMIUM, shap_column
 from mshap_spark.runs.records import Record
-from mshap_spark.spark.batches import array_column, as_batch
+from mshap_spark.spark.batches import as_batch
 from mshap_spark.spark.sampling import sample
 from mshap_spark.spark.scan import Measure, by_name
 
@@ -49,14 +47,6 @@ def by_coverage(policies: Policies, samples: Sequence[pa.Table]) -> dict[str | N
             names = [*_OF_EVERY_POLICY, *own.place.models, *map(shap_column, own.place.models)]
             rows[name] = own.place.batch(drawn.get(name, whole), names)
     return rows
-
-
-def explained_rows(record: Record, rows: pa.RecordBatch) -> list[dict[str, Any]]:
-    """Add `premium` and `contributions` to some rows of a record's part_shap."""
-    added = {"contributions": array_column(effects_of(record).in_money(rows))}
-    if record.parts:
-        added[PREMIUM] = pa.array(premium_in(rows, record.parts))
-    return pa.table({name: rows[name] for name in rows.column_names} | added).to_pylist()
 
 
 def _optional(record: Record) -> list[str]:

@@ -6,6 +6,7 @@ from functools import partial
 
 from mshap_spark.attribution.preflight import expectations, preflight, require_usable_settings
 from mshap_spark.checks import Check
+from mshap_spark.display.progress import doing
 from mshap_spark.errors import InputError
 from mshap_spark.models.part import Part
 from mshap_spark.parts import PARTS
@@ -46,7 +47,8 @@ def _record_refusal(run: Run, columns: Columns, pin: InputPin, error: InputError
 
 
 def _open(run: Run, book: Portfolio, pin: InputPin, n_policies: int, background_run: str | None) -> None:
-    migrate(run.lake)
+    with doing("preparing the tables"):
+        migrate(run.lake)
     if run.run_id in run.lake.damaged:
         forget(run.lake, run.run_id)
     run.writer.record = _record(run, book, pin, n_policies, background_run)

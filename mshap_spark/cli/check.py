@@ -8,15 +8,15 @@ from mshap_spark.attribution.claims_checks import claims_checks
 from mshap_spark.attribution.preflight import Preflight, preflight, require_usable_settings
 from mshap_spark.checks import Check, enforce
 from mshap_spark.config import Config
-from mshap_spark.display.terminal import money, note, progress, show, show_line, show_lines
+from mshap_spark.display.progress import progress
+from mshap_spark.display.terminal import money, note, show, show_line, show_lines
 from mshap_spark.errors import plural
 from mshap_spark.models.sources import mlflow_at
 from mshap_spark.parts import in_coverage, premium_of, split_role
 from mshap_spark.pipeline.plan import all_stages, configured_stages
 from mshap_spark.portfolio.features import feature_keys, named_features
 from mshap_spark.portfolio.portfolio import Portfolio
-from mshap_spark.report.makeup import loading_text
-from mshap_spark.report.policy import part_prices
+from mshap_spark.report.policy import loading_text, part_prices
 from mshap_spark.report.summary import against_expected, show_checks
 from mshap_spark.runs import lineage
 from mshap_spark.runs.coverage_run import of_coverage

@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` is instant."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -48,7 +50,8 @@ def demo(
 ) -> None:
     """Make a portfolio, train and register two models, write a config, and run it."""
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
-    from mshap_spark.display.terminal import progress, show
+    from mshap_spark.display.progress import progress
+    from mshap_spark.display.terminal import show
 
     with progress("demo") as say:
         from mshap_spark.demo.project import make_project
@@ -220,10 +223,10 @@ def report(
     var: Variables = None,
 ) -> None:
     """Write one self-contained HTML report, to read offline or to print."""
-    from mshap_spark.config.variables import from_arguments
-    from mshap_spark.display.terminal import progress, show
+    from mshap_spark.display.progress import progress
+    from mshap_spark.display.terminal import show
 
-    with _starting_spark(config, from_arguments(var), None, is_whole_run=False), progress("report"):
+    with progress("report"):
         from mshap_spark.report.page import write_report
 
         written = write_report(*_config_and_lake(config, var), file, run_id, coverage)
@@ -246,6 +249,7 @@ def prune(
 def main() -> None:
     """Run the command line. Success returns, since a Databricks task fails even on SystemExit(0)."""
     _quieten_mlflow()
+    _collect_less_garbage()
     # An ASCII log must not fail a finished run over a × or a bar.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -312,6 +316,13 @@ def _fail(message: str, status: int) -> NoReturn:
     ended = SystemExit(message)  # Databricks shows this text as the task's error; a shell gets the status.
     ended.code = status
     raise ended from None
+
+
+def _collect_less_garbage() -> None:
+    """Our imports make many objects that live to the end, and Python would search them again and again."""
+    if "pyspark" not in sys.modules:  # Else we are inside another program.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
 
 
 def _quieten_mlflow() -> None:

@@ -9,7 +9,8 @@ from mshap_spark.cli.draft import EXPOSURE_CHOICES, ROLES, Model, Request, draft
 from mshap_spark.config import SQLITE, ExposureAs, MlflowConfig, PartOptions, PortfolioConfig
 from mshap_spark.config.premium import require_coverage_names
 from mshap_spark.display.files import require_folder, write_whole
-from mshap_spark.display.terminal import progress, show_line
+from mshap_spark.display.progress import progress
+from mshap_spark.display.terminal import show_line
 from mshap_spark.errors import InputError
 from mshap_spark.models import libraries
 from mshap_spark.models.errors import NeedsFeatures, NeedsLevels

@@ -1,7 +1,8 @@
 """The `prune` command."""
 
 from mshap_spark.config import Config
-from mshap_spark.display.terminal import note, progress, show, table
+from mshap_spark.display.progress import progress
+from mshap_spark.display.terminal import note, show, table
 from mshap_spark.pipeline.plan import all_stages
 from mshap_spark.runs.prune import compact, prune, verdicts
 from mshap_spark.storage.lake import Lake

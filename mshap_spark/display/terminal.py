@@ -2,9 +2,7 @@
 
 import math
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from rich import box
@@ -35,18 +33,6 @@ def plain(value: object, style: str = "") -> Text:
 
 def note(message: str) -> None:
     console(stderr=True).print(plain(message), soft_wrap=True)
-
-
-@contextmanager
-def progress(name: str) -> Iterator[Callable[[str], None]]:
-    """Show a spinner during a step, then its duration and any text passed to the yielded function."""
-    out = console(stderr=True)
-    began = time.monotonic()
-    said: list[str] = []
-    with out.status(name) if out.is_terminal else nullcontext():
-        yield said.append
-    seconds = f"{time.monotonic() - began:5.1f} s"
-    out.print(Text.assemble(("  ✓ ", "green"), f"{name:<14}", (seconds, "dim"), "  ", plain(" ".join(said))))
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[Text | str]], right: Iterable[int] = ()) -> Table:

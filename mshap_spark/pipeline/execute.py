@@ -3,7 +3,8 @@
 import shlex
 from contextlib import suppress
 
-from mshap_spark.display.terminal import note, progress
+from mshap_spark.display.progress import progress
+from mshap_spark.display.terminal import note
 from mshap_spark.errors import GateError, InputError, MshapError, first_line
 from mshap_spark.pipeline.plan import configured_stages, graph_of
 from mshap_spark.pipeline.publish import describe_in_mlflow

@@ -1,6 +1,7 @@
 """The publish stage: link the run in MLflow, and only then mark it complete."""
 
 from mshap_spark.checks import Check
+from mshap_spark.display.progress import doing
 from mshap_spark.errors import MshapError, first_line
 from mshap_spark.report.makeup import mean_price
 from mshap_spark.runs import lineage
@@ -21,7 +22,8 @@ def publish(run: Run) -> str:
     mlflow_id = describe_in_mlflow(run)
     lineage.tag_models(record, run.lake.place)
     run.move_to(run.progress.passed("publish"))
-    run.end("complete")
+    with doing("saving the run"):
+        run.end("complete")
     try:  # The versions that show this run complete exist only now.
         _log_tables(run, [table for table in run.lake.tables if table is RUNS or record.has_rows(table)])
         lineage.finish_run(mlflow_id)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from pyspark.sql import functions as F
 from rich.text import Text
 
 from mshap_spark.analyses.fairness.tables import FAIR_PRICES
@@ -15,8 +14,15 @@ from mshap_spark.display.terminal import bar, money, plain, show, table
 from mshap_spark.errors import InputError
 from mshap_spark.parts import premium_of
 from mshap_spark.report.explain_surrogate import show_surrogate
-from mshap_spark.report.makeup import loading_text
-from mshap_spark.report.policy import Policy, part_prices, policy_rows, shown_values, start_of
+from mshap_spark.report.policy import (
+    Policy,
+    cheapest,
+    loading_text,
+    part_prices,
+    policy_rows,
+    shown_values,
+    start_of,
+)
 from mshap_spark.runs.coverage_record import chosen
 from mshap_spark.runs.records import Record, require_record
 from mshap_spark.storage.lake import Lake
@@ -107,7 +113,9 @@ def _fair_price(record: Record, lake: Lake, row: Policy) -> list[str]:
     """Return a line with the row's fair premium, if any. Rows that share an id are matched by premium."""
     if not record.has_rows(FAIR_PRICES):
         return []
-    prices = record.read(lake, FAIR_PRICES).where(F.col("policy_id") == row["policy_id"])
+    prices = record.fetch(lake, FAIR_PRICES, cheapest(row["policy_id"], _MOST_ROWS + 1)).to_pylist()
     what = "The premium without" if record.loading_names else "Without"
-    nearest = prices.orderBy(F.abs(F.col("premium") - row["premium"])).limit(1).collect()
-    return [f"{what} the protected features: {money(each.fair_premium, row['premium'])}" for each in nearest]
+    nearest = sorted(prices, key=lambda each: abs(each["premium"] - row["premium"]))[:1]
+    return [
+        f"{what} the protected features: {money(each['fair_premium'], row['premium'])}" for each in nearest
+    ]

@@ -7,23 +7,11 @@ from mshap_spark.display import blocks as b
 from mshap_spark.display.charts import bars
 from mshap_spark.display.terminal import money
 from mshap_spark.parts import PREMIUM
+from mshap_spark.report.policy import loading_text
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.coverage_tables import RUN_COVERAGES, RUN_LOADINGS
 
 _MOST_DRIVERS = 3
-_FORMS = {
-    "factor": "× {:.10g}",
-    "amount": "{:+,.10g}",
-    "share": "{:.10g}% of the price",
-    "minimum": "at least {:,.10g}",
-}
-
-
-def loading_text(kind: str, value: float | str) -> str:
-    """Describe a loading by its number, or by the column that holds it."""
-    if isinstance(value, str):
-        return f"the {kind} in {value}"
-    return _FORMS[kind].format(100 * value if kind == "share" else value)
 
 
 def mean_price(results: Results) -> float | None:

@@ -5,35 +5,39 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pyspark.sql import functions as F
 
-from mshap_spark.attribution.samples import explained_rows
+from mshap_spark.attribution.recorded import explained_rows
 from mshap_spark.display.terminal import money
 from mshap_spark.errors import InputError
 from mshap_spark.models import dates
-from mshap_spark.parts import KINDS, PARTS
+from mshap_spark.parts import KINDS, PARTS, PREMIUM, shap_column
 from mshap_spark.portfolio.features import FeatureTraits
+from mshap_spark.runs.coverage_record import CoverageRecord
 from mshap_spark.runs.records import Record
 from mshap_spark.spark.batches import as_batch
 from mshap_spark.stats.factors import MISSING
 from mshap_spark.storage.lake import Lake
-from mshap_spark.storage.tables import ATTRIBUTIONS, PART_SHAP
+from mshap_spark.storage.rows import Wanted
+from mshap_spark.storage.tables import ATTRIBUTIONS, PART_SHAP, POLICY_SAMPLE
 
 Policy = Mapping[str, Any]
 
+_MOST_ALIKE = 1_000  # Rows with one id that are searched for a coverage's buyers.
+_FORMS = {
+    "factor": "× {:.10g}",
+    "amount": "{:+,.10g}",
+    "share": "{:.10g}% of the price",
+    "minimum": "at least {:,.10g}",
+}
+
 
 def policy_rows(lake: Lake, record: Record, policy_id: str, most: int) -> list[dict[str, Any]]:
-    """Return an id's rows, cheapest first, with the columns of attributions.
-
-    With coverages or loadings they come from part_shap, since ids may repeat and so cannot be joined.
-    """
-    is_plain = not (record.coverage or record.coverage_names or record.loading_names)
-    policies = record.read(lake, ATTRIBUTIONS if is_plain else PART_SHAP)
+    """Return an id's rows, cheapest first, with the columns of attributions."""
     for spelling in dict.fromkeys([policy_id, re.sub(r"^(\d+)\.0$", r"\1", policy_id)]):
-        rows = policies.where(F.col("policy_id") == spelling).orderBy("premium").limit(most).toArrow()
-        if len(rows):
-            return rows.to_pylist() if is_plain else explained_rows(record, as_batch(rows))
-    examples = ", ".join(repr(row.policy_id) for row in policies.select("policy_id").limit(3).collect())
+        if rows := _rows_with(lake, record, spelling, most):
+            return rows
+    ids = record.fetch(lake, POLICY_SAMPLE, Wanted(columns=["policy_id"], order=["policy_id"], limit=3))
+    examples = ", ".join(map(repr, ids[0].to_pylist()))
     which = f" that bought {record.coverage!r}" if record.coverage else ""
     raise InputError(
         f"The run {record.run_id} has no policy {policy_id!r}{which}. Its ids look like {examples}. "
@@ -41,10 +45,36 @@ def policy_rows(lake: Lake, record: Record, policy_id: str, most: int) -> list[d
     )
 
 
+def cheapest(policy_id: str, most: int) -> Wanted:
+    return Wanted({"policy_id": policy_id}, order=[PREMIUM, "exposure"], limit=most)
+
+
+def _rows_with(lake: Lake, record: Record, policy_id: str, most: int) -> list[dict[str, Any]]:
+    """With coverages or loadings, read part_shap. Ids may repeat, so two tables cannot be joined."""
+    if not (record.coverage or record.coverage_names or record.loading_names):
+        return record.fetch(lake, ATTRIBUTIONS, cheapest(policy_id, most)).to_pylist()
+    if not len(found := record.fetch_all(lake, PART_SHAP, cheapest(policy_id, _MOST_ALIKE))):
+        return []
+    rows = as_batch(found)
+    if isinstance(record, CoverageRecord):
+        own = [*record.parts, *map(shap_column, record.parts)]
+        rows = record.own.place.batch(
+            rows, ["policy_id", "exposure", "feature_values", "feature_levels", *own]
+        )
+    return sorted(explained_rows(record, rows), key=lambda row: row[PREMIUM])[:most] if len(rows) else []
+
+
 def start_of(record: Record) -> str:
     if record.state.settings.get("covered"):
         return f"Buyers' mean in {record.reference_run}" if record.reference_run else "Buyers' mean"
     return f"Mean of {record.reference_run}" if record.reference_run else "Portfolio mean"
+
+
+def loading_text(kind: str, value: float | str) -> str:
+    """Describe a loading by its number, or by the column that holds it."""
+    if isinstance(value, str):
+        return f"the {kind} in {value}"
+    return _FORMS[kind].format(100 * value if kind == "share" else value)
 
 
 def part_prices(policy: Policy) -> list[str]:

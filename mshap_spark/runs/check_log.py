@@ -52,5 +52,9 @@ class CheckLog:
     @cached_property
     def _earlier(self) -> list[tuple[str, Check]]:
         names = [field.name for field in fields(Check) if field.name != "outcome"]
-        rows = self._writer.read(VALIDATION_LOG).collect() if self._writer.earlier else []
-        return [(row.stage, Check(**{name: row[name] for name in names}, outcome=row.passed)) for row in rows]
+        writer = self._writer
+        rows = writer.record.fetch(writer.lake, VALIDATION_LOG).to_pylist() if writer.earlier else []
+        return [
+            (row["stage"], Check(**{name: row[name] for name in names}, outcome=row["passed"]))
+            for row in rows
+        ]

@@ -15,6 +15,7 @@ from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.runs.coverage_state import CoverageState
 from mshap_spark.runs.records import Record, require_record
 from mshap_spark.storage.lake import Lake, in_layout
+from mshap_spark.storage.rows import EVERYTHING, Wanted
 from mshap_spark.storage.table import Field, Table
 from mshap_spark.storage.tables import PART_SHAP
 
@@ -52,6 +53,12 @@ class CoverageRecord(Record):
             return in_layout(table, place.rows(rows))
         narrowed = {field.name: place.narrowed(F.col(field.name)) for field in table.by_feature}
         return rows.where(F.col("coverage") == self._name).withColumns(narrowed)
+
+    def fetch_all(self, lake: Lake, table: Table, wanted: Wanted = EVERYTHING) -> pa.Table:
+        return self._whole.fetch_all(lake, table, wanted)
+
+    def fetch(self, lake: Lake, table: Table, wanted: Wanted = EVERYTHING) -> pa.Table:
+        return self.narrowed_rows(table, self.fetch_all(lake, table, wanted.having(coverage=self._name)))
 
     def widened(self, table: Table, rows: DataFrame) -> DataFrame:
         """Lay out the arrays of the coverage's rows by the whole run's features, for writing."""
@@ -138,7 +145,7 @@ def _blank(field: Field) -> float | None:
 
 
 def _rearranged(table: Table, rows: pa.Table, positions: list[int | None]) -> pa.Table:
-    for field in table.by_feature:
+    for field in (each for each in table.by_feature if each.name in rows.column_names):
         column, blank = rows[field.name], _blank(field)
         arrays = [
             each and [blank if j is None else each[j] for j in positions] for each in column.to_pylist()

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from typing import Any, Literal, Self
 
+import pyarrow as pa
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
-from pyspark.sql import DataFrame, Row
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError, closest
@@ -17,6 +18,7 @@ from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.runs.coverage_state import CoverageState, ModelState
 from mshap_spark.runs.states import Progress, StageState
 from mshap_spark.storage.lake import Lake
+from mshap_spark.storage.rows import EVERYTHING, Wanted
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import DRAFT, FORMAT_VERSION, NEWEST_FIRST, RUNS
 
@@ -194,12 +196,24 @@ class Record(BaseModel):
 
     def read_all(self, lake: Lake, table: Table) -> DataFrame:
         """Return every coverage's rows too. While a repeat is published, they are under the draft's id."""
+        self.require_rows(table)
+        return lake.read(table, self.rows_id(table))
+
+    def fetch(self, lake: Lake, table: Table, wanted: Wanted = EVERYTHING) -> pa.Table:
+        """As `read`, for a few rows that the driver needs."""
+        is_total = self.state.coverages and table.is_by_coverage
+        return self.fetch_all(lake, table, wanted.having(coverage=None) if is_total else wanted)
+
+    def fetch_all(self, lake: Lake, table: Table, wanted: Wanted = EVERYTHING) -> pa.Table:
+        self.require_rows(table)
+        return lake.fetch(table, wanted.having(run_id=self.rows_id(table)))
+
+    def require_rows(self, table: Table) -> None:
         if self.pruned_at and table.is_per_policy:
             raise InputError(
                 f"The run {self.run_id!r} was pruned on {self.pruned_at:%Y-%m-%d}, so it has no policies. "
                 "Name another, or run it again from the start."
             )
-        return lake.read(table, self.rows_id(table))
 
     @property
     def live_draft(self) -> "Record | None":
@@ -270,8 +284,8 @@ def require_record(lake: Lake, name: str | None, run_id: str | None, *, complete
     if record is None and run_id in lake.damaged:
         raise lake.damaged[run_id]
     if record is None:
-        known = lake.read(RUNS).select("run_id").limit(1000).collect() if lake.exists(RUNS) else []
-        raise InputError(f"{lake.place} has no run {run_id!r}.{closest(run_id, [row[0] for row in known])}")
+        known = lake.fetch(RUNS, Wanted(columns=["run_id"]))[0].to_pylist()
+        raise InputError(f"{lake.place} has no run {run_id!r}.{closest(run_id, known)}")
     if name not in (None, record.name):
         raise InputError(
             f"The run {run_id!r} belongs to the book {record.name!r}, not {name!r}. Name another run."
@@ -283,36 +297,25 @@ def require_record(lake: Lake, name: str | None, run_id: str | None, *, complete
 
 def previous_record(lake: Lake, record: Record) -> Record | None:
     """Return the book's last complete run before this one, even when this one is a backfill."""
-    return _newest(lake, before=record, name=record.name, status="complete")
+    complete = Wanted({"name": record.name, "status": "complete"}, NEWEST_FIRST, NEWEST_FIRST, True)
+    for row in lake.fetch(RUNS, complete).to_pylist():
+        # A repeat may move a run to a later day.
+        if (row["as_of"], row["started_at"]) < record.place_in_time and row["run_id"] != record.run_id:
+            return find_record(lake, row["run_id"])
+    return None
 
 
 def all_records(lake: Lake) -> list[Record]:
     """Return every book's runs, newest first."""
-    return list(map(_as_record, _in_order(lake.read(RUNS)).collect())) if lake.exists(RUNS) else []
+    return list(map(_as_record, lake.fetch(RUNS, Wanted(order=NEWEST_FIRST, is_descending=True)).to_pylist()))
 
 
-def _newest(
-    lake: Lake, order: Sequence[str] = NEWEST_FIRST, before: Record | None = None, **wanted: str
-) -> Record | None:
-    """Take plain values, not a Column: Spark may not have started until `exists` is called."""
-    if not lake.exists(RUNS):
-        return None
-    runs = lake.read(RUNS)
-    for column, value in wanted.items():
-        runs = runs.where(F.col(column) == value)
-    if before:
-        is_earlier_that_day = (F.col("as_of") == before.as_of) & (F.col("started_at") < before.started_at)
-        runs = runs.where((F.col("as_of") < before.as_of) | is_earlier_that_day)
-        runs = runs.where(F.col("run_id") != before.run_id)  # A repeat may move a run to a later day.
-    return next(map(_as_record, _in_order(runs, order).limit(1).collect()), None)
+def _newest(lake: Lake, order: Sequence[str] = NEWEST_FIRST, **equal: str) -> Record | None:
+    rows = lake.fetch(RUNS, Wanted(equal, order=order, is_descending=True, limit=1))
+    return next(map(_as_record, rows.to_pylist()), None)
 
 
-def _in_order(runs: DataFrame, order: Sequence[str] = NEWEST_FIRST) -> DataFrame:
-    return runs.orderBy(*map(F.desc, order))
-
-
-def _as_record(found: Row) -> Record:
-    row = found.asDict()
+def _as_record(row: dict[str, Any]) -> Record:
     row["failed_gates"] = row["failed_gates"] or []
     times = {key: value.astimezone(UTC) for key, value in row.items() if isinstance(value, datetime)}
     try:

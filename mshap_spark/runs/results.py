@@ -118,5 +118,5 @@ class Results:
         if table in self._written:
             return self._written[table]
         if table not in self._read:
-            self._read[table] = self.record.read_all(self.lake, table).toArrow()
+            self._read[table] = self.record.fetch_all(self.lake, table)
         return self._read[table]

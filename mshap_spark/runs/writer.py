@@ -12,9 +12,11 @@ from datetime import UTC, datetime
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from mshap_spark.display.progress import doing
 from mshap_spark.runs.records import Record, draft_id, new_run_id, save_record
-from mshap_spark.storage.damage import DamagedError, naming_damage
-from mshap_spark.storage.lake import Lake, Rows, as_arrow
+from mshap_spark.storage.damage import DamagedError
+from mshap_spark.storage.lake import Lake
+from mshap_spark.storage.rows import Rows, Wanted, as_arrow
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import FORMAT_VERSION, RUNS
 
@@ -45,7 +47,8 @@ class RunWriter:
         if table.on_demand:
             self.lake.create_tables([table])
         self.written.pop(table, None)
-        self._commit(table, frame)
+        with doing(f"writing {table.name}"):
+            self._commit(table, frame)
         self._record_tables([table], {table: True})
 
     def add(self, table: Table, frame: DataFrame) -> None:
@@ -94,8 +97,9 @@ class RunWriter:
 
     def _has_rows(self, table: Table) -> bool:
         try:
-            with naming_damage(self.lake.tables):
-                return self.lake.exists(table) and not self.record.read_all(self.lake, table).isEmpty()
+            return (
+                len(self.record.fetch_all(self.lake, table, Wanted(columns=table.columns[:2], limit=1))) > 0
+            )
         except DamagedError:  # This attempt may be the repair.
             return True
 

@@ -37,6 +37,7 @@ _JVM_OPTIONS = [
 ]
 
 _starting: list[threading.Thread] = []
+_started: list[SparkSession] = []
 
 
 def on_platform() -> bool:
@@ -44,10 +45,24 @@ def on_platform() -> bool:
     return any(name in os.environ for name in _PLATFORM_VARIABLES)
 
 
+def _own_session() -> SparkSession | None:
+    """Return the local session that this process has started, if any."""
+    return _started[-1] if _started else None
+
+
+def is_ours(spark: SparkSession | None) -> bool:
+    """Say whether Spark is a local one that we start. `spark` is the session that the caller gave, if any."""
+    if on_platform():
+        return False
+    return bool(_starting) or (spark or SparkSession.getActiveSession()) in (None, _own_session())
+
+
 def get_spark(catalog_folder: Path | None = None) -> SparkSession:
     """Return the active session, or start one. A local one keeps named tables in `catalog_folder`."""
-    while _starting:
+    if _starting:
         _starting.pop().join()
+        if started := _own_session():
+            return started
     if active := SparkSession.getActiveSession():
         return active
     if on_platform():
@@ -104,7 +119,8 @@ def _start(settings: dict[str, str]) -> SparkSession:
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     try:
         with _stderr_to(log_file()):
-            return builder.getOrCreate()
+            _started.append(builder.getOrCreate())
+        return _started[-1]
     except Exception as error:
         raise MshapError(f"Spark did not start. Its log is {log_file()}") from error
 
@@ -141,6 +157,8 @@ def _local_settings(may_list: bool) -> dict[str, str]:
         "spark.sql.execution.sortBeforeRepartition": "false",
         # Any lower, and a batch's size is added up again after every row.
         "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+        # The JVM never compiles a longer method, and a wide book's would run several times slower.
+        "spark.sql.codegen.hugeMethodLimit": "8000",
         # Noting the line of Python that made each column doubles the calls to the JVM.
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         # With one partition a core there is nothing to adapt, and replanning is a quarter of a commit.

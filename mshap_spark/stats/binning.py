@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.trees.jit import kernel
+
+_FEWEST_COMPILED = 1_000  # Fewer values do not repay importing numba.
 
 
 def positions_in(column: pa.Array, known: pa.Array) -> Array:
@@ -23,21 +24,13 @@ def bands_of(values: Vector, edges: Sequence[Any], is_float32: bool) -> Array:
 
 def bins_of(values: Vector, knots: Vector) -> Array:
     """Return each value's bin: the number of sorted knots at or below it. NaN gets an extra, last bin."""
+    if len(values) < _FEWEST_COMPILED:
+        return np.where(np.isnan(values), len(knots) + 1, np.searchsorted(knots, values, "right"))
+    from mshap_spark.stats.bisection import search
+
     padded = np.full(1 << len(knots).bit_length(), np.nan)  # No value is at or above NaN.
     padded[: len(knots)] = knots
-    return np.where(np.isnan(values), len(knots) + 1, _search(np.array(values), padded))
-
-
-@kernel
-def _search(values: Vector, knots: Vector) -> Array:
-    """Bisect for all the values in step. `np.searchsorted` is slower: it stalls on mispredicted branches."""
-    bins, stride = np.zeros(len(values), np.uint32), len(knots) // 2
-    while stride:
-        ahead = knots[stride - 1 :]
-        for r in range(len(values)):
-            bins[r] += stride * (values[r] >= ahead[bins[r]])
-        stride //= 2
-    return bins.astype(np.int64)
+    return np.where(np.isnan(values), len(knots) + 1, search(np.array(values), padded))
 
 
 def as_typed(values: Vector, is_float32: bool) -> Vector:

@@ -2,14 +2,15 @@
 
 import random
 import sys
+import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
-import pandas as pd
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
@@ -20,10 +21,16 @@ from mshap_spark.errors import InputError, listing
 from mshap_spark.spark import sql
 from mshap_spark.spark.batches import frame_of
 from mshap_spark.spark.errors import root_cause
-from mshap_spark.spark.session import on_platform
 from mshap_spark.spark.sql import delta_version
 from mshap_spark.storage.damage import DamagedError, naming_damage
-from mshap_spark.storage.local_folder import lacks_partition, latest_version
+from mshap_spark.storage.local_folder import (
+    LocalTable,
+    NeedsSpark,
+    has_commits,
+    lacks_partition,
+    latest_version,
+)
+from mshap_spark.storage.rows import EVERYTHING, Rows, Wanted, arrow_schema, as_arrow
 from mshap_spark.storage.table import Field, Table
 from mshap_spark.storage.tables import FORMAT_VERSION, RUNS
 
@@ -44,47 +51,45 @@ _ABSENT = (
     "SCHEMA_NOT_FOUND",
     "DELTA_SCHEMA_NOT_SET",
 )
-_ARROW = {
-    "string": pa.string(),
-    "double": pa.float64(),
-    "int": pa.int32(),
-    "bigint": pa.int64(),
-    "boolean": pa.bool_(),
-    "date": pa.date32(),
-    "timestamp": pa.timestamp("us", "UTC"),
-    "array<string>": pa.list_(pa.string()),
-    "array<double>": pa.list_(pa.float64()),
-    "array<array<double>>": pa.list_(pa.list_(pa.float64())),
-}
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Rows: TypeAlias = Sequence[Mapping[str, Any]] | pd.DataFrame | pa.Table
 
 
 class Lake:
-    """One output: a folder of Delta tables, or a schema. Spark starts when it is first needed."""
+    """One output: a folder of Delta tables, or a schema. Spark starts when it is first needed.
+
+    If `is_spark_local`, Spark sees the same folders as this process, so a few rows can be read without it.
+    """
 
     def __init__(
-        self, output: OutputConfig, tables: Sequence[Table], start_spark: Callable[[], SparkSession]
+        self,
+        output: OutputConfig,
+        tables: Sequence[Table],
+        start_spark: Callable[[], SparkSession],
+        is_spark_local: bool = False,
     ) -> None:
         self.tables = tables
-        self._start_spark = start_spark
+        self._start_spark, self._starting = cache(start_spark), threading.Lock()
         self._path = output.path and output.path.rstrip("/")
         self.schema = output.schema_name and sql.dotted(output.schema_name)
         self.place = str(output.path or output.schema_name)
+        self._is_local = is_spark_local and not (self.schema or is_uri(self.place))
+        self._needs_spark = not (self._is_local and find_spec("deltalake"))  # Even to read a few rows.
         self.damaged: dict[str, DamagedError] = {}  # By id, the runs whose row of `runs` cannot be read.
         self._lacking: dict[str, list[Field]] = {}  # By table found, the columns that it is too old for.
         self._newest_format = 0
         sql.identifier(self.place)  # Refuse now what no statement could name later.
 
-    @cached_property
+    @property
     def spark(self) -> SparkSession:
-        return self._start_spark()
+        with self._starting:
+            return self._start_spark()
 
     def each(self, action: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Act on several tables or views at once: a small commit uses one core, and waits on storage."""
-        _ = self.spark
+        if not self._is_local:
+            _ = self.spark  # Only this thread may see the platform's session.
         with ThreadPoolExecutor(_AT_ONCE) as threads:
             return list(threads.map(action, items))
 
@@ -114,19 +119,20 @@ class Lake:
             frame = frame.where(self._is_readable(RUNS))
         return frame if run_id is None else frame.where(F.col("run_id") == run_id)
 
+    def fetch(self, table: Table, wanted: Wanted = EVERYTHING) -> pa.Table:
+        """Bring a few rows to the driver. They are those that `read` has, and an absent table has none."""
+        if not self.exists(table):
+            return arrow_schema(table, wanted.columns).empty_table()
+        return self._fetch(table, wanted)
+
     def exists(self, table: Table) -> bool:
         """Say whether a table exists. Raises InputError if it does but this release cannot use it."""
         if table.name in self._lacking:
             return True
-        try:
-            frame = self._load(table)
-            columns = frame.columns
-        except AnalysisException as error:
-            if any(condition in str(error) for condition in _ABSENT):
-                return False
-            raise
+        if (columns := self._columns(table)) is None:
+            return False
         if table is RUNS and "format_version" in columns:
-            self._open_runs(frame)
+            self._open_runs()
         if lacking := [f.name for f in table.fields if f.since <= table.since and f.name not in columns]:
             raise InputError(
                 f"{self.location(table)} is not a table of mshap-spark: it lacks {listing(lacking)}. "
@@ -191,10 +197,45 @@ class Lake:
         return folder is not None and lacks_partition(folder, run_id)
 
     def _local_folder(self, table: Table) -> Path | None:
-        if self.schema or is_uri(self.place) or on_platform():
-            return None
         folder = Path(self.location(table))
-        return folder if folder.is_dir() else None
+        return folder if self._is_local and folder.is_dir() else None
+
+    def _without_spark(self, table: Table) -> LocalTable | None:
+        try:
+            return None if self._needs_spark else LocalTable(table, Path(self.location(table)))
+        except NeedsSpark as why:
+            self._needs_spark = True
+            print(
+                f"Reading with Spark, since delta-rs cannot read {self.location(table)}: {why}.",
+                file=sys.stderr,
+            )
+            return None
+
+    def _columns(self, table: Table) -> list[str] | None:
+        """Return the columns that the table has now, or None if it is absent."""
+        if self._is_local and not has_commits(Path(self.location(table))):
+            return None
+        try:
+            return (self._without_spark(table) or self._load(table)).columns
+        except AnalysisException as error:
+            if any(condition in str(error) for condition in _ABSENT):
+                return None
+            raise
+
+    def _fetch(self, table: Table, wanted: Wanted) -> pa.Table:
+        if local := self._without_spark(table):
+            return local.fetch(wanted, passed_over=self.damaged if table is RUNS else ())
+        rows = in_layout(table, self._load(table).where(self._is_readable(table)))
+        for name, value in wanted.equal.items():
+            rows = rows.where(F.col(name).isNull() if value is None else F.col(name) == value)
+        if wanted.order:
+            rows = rows.orderBy(
+                *map(F.desc_nulls_last if wanted.is_descending else F.asc_nulls_last, wanted.order)
+            )
+        schema = arrow_schema(table, wanted.columns)
+        rows = rows.select(*schema.names)
+        with naming_damage(self.tables):
+            return (rows.limit(wanted.limit) if wanted.limit else rows).toArrow().cast(schema)
 
     def _load(self, table: Table) -> DataFrame:
         reader = self.spark.read
@@ -207,17 +248,16 @@ class Lake:
     def _is_readable(self, table: Table) -> str:
         return f"NOT {sql.is_in('run_id', self.damaged)}" if table is RUNS and self.damaged else "true"
 
-    def _open_runs(self, runs: DataFrame) -> None:
+    def _open_runs(self) -> None:
         """Read every file of `runs`, to find the newest format and the runs whose file is lost."""
         try:
-            with naming_damage(self.tables):  # A plain maximum may come from Delta's statistics alone.
-                formats = runs.where(self._is_readable(RUNS)).select("format_version").toArrow()[0]
+            formats = self._fetch(RUNS, Wanted(columns=["format_version"]))[0]
         except DamagedError as error:
             if error.run_id in self.damaged:
                 raise
             self.damaged[error.run_id] = error
             print(f"Warning: {error} Until then, that run is passed over.", file=sys.stderr)
-            return self._open_runs(runs)
+            return self._open_runs()
         self._newest_format = max(filter(None, formats.to_pylist()), default=0)
         if self._newest_format > FORMAT_VERSION:  # One such run is enough: any table may have changed.
             raise InputError(
@@ -256,17 +296,6 @@ class Lake:
             writer.saveAsTable(self.sql_name(table))
         else:
             writer.save(self.location(table))
-
-
-def as_arrow(table: Table, rows: Rows) -> pa.Table:
-    """Convert rows to the table's own columns and types. pandas' NaN becomes null."""
-    schema = pa.schema([(field.name, _ARROW[field.type]) for field in table.fields])
-    if isinstance(rows, pa.Table):
-        return rows
-    if isinstance(rows, pd.DataFrame) and len(rows):
-        filled = rows.assign(run_id=None, coverage=None)  # The writer fills these in.
-        return pa.Table.from_pandas(filled, schema, preserve_index=False).replace_schema_metadata()
-    return pa.Table.from_pylist(list(rows) if len(rows) else [], schema)
 
 
 def in_layout(table: Table, frame: DataFrame) -> DataFrame:

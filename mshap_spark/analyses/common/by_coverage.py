@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from mshap_spark.analyses.common.coverage_config import ByCoverage
 from mshap_spark.checks import Check
+from mshap_spark.display.progress import doing
 from mshap_spark.errors import InputError, closest, listing, raise_all
 from mshap_spark.parts import TOTAL
 from mshap_spark.runs.coverage_run import each_coverage, runs_before_record
@@ -28,7 +29,7 @@ def by_coverage(stage: Stage, kind: type[ByCoverage], tables: Sequence[Table]) -
             runs[-1].write_rows({table: [] for table in tables})
             chosen = [each for each in runs if obstacles.get(each.coverage, "not asked for") is None]
             for each in chosen:
-                with _naming_errors(each, kind):
+                with doing(each.coverage or TOTAL), _naming_errors(each, kind):
                     run.note(f"  {each.coverage or TOTAL}: {stage.run(each)}")
         return ", ".join(each.coverage or TOTAL for each in chosen) or "no policy bought those coverages"
 

@@ -58,7 +58,7 @@ def rating_settings(run: Run) -> RelativitiesConfig:
         raise _no_surrogate(source)
     if not source.has_rows(SURROGATE_GROUPS):  # If the stage fitted nothing, it has already warned.
         return settings
-    rows = source.read(run.lake, SURROGATE_GROUPS).toArrow().to_pandas()
+    rows = source.fetch(run.lake, SURROGATE_GROUPS).to_pandas()
     return with_groups(settings, rows, run.record.state.features)
 
 

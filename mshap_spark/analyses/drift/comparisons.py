@@ -100,9 +100,7 @@ class Comparisons:
             cause = self._cause(earlier.record)
             for each in changes.relativity_changes(before, self.now, rated, limit, sparse_below):
                 yield replace(each, message=each.message + cause) if each.alert else each
-        importance = [
-            row.asDict() for row in earlier.record.read(self.run.lake, FEATURE_IMPORTANCE).collect()
-        ]
+        importance = earlier.record.fetch(self.run.lake, FEATURE_IMPORTANCE).to_pylist()
         yield from changes.rankings(importance, self.run.results.rows(FEATURE_IMPORTANCE), limits.min_ndcg)
         if before:
             yield from changes.levels_and_features(before, self.now, sparse_below)

@@ -92,7 +92,7 @@ def _approved_run(run: Run) -> Record | None:
         return None
     try:
         record = require_record(run.lake, run.config.name, wanted, complete=True)
-        record.read(run.lake, PART_SHAP)  # Raises if it is pruned, which leaves little to compare.
+        record.require_rows(PART_SHAP)  # A pruned run leaves little to compare.
         return record
     except InputError as error:
         raise InputError(f"drift.approved_run: {error}") from None
@@ -103,7 +103,7 @@ def _kept_rows(run: Run, against: str, earlier: Record) -> list[dict[str, Any]]:
     published = run.writer.published
     if not (earlier.pruned_at and published):
         return []
-    rows = (row.asDict() for row in published.read(run.lake, DRIFT).collect())
+    rows = published.fetch(run.lake, DRIFT).to_pylist()
     return [row for row in rows if (row["against"], row["against_run_id"]) == (against, earlier.run_id)]
 
 

@@ -15,8 +15,9 @@ from mshap_spark.analyses.fidelity.tables import FIDELITY, FIDELITY_SAMPLE
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.attribution.effects import premium_in, shap_in
 from mshap_spark.attribution.mshap import RULES
-from mshap_spark.attribution.policies import Policies, allocation_of
+from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.premium import Allocation
+from mshap_spark.attribution.recorded import allocation_of
 from mshap_spark.attribution.tasks import tasks_for
 from mshap_spark.checks import Check
 from mshap_spark.models.game import games

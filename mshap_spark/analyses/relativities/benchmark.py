@@ -9,6 +9,7 @@ from mshap_spark.analyses.common.cells import USABLE_CLAIMS, claim_cells
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.policies import Policies
+from mshap_spark.display.progress import doing
 from mshap_spark.errors import first_line
 from mshap_spark.parts import PREMIUM, observed_parts
 from mshap_spark.spark.scan import Measure
@@ -49,7 +50,8 @@ class Benchmark:
         for (role, part), (cells, is_sample) in zip(self._with_features.items(), found, strict=True):
             part.policies, part.is_sample = int(cells.policies.sum()), is_sample
             try:
-                part.glm = _fitted(role, cells, part.sizes)
+                with doing(f"fitting the {role}'s GLM"):
+                    part.glm = _fitted(role, cells, part.sizes)
             except NoFit as cause:
                 part.failure = str(cause)
             except Exception as error:

@@ -19,6 +19,7 @@ from mshap_spark.analyses.surrogate.grouping import Groupings, Items, group_free
 from mshap_spark.analyses.surrogate.interaction import Interaction
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.attribution.policies import Policies
+from mshap_spark.display.progress import counted, doing
 from mshap_spark.parts import is_per_claim
 from mshap_spark.portfolio.features import feature_keys
 from mshap_spark.spark.sampling import fold_of
@@ -77,12 +78,16 @@ class Search:
 
     def run(self, features: Sequence[Values], points: pd.DataFrame) -> Structure:
         """Choose the groups, then the pairs. `points` are the policies at which H is measured."""
-        found = Structure(self._effects(features))
-        self._choose_groups(found)
+        with doing("partial dependence"):
+            found = Structure(self._effects(features))
+        with doing("choosing the groups"):
+            self._choose_groups(found)
         if self.settings.interaction_share and len(found.groups) > 1:
-            self._choose_candidates(found, points[:_H_POINTS])
+            with doing("measuring the interactions"):
+                self._choose_candidates(found, points[:_H_POINTS])
         if found.candidates:
-            self._choose_pairs(found)
+            with doing("choosing the pairs"):
+                self._choose_pairs(found)
         return found
 
     def cells(self, bandings: Mapping[str, Banding], by_fold: bool) -> Cells:
@@ -195,7 +200,7 @@ class Search:
         penalties: Sequence[float],
     ) -> Tuning:
         trials = []
-        for penalty in penalties:
+        for penalty in counted(penalties, "penalty"):
             grouped = [Term(axes, each.at(penalty)) for axes, each in terms.items()]
             tried = fixed + [term for term in grouped if term.size > 1]
             with threadpool_limits(1, "blas"):  # Its idle threads spin against glum's, and double the time.

@@ -27,6 +27,7 @@ from mshap_spark.analyses.surrogate.tariff import Tariff, decision_table
 from mshap_spark.analyses.surrogate.values import count_values, sample_policies
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.tasks import tasks_for
+from mshap_spark.display.progress import doing
 from mshap_spark.errors import raise_all
 from mshap_spark.portfolio.features import named_features
 from mshap_spark.portfolio.portfolio import Portfolio
@@ -79,7 +80,7 @@ def _fit_parts(
     run.log([*unlike_claims(book, policies.part_shap, wanted), *unfitted_claims(policies.part_shap, wanted)])
     found = {}
     for part, names in wanted.items():
-        with advisory() as causes, worker_errors():
+        with doing(part), advisory() as causes, worker_errors():
             found[part] = _fit(run, policies, part, [values[name] for name in names], sample)
         run.log(checks.no_surrogate(run, part, cause) for cause in causes)
     return found

@@ -57,7 +57,7 @@ def surrogate_rows(
     """Read one of the stage's small tables by part, if the run has it. The premium means every part."""
     if "surrogate" not in record.state.stages or not record.has_rows(table):
         return {}
-    by_part = record.read(lake, table).toArrow().to_pandas().groupby("part")
+    by_part = record.fetch(lake, table).to_pandas().groupby("part")
     return {name: rows for name, rows in by_part if part in (None, PREMIUM, name)}
 
 

@@ -14,7 +14,7 @@ from mshap_spark.parts import PREMIUM
 from mshap_spark.runs.coverage_record import counterpart
 from mshap_spark.runs.records import Record, all_records, require_record
 from mshap_spark.runs.run import Run
-from mshap_spark.storage.damage import DamagedError, naming_damage
+from mshap_spark.storage.damage import DamagedError
 from mshap_spark.storage.lake import Lake
 
 _ESTIMATED = "n_estimated"
@@ -62,8 +62,7 @@ def changes(
     found, damage = [], []
     for name, each in earlier.items():
         try:
-            with naming_damage(lake.tables):
-                before = each.read(lake, XPER).toArrow().to_pandas()
+            before = each.fetch(lake, XPER).to_pandas()
         except DamagedError as error:
             damage.append(error)
         else:

@@ -100,7 +100,7 @@ def _export_relativities(
 ) -> None:
     parts = [part or PREMIUM] if part or is_csv else list(dict.fromkeys([PREMIUM, *record.parts]))
     levels = _rows(lake, RELATIVITIES, record, parts)
-    rates = {row.part: row.asDict() for row in record.read(lake, BASE_RATES).collect()}
+    rates = {row["part"]: row for row in record.fetch(lake, BASE_RATES).to_pylist()}
     glms = {} if is_csv else surrogate_rows(lake, record, SURROGATE_FACTORS, part)
     protected = _protected(config, lake, record)
     if is_csv:
@@ -168,7 +168,7 @@ def _protected(config: Config, lake: Lake, record: Record) -> list[str]:
     """
     names = list(fairness.protected) if (fairness := config.find(FairnessConfig)) else []
     if record.has_rows(FAIR_CALIBRATION):
-        names += [name for row in record.read_all(lake, FAIR_CALIBRATION).collect() for name in row.protected]
+        names += record.fetch_all(lake, FAIR_CALIBRATION)["protected"].combine_chunks().flatten().to_pylist()
     return names
 
 
@@ -178,7 +178,7 @@ def _warn_of_protected(protected: list[str], tables: Iterable[pd.DataFrame], key
 
 
 def _note_unseen_levels(lake: Lake, record: Record, features: set[str]) -> None:
-    unseen = unseen_warnings(record.read(lake, VALIDATION_LOG).toArrow().to_pylist())
+    unseen = unseen_warnings(record.fetch(lake, VALIDATION_LOG).to_pylist())
     for name, warnings in unseen.items():
         if name in features:
             note(f"{warnings[0]} So any relativity extracted there was not learned from claims.")
@@ -230,7 +230,7 @@ def _require_stage(
 
 def _rows(lake: Lake, table: Table, record: Record, parts: list[str]) -> pd.DataFrame:
     """Return the parts' rows, sorted by feature, part and level."""
-    rows = record.read(lake, table).toArrow().to_pandas()
+    rows = record.fetch(lake, table).to_pandas()
     places = {"feature": record.feature_names, "part": parts}
 
     def place(column: pd.Series) -> pd.Series:

@@ -1,0 +1,53 @@
+"""What a run's record says of turning rows of part_shap into contributions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from mshap_spark.attribution.effects import Effects, TotalEffects, premium_in
+from mshap_spark.attribution.premium import Allocation, Product, product_of
+from mshap_spark.attribution.total import Share, Total
+from mshap_spark.parts import PREMIUM
+from mshap_spark.runs.coverage_record import coverage_record
+from mshap_spark.runs.records import Record
+from mshap_spark.spark.batches import array_column
+
+
+def effects_of(record: Record) -> Effects | TotalEffects:
+    is_settled = record.alpha_rule is not None
+    if record.state.coverages:
+        return TotalEffects(total_of(record) if is_settled else None)
+    links = {part: record.of(part, "link") for part in record.parts}
+    return Effects(links, allocation_of(record) if is_settled else None)
+
+
+def total_of(record: Record) -> Total:
+    shares = {
+        name: Share(own.place, allocation_of(coverage_record(record, name)), own.expected_take_up)
+        for name, own in record.state.coverages.items()
+    }
+    return Total(shares, len(record.feature_names))
+
+
+def product_in(record: Record, shifts: Mapping[str, float]) -> Product:
+    bases = {part: (record.of(part, "link"), record.of(part, "base")) for part in record.parts}
+    return product_of(bases, record.feature_names, record.state.exposure_feature, shifts)
+
+
+def allocation_of(record: Record) -> Allocation:
+    """Return the allocation that `combine` used. It turns any row of part_shap into its contributions."""
+    assert record.alpha_rule is not None
+    assert record.expected_value is not None
+    means = np.array([record.state.raw_means[name] for name in record.feature_names])
+    product = product_in(record, {part: record.of(part, "shift") for part in record.parts})
+    return Allocation(product, record.alpha_rule, record.expected_value, means)
+
+
+def explained_rows(record: Record, rows: pa.RecordBatch) -> list[dict[str, Any]]:
+    """Add `premium` and `contributions` to some rows of a record's part_shap."""
+    added = {"contributions": array_column(effects_of(record).in_money(rows))}
+    if record.parts:
+        added[PREMIUM] = pa.array(premium_in(rows, record.parts))
+    return pa.table({name: rows[name] for name in rows.column_names} | added).to_pylist()
