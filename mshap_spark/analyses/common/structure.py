@@ -146,4 +146,7 @@ def _base(sums: LevelSums, settings: RelativitiesConfig) -> int | None:
     missing = sums.factor.missing
     # Missing values are the base only if they are most of the book, so a bad week cannot move it.
     may_be_base = (np.arange(len(weights)) != missing) | (weights[missing] > weights.sum() / 2)
+    # Nothing can be a multiple of zero, the premium of those who bought no coverage.
+    if (may_be_base & (is_priced := sums.total("premium_by_rows") != 0)).any():
+        may_be_base &= is_priced
     return most_exposed(exposure * may_be_base, policies * may_be_base)

@@ -301,6 +301,12 @@ def test_settings_that_do_not_fit_are_found_before_any_shap(settings, message):
     assert message in problem
 
 
+def test_a_level_with_no_premium_is_not_the_base(spark):
+    features = pd.DataFrame({"bought": ["no"] * 60 + ["yes"] * 40})
+    found = rated(given(spark, features, np.where(features.bought == "no", -800, 0)), glm=False)
+    assert list(factor(found["relativities"], "bought").query("is_base").index) == ["yes"]
+
+
 def test_blanks_are_the_base_only_when_they_are_most_of_the_book(spark):
     for n_blank, base in (50, "a"), (80, "(missing)"):
         features = pd.DataFrame({"f": ["a"] * 40 + ["b"] * 30 + [None] * n_blank})
