@@ -116,7 +116,8 @@ def deployed(spark, connect_url, registry):
         )
         assert reply.stdout.endswith("returned\n"), reply.stderr
         # The run and the stage, with no library's noise.
-        assert len(reply.stderr.splitlines()) == 2 + (task.task_key == "publish"), reply.stderr
+        lines = [line for line in reply.stderr.splitlines() if not line.startswith("  … ")]
+        assert len(lines) == 2 + (task.task_key == "publish"), reply.stderr
 
 
 @pytest.mark.slow

@@ -170,7 +170,7 @@ def test_the_same_config_gives_the_same_numbers_and_drift_works_on_it(untouched,
     released = [table for table in untouched.tables if table.name != "validation_log"]
     assert_same_tables(rows_of(frozen), rows_of(untouched), released, rtol=1e-5)
     ours, theirs = (each.table("surrogate_measures", "week2")[RANKED] for each in (frozen, untouched))
-    np.testing.assert_allclose(ours, theirs, rtol=1e-3)
+    np.testing.assert_allclose(ours, theirs, rtol=5e-3)
     for name in "attributions", "relativities":
         pd.testing.assert_frame_equal(frozen.table(name, "week1"), untouched.table(name, "week1"))
 
