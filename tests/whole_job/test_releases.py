@@ -172,7 +172,9 @@ def test_the_same_config_gives_the_same_numbers_and_drift_works_on_it(untouched,
     ours, theirs = (each.table("surrogate_measures", "week2")[RANKED] for each in (frozen, untouched))
     np.testing.assert_allclose(ours, theirs, rtol=5e-3)
     for name in "attributions", "relativities":
-        pd.testing.assert_frame_equal(frozen.table(name, "week1"), untouched.table(name, "week1"))
+        migrated, then = frozen.table(name, "week1"), untouched.table(name, "week1")
+        pd.testing.assert_frame_equal(migrated[then.columns], then)
+        assert migrated.drop(columns=then.columns).isna().all(axis=None)
 
     frozen.without_optional_stages()
     succeed("run", frozen.config, "--run-id", "week3", "--stages", "drift,publish")
