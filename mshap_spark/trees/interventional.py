@@ -11,6 +11,7 @@ from the background row. A leaf of value v then gives each of the a, or each of 
 Each leaf counts the background's masks once, and works this out once for each mask among the policies.
 """
 
+import copy
 import math
 from functools import cache
 
@@ -18,9 +19,10 @@ import numpy as np
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.trees.forest import Forest
-from mshap_spark.trees.hybrids import count_bits, predict, side_taken
+from mshap_spark.trees.hybrids import count_bits, side_taken
 from mshap_spark.trees.jit import kernel, step
 from mshap_spark.trees.layout import MOST_BITS, Layout
+from mshap_spark.trees.prediction import Predictor
 from mshap_spark.trees.tables import extent, no_entries, passes, pattern_shares
 from mshap_spark.trees.treeshap import TABLE_BYTES, TreeShap
 
@@ -30,22 +32,40 @@ _BLOCK = 8_192  # Policies that share one count of the background's masks.
 
 
 class Interventional(TreeShap):
-    """TreeSHAP against a (p, m) background. Feature j's value goes to feature `players[j]`."""
+    """TreeSHAP against a (p, m) background with (m,) weights. Feature j's value goes to `players[j]`."""
 
     def __init__(
-        self, forest: Forest, background: Matrix, players: Array, table_bytes: int = TABLE_BYTES
+        self,
+        forest: Forest,
+        background: Matrix,
+        players: Array,
+        table_bytes: int = TABLE_BYTES,
+        weights: Vector | None = None,
     ) -> None:
         super().__init__(forest, table_bytes, players)
-        self.background, self.players = background, players
-        self.expected_value = float(predict(forest, background).mean())
+        self.players = players
+        self._set_background(background, weights)
+
+    def with_leaves_of(self, forest: Forest, background: Matrix) -> "Interventional":
+        """Return the kernel of a forest that has the same splits. That spares laying it out."""
+        twin = copy.copy(self)  # A copy has no tables yet.
+        twin.forest = forest
+        twin.layout = self.layout._replace(leaf_value=forest.leaf_value[self.layout.leaf_number])
+        twin._set_background(background, None)
+        return twin
+
+    def _set_background(self, background: Matrix, weights: Vector | None) -> None:
+        self.background = background
+        self.weights = np.ones(background.shape[1]) if weights is None else weights
+        self.expected_value = float(np.average(Predictor(self.forest).margins(background), weights=weights))
 
     def _fill(self) -> Vector:
         entries = no_entries(self.layout)
-        _fill(self.layout, pattern_shares(self.layout, self.background), _gains(), entries)
+        _fill(self.layout, pattern_shares(self.layout, self.background, self.weights), _gains(), entries)
         return entries
 
     def _walk(self, trees: Array, columns: Matrix, values: Matrix) -> None:
-        shares = np.full(self.background.shape[1], 1 / self.background.shape[1])
+        shares = self.weights / self.weights.sum()
         for start in range(0, len(values), _BLOCK):
             pool = np.ascontiguousarray(np.hstack([columns[:, start : start + _BLOCK], self.background]))
             masks = np.zeros((int(self.forest.depths.max()) + 1, 2, pool.shape[1]), np.int64)

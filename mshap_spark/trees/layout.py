@@ -39,6 +39,7 @@ class Layout(NamedTuple):
     widths: Array  # By table: its number of slots.
     entry_bounds: Array  # As term_bounds.
     leaf_table: Array
+    leaf_number: Array  # In the forest.
     leaf_value: Vector
     leaf_share: Matrix  # (leaf, slot): the share of cover that passes the path's tests on the feature.
     leaf_masks: Array  # (leaf, slot, side): the bits that the path needs clear, and set.
@@ -52,7 +53,7 @@ class _Step(NamedTuple):
 
 
 class _Leaf(NamedTuple):
-    value: float
+    number: int
     path: tuple[_Step, ...]
 
 
@@ -130,7 +131,7 @@ def _leaves(
     forest: Forest, credited: Array, node: int, path: tuple[_Step, ...], known: dict[tuple[object, ...], int]
 ) -> Iterator[_Leaf]:
     if node < 0:
-        yield _Leaf(forest.leaf_value.item(~node), path)
+        yield _Leaf(~node, path)
         return
     feature, share = forest.feature.item(node), forest.left_share.item(node)
     levels = forest.level_bits[forest.level_bounds[node] : forest.level_bounds[node + 1]].tobytes()
@@ -169,11 +170,11 @@ def _as_arrays(forest: Forest, tables: list[_Table], trees: Array) -> Layout:
         features,
         (features >= 0).sum(axis=1),
         _bounds([table.n_patterns * len(table.slots) for table in tables]),
-        *_leaf_arrays(tables),
+        *_leaf_arrays(forest, tables),
     )
 
 
-def _leaf_arrays(tables: list[_Table]) -> tuple[Array, Vector, Matrix, Array]:
+def _leaf_arrays(forest: Forest, tables: list[_Table]) -> tuple[Array, Array, Vector, Matrix, Array]:
     placed = [(number, leaf) for number, table in enumerate(tables) for leaf in table.leaves]
     shares, masks = [1.0] * (len(placed) * MOST_BITS), bytearray(len(placed) * MOST_BITS * 2)
     for row, (number, leaf) in enumerate(placed):
@@ -185,9 +186,11 @@ def _leaf_arrays(tables: list[_Table]) -> tuple[Array, Vector, Matrix, Array]:
                 masks[2 * cell] |= 1 << slot
             else:
                 masks[2 * cell + side] |= 1 << table.bits[test]
+    leaves = np.array([leaf.number for _, leaf in placed], np.int64)
     return (
         np.array([number for number, _ in placed], np.int64),
-        np.array([leaf.value for _, leaf in placed], np.float64),
+        leaves,
+        forest.leaf_value[leaves],
         np.array(shares, np.float64).reshape(-1, MOST_BITS),
         np.array(masks, np.uint8).reshape(-1, MOST_BITS, 2),
     )

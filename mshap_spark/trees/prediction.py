@@ -37,24 +37,50 @@ class Predictor:
             _add_trees(self.forest, self._encoding, planes, margins[start : start + BLOCK])
         return margins
 
+    def leaves(self, columns: Matrix) -> Array:
+        """Return (tree, n) leaves, each counted from its tree's first. The predictor must be quick."""
+        assert self._encoding is not None
+        leaves = np.empty((len(self.forest.roots), columns.shape[1]), np.uint8)
+        for start in range(0, columns.shape[1], BLOCK):
+            planes = planes_of(self._encoding, columns[:, start : start + BLOCK])
+            _find_leaves(self.forest, self._encoding, planes, start, leaves)
+        return leaves
+
 
 @kernel
 def _add_trees(forest: Forest, encoding: Encoding, planes: Array, margins: Vector) -> None:
-    """A tree's splits come parents first, and its leaves from left to right.
-
-    `at` is the leftmost leaf below the node that a row has reached. So only a turn to the right changes it.
-    """
     at = np.empty(planes.shape[1], np.uint8)
-    for tree, root in enumerate(forest.roots):
-        end = forest.roots[tree + 1] if tree + 1 < len(forest.roots) else len(forest.feature)
-        first = _leftmost(forest, root)
-        at[:] = 0
-        for split in range(root, end):
-            here, right = _leftmost(forest, split), _leftmost(forest, forest.children[split, 1])
-            _turn(encoding, split, planes, np.uint8(here - first), np.uint8(right - first), at)
-        values = forest.leaf_value[first:]
+    for tree in range(len(forest.roots)):
+        values = forest.leaf_value[_descend(forest, encoding, tree, planes, at) :]
         for r in range(len(margins)):
             margins[r] += values[at[r]]
+
+
+@kernel
+def _find_leaves(forest: Forest, encoding: Encoding, planes: Array, start: int, leaves: Array) -> None:
+    at = np.empty(planes.shape[1], np.uint8)
+    for tree in range(len(forest.roots)):
+        _descend(forest, encoding, tree, planes, at)
+        own = leaves[tree, start : start + BLOCK]
+        for r in range(len(own)):
+            own[r] = at[r]
+
+
+@step
+def _descend(forest: Forest, encoding: Encoding, tree: int, planes: Array, at: Array) -> int:
+    """Set each row's leaf, counted from the tree's first, and return that first one.
+
+    A tree's splits come parents first, and its leaves from left to right. `at` is the leftmost leaf below
+    the node that a row has reached. So only a turn to the right changes it.
+    """
+    root = forest.roots[tree]
+    end = forest.roots[tree + 1] if tree + 1 < len(forest.roots) else len(forest.feature)
+    first = _leftmost(forest, root)
+    at[:] = 0
+    for split in range(root, end):
+        here, right = _leftmost(forest, split), _leftmost(forest, forest.children[split, 1])
+        _turn(encoding, split, planes, np.uint8(here - first), np.uint8(right - first), at)
+    return first
 
 
 @step

@@ -33,13 +33,13 @@ def look_up(layout: Layout, entries: Vector, columns: Matrix, values: Matrix) ->
         own += phi[:-1, : len(own)].T
 
 
-def pattern_shares(layout: Layout, columns: Matrix) -> Matrix:
-    """Return a (table, pattern) array: the share of the rows that have each pattern."""
+def pattern_shares(layout: Layout, columns: Matrix, weights: Vector) -> Matrix:
+    """Return a (table, pattern) array: the share of the rows' weight that has each pattern."""
     counts = np.zeros((len(layout.widths), 1 << MOST_BITS))
     for start in range(0, columns.shape[1], BLOCK):
-        block = columns[:, start : start + BLOCK]
-        _count_patterns(layout, planes_of(layout.encoding, block), block.shape[1], counts)
-    counts /= columns.shape[1]
+        planes = planes_of(layout.encoding, columns[:, start : start + BLOCK])
+        _count_patterns(layout, planes, weights[start : start + BLOCK], counts)
+    counts /= weights.sum()
     return counts
 
 
@@ -98,12 +98,12 @@ def _find_patterns(layout: Layout, table: int, planes: Array, patterns: Array) -
 
 
 @kernel
-def _count_patterns(layout: Layout, planes: Array, size: int, counts: Matrix) -> None:
-    patterns = np.empty(size, np.uint8)
+def _count_patterns(layout: Layout, planes: Array, weights: Vector, counts: Matrix) -> None:
+    patterns = np.empty(len(weights), np.uint8)
     for table in range(len(counts)):
         _find_patterns(layout, table, planes, patterns)
-        for pattern in patterns:
-            counts[table, pattern] += 1
+        for r in range(len(weights)):
+            counts[table, patterns[r]] += weights[r]
 
 
 @kernel

@@ -53,6 +53,29 @@ def test_both_kernels_equal_the_definition_also_when_features_act_as_one(seed):
     np.testing.assert_allclose(crossed.mean(axis=0), [worth(rows[0], each) for each in members], atol=1e-12)
 
 
+@pytest.mark.parametrize("table_bytes", [0, TABLE_BYTES])
+def test_a_weight_counts_as_copies_of_a_background_row(table_bytes):
+    rng = np.random.default_rng(0)
+    forest, copies = build_forest([random_tree(rng, 5) for _ in range(3)]), rng.integers(4, size=2_100)
+    rows, background = random_rows(rng, 20).T, random_rows(rng, 2_100).T
+    weighted = Interventional(forest, background, EACH_ALONE, table_bytes, copies / 7)
+    copied = Interventional(forest, np.repeat(background, copies, axis=1), EACH_ALONE, table_bytes)
+    np.testing.assert_allclose(weighted.values(rows), copied.values(rows), atol=1e-12)
+    assert weighted.expected_value == pytest.approx(copied.expected_value)
+
+
+def test_a_kernel_lends_its_layout_to_a_forest_with_other_leaves():
+    rng = np.random.default_rng(0)
+    forest = build_forest([random_tree(rng, depth) for depth in (2, 5, 10)])
+    other = forest._replace(leaf_value=rng.normal(size=len(forest.leaf_value)))
+    rows, first, second = (random_rows(rng, 30).T for _ in range(3))
+    kernel = Interventional(forest, first, EACH_ALONE)
+    before = kernel.values(rows)
+    found = kernel.with_leaves_of(other, second).values(rows)
+    np.testing.assert_allclose(found, Interventional(other, second, EACH_ALONE, 0).values(rows), atol=1e-12)
+    np.testing.assert_array_equal(kernel.values(rows), before)
+
+
 def test_a_row_gets_the_same_bits_in_any_batch_and_on_a_worker():
     rng = np.random.default_rng(0)
     forest, rows = (
