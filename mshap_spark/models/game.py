@@ -16,6 +16,8 @@ from mshap_spark.models.part import Part
 from mshap_spark.models.rows import Rows
 from mshap_spark.parts import premium_of
 
+MOST_EXACT = 12  # Players whose every coalition is priced. Each one more doubles the work.
+
 _CELLS_AT_ONCE = 1_000_000  # The most prices held at once.
 
 Combine = Callable[[list[Matrix]], Matrix]  # From the parts' prices to the premium.
@@ -75,6 +77,13 @@ class Chains:
             for part, players, rows in zip(self.parts, self.players, self.rows, strict=True)
         ]
         return combine(_prices(self.parts, margins))
+
+    def margins_of_mixes(self, sources: Array) -> list[Vector]:
+        """Return each part's (n,) margins. (p, n) `sources` has the row that each value comes from."""
+        return [
+            part.explainer.predict_margins(rows.mixed(sources[players]))
+            for part, players, rows in zip(self.parts, self.players, self.rows, strict=True)
+        ]
 
 
 def games(

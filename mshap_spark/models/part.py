@@ -262,3 +262,7 @@ def _with_source_spelling(feature: Feature, columns: Collection[str]) -> Feature
 
 def _cannot_predict(rows: Rows) -> Vector:
     raise RuntimeError("A worker's copy of a part cannot predict.")
+
+
+def any_slow(parts: Iterable[Part]) -> bool:
+    return any(part.explainer.slow_because for part in parts)

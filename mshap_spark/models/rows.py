@@ -42,6 +42,10 @@ class Rows:
     def followed_by(self, others: "Rows") -> "Rows":
         return Rows(self.features, [np.concatenate(pair) for pair in self._paired(others)])
 
+    def mixed(self, sources: Array) -> "Rows":
+        """Return n rows. (p, n) `sources` has the position that each value is taken from."""
+        return Rows(self.features, [column[at] for column, at in zip(self.columns, sources, strict=True)])
+
     def hybrids(self, first: int, from_last: Array) -> "Rows":
         """Mix some rows, from `first` on, with the last row.
 

@@ -22,7 +22,7 @@ from mshap_spark.models.rows import Rows
 from mshap_spark.models.softmax import SoftmaxExplainer
 from mshap_spark.models.xgboost_files import saved_classes, saved_missing
 from mshap_spark.models.xgboost_levels import read_levels
-from mshap_spark.trees.forest import Tree, build_forest
+from mshap_spark.trees.forest import Forest, Tree, build_forest
 from mshap_spark.trees.thresholds import float32_at_most, float32_below
 
 _LINKS = {
@@ -85,6 +85,11 @@ def read(model: Any, options: PartOptions) -> ParsedModel:
             features, explainer(0, intercept), library.margin, objective, link, predicts_margin=True
         )
     return ParsedModel(features, explainer(0, intercept), library.response, objective, link)
+
+
+def forest_of(booster: xgboost.Booster) -> Forest:
+    """Return the trees of a booster that has one output, without its base score."""
+    return build_forest(_trees(_ensemble(json.loads(booster.save_raw("json"))["learner"], False), 0))
 
 
 def _require_plain_classes(classes: list[Any] | None) -> None:

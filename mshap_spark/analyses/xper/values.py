@@ -12,7 +12,7 @@ from mshap_spark.analyses.xper.metrics import Metric, NoScore, Nuisance
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.errors import InputError
 from mshap_spark.models.game import Chains, games
-from mshap_spark.models.part import Part
+from mshap_spark.models.part import Part, any_slow
 from mshap_spark.parts import premium_of
 from mshap_spark.portfolio.places import Place
 from mshap_spark.stats.alignment import union
@@ -26,7 +26,7 @@ _ENOUGH_DRAWS, _MOST_PERMUTATIONS = 200_000, 64
 
 def permutations_for(settings: XperConfig, parts: Sequence[Part], n_policies: int) -> int | None:
     """Return the number of permutations for each policy, or None for exact values."""
-    p, is_slow = len(features_of(parts)), any(part.explainer.slow_because for part in parts)
+    p, is_slow = len(features_of(parts)), any_slow(parts)
     is_possible = n_policies <= MOST_EXACT_POLICIES and p <= MOST_EXACT_FEATURES
     if settings.method == "exact" and not is_possible:
         raise InputError(
