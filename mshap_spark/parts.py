@@ -29,6 +29,7 @@ KINDS = {
 PARTS = (FREQUENCY, SEVERITY)
 RATED_PARTS = (*PARTS, PREMIUM)  # What a table's `part` column can hold.
 TOTAL = "total"  # What a user calls the sum of the coverages.
+SHAPLEY = "shapley"  # The method. Its values are held beside the parts' own, under this key.
 
 
 class Coverage(NamedTuple):
@@ -94,8 +95,8 @@ def premium_of(prices: Iterable[Any]) -> Any:
 
 
 def shap_column(part: str) -> str:
-    """Return the column of part_shap that holds a part's SHAP values."""
-    return f"{part}_shap"
+    """Return the column of part_shap that holds a part's SHAP values, or those of SHAPLEY."""
+    return "shapley_values" if part == SHAPLEY else f"{part}_shap"
 
 
 def observed_parts(parts: Sequence[str], keys: Collection[str]) -> list[str]:

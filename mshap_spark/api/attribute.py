@@ -100,9 +100,7 @@ def attribute(
     book, n_policies = _checked(matched, run, max_unseen_share)
 
     if run:
-        priced = list(
-            from_reference(book, run.record, str(run.record.alpha_rule if alpha is _ABSOLUTE else alpha))
-        )
+        priced = list(from_reference(book, run, run.rule(None if alpha is _ABSOLUTE else alpha)))
     else:
         with worker_errors():
             priced = list(from_own_means(book, n_policies, str(alpha), str(mean)))

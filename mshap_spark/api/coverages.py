@@ -13,17 +13,18 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.api.pricing import Pricing, from_own_mean
+from mshap_spark.api.reference import Reference
 from mshap_spark.attribution.loadings import loaded
 from mshap_spark.attribution.recorded import allocation_of
 from mshap_spark.attribution.scoring import Scorer
+from mshap_spark.attribution.shapley.stored import stored_estimator
 from mshap_spark.attribution.tasks import task_count
 from mshap_spark.config import Loading
 from mshap_spark.config.premium import Loadings, require_coverage_names, require_one_style
 from mshap_spark.errors import InputError, listing
-from mshap_spark.parts import RATED_PARTS, Coverage
+from mshap_spark.parts import RATED_PARTS, SHAPLEY, Coverage
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.coverage_record import coverage_record
-from mshap_spark.runs.records import Record
 
 _KEYS = (*RATED_PARTS, "covered")
 
@@ -96,11 +97,18 @@ def from_own_means(book: Portfolio, n_policies: int, rule: str, mean: str) -> It
             yield Priced(name, own, pricing, take_ups.get(name, 1.0))
 
 
-def from_reference(book: Portfolio, record: Record, rule: str) -> Iterator[Priced]:
-    for name, own, _ in book.by_coverage(0):
-        allocation = allocation_of(coverage_record(record, name) if name else record)
-        take_up = record.state.coverages[name].expected_take_up if name else 1.0
-        yield Priced(name, own, Pricing(Scorer.of(own), replace(allocation, rule=rule)), take_up)
+def from_reference(book: Portfolio, run: Reference, rule: str) -> Iterator[Priced]:
+    for name, own, n_buyers in book.by_coverage(0):
+        record = coverage_record(run.record, name) if name else run.record
+        estimator = stored_estimator(run.lake, record, own)
+        if record.method == SHAPLEY and n_buyers and not estimator:
+            raise InputError(
+                f"No policy of the reference run {record.run_id!r} bought {name!r}, so it has no Shapley "
+                "values for that coverage. Name a run in which some did."
+            )
+        scorer = Scorer.of(own, {None: estimator} if estimator else {})
+        take_up = run.record.state.coverages[name].expected_take_up if name else 1.0
+        yield Priced(name, own, Pricing(scorer, replace(allocation_of(record), rule=rule)), take_up)
 
 
 def with_premium(rows: DataFrame, book: Portfolio, coverages: Sequence[Priced]) -> DataFrame:

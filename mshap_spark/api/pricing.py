@@ -19,7 +19,7 @@ from mshap_spark.attribution.premium import Allocation, Product, product_of
 from mshap_spark.attribution.scoring import Scorer, explain_parts
 from mshap_spark.errors import InputError
 from mshap_spark.links import LINKS
-from mshap_spark.parts import premium_of, shap_column
+from mshap_spark.parts import SHAPLEY, premium_of, shap_column
 from mshap_spark.portfolio.features import feature_keys, named_features
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.spark.batches import as_batch
@@ -81,6 +81,8 @@ class Pricing:
         scores = {role: self.scorer.score(batch, role) for role in self.scorer.parts}
         premium = premium_of(price for price, _ in scores.values())
         shap = {role: phi for role, (_, phi) in scores.items()}
+        if self.scorer.estimators:
+            shap[SHAPLEY] = self.scorer.shapley(batch, scores, None)
         return np.column_stack([premium, self.allocation.contributions(shap)])
 
 

@@ -15,7 +15,7 @@ from mshap_spark.errors import InputError, listing
 from mshap_spark.models.loading import load_role
 from mshap_spark.models.part import Part
 from mshap_spark.models.sources import mlflow_at
-from mshap_spark.parts import role_of, shap_column
+from mshap_spark.parts import SHAPLEY, role_of, shap_column
 from mshap_spark.portfolio.features import unpack_features
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs import lineage
@@ -58,6 +58,14 @@ class Reference:
                     f"The reference run {self.record.run_id!r} has {name}={theirs[name]!r}, not {given!r}. "
                     f"Leave `{name}` out, or make a run with that setting."
                 )
+
+    def rule(self, given: str | None) -> str:
+        if self.record.method == SHAPLEY and given not in (None, self.record.alpha_rule):
+            raise InputError(
+                f"The reference run {self.record.run_id!r} has Shapley values, and alpha is a rule of "
+                "mSHAP's. Leave `alpha` out."
+            )
+        return str(given or self.record.alpha_rule)
 
     def options(self, role: str) -> dict[str, Any]:
         return {key: value for key, value in self.record.state.settings[role].items() if key != "model"}

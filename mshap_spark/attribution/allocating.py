@@ -31,7 +31,7 @@ def settle(run: Run, policies: Policies) -> dict[str | None, BookMeans]:
     }
     if not found[None].weight:
         raise InputError(f"There are no policies to take a mean by {settings.mean} over.")
-    record.mean_by, record.alpha_rule = settings.mean, settings.alpha
+    record.mean_by, record.alpha_rule = settings.mean, settings.alpha_rule
     record.reference_run = run.reference.run_id if run.reference else None
     for each, product in zip(singles, products, strict=True):
         _record_product(run, each.record, product, found[each.record.coverage], found[None])
@@ -96,7 +96,7 @@ def _unknown_shifts(record: Record, known: Mapping[str, float]) -> dict[str, int
 
 
 def _record_product(run: Run, record: Record, product: Product, means: BookMeans, book: BookMeans) -> None:
-    allocation = Allocation(product, run.config.attribution.alpha, means.premium, means.raw)
+    allocation = Allocation(product, run.config.attribution.alpha_rule, means.premium, means.raw)
     if reference := _reference_for(run, record):
         allocation = _from_reference(allocation, reference, record.feature_names)
     record.expected_value, record.alpha = allocation.expected_value, allocation.alpha

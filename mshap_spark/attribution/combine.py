@@ -18,7 +18,7 @@ from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.recorded import explained_rows
 from mshap_spark.attribution.samples import by_coverage, policy_samples
 from mshap_spark.display.progress import doing
-from mshap_spark.parts import PREMIUM, premium_of, shap_column
+from mshap_spark.parts import PREMIUM, SHAPLEY, premium_of, shap_column
 from mshap_spark.runs.coverage_run import each_coverage
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
@@ -56,7 +56,7 @@ def combine(run: Run) -> str:
             sample = explained_rows(each.record, samples[each.coverage])
             each.write_rows({FEATURE_IMPORTANCE: importance, POLICY_SAMPLE: sample})
     run.write_rows(small)
-    return f"contributions by the {record.alpha_rule} rule"
+    return "Shapley values" if record.method == SHAPLEY else f"contributions by the {record.alpha_rule} rule"
 
 
 STAGE = Stage(combine, measures_of_parts=measures_ahead)

@@ -35,7 +35,7 @@ def write_attributions(run: Run, policies: Policies, book: BookMeans) -> dict[st
     if not record.state.coverages:
         return {}
     total = total_of(record)
-    run.write(COVERAGE_ATTRIBUTIONS, _rows(policies.part_shap, total))
+    run.write(COVERAGE_ATTRIBUTIONS, _rows(policies, total))
     audits = [_audit(name, share, str(record.mean_by)) for name, share in total.shares.items()]
     found = dict(zip(total.shares, scan(run.read(COVERAGE_ATTRIBUTIONS), *audits), strict=True))
     for (name, sums), count in zip(found.items(), book.sums["unbought"], strict=True):
@@ -64,7 +64,7 @@ def run_tables(record: Record) -> dict[Table, Rows]:
     return {RUN_MODELS: models, RUN_COVERAGES: coverages}
 
 
-def _rows(part_shap: DataFrame, total: Total) -> DataFrame:
+def _rows(policies: Policies, total: Total) -> DataFrame:
     def attribute(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in filter(len, batches):
             for name, share in total.shares.items():
@@ -82,7 +82,7 @@ def _rows(part_shap: DataFrame, total: Total) -> DataFrame:
                 )
 
     schema = ", ".join(f"{field.name} {field.type}" for field in COVERAGE_ATTRIBUTIONS.fields[1:])
-    return part_shap.select("policy_id", "exposure", "model_prices", "model_shap").mapInArrow(
+    return policies.part_shap.select("policy_id", "exposure", *policies.effects.columns).mapInArrow(
         attribute, schema
     )
 

@@ -11,7 +11,16 @@ import pyarrow as pa
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.attribution.premium import Allocation
 from mshap_spark.attribution.total import Total
-from mshap_spark.parts import FREQUENCY, PREMIUM, is_per_claim, parts_of, premium_of, rated_parts, shap_column
+from mshap_spark.parts import (
+    FREQUENCY,
+    PREMIUM,
+    SHAPLEY,
+    is_per_claim,
+    parts_of,
+    premium_of,
+    rated_parts,
+    shap_column,
+)
 from mshap_spark.spark.batches import matrix, vector
 from mshap_spark.stats.level_means import claim_weights, exposure_weights
 
@@ -46,6 +55,7 @@ class Effects:
 
     links: Mapping[str, str]  # By part.
     settled: Allocation | None  # None before `combine`. Contributions on the log scale do not need it.
+    split_by: str = "mshap"  # attribution.method.
 
     @property
     def allocation(self) -> Allocation:
@@ -55,7 +65,11 @@ class Effects:
     @property
     def columns(self) -> list[str]:
         """The models' columns of part_shap."""
-        return [*self.links, *map(shap_column, self.links)]
+        return [*self.links, *map(shap_column, self._keys)]
+
+    @property
+    def _keys(self) -> list[str]:
+        return [*self.links, *([SHAPLEY] if self.split_by == SHAPLEY else [])]
 
     @property
     def expected_value(self) -> float:
@@ -68,11 +82,11 @@ class Effects:
 
     def in_money(self, batch: pa.RecordBatch) -> Matrix:
         """Return the contributions to the premium, as `attributions` has them."""
-        return self.allocation.contributions(shap_in(batch, self.links))
+        return self.allocation.contributions(shap_in(batch, self._keys))
 
     def raw(self, batch: pa.RecordBatch) -> Matrix:
         """Return the same before α is shared."""
-        return self.allocation.product.raw(shap_in(batch, self.links))
+        return self.allocation.product.raw(shap_in(batch, self._keys))
 
     def prices(self, batch: pa.RecordBatch) -> dict[str, Vector]:
         return {part: vector(batch, part) for part in self.links}
@@ -83,7 +97,7 @@ class Effects:
     def method(self, part: str) -> str:
         if self.is_log(part):
             return "log_shap"
-        return "mshap" if part == PREMIUM else "response_shap"
+        return self.split_by if part == PREMIUM else "response_shap"
 
     def start(self, part: str) -> float | None:
         """Return the price that response-scale contributions add to, or None if they are logs."""
@@ -94,7 +108,7 @@ class Effects:
         return self.allocation.product.scales[part].base
 
     def of(self, batch: pa.RecordBatch) -> dict[str, Effect]:
-        shap, exposure = shap_in(batch, self.links), vector(batch, "exposure")
+        shap, exposure = shap_in(batch, self._keys), vector(batch, "exposure")
         years = exposure_weights(exposure)
         expected = exposure * vector(batch, FREQUENCY) if FREQUENCY in self.links else exposure
         claims = claim_weights(vector(batch, "claim_count"), expected)
@@ -120,6 +134,7 @@ class TotalEffects:
     """`Effects` for a sum of coverages. It has only a premium, whose contributions are in currency."""
 
     settled: Total | None
+    split_by: str
 
     @property
     def total(self) -> Total:
@@ -128,7 +143,8 @@ class TotalEffects:
 
     @property
     def columns(self) -> list[str]:
-        return [PREMIUM, "model_prices", "model_shap"]
+        more = ["coverage_shapley"] if self.split_by == SHAPLEY else []
+        return [PREMIUM, "model_prices", "model_shap", *more]
 
     @property
     def expected_value(self) -> float:
@@ -148,7 +164,7 @@ class TotalEffects:
         return False
 
     def method(self, part: str) -> str:
-        return "mshap"
+        return self.split_by
 
     def start(self, part: str) -> float:
         return self.expected_value

@@ -65,17 +65,19 @@ def book_means(product: Product, mean_by: str) -> Measure[BookMeans]:
         return sums
 
     def of_batch(batch: pa.RecordBatch) -> dict[str, Any]:
-        return sums_of({name: vector(batch, name) for name in (*CLAIMS, *parts)}, shap_in(batch, parts))
+        return sums_of(
+            {name: vector(batch, name) for name in (*CLAIMS, *parts)}, shap_in(batch, product.keys)
+        )
 
     def result(sums: Totals) -> BookMeans:
         if not sums:
-            no_rows = {part: np.zeros((0, len(scale.shift))) for part, scale in product.scales.items()}
+            no_rows = dict.fromkeys(product.keys, np.zeros((0, len(product.scales[parts[0]].shift))))
             zeros = sums_of(dict.fromkeys((*CLAIMS, *parts), np.zeros(0)), no_rows)
             sums = {name: np.atleast_1d(each) for name, each in zeros.items()}
         return BookMeans(parts, sums)
 
     shifts = (scale.shift.tobytes() for scale in product.scales.values())
-    measure = totals(of_batch, by_name(*CLAIMS, *parts, *map(shap_column, parts)))
+    measure = totals(of_batch, by_name(*CLAIMS, *parts, *map(shap_column, product.keys)))
     return measure.then(result).with_key("book means", mean_by, *shifts)
 
 

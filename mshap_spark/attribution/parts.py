@@ -8,6 +8,7 @@ import pyarrow as pa
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.samples import by_coverage, policy_samples
 from mshap_spark.attribution.scoring import explain_parts
+from mshap_spark.attribution.shapley.stage import estimators_for
 from mshap_spark.attribution.tasks import spread, tasks_for
 from mshap_spark.checks import Check
 from mshap_spark.errors import plural
@@ -28,8 +29,9 @@ def parts(run: Run) -> str:
     book, n_policies = run.book, run.record.n_policies
     policies = book.policies(book.policy_id(), *book.makeup_columns())
     n_tasks = tasks_for(run, cap_for_small_book=True)
+    estimators = estimators_for(run)
     with worker_errors():
-        run.write(PART_SHAP, explain_parts(book, spread(run, policies, n_tasks)))
+        run.write(PART_SHAP, explain_parts(book, spread(run, policies, n_tasks), estimators))
     run.require_unchanged_input()  # A file that was rewritten while it was read makes the values unreliable.
     explained = Policies.of(run)
     n_written, *samples = explained.scan(row_count(), *policy_samples(explained))
@@ -40,7 +42,7 @@ def parts(run: Run) -> str:
             run.gate(replace(check, coverage=name) for check in _rebuild_checks(own, rows[name]))
     tasks = f"{n_tasks} {plural('task', n_tasks)}"
     models = {1: "the model", 2: "both models"}.get(len(book.parts), f"{len(book.parts)} models")
-    return f"SHAP values for {models}, in {tasks}"
+    return f"SHAP values for {models}{' and the premium' if estimators else ''}, in {tasks}"
 
 
 STAGE = Stage(parts)

@@ -8,7 +8,7 @@ import numpy as np
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.attribution.mshap import distribute_alpha, raw_contributions
 from mshap_spark.links import to_response, to_response_scale
-from mshap_spark.parts import premium_of
+from mshap_spark.parts import SHAPLEY, premium_of
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,11 @@ class Product:
     scales: Mapping[str, Scale]
 
     @property
+    def keys(self) -> tuple[str, ...]:
+        """The keys of `shap`."""
+        return tuple(self.scales)
+
+    @property
     def base(self) -> float:
         return premium_of(scale.base for scale in self.scales.values())
 
@@ -54,6 +59,24 @@ class Product:
             return values[0]
         (a, b), (mu_f, mu_g) = values, (scale.base for scale in self.scales.values())
         return raw_contributions(a, b, mu_f, mu_g)
+
+
+@dataclass(frozen=True)
+class ShapleyProduct(Product):
+    """A product whose Shapley values were estimated along with the parts' own. `shap` has them too."""
+
+    start: float  # The mean premium of their background.
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return *self.scales, SHAPLEY
+
+    @property
+    def base(self) -> float:
+        return self.start
+
+    def raw(self, shap: Mapping[str, Matrix]) -> Matrix:
+        return shap[SHAPLEY]
 
 
 def product_of(

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from mshap_spark.attribution.effects import Effects, TotalEffects, premium_in
-from mshap_spark.attribution.premium import Allocation, Product, product_of
+from mshap_spark.attribution.premium import Allocation, Product, ShapleyProduct, product_of
 from mshap_spark.attribution.total import Share, Total
-from mshap_spark.parts import PREMIUM
+from mshap_spark.parts import PREMIUM, SHAPLEY
 from mshap_spark.runs.coverage_record import coverage_record
 from mshap_spark.runs.records import Record
 from mshap_spark.spark.batches import array_column
@@ -18,9 +18,10 @@ from mshap_spark.spark.batches import array_column
 def effects_of(record: Record) -> Effects | TotalEffects:
     is_settled = record.alpha_rule is not None
     if record.state.coverages:
-        return TotalEffects(total_of(record) if is_settled else None)
+        return TotalEffects(total_of(record) if is_settled else None, record.method)
     links = {part: record.of(part, "link") for part in record.parts}
-    return Effects(links, allocation_of(record) if is_settled else None)
+    method = "mshap" if record.state.shapley_start is None else SHAPLEY
+    return Effects(links, allocation_of(record) if is_settled else None, method)
 
 
 def total_of(record: Record) -> Total:
@@ -33,7 +34,9 @@ def total_of(record: Record) -> Total:
 
 def product_in(record: Record, shifts: Mapping[str, float]) -> Product:
     bases = {part: (record.of(part, "link"), record.of(part, "base")) for part in record.parts}
-    return product_of(bases, record.feature_names, record.state.exposure_feature, shifts)
+    product = product_of(bases, record.feature_names, record.state.exposure_feature, shifts)
+    start = record.state.shapley_start
+    return product if start is None else ShapleyProduct(product.scales, start)
 
 
 def allocation_of(record: Record) -> Allocation:

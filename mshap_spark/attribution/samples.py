@@ -6,7 +6,9 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.parts import PREMIUM, shap_column
+from mshap_spark.attribution.recorded import effects_of
+from mshap_spark.parts import PREMIUM
+from mshap_spark.runs.coverage_record import coverage_record
 from mshap_spark.runs.records import Record
 from mshap_spark.spark.batches import as_batch
 from mshap_spark.spark.sampling import sample
@@ -44,7 +46,7 @@ def by_coverage(policies: Policies, samples: Sequence[pa.Table]) -> dict[str | N
     rows: dict[str | None, pa.RecordBatch] = {None: whole}
     for name, own in policies.record.state.coverages.items():
         if own.n_policies:
-            names = [*_OF_EVERY_POLICY, *own.place.models, *map(shap_column, own.place.models)]
+            names = [*_OF_EVERY_POLICY, *effects_of(coverage_record(policies.record, name)).columns]
             rows[name] = own.place.batch(drawn.get(name, whole), names)
     return rows
 

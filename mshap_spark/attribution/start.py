@@ -85,6 +85,7 @@ def _record(run: Run, book: Portfolio, pin: InputPin, n_policies: int, backgroun
         input=str(run.config.portfolio.path or run.config.portfolio.table),
         input_version=pin.files_digest if pin.delta_version is None else str(pin.delta_version),
         n_policies=n_policies,
+        method=run.config.attribution.method,
         background=run.config.attribution.background,
         state=state,
         coverage_names=list(book.coverages) or None,

@@ -29,12 +29,12 @@ class Share:
         return self.take_up * self.allocation.expected_value
 
     def explain(self, batch: pa.RecordBatch, n_features: int) -> tuple[Vector, Matrix]:
-        """Return the premiums and contributions, for a batch that has model_prices and model_shap."""
+        """Return the premiums and contributions, for a batch that has `TotalEffects.columns`."""
         place, bought = self.place, self.place.buyers(batch)
         rows = np.flatnonzero(bought)
         premium, contributions = np.zeros(len(batch)), np.zeros((len(batch), n_features))
         premium[rows] = premium_of(place.prices(batch, rows).values())
-        shap = {part: place.shap(batch, rows, part) for part in place.models}
+        shap = {part: place.shap(batch, rows, part) for part in self.allocation.product.keys}
         contributions[rows[:, None], place.features] = self.allocation.contributions(shap)
         if place.flag is not None:
             contributions[:, place.flag] += self.allocation.expected_value * (bought - self.take_up)

@@ -167,12 +167,15 @@ def explain(
         bool, typer.Option("--surrogate", help="Show its factors in the GLM surrogate.")
     ] = False,
     coverage: OneCoverage = None,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Compute its Shapley values now, with the run's models and Spark.")
+    ] = False,
     var: Variables = None,
 ) -> None:
     """Show one policy's price, from the portfolio mean up."""
     from mshap_spark.report.explain import explain_policy
 
-    explain_policy(*_config_and_lake(config, var), policy_id, run_id, surrogate, coverage)
+    explain_policy(*_config_and_lake(config, var), policy_id, run_id, surrogate, coverage, exact)
 
 
 @app.command(context_settings=DASHES_ALLOWED)

@@ -40,6 +40,8 @@ def _show(result: DataFrame) -> None:
 def _readable(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_readable, value))}]"
+    if isinstance(value, bytes | bytearray):
+        return f"{len(value):,} bytes"
     if isinstance(value, float):
         return f"{value:.2f}" if 1e4 <= abs(value) < 1e15 else f"{value:.6g}"
     return "NULL" if value is None else str(value)

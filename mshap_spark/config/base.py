@@ -17,6 +17,7 @@ from pydantic import (
 
 SQLITE = "sqlite:///"
 MOST_BACKGROUND = 10_000  # Rows. The driver holds them, and every task is sent them.
+MOST_TREES = 1_000  # Of `method: shapley`, in all coverages together. A worker holds their lookup tables.
 
 
 def is_uri(location: str) -> bool:

@@ -32,4 +32,5 @@ class Expectation(Section):
 class GatesConfig(Section):
     max_unseen_share: float = Field(default=0.05, ge=0, le=1)
     max_days_late: int = Field(default=5, ge=0)
+    max_shapley_error: float | None = Field(default=None, gt=0, lt=1)
     expectations: list[Expectation] = Field(default=[], max_length=1_000)

@@ -7,16 +7,17 @@ from typing import Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from mshap_spark.config.base import Database, Location, SampleSize, Section, Seed, Text
+from mshap_spark.config.base import MOST_TREES, Database, Location, SampleSize, Section, Seed, Text
 from mshap_spark.config.days import today
 from mshap_spark.config.export import ExportConfig
 from mshap_spark.config.gates import GatesConfig
 from mshap_spark.config.portfolio import PortfolioConfig
 from mshap_spark.config.premium import Coverages, Loadings, Models, PartConfig, require_one_style
 from mshap_spark.errors import closest, listing
-from mshap_spark.parts import TOTAL, Coverage, role_of
+from mshap_spark.parts import SHAPLEY, TOTAL, Coverage, role_of
 
 AlphaRule = Literal["absolute", "squared", "uniform", "raw", "centred"]
+Method = Literal["mshap", "shapley"]
 Mean = Literal["rows", "exposure"]
 Settings = TypeVar("Settings", bound="AnalysisConfig")
 
@@ -39,11 +40,19 @@ class MlflowConfig(Section):
 
 
 class AttributionConfig(Section):
+    method: Method = "mshap"
     alpha: AlphaRule = "absolute"
     mean: Mean = "rows"
     reference_run: Text | None = None
     background: SampleSize | None = None
     seed: Seed = 0
+    target_error: float = Field(default=0.03, gt=0, lt=1)
+    max_trees: int = Field(default=150, ge=0, le=MOST_TREES)
+
+    @property
+    def alpha_rule(self) -> AlphaRule:
+        """Shapley values average zero over the book, so centring them only takes out sampling error."""
+        return "centred" if self.method == SHAPLEY else self.alpha
 
 
 class ReportConfig(Section):
@@ -160,6 +169,10 @@ class Config(Models, _Book):
             )
         if self.attribution.mean == "exposure" and self.portfolio.exposure is None:
             raise ValueError("attribution.mean is 'exposure', so portfolio.exposure must name a column")
+        if self.gates.max_shapley_error is not None and self.attribution.method != SHAPLEY:
+            raise ValueError(
+                "gates.max_shapley_error needs attribution.method: shapley. Set that, or drop it"
+            )
         for section in self.analyses:
             section.check_against(self)
         return self

@@ -13,7 +13,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.parts import PREMIUM, premium_of, shap_column
+from mshap_spark.parts import PREMIUM, SHAPLEY, premium_of, shap_column
 from mshap_spark.portfolio.features import feature_key
 from mshap_spark.spark.batches import array_column, matrix
 
@@ -46,6 +46,7 @@ class Place:
         columns |= {
             shap_column(part): self.narrowed(F.col("model_shap")[k]) for part, k in self.models.items()
         }
+        columns[shap_column(SHAPLEY)] = self.narrowed(F.col("coverage_shapley")[self.index])
         columns |= {name: F.col(wide)[self.index] for name, wide in _BY_COVERAGE.items()}
         columns |= {name: self.narrowed(F.col(name)) for name in _FEATURE_ARRAYS}
         own = (column.alias(name) for name, column in columns.items())
@@ -59,14 +60,16 @@ class Place:
         return {part: matrix(batch, "model_prices")[rows, k] for part, k in self.models.items()}
 
     def shap(self, batch: pa.RecordBatch, rows: Array, part: str) -> Matrix:
-        every = batch["model_shap"].flatten().flatten().to_numpy()
-        n_models = len(batch["model_shap"][0])
-        return every.reshape(len(batch), n_models, -1)[:, self.models[part]][rows[:, None], self.features]
+        """Return a part's values, or those of SHAPLEY, for the same rows."""
+        name, k = ("coverage_shapley", self.index) if part == SHAPLEY else ("model_shap", self.models[part])
+        every = batch[name].flatten().flatten().to_numpy()
+        return every.reshape(len(batch), len(batch[name][0]), -1)[:, k][rows[:, None], self.features]
 
     def source(self, name: str) -> str:
         """Return the book's column from which `batch` takes one of the coverage's."""
         keys = {feature_key(own): feature_key(j) for own, j in enumerate(self.features)}
         wide = dict.fromkeys([*self.models, PREMIUM], "model_prices") | _BY_COVERAGE | keys
+        wide[shap_column(SHAPLEY)] = "coverage_shapley"
         return "model_shap" if name in map(shap_column, self.models) else wide.get(name, name)
 
     def batch(self, book: pa.RecordBatch, names: Iterable[str]) -> pa.RecordBatch:
@@ -79,6 +82,8 @@ class Place:
             source = self.source(name)
             if source == "model_shap":
                 return array_column(self.shap(book, rows, name.removesuffix("_shap")))
+            if source == "coverage_shapley":
+                return array_column(self.shap(book, rows, SHAPLEY))
             if source == "model_prices":
                 return pa.array(prices[name])
             if name in _BY_COVERAGE:

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from mshap_spark.config import Loading
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.models.features import Feature
-from mshap_spark.models.part import Part
+from mshap_spark.models.part import Part, any_slow
 from mshap_spark.models.source_types import SourceType
 from mshap_spark.parts import Coverage, role_of
 from mshap_spark.portfolio.column_types import column_types, time_as_number
@@ -67,6 +67,7 @@ class Portfolio:
     buyers: Mapping[str, Buyers] = field(default_factory=dict)  # For each coverage that has `covered`.
     # In one coverage's portfolio, the whole book's inputs. They decide each feature's type.
     typed_by: Sequence[Feature] = ()
+    unsettled: Mapping[str, Part] = field(default_factory=dict)  # `parts`, before their levels were fixed.
 
     @cached_property
     def features(self) -> list[str]:
@@ -83,7 +84,8 @@ class Portfolio:
         roles = {key: self.roles[key] for key in ("id", "exposure") if key in self.roles} | coverage.claims
         counts = self.buyers[name].level_counts if name in self.buyers else self.level_counts
         parts = {part: self.parts[role] for part, role in coverage.roles.items()}
-        return Portfolio(columns, parts, roles, self.types, counts, typed_by=self.inputs)
+        unsettled = {part: self.unsettled[role] for part, role in coverage.roles.items() if self.unsettled}
+        return Portfolio(columns, parts, roles, self.types, counts, typed_by=self.inputs, unsettled=unsettled)
 
     def by_coverage(self, n_policies: int) -> Iterator[tuple[str | None, "Portfolio", int]]:
         """Yield each coverage's name, portfolio and size. A book with none stands for its one coverage."""
@@ -191,7 +193,7 @@ class Portfolio:
 
     @property
     def is_slow(self) -> bool:
-        return any(part.explainer.slow_because for part in self.parts.values())
+        return any_slow(self.parts.values())
 
     @property
     def needs_background(self) -> bool:
@@ -239,8 +241,15 @@ class Portfolio:
     def prepared(self, part_shap: DataFrame | None = None, seed: int = 0) -> "Portfolio":
         """Fix each part's background and its list of levels, so that no result depends on a batch."""
         book = self.counted().with_backgrounds(part_shap, seed)
-        levels = {name: book.levels_of(name) for name in book.categorical}
-        return replace(book, parts={role: part.settled(levels) for role, part in book.parts.items()})
+        book = replace(book, unsettled=book.parts)
+        return replace(book, parts=book.parts_for())
+
+    def parts_for(self, others: pd.DataFrame | None = None) -> dict[str, Part]:
+        """Return a prepared book's parts, with its own levels and any more that some other policies have."""
+        levels = {name: self.levels_of(name) for name in self.categorical}
+        if others is not None:
+            levels = {name: union(own, others[name].dropna().unique()) for name, own in levels.items()}
+        return {role: part.settled(levels) for role, part in self.unsettled.items()}
 
     def _by_buyers(self, part_shap: DataFrame | None, seed: int) -> Iterator[tuple[str, Part]]:
         for name, coverage in self.coverages.items():

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from mshap_spark.display import blocks as b
 from mshap_spark.display.blocks import MOST_FEATURES, SHOWN_PARTS
-from mshap_spark.parts import PREMIUM
+from mshap_spark.parts import PREMIUM, SHAPLEY
 from mshap_spark.report.plots import Plots, price_of
 from mshap_spark.report.policy import part_prices
 from mshap_spark.runs.records import Record
@@ -55,7 +55,10 @@ def policies(results: Results) -> Iterator[b.Block]:
 def _method(record: Record) -> str:
     result = "every premium is the mean plus a contribution from each feature."
     if record.state.coverages:
-        return f"Each coverage is split among its features, and the coverages are added up. So {result}"
+        split = f"Each coverage is split among its features by {record.method_title}"
+        return f"{split}, and the coverages are added up. So {result}"
+    if record.method == SHAPLEY:
+        return f"The premium itself is split among its features by Shapley values. So {result}"
     if len(record.parts) == 1:
         return f"The model's prediction is split among its features by SHAP, and put in money. So {result}"
     return (

@@ -37,8 +37,11 @@ def explain_policy(
     run_id: str | None,
     surrogate: bool = False,
     coverage: str | None = None,
+    exact: bool = False,
 ) -> None:
     """Show the price of each row that has this id, since ids may repeat."""
+    if exact and surrogate:
+        raise InputError("--exact is for the models' premium, and --surrogate for the GLM's. Give only one.")
     record = chosen(require_record(lake, config.name, run_id, complete=True), coverage)
     if surrogate:
         require_one_coverage(record)
@@ -50,17 +53,25 @@ def explain_policy(
             f"and run it with --run-id {record.run_id} --stages surrogate."
         )
     rows = policy_rows(lake, record, policy_id, _MOST_ROWS + 1)
+    if exact:
+        # Imported here, since it loads the models' libraries.
+        from mshap_spark.report.explain_exact import show_exact, solved
+
+        found = solved(config, lake, record, rows[:_MOST_ROWS])
     for number, row in enumerate(rows[:_MOST_ROWS], 1):
         which = f", row {number} with this id" if len(rows) > 1 else ""
         show(plain(f"Policy {row['policy_id']}{which}", "bold"))
         if surrogate:
             show_surrogate(record, glms, row, shown_values(record, row))
+        elif exact:
+            show_exact(record, row, found[number - 1])
         else:
             _show_price(record, row)
             show(*_fair_price(record, lake, row), "")
     if len(rows) > _MOST_ROWS:
         show("More rows have this id. Use `mshap-spark sql` to see them all.")
-    show(plain(f"Run {record.run_id} of {record.title}: {record.models_title}", "dim"))
+    method = "" if surrogate else f", split by {record.method_title}"
+    show(plain(f"Run {record.run_id} of {record.title}: {record.models_title}{method}", "dim"))
 
 
 def _show_price(record: Record, row: Policy) -> None:

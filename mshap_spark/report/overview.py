@@ -8,7 +8,7 @@ from mshap_spark.display import blocks as b
 from mshap_spark.display.charts.bars import bars
 from mshap_spark.display.terminal import money
 from mshap_spark.report.makeup import mean_price
-from mshap_spark.report.summary import claims_lines, other_mean
+from mshap_spark.report.summary import claims_lines, method_line, other_mean
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import VALIDATION_LOG
 
@@ -68,6 +68,7 @@ def _facts(results: Results) -> Iterator[tuple[str, str]]:
     for part in record.roles:
         how = f"{record.of(part, 'link')} link{_EXPOSURE.get(record.of(part, 'exposure_as'), '')}"
         yield f"{part[0].upper()}{part[1:]} model", f"{record.model_title(part)}, {how}"
+    yield "Method", method_line(results)
     source = record.input.rstrip("/").rpartition("/")[2]  # A whole URI may hold a credential.
     yield "Book", f"{source}, version {record.input_version}" if record.input_version else source
     yield from (("Claims", text) for text in claims_lines(record))

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mshap_spark.attribution.recorded import explained_rows
+from mshap_spark.attribution.recorded import effects_of, explained_rows
 from mshap_spark.display.terminal import money
 from mshap_spark.errors import InputError
 from mshap_spark.models import dates
-from mshap_spark.parts import KINDS, PARTS, PREMIUM, shap_column
+from mshap_spark.parts import KINDS, PARTS, PREMIUM
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.runs.coverage_record import CoverageRecord
 from mshap_spark.runs.records import Record
@@ -57,7 +57,7 @@ def _rows_with(lake: Lake, record: Record, policy_id: str, most: int) -> list[di
         return []
     rows = as_batch(found)
     if isinstance(record, CoverageRecord):
-        own = [*record.parts, *map(shap_column, record.parts)]
+        own = effects_of(record).columns
         rows = record.own.place.batch(
             rows, ["policy_id", "exposure", "feature_values", "feature_levels", *own]
         )

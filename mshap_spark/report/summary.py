@@ -14,7 +14,7 @@ from mshap_spark.report.makeup import coverage_lines, loading_lines
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.results import Results
 from mshap_spark.runs.run import Run
-from mshap_spark.storage.tables import RUNS
+from mshap_spark.storage.tables import RUNS, VALIDATION_LOG
 
 _MOST_DRIVERS = 6
 _MOST_ALIKE = 3  # Warnings from one check.
@@ -45,6 +45,7 @@ def print_summary(run: Run) -> None:
     show_lines("Mean price", loading_lines(run.results))
     show_lines("Claims", claims_lines(record))
     show_line("Models", record.models_title)
+    show_line("Method", method_line(run.results))
     show("")
     _show_drivers(run, record.mean_premium)
     analyses = [analysis for analysis in ANALYSES if analysis.name in record.state.stages]
@@ -61,6 +62,16 @@ def _lines_of(analysis: Analysis, results: Results) -> Iterator[str | Text]:
         if label:
             yield plain(label, "bold")
         yield from (f"  {line}" if label else line for line in analysis.section.summary(own))
+
+
+def method_line(results: Results) -> str:
+    """Name the method and, for Shapley values, the error that the run measured."""
+    record = results.record
+    errors = [row["value"] for row in results.rows(VALIDATION_LOG) if row["check"] == "shapley_error"]
+    if not errors:
+        return f"{record.method_title}, by the {record.alpha_rule} rule"
+    where = " in the worst coverage" if len(errors) > 1 else ""
+    return f"{record.method_title}, with a measured error of {max(errors):.1%}{where}"
 
 
 def claims_lines(record: Record) -> Iterator[str]:

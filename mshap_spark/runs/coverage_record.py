@@ -21,7 +21,7 @@ from mshap_spark.storage.table import Field, Table
 from mshap_spark.storage.tables import PART_SHAP
 
 _OF_THE_RECORD = "n_policies", "mean_premium", "expected_value", "alpha"
-_OF_THE_STATE = "raw_means", "years", "means", "against_expected"
+_OF_THE_STATE = "raw_means", "shapley_start", "years", "means", "against_expected"
 
 
 class CoverageRecord(Record):

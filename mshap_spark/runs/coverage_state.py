@@ -31,6 +31,7 @@ class CoverageState(BaseModel):
     expected_value: float | None = None
     alpha: float | None = None
     raw_means: dict[str, float] = {}
+    shapley_start: float | None = None
     years: float | None = None
     means: dict[str, float] = {}
     against_expected: dict[str, float] = {}

@@ -136,7 +136,7 @@ def tag_models(record: Record, output: str) -> None:
 
 def _params(record: Record) -> dict[str, str]:
     names = {"run_id", "name", "as_of", "input", "input_version"}
-    names |= {"background", "alpha_rule", "mean_by", "reference_run"}
+    names |= {"method", "background", "alpha_rule", "mean_by", "reference_run"}
     found = record.model_dump(mode="json", include=names, exclude_none=True)
     prefixes = coverage_keys(record.state.coverages)
     for role in record.roles:

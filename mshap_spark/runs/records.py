@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError, closest
-from mshap_spark.parts import PARTS, rated_parts
+from mshap_spark.parts import PARTS, SHAPLEY, rated_parts
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.runs.coverage_state import CoverageState, ModelState
@@ -46,6 +46,7 @@ class State(BaseModel):
     stale: list[str] = []  # Those made stale by a rerun of themselves or of a stage that they need.
     tables: list[str] = []  # Those that have rows of this run.
     raw_means: dict[str, float] = {}  # Of s', by feature.
+    shapley_start: float | None = None  # What part_shap.shapley_values start from.
     years: float | None = None  # Of exposure, if that is configured.
     means: dict[str, float] = {}  # With exposure: the mean premium by rows and by exposure.
     against_expected: dict[str, float] = {}  # Actual claims over expected, by part.
@@ -107,6 +108,7 @@ class Record(BaseModel):
     coverage_names: list[str] | None = None
     loading_names: list[str] | None = None
     model_names: str | None = None
+    method: str = "mshap"
 
     @model_validator(mode="after")
     def _from_format_1(self) -> Self:
@@ -172,6 +174,18 @@ class Record(BaseModel):
     def model(self, role: str) -> tuple[str, str] | None:
         """Return the name and version of a model, or None if the run has none in that role."""
         return (self.of(role, "model"), self.of(role, "version")) if role in self.roles else None
+
+    @property
+    def versions(self) -> dict[str, object]:
+        """Each model's name and version, and the options that it was read with."""
+        return {role: (self.model(role), self.state.settings[role] | {"model": ""}) for role in self.roles}
+
+    def has_models_of(self, other: "Record") -> bool:
+        return (self.versions, self.feature_names) == (other.versions, other.feature_names)
+
+    @property
+    def method_title(self) -> str:
+        return "Shapley values" if self.method == SHAPLEY else "mSHAP"
 
     def model_title(self, role: str) -> str:
         name, version = self.of(role, "model"), self.of(role, "version")
@@ -317,7 +331,7 @@ def _newest(lake: Lake, order: Sequence[str] = NEWEST_FIRST, **equal: str) -> Re
 
 
 def _as_record(row: dict[str, Any]) -> Record:
-    row["failed_gates"] = row["failed_gates"] or []
+    row["failed_gates"], row["method"] = row["failed_gates"] or [], row["method"] or "mshap"
     times = {key: value.astimezone(UTC) for key, value in row.items() if isinstance(value, datetime)}
     try:
         return Record.model_validate(row | times | {"state": State.model_validate_json(row["state"])})

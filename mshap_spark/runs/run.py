@@ -14,7 +14,7 @@ from mshap_spark.config import Config
 from mshap_spark.errors import InputError
 from mshap_spark.models.part import Part
 from mshap_spark.models.sources import Source
-from mshap_spark.parts import in_coverage
+from mshap_spark.parts import SHAPLEY, in_coverage
 from mshap_spark.portfolio import source
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.portfolio import Makeup, Portfolio, match
@@ -31,6 +31,8 @@ from mshap_spark.spark.scan import SharedScans
 from mshap_spark.storage.rows import as_arrow
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import VALIDATION_LOG
+
+_OF_THE_FIT = "method", "mean", "reference_run", "target_error", "max_trees"
 
 
 class Run:
@@ -84,7 +86,8 @@ class Run:
             "loadings": [each.model_dump(**options) for each in self.makeup.loadings],
         }
         sections |= {key: each for key, each in makeup.items() if each}
-        return sections | self.config.attribution.model_dump(include={"background", "seed"})
+        keys = {"background", "seed", *(_OF_THE_FIT if self.config.attribution.method == SHAPLEY else ())}
+        return sections | self.config.attribution.model_dump(include=keys)
 
     @property
     def makeup(self) -> Makeup:
@@ -99,7 +102,7 @@ class Run:
             )
         if self.settings != self.record.state.settings:
             raise InputError(
-                f"The run {self.run_id!r} started with other portfolio, model, loading or background "
+                f"The run {self.run_id!r} started with other portfolio, model, loading or attribution "
                 "settings. Put them back, or run from the start."
             )
 
@@ -150,8 +153,9 @@ class Run:
                 f"attribution.reference_run: the run {wanted!r} has other coverages or parts, so its "
                 "means do not apply. Make a new reference run."
             )
-        for key in "background", "seed":  # Its shifts and means are valid only for the same SHAP values.
-            if (theirs := reference.state.settings[key]) != self.settings[key]:
+        settings = {"method": reference.method} | reference.state.settings
+        for key in "method", "background", "seed":  # Its means are valid only for the same kind of values.
+            if (theirs := settings[key]) != getattr(self.config.attribution, key):
                 raise InputError(
                     f"attribution.reference_run: the run {wanted!r} has {key}: "
                     f"{'null' if theirs is None else theirs}. Set attribution.{key} to the same, "

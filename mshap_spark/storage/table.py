@@ -23,11 +23,12 @@ class Table:
     # Rows with a `coverage` are that coverage's own, and the others are the total's. If this is set, the
     # total has them all.
     spans_coverages: bool = False
+    holds_policies: bool = False  # It has policies' features, though not their ids.
 
     @property
     def is_per_policy(self) -> bool:
-        """Such a table names policies, so `prune` drops an old run's rows from it."""
-        return "policy_id" in self.columns
+        """Such a table holds policies, so `prune` drops an old run's rows from it."""
+        return self.holds_policies or "policy_id" in self.columns
 
     @property
     def is_in_report(self) -> bool:

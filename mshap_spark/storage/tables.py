@@ -76,6 +76,7 @@ RUNS = Table(
         Field("coverage_names", "array<string>", "The coverages, if the config names any", 2),
         Field("loading_names", "array<string>", "The order of prices.loadings, if there are any", 2),
         Field("model_names", "string", "Every model and its version, if frequency_model is null", 2),
+        Field("method", "string", "How the premium was split: mshap or shapley. Null means mshap", 2),
     ),
 )
 
@@ -98,6 +99,8 @@ PART_SHAP = Table(
         Field("claim_counts", "array<double>", "Actual claims, in the order of runs.coverage_names", 2),
         Field("claim_amounts", "array<double>", "Their total cost, in the same order", 2),
         Field("loading_values", "array<double>", "Each loading's factor, amount, share or minimum", 2),
+        Field("shapley_values", "array<double>", "With method shapley: in currency, before centring", 2),
+        Field("coverage_shapley", "array<array<double>>", "The same, in the order of runs.coverage_names", 2),
     ),
 )
 
@@ -134,6 +137,26 @@ FEATURE_IMPORTANCE = Table(
     ),
 )
 
+SHAPLEY_FITS = Table(
+    "shapley_fits",
+    "One row a coverage, or for the book: what the method shapley fitted, and how close it came",
+    (
+        RUN_ID,
+        COVERAGE._replace(comment="The coverage; null in a book that names none"),
+        Field("fitted_by", "string", "The run that made the fit: this one, or its reference run"),
+        Field("n_trees", "int", "The trees fitted to the premium"),
+        Field("n_background", "int", "The weighted policies that stand for the book"),
+        Field("n_tested", "int", "The policies on which the error was measured"),
+        Field("relative_error", "double", "The sum of |estimate - truth| over that of |truth|, less noise"),
+        Field("noise", "double", "The relative error of that truth, which is itself sampled"),
+        Field("fit", "binary", "Private to mshap-spark: the trees and the background"),
+    ),
+    on_demand=True,
+    since=2,
+    spans_coverages=True,
+    holds_policies=True,
+)
+
 VALIDATION_LOG = Table(
     "validation_log",
     "One row a check, passed or not",
@@ -153,4 +176,4 @@ VALIDATION_LOG = Table(
     spans_coverages=True,
 )
 
-CORE_TABLES = RUNS, PART_SHAP, ATTRIBUTIONS, POLICY_SAMPLE, FEATURE_IMPORTANCE
+CORE_TABLES = RUNS, PART_SHAP, ATTRIBUTIONS, POLICY_SAMPLE, FEATURE_IMPORTANCE, SHAPLEY_FITS

@@ -93,7 +93,7 @@ def test_a_bad_book_is_refused_even_under_a_complete_runs_id(motor, name):
         (
             {"frequency": {"exposure_as": "none"}},
             ["--run-id", "base", "--stages", "combine"],
-            "other portfolio, model, loading or background settings",
+            "other portfolio, model, loading or attribution settings",
         ),
         ({"mlflow": {"tracking_uri": "sqlite:///base.yml"}}, [], "not a database"),
         ({"relativities": {"base_levels": {"area": "nort"}}}, [], "The closest is 'north'"),

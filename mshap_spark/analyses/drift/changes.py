@@ -159,7 +159,7 @@ def stability(before: Snapshot, now: Snapshot, limit: float) -> Iterator[Change]
             f": {list(counts)[most]!r} went from {old[most] / old.sum():.1%} to {new[most] / new.sum():.1%}"
         )
         yield _psi(old, new, limit, f"The mix of {feature!r}", None, feature, detail)
-        if len(methods) == 1:  # Logs and currency cannot be compared.
+        if len(methods) == 1:  # Logs, mSHAP's values and Shapley values cannot be compared.
             binned = in_deciles(before.contributions(feature), now.contributions(feature))
             yield _psi(*binned, limit, f"What {feature!r} contributes", PREMIUM, feature)
     yield _psi(*in_deciles(before.sums[PREMIUM], now.sums[PREMIUM]), limit, "The premium", PREMIUM)

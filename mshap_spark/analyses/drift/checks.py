@@ -58,6 +58,12 @@ def of_baseline(now: Record, earlier: Record) -> Iterator[Check]:
             f"The run {earlier.run_id!r} has another attribution.background, "
             "so importances and relativities differ by method too.",
         )
+    if earlier.method != now.method:
+        yield _warning(
+            "drift_baseline",
+            f"The run {earlier.run_id!r} has attribution.method {earlier.method}, and this one {now.method}. "
+            "So the premium's importances, and any relativities in currency, differ by method too.",
+        )
     if earlier.pruned_at:
         message = f"The run {earlier.run_id!r} is pruned, so only its importances are compared."
         yield _warning("drift_baseline", message)

@@ -18,6 +18,7 @@ from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.checks import Check
 from mshap_spark.errors import InputError
+from mshap_spark.parts import PREMIUM
 from mshap_spark.runs.coverage_record import coverage_record
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
@@ -97,17 +98,27 @@ class Comparisons:
         before = earlier.policies and self.snapshot(earlier.policies)
         if before:
             rated = {name: base for name, base in self.bases.items() if name not in self.settings.exclude}
-            cause = self._cause(earlier.record)
             for each in changes.relativity_changes(before, self.now, rated, limit, sparse_below):
-                yield replace(each, message=each.message + cause) if each.alert else each
+                yield _with_cause(each, self._cause(earlier.record, str(each.part)))
         importance = earlier.record.fetch(self.run.lake, FEATURE_IMPORTANCE).to_pylist()
-        yield from changes.rankings(importance, self.run.results.rows(FEATURE_IMPORTANCE), limits.min_ndcg)
+        for each in changes.rankings(importance, self.run.results.rows(FEATURE_IMPORTANCE), limits.min_ndcg):
+            yield _with_cause(each, self._other_method(earlier.record) if each.part == PREMIUM else "")
         if before:
             yield from changes.levels_and_features(before, self.now, sparse_below)
             yield from changes.stability(before, self.now, limits.max_psi)
             yield from changes.actual_against_expected(before, self.now, limits)
 
-    def _cause(self, earlier: Record) -> str:
+    def _other_method(self, earlier: Record) -> str:
+        differs = earlier.method != self.run.record.method
+        return " The runs differ in attribution.method, which moves this by itself." if differs else ""
+
+    def _cause(self, earlier: Record, part: str) -> str:
+        if (
+            part == PREMIUM
+            and not self.policies.effects.is_log(part)
+            and (cause := self._other_method(earlier))
+        ):
+            return cause
         if earlier.background != self.run.record.background:
             return " The runs differ in attribution.background, which moves relativities by itself."
         if earlier.state.coverages.keys() != self.run.record.state.coverages.keys():
@@ -143,3 +154,7 @@ class Comparisons:
                 reasons.append(str(error).splitlines()[0])
         self.checks.append(checks.unsplit_bridge(earlier, reasons[0]))
         return None
+
+
+def _with_cause(change: Change, cause: str) -> Change:
+    return replace(change, message=change.message + cause) if change.alert else change

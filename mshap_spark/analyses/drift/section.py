@@ -52,6 +52,7 @@ def drift(results: Results) -> Iterator[b.Block]:
             )
         else:
             yield b.Words(f"Nothing has moved the mean premium since {run}.")
+    yield b.Words(f"This run's contributions are by {results.record.method_title}.")
     if alerts := [{"alert": each} for each in alerts_first(rows)]:
         yield b.Grid("Alerts", [b.Column("Finding", "alert")], alerts).cut_short("drift")
     else:

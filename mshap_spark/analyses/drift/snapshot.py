@@ -37,7 +37,7 @@ class Snapshot:
 
     @property
     def mean_contributions(self) -> dict[str, float]:
-        """Each feature's mean mSHAP value, before α is shared. With `base`, they sum to the mean premium."""
+        """Each feature's mean contribution, before α is shared. With `base`, they sum to the mean premium."""
         weight, _, *raw = self.sums["means"][1]
         means = np.array(raw) / (weight or np.nan)
         return dict(zip(self.policies.record.feature_names, means.tolist(), strict=True))

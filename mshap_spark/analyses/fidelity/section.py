@@ -14,6 +14,12 @@ from mshap_spark.runs.results import Results
 
 def fidelity_lines(rows: Rows) -> Iterator[str]:
     """Describe the rule in use, then name the best."""
+    if not any(row["is_used"] for row in rows):
+        for best in (row for row in rows if row["is_best"]):
+            yield (
+                f"This run has Shapley values. mSHAP would be {best['relative_error']:.1%} from them, "
+                f"by its best rule, {best['alpha_rule']}"
+            )
     for used in (row for row in rows if row["is_used"]):
         noise = f", whose own error is {used['std_error']:.1%}" if used["method"] == "permutations" else ""
         yield (

@@ -16,12 +16,13 @@ from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.attribution.effects import premium_in, shap_in
 from mshap_spark.attribution.mshap import RULES
 from mshap_spark.attribution.policies import Policies
-from mshap_spark.attribution.premium import Allocation
+from mshap_spark.attribution.premium import Allocation, Product
 from mshap_spark.attribution.recorded import allocation_of
 from mshap_spark.attribution.tasks import tasks_for
 from mshap_spark.checks import Check
-from mshap_spark.models.game import games
+from mshap_spark.models.game import MOST_EXACT, games
 from mshap_spark.models.part import Part
+from mshap_spark.parts import SHAPLEY
 from mshap_spark.portfolio.features import feature_keys, named_features
 from mshap_spark.portfolio.price_gate import REBUILD_TOLERANCE
 from mshap_spark.runs.coverage_run import coverage_runs
@@ -31,8 +32,6 @@ from mshap_spark.spark.batches import as_batch, matrix, vector
 from mshap_spark.spark.errors import map_in_pandas, worker_errors
 from mshap_spark.spark.sampling import draw_sample
 from mshap_spark.stats.shapley import exact_shapley, sampled_shapley
-
-MOST_EXACT = 12  # Features. Each one more doubles the coalitions.
 
 
 class Measured(NamedTuple):
@@ -54,7 +53,8 @@ def fidelity(run: Run) -> str:
     run.gate([_adds_up(found.premium, found.start, found.values)])
     about = {"method": found.method, "std_error": share_of(found.errors, found.values)}
     about |= {"n_policies": len(policies), "n_background": found.n_background}
-    rows = [row | about for row in _by_rule(found, run.record.alpha_rule)]
+    used = None if run.record.method == SHAPLEY else run.record.alpha_rule
+    rows = [row | about for row in _by_rule(found, used)]
     sample = {
         "policy_id": policies["policy_id"].to_pylist(),
         "premium": found.premium,
@@ -73,7 +73,7 @@ def _of_product(run: Run, policies: pa.RecordBatch) -> Measured:
     method = "coalitions" if len(book.features) <= MOST_EXACT else "permutations"
     frames = named_features(policies, book.features), named_features(background, book.features)
     values, errors = _solve(run, Solver(parts, *frames, weights, settings, method))
-    product, shap = allocation_of(run.record).product, shap_in(policies, book.parts)
+    product, shap = Product(allocation_of(run.record).product.scales), shap_in(policies, book.parts)
     mean = float(np.average(premium_in(background, book.parts), weights=weights))
     means = np.average(product.raw(shap_in(background, book.parts)), axis=0, weights=weights)
     by_rule = {rule: Allocation(product, rule, mean, means).contributions(shap) for rule in RULES}

@@ -41,6 +41,7 @@ def factors(results: Results) -> Iterator[b.Block]:
             "table fits it better. For those, make the report or the export with “--coverage”."
         )
     yield b.Caveat(f"{b.DATA_ONLY} {b.RISK_ONLY}")
+    yield b.Words(_method(results))
     yield _base_rates(results)
     if results.has(RELATIVITIES):
         yield from _levels(results, results.frame(RELATIVITIES))
@@ -51,6 +52,16 @@ def curves(results: Results) -> Iterator[b.Block]:
     reading += b.cut(MOST_CURVES, results.frame(RELATIVITY_CURVES)["feature"].nunique(), "main features")
     yield b.Picture("Numeric features, smoothed", curves_chart(results), reading)
     yield b.Caveat(b.RISK_ONLY)
+
+
+def _method(results: Results) -> str:
+    [method] = (row["method"] for row in results.rows(BASE_RATES) if row["part"] == PREMIUM)
+    if method == "log_shap":
+        return (
+            "The relativities come from the models' own SHAP values on the log scale, where effects add up."
+        )
+    title = results.record.method_title
+    return f"The premium's relativities come from its contributions in currency, by {title}."
 
 
 def _base_rates(results: Results) -> b.Grid:

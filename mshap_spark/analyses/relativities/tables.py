@@ -9,7 +9,7 @@ _LEVEL = (
     Field("level", "string", "A level, a group, a value, a band closed on the left, or (missing)"),
     Field("level_order", "int", "The level's place in its factor, from 1: sort by this"),
 )
-_METHOD = Field("method", "string", "log_shap, response_shap or mshap: how contributions became relativities")
+_METHOD = Field("method", "string", "The contributions used: log_shap, response_shap, mshap or shapley")
 
 
 def _balance(prefix: str, table: str) -> tuple[Field, ...]:
