@@ -21,7 +21,7 @@ def fremtpl2(folder: Path) -> Path:
     book, claims = read_book(data_dir())
     (folder / "policies").mkdir(parents=True)
     book.to_parquet(folder / "policies/0.parquet", index=False)
-    return _project(folder, train_frequency(book), train_severity(claims))
+    return new_project(folder, train_frequency(book), train_severity(claims))
 
 
 def variant(project: Path, name: str, keys: Mapping[str, object]) -> Path:
@@ -77,7 +77,7 @@ def synthetic(
             rows[first : first + file_rows].to_parquet(
                 folder / f"policies/{start + first}.parquet", index=False
             )
-    return _project(folder, *models)
+    return new_project(folder, *models)
 
 
 def synthetic_policies(first_id: int, n: int) -> pd.DataFrame:
@@ -105,7 +105,7 @@ def synthetic_policies(first_id: int, n: int) -> pd.DataFrame:
     return pd.DataFrame(carried | features)
 
 
-def _project(folder: Path, frequency: xgboost.Booster, severity: xgboost.Booster) -> Path:
+def new_project(folder: Path, frequency: xgboost.Booster, severity: xgboost.Booster) -> Path:
     """The config is conf/fremtpl2.yml, pointed at this folder."""
     config = yaml.safe_load((Path(__file__).parents[1] / "conf/fremtpl2.yml").read_text())
     config["name"], config["portfolio"]["path"], config["output"]["path"] = folder.name, "policies", "out"
@@ -115,6 +115,7 @@ def _project(folder: Path, frequency: xgboost.Booster, severity: xgboost.Booster
     mlflow.set_experiment(experiment_id=mlflow.create_experiment("training", (folder / "mlruns").as_uri()))
     for part, model in ("frequency", frequency), ("severity", severity):
         register(model, part)
+        model.save_model(folder / f"{part}.json")  # For an oracle that needs no MLflow.
         config[part]["model"] = f"models:/{part}@champion"
     (folder / "config.yml").write_text(yaml.safe_dump(config))
     return folder

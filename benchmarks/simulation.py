@@ -20,7 +20,12 @@ from benchmarks.common import print_table, require_agreement
 from mshap_spark import load_part, mshap
 from mshap_spark.analyses.fidelity.closeness import THETA_1, closeness
 from mshap_spark.attribution.mshap import RULES
+from mshap_spark.attribution.score import scores_of
+from mshap_spark.attribution.shapley.background import Background
+from mshap_spark.attribution.shapley.fitting import Effort, fit_and_test
+from mshap_spark.config.sections import AttributionConfig
 from mshap_spark.models.game import games
+from mshap_spark.parts import PARTS, premium_of
 from mshap_spark.stats.shapley import exact_shapley
 
 N_ROWS, SEED = 100, 15
@@ -44,6 +49,17 @@ class Pair:
         parts = [load_part(model) for model in self.models]
         given = [*(part.shap_values(self.rows) for part in parts), *(part.base_value for part in parts)]
         return {rule: mshap(*given, alpha=rule).values for rule in rules}
+
+    def by_method(self) -> dict[str, np.ndarray]:
+        """Add the method `shapley` to the rules, with its default settings."""
+        parts, settings = dict(zip(PARTS, map(load_part, self.models), strict=True)), AttributionConfig()
+        scores = scores_of(parts, self.rows)
+        book = Background(
+            self.rows, np.full(N_ROWS, 1 / N_ROWS), premium_of(s.prices for s in scores.values())
+        )
+        trial = fit_and_test(parts, book, Effort(settings.target_error, settings.max_trees, settings.seed))
+        values = trial.estimator.values(self.rows, scores)
+        return self.by_rule() | {"shapley": values - values.mean(axis=0)}
 
     def exact(self) -> np.ndarray:
         parts = [load_part(model) for model in self.models]
@@ -108,7 +124,7 @@ def timed(work: Callable[..., object], *arguments: object) -> tuple[float, objec
 
 def main() -> None:
     pairs = list(narrow_pairs())
-    cases = [(pair.by_rule(), pair.exact()) for pair in pairs]
+    cases = [(pair.by_method(), pair.exact()) for pair in pairs]
     print_scores("Three features", scores(cases), PRINTED)
 
     wide, lines = [], []
@@ -118,7 +134,7 @@ def main() -> None:
         if pair is pairs[0]:
             require_agreement("KernelSHAP on three features", np.abs(k - cases[0][1]).max())
         else:
-            wide.append((pair.by_rule(), k))
+            wide.append((pair.by_method(), k))
         ours, theirs = 1e3 * ours / N_ROWS, 1e3 * theirs / n_rows
         lines.append([str(pair.rows.shape[1]), f"{ours:.2f}", f"{theirs:,.0f}", f"{theirs / ours:,.0f}"])
     print_scores("10 to 50 features, against KernelSHAP on 20 rows each", scores(wide), PRINTED_WIDE)
