@@ -181,7 +181,7 @@ def test_permutations_estimate_the_same_values_and_a_repeat_leaves_no_stale_rows
     refused = small.attempt("whole", "fidelity")
     assert (refused.status, "Add `fidelity: {}`" in refused.err) == (2, True)
     refused = small.attempt("whole", "combine", attribution={})
-    assert (refused.status, "background settings" in refused.err) == (2, True)
+    assert (refused.status, "attribution settings" in refused.err) == (2, True)
     small.run("whole", "combine", attribution=WHOLE_BOOK | {"alpha": "centred"})
     assert small.table("runs").status[0] == "complete"
     assert small.table("fidelity").empty
