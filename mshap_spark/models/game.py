@@ -43,7 +43,7 @@ class Game:
                 for part, players, pool in zip(self.parts, self.players, self.pools, strict=True)
             ]
             # Avoid a matrix product: its rounding depends on a coalition's position.
-            total += (self.weights[rows, None] * score(combine(_prices(self.parts, margins)))).sum(axis=0)
+            total += (self.weights[rows, None] * score(combine(prices_at(self.parts, margins)))).sum(axis=0)
         return total
 
     def prices(self, rows: Array, members: Array) -> Matrix:
@@ -52,7 +52,7 @@ class Game:
             part.explainer.hybrid_margins(pool[np.append(rows, -1)], players, members)
             for part, players, pool in zip(self.parts, self.players, self.pools, strict=True)
         ]
-        return premium_of(_prices(self.parts, margins))
+        return premium_of(prices_at(self.parts, margins))
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Chains:
             part.explainer.chain_margins(rows[starts], rows[ends], places[:, players], places.shape[1])
             for part, players, rows in zip(self.parts, self.players, self.rows, strict=True)
         ]
-        return combine(_prices(self.parts, margins))
+        return combine(prices_at(self.parts, margins))
 
     def margins_of_mixes(self, sources: Array) -> list[Vector]:
         """Return each part's (n,) margins. (p, n) `sources` has the row that each value comes from."""
@@ -97,5 +97,5 @@ def games(
         yield Game(parts, everyone.players, pools, weights / weights.sum(), frame.shape[1])
 
 
-def _prices(parts: Sequence[Part], margins: list[Matrix]) -> list[Matrix]:
+def prices_at(parts: Sequence[Part], margins: list[Matrix]) -> list[Matrix]:
     return [LINKS[part.link].to_response(margin) for part, margin in zip(parts, margins, strict=True)]

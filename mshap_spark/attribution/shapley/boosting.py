@@ -9,8 +9,7 @@ import pandas as pd
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.attribution.shapley.estimator import Estimator
 from mshap_spark.attribution.shapley.surrogate import Surrogate
-from mshap_spark.links import LINKS
-from mshap_spark.models.game import Chains
+from mshap_spark.models.game import Chains, prices_at
 from mshap_spark.models.part import Part
 from mshap_spark.parts import premium_of
 from mshap_spark.trees.refit import refitted
@@ -73,6 +72,6 @@ class Booster:
         """Return the hybrids' prices and rough log prices. (p, n) `sources` has each value's policy."""
         parts, scales = self._chains.parts, self._estimator.guide.scales.values()
         margins = self._chains.margins_of_mixes(sources)
-        prices = premium_of(LINKS[part.link].to_response(m) for part, m in zip(parts, margins, strict=True))
+        prices = premium_of(prices_at(parts, margins))
         logs = sum(scale * m for scale, m in zip(scales, margins, strict=True))
         return np.array([prices / self._estimator.fit.background.typical, logs])

@@ -1,6 +1,6 @@
 """Draw a large sample of a book to the driver, and price it."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Vector
 from mshap_spark.attribution.shapley.background import Background
-from mshap_spark.links import LINKS
+from mshap_spark.models.game import prices_at
 from mshap_spark.models.part import Part
 from mshap_spark.parts import premium_of
 from mshap_spark.portfolio.features import named_features
@@ -29,10 +29,8 @@ def draw_pool(
     frame, weights = named_features(drawn, book.features), drawn["weight"].to_numpy()
     if not weights.any():  # A coverage whose buyers have no exposure.
         weights = np.ones(len(frame))
-    return Background(frame, weights / weights.sum(), _premium(book.parts.values(), frame))
+    return Background(frame, weights / weights.sum(), _premium(list(book.parts.values()), frame))
 
 
-def _premium(parts: Iterable[Part], frame: pd.DataFrame) -> Vector:
-    return premium_of(
-        LINKS[part.link].to_response(part.explainer.predict_margins(part.rows(frame))) for part in parts
-    )
+def _premium(parts: Sequence[Part], frame: pd.DataFrame) -> Vector:
+    return premium_of(prices_at(parts, [part.explainer.predict_margins(part.rows(frame)) for part in parts]))
