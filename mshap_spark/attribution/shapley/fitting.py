@@ -1,4 +1,4 @@
-"""Fit more trees until the estimates are close enough, then test them on policies that played no part."""
+"""Fit more trees until the estimates are close enough, then test them on policies that were set aside."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -79,7 +79,7 @@ def _improved(
 ) -> tuple[Estimator, float]:
     """Return the best estimator within the budget, and its error on the choice's sample."""
     best, least = _blended(estimator, choice)
-    if least <= _AIM * effort.error or not len(training):
+    if least <= _AIM * effort.error or not len(training) or not effort.trees:
         return best, least
     rng, models = np.random.default_rng([effort.seed, 1]), list(parts.values())
     booster = Booster(models, with_gaps_filled(models, training, rng), estimator)
@@ -96,7 +96,7 @@ def _improved(
 def _sizes(budget: int) -> list[int]:
     """Each try starts afresh, since later trees undo the errors of earlier ones badly."""
     fewer = budget // _GROWTH
-    return [*_sizes(fewer), budget] if fewer >= _FEWEST_TREES else [budget] * bool(budget)
+    return [*_sizes(fewer), budget] if fewer >= _FEWEST_TREES else [budget]
 
 
 def _blended(estimator: Estimator, choice: _Sample) -> tuple[Estimator, float]:
