@@ -26,7 +26,8 @@ from mshap_spark.errors import InputError, listing, plural
 from mshap_spark.models.loading import load_part
 from mshap_spark.models.part import Part
 from mshap_spark.parts import PARTS, PREMIUM, SEVERITY, Coverage, split_role
-from mshap_spark.portfolio.columns import Columns, column_key
+from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.keys import column_key
 from mshap_spark.portfolio.portfolio import Makeup, Portfolio, match, require_small_enough
 from mshap_spark.portfolio.price_gate import try_on_sample
 from mshap_spark.portfolio.profile import profile

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.attribution.effects import weights_in
@@ -14,6 +13,7 @@ from mshap_spark.config import Loading
 from mshap_spark.errors import policies_have
 from mshap_spark.parts import PREMIUM
 from mshap_spark.spark.batches import array_column, matrix, vector
+from mshap_spark.spark.lazy import DataFrame
 from mshap_spark.spark.measures import Totals, totals
 from mshap_spark.spark.scan import Measure, by_name
 

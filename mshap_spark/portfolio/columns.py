@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from mshap_spark.errors import InputError
+from mshap_spark.portfolio.keys import column_key, column_keys
 from mshap_spark.portfolio.numbers import NUMBER, is_dash, plain_number, trimmed
 from mshap_spark.spark.batches import frame_of
 
@@ -33,15 +34,6 @@ _TIMES = {  # By the start of a dtype: what it holds, and how to make a number o
     "date": "dates. Save it as the number that is meant, such as a year or an age",
     "period": "periods. Save it as the number that is meant, such as a year",
 }
-
-
-def column_key(position: int) -> str:
-    """Name an input's column by its position, since a dot or a backtick in the user's name breaks a UDF."""
-    return f"c{position}"
-
-
-def column_keys(count: int) -> list[str]:
-    return [column_key(j) for j in range(count)]
 
 
 def as_text(column: Column, kind: T.DataType) -> Column:

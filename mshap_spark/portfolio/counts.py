@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column
 
 from mshap_spark.checks import Check
 from mshap_spark.errors import InputError
+from mshap_spark.spark.lazy import Column
 from mshap_spark.spark.scan import GroupBy, Measure
 
 MOST_LEVELS = 200_000  # Over all features. The driver holds them, and every task is sent them.

@@ -3,7 +3,7 @@
 A user's column name may hold any character, so in a Spark frame the run's features are named by position:
 x0, x1… Each is a double or a string. The per-policy tables hold them in two arrays, `feature_values` and
 `feature_levels`. Convert between these forms with the functions here. Before a column is matched to a
-feature, it is named by `columns.column_key`.
+feature, it is named by `keys.column_key`.
 """
 
 from collections.abc import Mapping, Sequence, Sized
@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pydantic import BaseModel
-from pyspark.sql import Column
-from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Vector
 from mshap_spark.spark.batches import matrix
+from mshap_spark.spark.lazy import Column, F
 
 
 class FeatureTraits(BaseModel):

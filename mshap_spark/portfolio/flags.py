@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import Column
-from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Array
+from mshap_spark.spark.lazy import Column, F
 
 _YES, _NO = r"\s*(1([.,]0*)?|true|t|yes|y)\s*", r"\s*(0([.,]0*)?|false|f|no|n)\s*"
 

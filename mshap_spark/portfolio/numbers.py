@@ -7,10 +7,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
-
 from mshap_spark.errors import InputError
+from mshap_spark.spark.lazy import Column, F
 
 # Stricter than Spark's cast, which also takes `1d`, `0x1p3` and `nan`.
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?$"

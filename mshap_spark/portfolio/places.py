@@ -9,13 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.parts import PREMIUM, SHAPLEY, premium_of, shap_column
 from mshap_spark.portfolio.features import feature_key
 from mshap_spark.spark.batches import array_column, matrix
+from mshap_spark.spark.lazy import Column, DataFrame, F
 
 _BY_COVERAGE = {"claim_count": "claim_counts", "claim_amount": "claim_amounts"}
 _FEATURE_ARRAYS = "feature_values", "feature_levels"

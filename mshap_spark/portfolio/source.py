@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from mshap_spark.config import PortfolioConfig, is_uri
 from mshap_spark.config.days import end_of
 from mshap_spark.errors import InputError, closest
-from mshap_spark.portfolio.columns import Columns, column_key, column_keys
+from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.files import csv_files, csv_rows, delta_paths, parquet_files, partitions
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.data_files import FILE, GLOB, MODIFIED, ORDER, ORIGIN, SIZE, DataFile, origin
@@ -24,6 +24,7 @@ from mshap_spark.portfolio.files.folders import choose
 from mshap_spark.portfolio.files.listing import list_files, local_roots
 from mshap_spark.portfolio.files.parquet_files import Stack
 from mshap_spark.portfolio.files.read_errors import in_plain_words
+from mshap_spark.portfolio.keys import column_key, column_keys
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.spark import sql
 from mshap_spark.spark.batches import frame_of

@@ -6,14 +6,13 @@ So code that works on a book with one coverage works on any coverage of a larger
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError, require_one_of
 from mshap_spark.parts import TOTAL
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.runs.coverage_state import CoverageState
 from mshap_spark.runs.records import Record, require_record
+from mshap_spark.spark.lazy import DataFrame, F
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.layout import in_layout
 from mshap_spark.storage.rows import EVERYTHING, Wanted

@@ -8,8 +8,6 @@ from typing import Any, Literal, Self
 
 import pyarrow as pa
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError, closest
 from mshap_spark.parts import PARTS, SHAPLEY, rated_parts
@@ -17,6 +15,7 @@ from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.runs.coverage_state import CoverageState, ModelState
 from mshap_spark.runs.states import Progress, StageState
+from mshap_spark.spark.lazy import DataFrame, F
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.rows import EVERYTHING, Wanted
 from mshap_spark.storage.table import Table

@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from mshap_spark.arrays import Matrix, Vector
+from mshap_spark.spark.lazy import DataFrame, SparkSession
 
 _LARGE_ROWS, _LARGE_BYTES = 60_000, 32_000_000
 
@@ -46,4 +45,6 @@ def enlarged(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
 
 def frame_of(spark: SparkSession, table: pa.Table) -> DataFrame:
     """Turn an Arrow table into a Spark frame. Spark Connect must be told the schema of an empty one."""
+    from pyspark.sql.pandas.types import from_arrow_schema
+
     return spark.createDataFrame(table, None if len(table) else from_arrow_schema(table.schema))

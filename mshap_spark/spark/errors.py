@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
-from pyspark.sql import DataFrame
 
 from mshap_spark.errors import InputError, first_line
+from mshap_spark.spark.lazy import DataFrame
 
 _TAG = "mshap-spark refusal: "
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column
 
 from mshap_spark.arrays import Array, Vector
+from mshap_spark.spark.lazy import Column
 from mshap_spark.spark.scan import Measure, by_name
 
 Totals = dict[str, Vector]

@@ -16,11 +16,10 @@ from uuid import uuid4
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError
 from mshap_spark.spark.batches import enlarged
+from mshap_spark.spark.lazy import Column, DataFrame, F, SparkSession
 
 Result = TypeVar("Result")
 Other = TypeVar("Other")

@@ -11,11 +11,10 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-from pyspark.sql import SparkSession
-
 from mshap_spark.errors import MshapError
 from mshap_spark.spark.archive import finish_list
 from mshap_spark.spark.java import cache_folder, jar_folder
+from mshap_spark.spark.lazy import SparkSession, sql
 from mshap_spark.spark.settings import catalog_settings, local_settings, socket_settings
 
 # Set by Databricks, for a Spark Connect client, and by spark-submit.
@@ -35,7 +34,11 @@ def is_ours(spark: SparkSession | None) -> bool:
     """Say whether Spark is a local one that we start. `spark` is the session that the caller gave, if any."""
     if on_platform():
         return False
-    return bool(_starting) or (spark or SparkSession.getActiveSession()) in (None, _own)
+    return bool(_starting) or (spark or _active()) in (None, _own)
+
+
+def _active() -> SparkSession | None:
+    return sql.SparkSession.getActiveSession() if sys.modules.get("pyspark") else None
 
 
 def get_spark(catalog_folder: Path | None = None) -> SparkSession:
@@ -44,10 +47,10 @@ def get_spark(catalog_folder: Path | None = None) -> SparkSession:
         _starting.pop().join()
         if _own:
             return _own
-    if active := SparkSession.getActiveSession():
+    if active := _active():
         return active
     if on_platform():
-        return SparkSession.builder.getOrCreate()
+        return sql.SparkSession.builder.getOrCreate()
     return _start(local_settings() | catalog_settings(catalog_folder))
 
 
@@ -108,7 +111,7 @@ def _exit_on_interrupt(*_: object) -> None:
 
 def _start(settings: dict[str, str]) -> SparkSession:
     global _own
-    builder = SparkSession.builder
+    builder = sql.SparkSession.builder
     for key, value in (settings | socket_settings()).items():
         builder = builder.config(key, value)
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")

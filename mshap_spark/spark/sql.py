@@ -5,9 +5,8 @@ from collections.abc import Iterable
 from datetime import date, datetime
 from numbers import Integral, Real
 
-from pyspark.sql import SparkSession
-
 from mshap_spark.errors import InputError
+from mshap_spark.spark.lazy import SparkSession
 
 _NAME_PART = r"`(?:[^`]|``)+`|[^.`]+"
 

@@ -7,18 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import pyarrow as pa
-from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
-from pyspark.sql import functions as F
 
 from mshap_spark.config import OutputConfig, is_uri
 from mshap_spark.errors import InputError, listing
 from mshap_spark.spark import sql
 from mshap_spark.spark.batches import frame_of
 from mshap_spark.spark.errors import root_cause
+from mshap_spark.spark.lazy import DataFrame, F, SparkSession, errors
 from mshap_spark.spark.sql import delta_version
 from mshap_spark.storage.damage import DamagedError, naming_damage
 from mshap_spark.storage.layout import declared, from_files, in_layout, nulls, too_old_for
@@ -211,9 +209,11 @@ class Lake:
         """Return the columns that the table has now, or None if it is absent."""
         if self._is_local and not has_commits(Path(self.location(table))):
             return None
+        if local := self._without_spark(table):
+            return local.columns
         try:
-            return (self._without_spark(table) or self._load(table)).columns
-        except AnalysisException as error:
+            return self._load(table).columns
+        except errors.AnalysisException as error:
             if any(condition in str(error) for condition in _ABSENT):
                 return None
             raise
@@ -286,7 +286,7 @@ class Lake:
                 ) from error
         self._lacking[table.name] = []
 
-    def _save(self, table: Table, writer: DataFrameWriter) -> None:
+    def _save(self, table: Table, writer: Any) -> None:
         self._add_columns(table)
         if self.schema:
             writer.saveAsTable(self.sql_name(table))

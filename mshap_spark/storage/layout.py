@@ -4,10 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
-
 from mshap_spark.spark import sql
+from mshap_spark.spark.lazy import DataFrame, F, SparkSession
 from mshap_spark.storage.table import Field, Table
 
 _PATTERN_SIGN = re.compile(r"[\\*?\[\]{}]")

@@ -17,10 +17,10 @@ from pyspark.sql import functions as F
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models.renaming import underscored
-from mshap_spark.portfolio.columns import column_key
 from mshap_spark.portfolio.files import csv_columns, csv_rows, workbooks
 from mshap_spark.portfolio.files.data_files import FILE, OLD_OFFICE, DataFile
 from mshap_spark.portfolio.files.dialect import MOST_TITLE_ROWS, Dialect, sniff, wide_encoding
+from mshap_spark.portfolio.keys import column_key
 from mshap_spark.portfolio.numbers import decimal_evidence, decimal_mark, number_lists, trimmed
 
 _HEAD_LINES, _HEAD_BYTES = 3 * MOST_TITLE_ROWS, 1_000_000

@@ -8,14 +8,13 @@ from functools import lru_cache, reduce
 from itertools import islice
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError
-from mshap_spark.portfolio.columns import column_keys
 from mshap_spark.portfolio.files import workbooks
 from mshap_spark.portfolio.files.data_files import ORIGIN, DataFile, from_driver, origin, require_small
 from mshap_spark.portfolio.files.dialect import IGNORED, Dialect
+from mshap_spark.portfolio.keys import column_keys
+from mshap_spark.spark.lazy import Column, DataFrame, F, SparkSession
 
 BROKEN = "broken"
 

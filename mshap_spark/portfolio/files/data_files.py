@@ -16,13 +16,12 @@ from typing import IO, Any, Literal
 from urllib.parse import quote
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from mshap_spark.errors import InputError, first_line
-from mshap_spark.portfolio.columns import column_keys
 from mshap_spark.portfolio.files.dialect import wide_encoding
+from mshap_spark.portfolio.keys import column_keys
 from mshap_spark.spark.batches import frame_of
+from mshap_spark.spark.lazy import Column, DataFrame, F, SparkSession
 
 Kind = Literal["parquet", "csv", "workbook", "zip", "other"]
 

@@ -9,13 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from pyspark.errors import AnalysisException
-from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
-
 from mshap_spark.config import is_uri
 from mshap_spark.errors import InputError
 from mshap_spark.portfolio.files.data_files import GLOB, DataFile
+from mshap_spark.spark.lazy import F, SparkSession, errors
 
 _CLUTTER = re.compile(
     r"desktop\.ini|\.DS_Store|(eh)?thumbs\.db|Icon\r|\.directory|\.git\w*|\.keep|\._.*|~\$.*|\.~lock\..*"
@@ -128,7 +125,7 @@ def _require_none_hidden(spark: SparkSession, path: str) -> None:
         try:
             pattern = f"{path.rstrip('/')}/{folder}_*.{{csv,tsv,txt,dat,gz,zip,xlsx,parquet}}"
             spark.read.format("binaryFile").load(pattern).inputFiles()
-        except AnalysisException:
+        except errors.AnalysisException:
             continue
         raise InputError(
             f"{path} holds a data file whose name starts with '_', which Spark cannot read there. "

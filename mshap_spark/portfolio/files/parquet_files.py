@@ -14,10 +14,11 @@ from pyspark.sql.pandas.types import from_arrow_type
 
 from mshap_spark.errors import InputError
 from mshap_spark.models.renaming import underscored
-from mshap_spark.portfolio.columns import as_text, column_key, column_keys
+from mshap_spark.portfolio.columns import as_text
 from mshap_spark.portfolio.files import footers
 from mshap_spark.portfolio.files.data_files import ORIGIN, DataFile, from_driver, origin, require_small
 from mshap_spark.portfolio.files.footers import Footer
+from mshap_spark.portfolio.keys import column_key, column_keys
 
 _UNSIGNED = {8: pa.int16(), 16: pa.int32(), 32: pa.int64(), 64: pa.decimal128(20, 0)}
 _MICROSECONDS = {"s": 1_000_000, "ms": 1_000, "us": 1}

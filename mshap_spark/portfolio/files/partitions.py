@@ -10,8 +10,8 @@ from urllib.parse import unquote
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from mshap_spark.portfolio.columns import column_key
 from mshap_spark.portfolio.files.data_files import FILE, DataFile
+from mshap_spark.portfolio.keys import column_key
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _TYPES = {  # The first that fits every value is used. 01 fits none, since it is not the level 1.
