@@ -12,6 +12,7 @@ from mshap_spark.errors import GateError, InputError, MshapError
 if TYPE_CHECKING:
     from mshap_spark.api.attribute import attribute
     from mshap_spark.api.query import query
+    from mshap_spark.api.quotes.explainer import load_explainer
     from mshap_spark.attribution.mshap import mshap
     from mshap_spark.models.loading import load_part
     from mshap_spark.pipeline.run import run
@@ -22,6 +23,7 @@ __all__ = [
     "InputError",
     "MshapError",
     "attribute",
+    "load_explainer",
     "load_part",
     "load_report",
     "mshap",
@@ -31,6 +33,7 @@ __all__ = [
 
 _HOMES = {
     "attribute": "api.attribute",
+    "load_explainer": "api.quotes.explainer",
     "load_part": "models.loading",
     "load_report": "report.page",
     "mshap": "attribution.mshap",

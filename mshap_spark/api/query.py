@@ -21,7 +21,8 @@ from mshap_spark.spark.sql import value_literal
 from mshap_spark.storage import views
 from mshap_spark.storage.damage import naming_damage
 from mshap_spark.storage.lake import Lake
-from mshap_spark.storage.table import Table
+from mshap_spark.storage.migration import kept_so_far
+from mshap_spark.storage.table import KEPT, Table
 from mshap_spark.storage.tables import RUNS
 
 _NOT_KEYWORDS = re.compile(r"""--[^\n]*|/\*.*?\*/|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`""", re.DOTALL)
@@ -71,8 +72,8 @@ def named_queries(lake: Lake, query: str, run_id: str | None) -> dict[str, str]:
     if run_id is not None and record is None:
         absent = InputError(f"{lake.place} has no run {run_id!r}. See them with: SELECT run_id FROM runs")
         raise lake.damaged.get(run_id, absent)
-    per_run = "|".join(table.name for table in lake.tables if table is not RUNS)
-    bare = re.search(rf"\b(({per_run})(_long)?)\b", words)
+    per_run = "|".join(name for table in lake.tables for name in _names_of(table) if name != RUNS.name)
+    bare = re.search(rf"\b({per_run})\b", words)
     if bare and run_id is None and "run_id" not in words and lake.read(RUNS).count() > 1:
         note(f"{bare[0]} spans several runs. For one, use latest_{bare[0]} or --run-id.")
     return _bare_names(lake, query, record)
@@ -93,12 +94,18 @@ def query_errors() -> Iterator[None]:
 def _known_names(error: Exception) -> str:
     if "TABLE_OR_VIEW_NOT_FOUND" not in str(error):
         return ""
-    names = [*(table.name for table in all_tables()), *(f"{table.name}_long" for table in views.LONG_VIEWS)]
+    names = [name for table in all_tables() for name in _names_of(table)]
     return f"\nThere are {', '.join(names)}, and the views latest_<name> and complete_<table>."
+
+
+def _names_of(table: Table) -> list[str]:
+    return [table.name, *views.views_of(table)]
 
 
 def _bare_names(lake: Lake, query: str, record: Record | None = None) -> dict[str, str]:
     """Define each table and view that a query mentions, narrowed to one run if asked."""
+    used = [table for table in lake.tables if any(name in query.lower() for name in _names_of(table))]
+    kept = kept_so_far(lake) if any(KEPT in table.fields for table in used) else []
 
     def own(table: Table) -> str:
         rows = whole(table)
@@ -111,11 +118,10 @@ def _bare_names(lake: Lake, query: str, record: Record | None = None) -> dict[st
         )
 
     def whole(table: Table) -> str:
-        is_used = table is RUNS or table.name in query.lower()
-        return lake.source(table) if is_used else lake.sql_name(table)
+        return lake.source(table) if table is RUNS or table in used else lake.sql_name(table)
 
     defined = {table.name: own(table) for table in lake.tables}
     defined |= views.definitions(
-        lake.tables, lambda table: f"({own(table)})" if table is RUNS else whole(table)
+        lake.tables, lambda table: f"({own(table)})" if table is RUNS else whole(table), kept
     )
     return {name: text for name, text in defined.items() if re.search(rf"\b{name}\b", query, re.IGNORECASE)}

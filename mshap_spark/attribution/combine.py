@@ -70,8 +70,7 @@ def _attributions(policies: Policies) -> DataFrame:
         for batch in filter(len, batches):
             yield batch.select(carried).append_column("contributions", array_column(effects.in_money(batch)))
 
-    types = {field.name: field.type for field in ATTRIBUTIONS.fields}
-    schema = ", ".join(f"{name} {types[name]}" for name in [*carried, "contributions"])
+    schema = ATTRIBUTIONS.schema_of([*carried, "contributions"])
     attributed = policies.part_shap.select(*dict.fromkeys([*carried, *effects.columns])).mapInArrow(
         attribute, schema
     )

@@ -78,13 +78,12 @@ def _rows(policies: Policies, total: Total) -> DataFrame:
                         "expected_value": np.full(len(batch), share.expected_value),
                         "is_covered": share.place.buyers(batch),
                         "exposure": batch["exposure"],
+                        "kept_values": batch["kept_values"],
                     }
                 )
 
-    schema = ", ".join(f"{field.name} {field.type}" for field in COVERAGE_ATTRIBUTIONS.fields[1:])
-    return policies.part_shap.select("policy_id", "exposure", *policies.effects.columns).mapInArrow(
-        attribute, schema
-    )
+    rows = policies.part_shap.select("policy_id", "exposure", "kept_values", *policies.effects.columns)
+    return rows.mapInArrow(attribute, COVERAGE_ATTRIBUTIONS.schema_of(COVERAGE_ATTRIBUTIONS.columns[1:]))
 
 
 def _audit(name: str, share: Share, mean_by: str) -> Measure[Totals]:

@@ -16,6 +16,8 @@ from mshap_spark.spark.batches import array_column, matrix, vector
 from mshap_spark.spark.lazy import DataFrame
 from mshap_spark.spark.measures import Totals, totals
 from mshap_spark.spark.scan import Measure, by_name
+from mshap_spark.storage.coverage_tables import PRICES
+from mshap_spark.storage.table import KEPT
 
 _STEPS: dict[str, Callable[[Vector, Vector], Vector]] = {
     "factor": np.multiply,
@@ -37,7 +39,7 @@ def loaded(premium: Vector, kinds: Sequence[str], values: Matrix) -> tuple[Matri
 
 def price_rows(part_shap: DataFrame, kinds: Sequence[str]) -> DataFrame:
     """Return the rows of `prices`."""
-    carried = ["policy_id", "exposure", PREMIUM]
+    carried = ["policy_id", "exposure", PREMIUM, KEPT.name]
 
     def price(batches: Any) -> Iterator[pa.RecordBatch]:
         for batch in filter(len, batches):
@@ -45,7 +47,7 @@ def price_rows(part_shap: DataFrame, kinds: Sequence[str]) -> DataFrame:
             added = {"loadings": array_column(amounts), "price": prices}
             yield pa.record_batch({name: batch[name] for name in carried} | added)
 
-    schema = "policy_id string, exposure double, premium double, loadings array<double>, price double"
+    schema = PRICES.schema_of([*carried, "loadings", "price"])
     return part_shap.select(*carried, "loading_values").mapInArrow(price, schema)
 
 

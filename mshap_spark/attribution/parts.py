@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pyarrow as pa
 
+from mshap_spark.attribution.book_profile import profile_rows
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.samples import by_coverage, policy_samples
 from mshap_spark.attribution.scoring import explain_parts
@@ -14,6 +15,7 @@ from mshap_spark.checks import Check
 from mshap_spark.errors import plural
 from mshap_spark.parts import shap_column
 from mshap_spark.portfolio.features import unpack_features
+from mshap_spark.portfolio.kept import kept_values
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.portfolio.price_gate import rebuilds_prediction
 from mshap_spark.runs.run import Run
@@ -21,18 +23,21 @@ from mshap_spark.runs.stage import Stage
 from mshap_spark.spark.batches import matrix
 from mshap_spark.spark.errors import worker_errors
 from mshap_spark.spark.measures import row_count
-from mshap_spark.storage.tables import PART_SHAP
+from mshap_spark.storage.tables import BOOK_PROFILES, PART_SHAP
 
 
 def parts(run: Run) -> str:
     """Write part_shap, then check a sample of what was written against each model's own predictions."""
     book, n_policies = run.book, run.record.n_policies
-    policies = book.policies(book.policy_id(), *book.makeup_columns())
+    kept = kept_values(book.columns, run.record.kept_names, run.record.kept_types)
+    policies = book.policies(book.policy_id(), *book.makeup_columns(), *kept)
     n_tasks = tasks_for(run, cap_for_small_book=True)
     estimators = estimators_for(run)
     with worker_errors():
         run.write(PART_SHAP, explain_parts(book, spread(run, policies, n_tasks), estimators))
     run.require_unchanged_input()  # A file that was rewritten while it was read makes the values unreliable.
+    if (profile := profile_rows(book)) or run.earlier:  # An earlier attempt may have had one.
+        run.write_rows({BOOK_PROFILES: profile})
     explained = Policies.of(run)
     n_written, *samples = explained.scan(row_count(), *policy_samples(explained))
     run.gate([_has_every_policy(n_written, n_policies)])

@@ -8,13 +8,15 @@ from pyspark.sql import SparkSession
 
 from mshap_spark.attribution.provenance import day_checks, file_checks
 from mshap_spark.checks import Check
+from mshap_spark.config.features import of_features
 from mshap_spark.display.progress import doing
-from mshap_spark.errors import InputError
+from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.models.part import Part
 from mshap_spark.portfolio import source
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.expectations import validate
 from mshap_spark.portfolio.files.csv_files import WantedColumns
+from mshap_spark.portfolio.kept import kept_types
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.portfolio.price_gate import try_on_sample
@@ -34,6 +36,7 @@ class Preflight(NamedTuple):
     n_policies: int
     background_run: str | None
     checks: list[Check]
+    kept_types: list[str]
 
 
 def require_usable_settings(run: Run) -> None:
@@ -61,6 +64,8 @@ def preflight(run: Run, refused: Refused | None = None, with_expectations: bool 
                 refused(columns, pin, found)
             raise found
         book = found.book
+        _require_named_features(run, book)
+        types = kept_types(book.columns, book.makeup.kept)
         with doing("running the expectations"):
             checks = expectations(run, book) if with_expectations else []
         background_run = _background_run(run, book)
@@ -71,7 +76,7 @@ def preflight(run: Run, refused: Refused | None = None, with_expectations: bool 
     checks += unseen_levels(book, found.n_policies, config.gates.max_unseen_share)
     with doing("trying the models"):
         checks += try_on_sample(book, found.n_policies, run.note)
-    return Preflight(book, pin, found.n_policies, background_run, checks)
+    return Preflight(book, pin, found.n_policies, background_run, checks, types)
 
 
 def expectations(run: Run, book: Portfolio) -> list[Check]:
@@ -86,6 +91,7 @@ def _wanted(run: Run, parts: Iterable[Part]) -> WantedColumns:
     numbers += run.makeup.numbers.values()
     named = [*run.config.portfolio.roles.values(), *run.makeup.flags.values(), *run.makeup.numbers.values()]
     watched = [name for expectation in run.config.gates.expectations for name in expectation.columns]
+    watched += run.makeup.kept
     watched += [name for section in run.config.analyses for name in section.extra_columns()]
     return WantedColumns([*(feature.column for feature in inputs), *named], numbers, watched)
 
@@ -106,6 +112,19 @@ def _read(run: Run, spark: SparkSession) -> tuple[InputPin, Columns, Profile | I
     except InputError as error:
         return pin, columns, error
     return pin, columns, found
+
+
+def _require_named_features(run: Run, book: Portfolio) -> None:
+    """Refuse a label for a column that does not exist. One for a column that no model reads is harmless."""
+    namings = run.config.features
+    raise_all(
+        [
+            f"features: there is no feature {name!r}.{closest(name, book.features)} Correct it, or remove it."
+            for name in namings
+            if name not in (*book.features, *book.columns.names)
+        ]
+    )
+    of_features(namings, book.features)
 
 
 def _measures_ahead(run: Run, book: Portfolio) -> list[Measure[Any]]:

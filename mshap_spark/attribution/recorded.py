@@ -10,6 +10,7 @@ from mshap_spark.attribution.effects import Effects, TotalEffects, premium_in
 from mshap_spark.attribution.premium import Allocation, Product, ShapleyProduct, product_of
 from mshap_spark.attribution.total import Share, Total
 from mshap_spark.parts import PREMIUM, SHAPLEY
+from mshap_spark.portfolio.places import Place
 from mshap_spark.runs.coverage_record import coverage_record
 from mshap_spark.runs.records import Record
 from mshap_spark.spark.batches import array_column
@@ -30,6 +31,14 @@ def total_of(record: Record) -> Total:
         for name, own in record.state.coverages.items()
     }
     return Total(shares, len(record.feature_names))
+
+
+def shares_of(record: Record) -> Mapping[str | None, Share]:
+    """Return each coverage's share. A book that names no coverage is its own only one, under None."""
+    if record.state.coverages:
+        return dict(total_of(record).shares.items())
+    models, features = {part: k for k, part in enumerate(record.parts)}, range(len(record.feature_names))
+    return {None: Share(Place(0, models, list(features), None), allocation_of(record), 1.0)}
 
 
 def product_in(record: Record, shifts: Mapping[str, float]) -> Product:

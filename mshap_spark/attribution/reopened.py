@@ -2,16 +2,14 @@
 
 from pyspark.sql import DataFrame
 
-from mshap_spark.config import PartConfig
 from mshap_spark.errors import InputError
-from mshap_spark.models.loading import load_role
-from mshap_spark.models.part import Part
 from mshap_spark.portfolio.column_types import source_type
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.portfolio import Portfolio, match
 from mshap_spark.portfolio.profile import profile
 from mshap_spark.portfolio.spelling import respell_levels
 from mshap_spark.runs.coverage_record import policies_of
+from mshap_spark.runs.models import recorded_part
 from mshap_spark.runs.records import Record
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.tables import PART_SHAP
@@ -28,22 +26,13 @@ def held_columns(rows: DataFrame, record: Record) -> Columns:
 
 def reopened(lake: Lake, models: Record, book: Record, columns: Columns, exposure: str | None) -> Portfolio:
     """Match one run's models, with their background, to the columns of that run's book or another's."""
-    parts = {role: _part(models, role) for role in models.parts}
+    parts = {role: recorded_part(models, role) for role in models.parts}
     held = book.state.features.items() if exposure == YEARS else ()  # part_shap has only text and doubles.
     types = {name: source_type(each.dtype, each.is_guessed) for name, each in held if each.dtype}
     matched = respell_levels(match(columns, parts, {"exposure": exposure} if exposure else {}, types))
     if matched.features != models.feature_names:
         raise InputError(f"{columns.title} spells the features otherwise.")
     return _with_background(lake, profile(matched).book, models)
-
-
-def _part(record: Record, role: str) -> Part:
-    settings, uri = record.state.settings, record.state.model_uris[role]
-    options = PartConfig.model_validate(settings[role])
-    part, origin = load_role(role, uri, options, settings["portfolio"].get("exposure"))
-    if (origin.name, origin.version) != record.model(role):
-        raise InputError(f"{uri} is no longer the model of the run {record.run_id!r}.")
-    return part.interventional(record.background)
 
 
 def _with_background(lake: Lake, book: Portfolio, models: Record) -> Portfolio:

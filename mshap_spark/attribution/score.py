@@ -7,6 +7,7 @@ import pandas as pd
 
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.links import LINKS
+from mshap_spark.models.columns import Arrays
 from mshap_spark.models.part import Part
 from mshap_spark.stats.alignment import widen
 
@@ -19,11 +20,11 @@ class Score(NamedTuple):
 Scores = Mapping[str, Score]  # By part.
 
 
-def score(part: Part, frame: pd.DataFrame) -> Score:
+def score(part: Part, frame: pd.DataFrame | Arrays) -> Score:
     phi = part.shap_values(frame)
     prices = LINKS[part.link].to_response(part.base_value + phi.sum(axis=1))
-    return Score(prices, widen(phi, part.features, list(frame.columns)))
+    return Score(prices, widen(phi, part.features, list(frame)))
 
 
-def scores_of(parts: Mapping[str, Part], frame: pd.DataFrame) -> Scores:
+def scores_of(parts: Mapping[str, Part], frame: pd.DataFrame | Arrays) -> Scores:
     return {name: score(part, frame) for name, part in parts.items()}

@@ -27,7 +27,7 @@ def start(run: Run) -> str:
     require_usable_settings(run)
     lineage.experiment_id(run.config.mlflow)
     found = preflight(run, refused=partial(_record_refusal, run))
-    _open(run, found.book, found.pin, found.n_policies, found.background_run)
+    _open(run, found.book, found.pin, found.n_policies, found.background_run, found.kept_types)
     damage = [Check("damaged_run", 1, 0, str(error), blocking=False) for error in run.lake.damaged.values()]
     run.gate([*found.checks, *damage])
     return f"{found.n_policies:,} policies, {len(found.book.features)} features"
@@ -42,16 +42,25 @@ def _record_refusal(run: Run, columns: Columns, pin: InputPin, error: InputError
         return
     book = paired(columns, run.parts, run.config.portfolio.roles, makeup=run.makeup)
     checks = expectations(run, book)
-    _open(run, book, pin, columns.frame.count(), None)
+    _open(run, book, pin, columns.frame.count(), None, [])
     run.log([*checks, Check("usable_input", 1, 0, str(error))])
 
 
-def _open(run: Run, book: Portfolio, pin: InputPin, n_policies: int, background_run: str | None) -> None:
+def _open(
+    run: Run,
+    book: Portfolio,
+    pin: InputPin,
+    n_policies: int,
+    background_run: str | None,
+    kept_types: list[str],
+) -> None:
+    keeping = {"kept_names": list(book.makeup.kept), "kept_types": kept_types} if kept_types else {}
     with doing("preparing the tables"):
-        migrate(run.lake)
+        migrate(run.lake, keeping)
     if run.run_id in run.lake.damaged:
         forget(run.lake, run.run_id)
-    run.writer.record = _record(run, book, pin, n_policies, background_run)
+    record = _record(run, book, pin, n_policies, background_run)
+    run.writer.record = record.model_copy(update=keeping).named_by(run.config.features)
     run.move_to(run.progress)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from mshap_spark.arrays import Matrix, Vector
+from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.attribution.premium import Allocation
 from mshap_spark.parts import premium_of
 from mshap_spark.portfolio.places import Place
@@ -32,13 +32,19 @@ class Share:
         """Return the premiums and contributions, for a batch that has `TotalEffects.columns`."""
         place, bought = self.place, self.place.buyers(batch)
         rows = np.flatnonzero(bought)
-        premium, contributions = np.zeros(len(batch)), np.zeros((len(batch), n_features))
+        premium = np.zeros(len(batch))
         premium[rows] = premium_of(place.prices(batch, rows).values())
         shap = {part: place.shap(batch, rows, part) for part in self.allocation.product.keys}
-        contributions[rows[:, None], place.features] = self.allocation.contributions(shap)
-        if place.flag is not None:
-            contributions[:, place.flag] += self.allocation.expected_value * (bought - self.take_up)
-        return premium, contributions
+        return premium, self.contributions(bought, shap, n_features)
+
+    def contributions(self, bought: Array, shap: Mapping[str, Matrix], n_features: int) -> Matrix:
+        """Return every policy's contributions. `shap` has only the buyers, and the coverage's features."""
+        values = np.zeros((len(bought), n_features))
+        if len(rows := np.flatnonzero(bought)):
+            values[rows[:, None], self.place.features] = self.allocation.contributions(shap)
+        if self.place.flag is not None:
+            values[:, self.place.flag] += self.allocation.expected_value * (bought - self.take_up)
+        return values
 
 
 @dataclass(frozen=True)

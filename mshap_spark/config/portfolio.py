@@ -2,13 +2,16 @@
 
 import codecs
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from mshap_spark.config.base import Location, Section, Text
+from mshap_spark.config.levels import require_once
+
+MOST_KEPT = 50
 
 
 class PortfolioConfig(Section):
@@ -20,6 +23,7 @@ class PortfolioConfig(Section):
     exposure: Text | None = None
     claim_count: Text | None = None
     claim_amount: Text | None = None
+    keep: list[Text] | None = Field(None, max_length=MOST_KEPT)
     partitions: int | None = Field(None, ge=1, le=100_000)
     sheet: Text | None = None
     encoding: Text | None = None
@@ -35,6 +39,16 @@ class PortfolioConfig(Section):
     def lacking(self, keys: Iterable[str]) -> str:
         """Name those of these keys that are not set, for a message."""
         return " and ".join(f"portfolio.{key}" for key in keys if getattr(self, key) is None)
+
+    @field_validator("keep", mode="wrap")
+    @classmethod
+    def _can_be_in_a_view(cls, given: Any, read: Callable[[Any], Any]) -> list[str] | None:
+        names = read([given] if isinstance(given, str) else given) or []
+        require_once(name.lower() for name in names)  # SQL ignores letter case.
+        for name in names:
+            if not name.isprintable() or "${" in name or len(name) > 100:
+                raise ValueError(f"{name!r:.70} cannot name a column of a view. Rename it in the portfolio")
+        return names or None
 
     @field_validator("encoding")
     @classmethod

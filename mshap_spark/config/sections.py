@@ -10,6 +10,7 @@ from pydantic import Field, PrivateAttr, model_validator
 from mshap_spark.config.base import MOST_TREES, Database, Location, SampleSize, Section, Seed, Text
 from mshap_spark.config.days import today
 from mshap_spark.config.export import ExportConfig
+from mshap_spark.config.features import Namings
 from mshap_spark.config.gates import GatesConfig
 from mshap_spark.config.portfolio import PortfolioConfig
 from mshap_spark.config.premium import Coverages, Loadings, Models, PartConfig, require_one_style
@@ -72,6 +73,7 @@ class Config(Models, _Book):
 
     coverages: Coverages = Field(default={})
     loadings: Loadings = Field(default=[])
+    features: Namings = Field(default={})
     output: OutputConfig
     mlflow: MlflowConfig = MlflowConfig()
     attribution: AttributionConfig = AttributionConfig()

@@ -97,6 +97,11 @@ def known_levels(feature: Feature) -> list[Any]:
     return list(levels.names) if (levels := _recorded(feature)) else []
 
 
+def seen_levels(feature: Feature) -> list[Any]:
+    """Return those of them that training surely saw."""
+    return levels.known if (levels := _recorded(feature)) else []
+
+
 def features_called(names: Iterable[str], **traits: Any) -> list[Feature]:
     """Make a numeric feature for each name. Each reads the column of the same name."""
     return [Feature(str(name), str(name), **traits) for name in names]

@@ -10,6 +10,7 @@ import pandas as pd
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.links import LINKS
+from mshap_spark.models.columns import Arrays
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import SOURCE_TYPE, Feature, are_positional
 from mshap_spark.models.renaming import underscored
@@ -234,10 +235,14 @@ class Part:
         ]
 
     def rows(self, frame: Any) -> Rows:
+        if isinstance(frame, Arrays):  # They are for a part that has been matched to its portfolio.
+            return read_rows(frame, self.inputs)
         frame = self._as_frame(frame)
         return read_rows(frame, self._matched_to(frame).inputs)
 
     def _as_frame(self, frame: Any) -> pd.DataFrame:
+        if isinstance(frame, Arrays):
+            return frame.frame()
         if not isinstance(frame, pd.DataFrame):
             if np.ndim(frame) != 2 or np.shape(frame)[1] != len(self.inputs):
                 raise InputError(f"Pass a pandas DataFrame, or an array with the columns {self.features}.")

@@ -11,6 +11,7 @@ import pandas as pd
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models import dates
+from mshap_spark.models.columns import Arrays, factorised
 from mshap_spark.models.errors import NeedsLevels
 from mshap_spark.models.features import (
     DIGITS,
@@ -140,7 +141,7 @@ def _times(series: pd.Series, feature: Feature, read: Callable[[pd.Series], Any]
         ) from None
 
 
-def read_rows(frame: pd.DataFrame, features: Sequence[Feature]) -> Rows:
+def read_rows(frame: pd.DataFrame | Arrays, features: Sequence[Feature]) -> Rows:
     """Read each feature's column, whatever its dtype. A non-number in a numeric feature is an error."""
     pairs = [_read(frame, feature) for feature in features]
     for feature, column in pairs:
@@ -152,24 +153,23 @@ def read_rows(frame: pd.DataFrame, features: Sequence[Feature]) -> Rows:
     return Rows([feature for feature, _ in pairs], [column for _, column in pairs])
 
 
-def _read(frame: pd.DataFrame, feature: Feature) -> tuple[Feature, Array]:
+def _read(frame: pd.DataFrame | Arrays, feature: Feature) -> tuple[Feature, Array]:
     if feature.is_exposure:
         return feature, np.ones(len(frame))
     series = frame[feature.column]
     if feature.levels is None:
         return feature, _read_numbers(series, feature)
-    positions, distinct = pd.factorize(series)
-    values = list(distinct)
+    positions, values = factorised(series)
     feature = feature.settled(values)
     assert isinstance(feature.levels, Levels)
     return feature, np.append(feature.levels.codes(values), UNSEEN)[positions]  # A null's position is -1.
 
 
-def _read_numbers(series: pd.Series, feature: Feature) -> Vector:
+def _read_numbers(series: pd.Series | Array, feature: Feature) -> Vector:
     if series.dtype.kind in "biuf":
-        numbers = series.to_numpy(np.float64, na_value=np.nan)
+        numbers = series if isinstance(series, np.ndarray) else series.to_numpy(np.float64, na_value=np.nan)
     elif feature.is_time:
-        numbers = _times(series, feature, dates.to_numbers)
+        numbers = _times(pd.Series(series), feature, dates.to_numbers)
     elif series.dtype.kind in "mM":
         raise InputError(
             f"The model takes {feature.column!r} as a number, but it holds dates or lengths of time. "

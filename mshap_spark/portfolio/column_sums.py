@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column
-from pyspark.sql import functions as F
 
 from mshap_spark.checks import Check
 from mshap_spark.errors import listing
@@ -14,6 +12,7 @@ from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.files.totals import MOST_YEARS, TOLERANCE
 from mshap_spark.portfolio.numbers import unit
 from mshap_spark.spark.batches import vector
+from mshap_spark.spark.lazy import Column, F
 from mshap_spark.spark.scan import Measure
 
 _FEWEST_TERMS = 5  # Fewer values than this may add up to another policy's by chance.
@@ -65,23 +64,27 @@ def column_sums(columns: Columns, name: str, key: str, number: Column) -> Measur
             int((values > 0).sum()),
             counts.pop("%", 0),
             float(np.nanmax(plain, initial=0)),
-            frozenset(_SIGNS.get(sign.rstrip("."), sign.rstrip(".")).upper() for sign in counts),
+            frozenset(map(currency_of, counts)),
         )
 
     return Measure(needed, of_batch, ColumnSums.merged, lambda found: found or ColumnSums())
 
 
-def column_problems(columns: Columns, found: Mapping[str, ColumnSums], exposure: str | None) -> Iterator[str]:
+def currency_of(sign: str) -> str:
+    return _SIGNS.get(sign.rstrip("."), sign.rstrip(".")).upper()
+
+
+def column_problems(title: str, found: Mapping[str, ColumnSums], exposure: str | None) -> Iterator[str]:
     summed = [name for name, sums in found.items() if sums.has_own_total]
     if len(summed) > 1 or (exposure in summed and found[str(exposure)].largest > MOST_YEARS):
         name = exposure if exposure and exposure in summed else summed[0]
         yield (
-            f"{columns.title} seems to have a row of totals, which is no policy: its {name!r} is "
+            f"{title} seems to have a row of totals, which is no policy: its {name!r} is "
             f"{found[name].largest:,.10g}, the sum of all the other rows. Drop it. "
             "If it is a policy, split it into two rows."
         )
     for name, sums in found.items():
-        column = f"The column {name!r} of {columns.title}"
+        column = f"The column {name!r} of {title}"
         if len(sums.currencies) > 1:
             yield f"{column} mixes the currencies {listing(sorted(sums.currencies))}. Convert them to one."
         if sums.n_percent and sums.largest_plain > 1:

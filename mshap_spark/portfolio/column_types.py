@@ -1,17 +1,16 @@
 """Work out each column's pandas dtype from the whole column, so that every batch gets the same one."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
-from pyspark.sql import Column, Row
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from mshap_spark.models.dates import DAYS_A_YEAR, FIRST_YEAR, SECONDS_A_DAY
 from mshap_spark.models.features import SOURCE_TYPE, Feature
 from mshap_spark.models.source_types import SourceType
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.numbers import trimmed
+from mshap_spark.spark.lazy import Column, F, T
 
 
 def source_type(dtype: str, is_guess: bool = False) -> SourceType:
@@ -56,7 +55,7 @@ def _tally(columns: Columns, name: str) -> Column:
     return F.struct(*(F.count_if(condition).alias(kind) for kind, condition in kinds.items()))
 
 
-def _guess(tally: Row, n_rows: int, witnessed: list[str]) -> str:
+def _guess(tally: Any, n_rows: int, witnessed: list[str]) -> str:
     """Guess a text column's dtype. A few stray texts among numbers are a fault to report, not levels."""
     strays = tally.filled - tally.numbers
     if tally.codes or strays > (0 if witnessed else tally.numbers) or any(map(str.isdigit, witnessed)):

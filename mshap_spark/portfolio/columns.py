@@ -4,18 +4,15 @@ import copy
 from collections.abc import Collection, Mapping, Sequence
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from mshap_spark.errors import InputError
 from mshap_spark.portfolio.keys import column_key, column_keys
 from mshap_spark.portfolio.numbers import NUMBER, is_dash, plain_number, trimmed
 from mshap_spark.spark.batches import frame_of
+from mshap_spark.spark.lazy import Column, DataFrame, F, T
 
 WHOLE_DOUBLE = r"^(\d+)[.,]0$"
 
-_TEXT_TYPES = (T.StringType, T.VarcharType, T.CharType)
 _DTYPES = {
     "string": "object",
     "boolean": "bool",
@@ -36,7 +33,7 @@ _TIMES = {  # By the start of a dtype: what it holds, and how to make a number o
 }
 
 
-def as_text(column: Column, kind: T.DataType) -> Column:
+def as_text(column: Column, kind: "T.DataType") -> Column:
     """Cast to string, writing a whole number as `17`, never `17.0` or `1.7E1`."""
     if not isinstance(kind, T.FractionalType):
         return column.cast("string")
@@ -48,8 +45,19 @@ def _as_double(column: Column) -> Column:
     return F.nanvl(column.cast("double"), F.lit(None).cast("double"))
 
 
-def _dtype(kind: T.DataType) -> str:
+def _dtype(kind: "T.DataType") -> str:
     return "timedelta64" if isinstance(kind, T.DayTimeIntervalType) else _DTYPES.get(kind.simpleString(), "")
+
+
+def time_in(*dtypes: str) -> str | None:
+    """If one of these dtypes is of dates or durations, say so, and how to make a number of them."""
+    return next((time for start, time in _TIMES.items() for each in dtypes if each.startswith(start)), None)
+
+
+def not_numbers(name: str, title: str, time: str | None, kind: str) -> str:
+    if time:
+        return f"The column {name!r} of {title} is read as a number, but holds {time}."
+    return f"The column {name!r} of {title} is a {kind}. Make it a number."
 
 
 class Columns:
@@ -115,19 +123,21 @@ class Columns:
         """Return the time zone that a column was saved in, if its file says."""
         return self._stated.get(name, "").partition(", ")[2].removesuffix("]") or None
 
+    def spark_type(self, name: str) -> "T.DataType":
+        return self._find(name)[1]
+
     def is_text(self, name: str) -> bool:
-        return isinstance(self._find(name)[1], _TEXT_TYPES)
+        return isinstance(self._find(name)[1], T.StringType | T.VarcharType | T.CharType)
 
     def number(self, name: str) -> Column:
         """Return a column as doubles. NaN becomes null, as does text that is no number (see `stray`)."""
-        column, kind = self._find(name)
-        if isinstance(kind, _TEXT_TYPES):
+        if self.is_text(name):
             if name not in self._numbers:
                 self._numbers[name] = self._parsed(name)
             return self._numbers[name]
         if not self.can_be_number(name):
             raise InputError(self.not_numbers(name))
-        return _as_double(column)
+        return _as_double(self.raw(name))
 
     def with_numbers(self, names: Collection[str]) -> "Columns":
         """Return a copy with these columns parsed into extra ones, for a query that uses each often."""
@@ -145,15 +155,12 @@ class Columns:
         return columns
 
     def can_be_number(self, name: str) -> bool:
-        kinds = (*_TEXT_TYPES, T.NumericType, T.BooleanType, T.NullType)
-        return isinstance(self._find(name)[1], kinds) and not self._time_in(name)
+        is_numeric = isinstance(self._find(name)[1], T.NumericType | T.BooleanType | T.NullType)
+        return (is_numeric or self.is_text(name)) and not self._time_in(name)
 
     def not_numbers(self, name: str) -> str:
         """Return the error message for a column that cannot be read as numbers."""
-        if time := self._time_in(name):
-            return f"The column {name!r} of {self.title} is read as a number, but holds {time}."
-        kind = self._find(name)[1].simpleString()
-        return f"The column {name!r} of {self.title} is a {kind}. Make it a number."
+        return not_numbers(name, self.title, self._time_in(name), self._find(name)[1].simpleString())
 
     def number_text(self, name: str) -> Column:
         """Return a text column with its numbers rewritten by `plain_number`, and null for a blank."""
@@ -213,12 +220,9 @@ class Columns:
         return F.when(is_simple, simple).otherwise(other).try_cast("double")
 
     def _time_in(self, name: str) -> str | None:
-        dtypes = self._stated.get(name, ""), _dtype(self._find(name)[1])
-        return next(
-            (time for start, time in _TIMES.items() for each in dtypes if each.startswith(start)), None
-        )
+        return time_in(self._stated.get(name, ""), _dtype(self._find(name)[1]))
 
-    def _find(self, name: str) -> tuple[Column, T.DataType]:
+    def _find(self, name: str) -> tuple[Column, "T.DataType"]:
         positions = [j for j, field in enumerate(self._fields) if field.name == name]
         if len(positions) > 1:
             raise InputError(f"{self.title} has two columns named {name!r}. Drop one.")

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column
-from pyspark.sql import functions as F
 
 from mshap_spark.config.premium import LOADING_LIMITS
-from mshap_spark.models.features import FILL_IT, LARGEST
+from mshap_spark.models.features import LARGEST
+from mshap_spark.portfolio import fault_words as words
 from mshap_spark.portfolio.column_types import time_as_number
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.flags import as_flag
 from mshap_spark.portfolio.numbers import is_dash
 from mshap_spark.portfolio.portfolio import Portfolio
+from mshap_spark.spark.lazy import Column, F
 from mshap_spark.spark.scan import Measure
 
 
@@ -23,8 +23,7 @@ class _Fault(NamedTuple):
 
     column: str
     found: Column
-    what: str
-    way_out: str
+    words: words.Words
 
 
 class _Found(NamedTuple):
@@ -64,9 +63,9 @@ def faulty_values(book: Portfolio) -> Measure[list[str]]:
     def result(state: _Found | None) -> list[str]:
         n_rows, examples = state or _Found(0, {})
         return [
-            f"The column {faults[k].column!r} of {book.columns.title} "
-            f"{faults[k].what.format(repr(example.decode(errors='replace')[:40]))} "
-            f"in {count:,} of {n_rows:,} rows. {faults[k].way_out}"
+            faults[k].words.message(
+                faults[k].column, book.columns.title, example.decode(errors="replace"), count, n_rows
+            )
             for k, (count, example) in sorted(examples.items())
         ]
 
@@ -78,17 +77,8 @@ def faulty_values(book: Portfolio) -> Measure[list[str]]:
 def _stray_faults(book: Portfolio, name: str) -> Iterator[_Fault]:
     columns = book.columns
     stray, is_dashed = columns.stray(name), is_dash(columns.stray(name))
-    way_out = (
-        f"Use a decimal {'comma' if columns.mark == ',' else 'point'}, "
-        "and leave a missing value empty or list it in portfolio.null_values."
-    )
-    if columns.mark is None:
-        way_out += " For amounts such as $1,204.50, set portfolio.decimal."
-    if name in book.features:
-        way_out += " If the model was trained on level codes, list the levels under `levels`."
-    yield _Fault(name, F.when(~is_dashed, stray), "holds text that is no number, such as {},", way_out)
-    way_out = "If it means missing, list it in portfolio.null_values. Else write 0."
-    yield _Fault(name, F.when(is_dashed, stray), "holds {}, which could be zero or missing,", way_out)
+    yield _Fault(name, F.when(~is_dashed, stray), words.no_number(columns.mark, name in book.features))
+    yield _Fault(name, F.when(is_dashed, stray), words.DASH)
 
 
 def _faults(book: Portfolio) -> Iterator[_Fault]:
@@ -97,25 +87,23 @@ def _faults(book: Portfolio) -> Iterator[_Fault]:
         if columns.is_text(name):
             yield from _stray_faults(book, name)
         number = columns.number(name)
-        yield _Fault(
-            name, F.when(F.abs(number) > LARGEST, number), "is infinite or huge, such as {},", "Cap it."
-        )
+        yield _Fault(name, F.when(F.abs(number) > LARGEST, number), words.HUGE)
     for name in filter(columns.is_text, sorted(book.times)):
         stray = F.when(columns.is_filled(name) & time_as_number(columns, name).isNull(), columns.raw(name))
-        yield _Fault(name, stray, "holds text that is no date, such as {},", "Write dates as 2026-01-31.")
+        yield _Fault(name, stray, words.NO_DATE)
     for name in sorted(book.categorical | {book.roles.get("id", "")} - {""}):
         garbled = F.when(columns.text(name).contains("\ufffd"), columns.text(name))
-        yield _Fault(name, garbled, "holds text that is not UTF-8, such as {},", "Save the file as UTF-8.")
+        yield _Fault(name, garbled, words.GARBLED)
     if name := book.roles.get("exposure", ""):
         years = columns.number(name)
         way_out = "Exposure is in years, zero or more: correct or drop those rows."
-        yield _Fault(name, F.when(_is_blank(columns, name), ""), "is null", way_out)
-        yield _Fault(name, F.when(years < 0, years), "is negative, such as {},", way_out)
+        yield _Fault(name, F.when(_is_blank(columns, name), ""), words.Words("is null", way_out))
+        yield _Fault(name, F.when(years < 0, years), words.Words("is negative, such as {},", way_out))
     counts = book.roles.get("claim_count"), *(each.claim_count for each in book.makeup.coverages)
     for name in dict.fromkeys(filter(None, counts)):  # Counts are the weights of the severity's means.
         count = columns.number(name)
         way_out = "Net each reversal against its claim, or make the count null."
-        yield _Fault(name, F.when(count < 0, count), "is negative, such as {},", way_out)
+        yield _Fault(name, F.when(count < 0, count), words.Words("is negative, such as {},", way_out))
 
 
 def _missing_faults(book: Portfolio) -> Iterator[_Fault]:
@@ -128,36 +116,25 @@ def _missing_faults(book: Portfolio) -> Iterator[_Fault]:
                     number = book.columns.number(feature.column)
                     blank |= number.cast("float") == F.lit(feature.marker).cast("float")
                 blank &= bought.get(role, F.lit(True))  # No model prices a coverage that was not bought.
-                way_out = f"The {role} model cannot price that. {FILL_IT}"
-                yield _Fault(feature.column, F.when(blank, ""), "is missing", way_out)
+                yield _Fault(feature.column, F.when(blank, ""), words.missing(role))
 
 
 def _flag_faults(book: Portfolio) -> Iterator[_Fault]:
     for key, name in book.makeup.flags.items():
         text = book.columns.text(name)
         is_blank = F.coalesce(F.trim(text), F.lit("")) == ""
-        way_out = f"{key} needs a yes or a no for every policy: 1 or 0, true or false, yes or no, Y or N."
-        yield _Fault(name, F.when(is_blank, ""), "is empty", way_out)
+        yield _Fault(name, F.when(is_blank, ""), words.bad_flag(key, is_empty=True))
         stray = F.when(~is_blank & as_flag(book.columns.raw(name)).isNull(), text)
-        yield _Fault(name, stray, "is not a flag: it holds values such as {},", way_out)
+        yield _Fault(name, stray, words.bad_flag(key, is_empty=False))
 
 
 def _loading_faults(book: Portfolio) -> Iterator[_Fault]:
     for loading in book.makeup.loadings:
         if name := loading.column:
-            none = 1 if loading.kind == "factor" else 0
-            way_out = (
-                f"The loading {loading.name!r} needs a value for every policy. Write {none} for no loading."
-            )
-            yield _Fault(name, F.when(_is_blank(book.columns, name), ""), "is null", way_out)
+            yield _Fault(name, F.when(_is_blank(book.columns, name), ""), words.no_loading(loading))
             if loading.kind in LOADING_LIMITS:
-                (is_allowed, rule), value = LOADING_LIMITS[loading.kind], book.columns.number(name)
-                yield _Fault(
-                    name,
-                    F.when(~is_allowed(value), value),
-                    f"is no {loading.kind}, such as {{}},",
-                    f"{rule}.",
-                )
+                is_allowed, value = LOADING_LIMITS[loading.kind][0], book.columns.number(name)
+                yield _Fault(name, F.when(~is_allowed(value), value), words.bad_loading(loading))
 
 
 def _is_blank(columns: Columns, name: str) -> Column:

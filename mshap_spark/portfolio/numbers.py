@@ -4,7 +4,7 @@ Each pattern means the same in Python and in Java, so that the driver and Spark 
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal
 
 from mshap_spark.errors import InputError
@@ -54,13 +54,23 @@ def plain_number(column: Column, decimal: str | None) -> Column:
 
 def plain_text(cell: str, decimal: str) -> str | None:
     """The driver's version of `plain_number`. Return None if the cell is not a number."""
-    text = cell.strip(_SPACES).lower()
-    for pattern, replacement in _UNIT_REWRITES:
-        text = re.sub(pattern, replacement, text)
+    text = _text_without_units(cell)
     groupers, grouped = _grouping(decimal)
     digits = re.sub(f"[{groupers}]", "", text) if re.match(grouped, text) else text
     plain = digits.translate(str.maketrans(f"−{decimal}{_OTHER[decimal]}", "-.,"))
     return plain if re.match(NUMBER, plain) else None
+
+
+def _text_without_units(cell: str) -> str:
+    text = cell.strip(_SPACES).lower()
+    for pattern, replacement in [] if re.match(_BARE, text) else _UNIT_REWRITES:
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def unit_of(cell: str) -> str | None:
+    """The driver's version of `unit`."""
+    return found[0] if (found := re.search(f"%|{CURRENCY}", cell.lower())) else None
 
 
 def is_dash(column: Column) -> Column:
@@ -99,6 +109,19 @@ def decimal_evidence() -> dict[str, Column]:
     `sure.` can only have a decimal point. `open.` could have either mark, like 1.234. `money.` is an amount
     like $1,234, which suggests a point. `sure,`, `open,` and `money,` are the same for a decimal comma.
     """
+    return {kind: F.nullif(F.regexp_extract(*found, 1), F.lit("")) for kind, found in _evidence().items()}
+
+
+def evidence_in(cells: Collection[str]) -> dict[str, str | None]:
+    """The driver's version of `decimal_evidence`, for all of a file's numbers."""
+    lists = {"written": cells, "bare": list(map(_text_without_units, cells))}
+    texts = {name: ";".join(["", *each, ""]) for name, each in lists.items()}
+    found = {kind: re.search(pattern, texts[name]) for kind, (name, pattern) in _evidence().items()}
+    return {kind: match[1] if match else None for kind, match in found.items()}
+
+
+def _evidence() -> dict[str, tuple[str, str]]:
+    """Return, by kind, one of `number_lists` and the pattern to find in it."""
     found = {}
     for mark, other in _OTHER.items():
         either = rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}"
@@ -106,13 +129,11 @@ def decimal_evidence() -> dict[str, Column]:
         with_decimals = rf"(?!{either};)(?:\d*|{grouped})[{mark}]\d+(?:[eE][+-]?\d+)?"
         sure = rf"{with_decimals}|[1-9]\d{{0,2}}(?:[{other}]\d{{3}}){{2,}}"
         for kind, pattern in ("sure", sure), ("open", either):
-            found[kind + mark] = F.nullif(F.regexp_extract("bare", rf";([+−-]?(?:{pattern}));", 1), F.lit(""))
-    for kind, pattern in (
-        ("money.", r"[$£¥]\s*\(?[1-9]\d{0,2},\d{3}\b"),
-        ("money,", r"\b[1-9]\d{0,2}\.\d{3}\h*€"),
-    ):
-        found[kind] = F.nullif(F.regexp_extract("written", pattern, 0), F.lit(""))
-    return found
+            found[kind + mark] = "bare", rf";([+−-]?(?:{pattern}));"
+    return found | {
+        "money.": ("written", r"([$£¥]\s*\(?[1-9]\d{0,2},\d{3}\b)"),
+        "money,": ("written", rf"(\b[1-9]\d{{0,2}}\.\d{{3}}{_GAP}€)"),
+    }
 
 
 def decimal_mark(examples: Mapping[str, str | None], separator: str, name: str) -> Literal[".", ","]:

@@ -49,7 +49,8 @@ class Place:
         columns |= {name: F.col(wide)[self.index] for name, wide in _BY_COVERAGE.items()}
         columns |= {name: self.narrowed(F.col(name)) for name in _FEATURE_ARRAYS}
         own = (column.alias(name) for name, column in columns.items())
-        return part_shap.where(self.bought()).select("policy_id", "exposure", *own, *more)
+        kept = [name for name in part_shap.columns if name == "kept_values"]
+        return part_shap.where(self.bought()).select("policy_id", "exposure", *own, *kept, *more)
 
     def buyers(self, batch: pa.RecordBatch) -> Array:
         return ~np.isnan(matrix(batch, "model_prices")[:, min(self.models.values())])

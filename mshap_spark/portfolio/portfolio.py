@@ -7,8 +7,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import pandas as pd
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
 from mshap_spark.config import Loading
 from mshap_spark.errors import InputError, closest, raise_all
@@ -22,6 +20,7 @@ from mshap_spark.portfolio.counts import Buyers, LevelCounts, count_levels
 from mshap_spark.portfolio.features import FeatureTraits, feature_key, features_from_arrays, named_features
 from mshap_spark.portfolio.flags import as_flag
 from mshap_spark.portfolio.places import Place
+from mshap_spark.spark.lazy import Column, DataFrame, F
 from mshap_spark.spark.sampling import draw_by_value
 from mshap_spark.spark.scan import scan
 from mshap_spark.stats.alignment import union
@@ -32,10 +31,11 @@ MOST_MODEL_BYTES = 250_000_000  # A worker holds them twice: as sent, and unpick
 
 
 class Makeup(NamedTuple):
-    """What a price is made of, beyond its models."""
+    """What a price is made of beyond its models, and the columns that are kept with it."""
 
     coverages: tuple[Coverage, ...] = ()
     loadings: Sequence[Loading] = ()
+    kept: Sequence[str] = ()
 
     @property
     def flags(self) -> dict[str, str]:
@@ -68,6 +68,7 @@ class Portfolio:
     # In one coverage's portfolio, the whole book's inputs. They decide each feature's type.
     typed_by: Sequence[Feature] = ()
     unsettled: Mapping[str, Part] = field(default_factory=dict)  # `parts`, before their levels were fixed.
+    backgrounds: Mapping[str | None, pd.DataFrame] = field(default_factory=dict)  # As drawn, by coverage.
 
     @cached_property
     def features(self) -> list[str]:
@@ -227,16 +228,20 @@ class Portfolio:
     def with_backgrounds(self, part_shap: DataFrame | None, seed: int) -> "Portfolio":
         """Draw the background of each part that needs one. A coverage's is drawn from its buyers."""
         if self.coverages:
-            return replace(self, parts=dict(self._by_buyers(part_shap, seed)))
+            own = dict(self._by_buyers(part_shap, seed))
+            parts = {
+                role: own[name].parts[part]
+                for name, coverage in self.coverages.items()
+                for part, role in coverage.roles.items()
+            }
+            drawn = {name: rows for name, each in own.items() for rows in each.backgrounds.values()}
+            return replace(self, parts=parts, backgrounds=drawn)
         sizes = {role: part.explainer.background_rows for role, part in self.parts.items()}
         if not any(sizes.values()):
             return self
         rows = self.background(max(sizes.values()), part_shap, seed)
-        parts = {
-            role: part.with_background(rows[: sizes[role]]) if sizes[role] else part
-            for role, part in self.parts.items()
-        }
-        return replace(self, parts=parts)
+        parts = {role: with_background(part, rows) for role, part in self.parts.items()}
+        return replace(self, parts=parts, backgrounds={None: rows})
 
     def prepared(self, part_shap: DataFrame | None = None, seed: int = 0) -> "Portfolio":
         """Fix each part's background and its list of levels, so that no result depends on a batch."""
@@ -251,8 +256,8 @@ class Portfolio:
             levels = {name: union(own, others[name].dropna().unique()) for name, own in levels.items()}
         return {role: part.settled(levels) for role, part in self.unsettled.items()}
 
-    def _by_buyers(self, part_shap: DataFrame | None, seed: int) -> Iterator[tuple[str, Part]]:
-        for name, coverage in self.coverages.items():
+    def _by_buyers(self, part_shap: DataFrame | None, seed: int) -> Iterator[tuple[str | None, "Portfolio"]]:
+        for name in self.coverages:
             own = self.of_coverage(name)
             if own.needs_background:
                 source = None if part_shap is None else self.places[name].rows(part_shap)
@@ -261,7 +266,7 @@ class Portfolio:
                         f"No policy bought {name!r}, so its models have no background. Leave it out."
                     )
                 own = own.with_backgrounds(source, seed)
-            yield from ((role, own.parts[part]) for part, role in coverage.roles.items())
+            yield name, own
 
     def _markers(self, name: str) -> list[float]:
         markers = {f.marker for f in self.inputs if f.column == name and f.marker is not None}
@@ -275,6 +280,12 @@ class Portfolio:
         if name in self.times:
             return time_as_number(self.columns, name)
         return self.columns.text(name) if name in self.categorical else self.columns.number(name)
+
+
+def with_background(part: Part, rows: pd.DataFrame) -> Part:
+    """Give a part as many of these rows as it needs."""
+    size = part.explainer.background_rows
+    return part.with_background(rows[:size]) if size else part
 
 
 def require_small_enough(parts: Iterable[Part]) -> None:
@@ -331,6 +342,12 @@ def match(
         f"The {key.rpartition('.')[2]} column {name!r} is not in {columns.title}."
         f"{closest(name, columns.names)} Correct {key}."
         for key, name in named.items()
+        if name not in columns.names
+    ]
+    problems += [
+        f"The column {name!r} is not in {columns.title}.{closest(name, columns.names)} "
+        "Correct portfolio.keep."
+        for name in makeup.kept
         if name not in columns.names
     ]
     lacking = [line for part in book.parts.values() for line in part.lacking(columns.names, columns.title)]

@@ -62,7 +62,7 @@ def profile(
         raise InputError(f"{book.columns.title} has no rows. There is nothing to attribute.")
     book = replace(book, level_counts=levels, buyers=buyers)
     by_column = dict(zip(numbers, sums, strict=True))
-    problems = column_problems(book.columns, by_column, book.roles.get("exposure"))
+    problems = column_problems(book.columns.title, by_column, book.roles.get("exposure"))
     raise_all([*faults, *problems, *unpriceable_levels(book)])
     checks = [*repeats, *_completeness(book, present), *percentages(by_column, book.features)]
     checks += [_nobody_bought(each) for each in optional if not buyers[each.name].n_policies]

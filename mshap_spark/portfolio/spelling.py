@@ -4,11 +4,12 @@ In any source, a level listed in portfolio.null_values becomes null, unless a mo
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from mshap_spark.errors import InputError, listing
+from mshap_spark.models.features import Feature
 from mshap_spark.models.levels import TRUTH_VALUES, OpenLevels, level_text
 from mshap_spark.portfolio.files.dialect import fold, tidy
 from mshap_spark.portfolio.numbers import plain_text
@@ -22,17 +23,27 @@ def respell_levels(book: Portfolio) -> Portfolio:
         return book
     book = book.counted()
     for name in filter(columns.is_text, sorted(book.categorical)):
-        found = book.levels_of(name)
-        vocabularies = [f.levels for f in book.inputs if f.column == name and f.levels]
-        known = [
-            level for each in vocabularies for level in each.spellings(sorted({*found, *map(tidy, found)}))
-        ]
-        changes = respellings(name, found, known, columns.decimal) if columns.decimal else {}
-        if changes := changes | dict.fromkeys(missing_levels(found, known, columns.null_values)):
-            if not known and any(isinstance(each, OpenLevels) for each in vocabularies):
-                _require_only_blanks(name, changes)
+        changes = level_changes(name, book.levels_of(name), book.inputs, columns.decimal, columns.null_values)
+        if changes:
             columns = columns.recoded(name, changes)
     return book if columns is book.columns else replace(book, columns=columns, level_counts={})
+
+
+def level_changes(
+    name: str,
+    found: Sequence[str],
+    inputs: Iterable[Feature],
+    decimal: str | None,
+    null_values: Collection[str],
+) -> dict[str, str | None]:
+    """Return the new spelling, or None, of each level that changes. `decimal` is None unless it is a CSV."""
+    vocabularies = [f.levels for f in inputs if f.column == name and f.levels]
+    known = [level for each in vocabularies for level in each.spellings(sorted({*found, *map(tidy, found)}))]
+    changes = respellings(name, found, known, decimal) if decimal else {}
+    changes |= dict.fromkeys(missing_levels(found, known, null_values))
+    if not known and any(isinstance(each, OpenLevels) for each in vocabularies):
+        _require_only_blanks(name, changes)
+    return changes
 
 
 def missing_levels(found: Iterable[str], known: Iterable[Any], null_values: Collection[str]) -> list[str]:

@@ -24,7 +24,7 @@ from mshap_spark.report.policy import (
     start_of,
 )
 from mshap_spark.runs.coverage_record import chosen
-from mshap_spark.runs.records import Record, require_record
+from mshap_spark.runs.records import Record, published_record
 from mshap_spark.storage.lake import Lake
 
 _MOST_ROWS = 10
@@ -42,7 +42,7 @@ def explain_policy(
     """Show the price of each row that has this id, since ids may repeat."""
     if exact and surrogate:
         raise InputError("--exact is for the models' premium, and --surrogate for the GLM's. Give only one.")
-    record = chosen(require_record(lake, config.name, run_id, complete=True), coverage)
+    record = chosen(published_record(lake, config, run_id), coverage)
     if surrogate:
         require_one_coverage(record)
     glms = surrogate_rows(lake, record, SURROGATE_FACTORS) if surrogate else {}

@@ -34,7 +34,7 @@ def show_exact(record: Record, row: Policy, exact: Exact) -> None:
             money(ours - direct, mean, "+"),
         ]
 
-    names, shown = record.feature_names, shown_values(record, row)
+    names, shown = record.labels(record.feature_names), shown_values(record, row)
     lines = [
         line(plain(start_of(record), "bold"), "", mean, exact.start),
         *(line(names[j], shown[j], stored[j], exact.values[j], "+") for j in np.argsort(-abs(exact.values))),

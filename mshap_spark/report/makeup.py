@@ -92,7 +92,7 @@ def _about(name: str, results: Results) -> b.Row:
     typical, drivers = results.record.mean_premium or 0.0, results.drivers[:_MOST_DRIVERS]
     return {
         "coverage": name,
-        "drivers": [f"{row['feature']} ±{money(row['mean_abs'], typical)}" for row in drivers],
+        "drivers": [f"{row['label']} ±{money(row['mean_abs'], typical)}" for row in drivers],
         "claims": results.record.state.against_expected.get(PREMIUM),
         "r2": next((row["agreed_r2"] for row in results.rows(BASE_RATES) if row["part"] == PREMIUM), None),
     }

@@ -80,7 +80,10 @@ def _main_drivers(results: Results, mean: float) -> b.Picture:
     top = results.ranked()[:_MOST_DRIVERS]
     unit = f"Mean effect on the premium, {results.unit()}"
     chart = bars(
-        list(top["feature"]), top["mean_abs"].to_numpy(), unit, lambda value: f"±{money(value, mean)}"
+        results.record.labels(top["feature"]),
+        top["mean_abs"].to_numpy(),
+        unit,
+        lambda value: f"±{money(value, mean)}",
     )
     reading = "A bar is how far the feature moves a policy's premium on average, up or down."
     return b.Picture("The main drivers", chart, reading + b.cut(len(top), len(results.ranked()), "largest"))

@@ -18,7 +18,7 @@ from mshap_spark.display.terminal import plain
 from mshap_spark.errors import InputError
 from mshap_spark.report import contributions, makeup, overview
 from mshap_spark.report.plots import Plots
-from mshap_spark.runs.records import require_record
+from mshap_spark.runs.records import published_record
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.coverage_tables import RUN_LOADINGS
 from mshap_spark.storage.lake import Lake
@@ -98,7 +98,7 @@ def _chapters(results: Results) -> Iterator[tuple[Chapter, Results]]:
 
 
 def _results(config: Config, lake: Lake, run_id: str | None, coverage: str | None) -> Results:
-    record = require_record(lake, config.name, run_id, complete=True)
+    record = published_record(lake, config, run_id)
     return Results(lake, record, config.report.currency).of_coverage(coverage).read_all()
 
 

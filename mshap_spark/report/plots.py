@@ -30,7 +30,10 @@ class Plots:
         rows = self._results.ranked(part)[:MOST_FEATURES]
         down, up = (rows[f"mean_{sign}"].to_numpy() for sign in ("negative", "positive"))
         return bars.both_ways(
-            list(rows["feature"]), down, up, f"Mean contribution, {_contribution_unit(self._results, part)}"
+            self._record.labels(rows["feature"]),
+            down,
+            up,
+            f"Mean contribution, {_contribution_unit(self._results, part)}",
         )
 
     def beeswarm(self, part: str = PREMIUM) -> Chart:
@@ -42,7 +45,12 @@ class Plots:
         values = np.vstack(sample["feature_values"])[:, places]
         for j, name in enumerate(names):
             values[:, j] = self._record.state.features[name].unmarked(values[:, j])
-        return beeswarm(names, effects, values, f"Contribution, {_contribution_unit(self._results, part)}")
+        return beeswarm(
+            self._record.labels(names),
+            effects,
+            values,
+            f"Contribution, {_contribution_unit(self._results, part)}",
+        )
 
     def waterfall(self, policy_id: str | int) -> Chart:
         """Draw any policy's premium, from the portfolio mean up. If the id repeats, draw its cheapest row."""
@@ -80,11 +88,11 @@ def price_of(results: Results, policy: Mapping[str, Any]) -> Chart:
     """Draw the waterfall for a row of attributions or of policy_sample."""
     record = results.record
     assert record.expected_value is not None
-    names = (
-        f"{name} = {value}"
-        for name, value in zip(record.feature_names, shown_values(record, policy), strict=True)
-    )
-    steps = bars.largest(list(zip(names, policy["contributions"], strict=True)), MOST_STEPS)
+    shown, steps = shown_values(record, policy), []
+    for reason, members in record.reasons.items():
+        title = reason if record.is_group(members) else f"{reason} = {shown[members[0]]}"
+        steps.append((title, sum(policy["contributions"][j] for j in members)))
+    steps = bars.largest(steps, MOST_STEPS)
     start = start_of(record), record.expected_value
     unit = f"Premium, {results.unit()}"
     return bars.waterfall(start, steps, "Premium", unit, record.expected_value)

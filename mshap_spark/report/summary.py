@@ -92,7 +92,7 @@ def _show_drivers(run: Run, typical: float) -> None:
     drivers = run.results.drivers[:_MOST_DRIVERS]
     largest = drivers[0]["mean_abs"]
     rows = [
-        (row["feature"], money(row["mean_abs"], typical), bar(row["mean_abs"], largest, "cyan"))
+        (row["label"], money(row["mean_abs"], typical), bar(row["mean_abs"], largest, "cyan"))
         for row in drivers
     ]
     show(table(["Main drivers", "Mean effect, ±", ""], rows, right=[1]), "")

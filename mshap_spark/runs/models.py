@@ -1,6 +1,6 @@
 """Load a run's models. A run id keeps the versions that it started with, even if an alias has moved."""
 
-from mshap_spark.config import Config
+from mshap_spark.config import Config, PartConfig
 from mshap_spark.errors import InputError, raise_all
 from mshap_spark.models.loading import load_role
 from mshap_spark.models.part import Part
@@ -21,6 +21,19 @@ def load_models(config: Config, earlier: Record | None) -> dict[str, tuple[Part,
     raise_all(problems)
     require_small_enough(part for part, _ in loaded.values())
     return loaded
+
+
+def recorded_part(record: Record, role: str) -> Part:
+    """Load the version that a finished run had, with the options that it had."""
+    settings, uri = record.state.settings, record.state.model_uris[role]
+    options = PartConfig.model_validate(settings[role])
+    part, origin = load_role(role, uri, options, settings["portfolio"].get("exposure"))
+    if (origin.name, origin.version) != record.model(role):
+        raise InputError(
+            f"{uri} is no longer the model of the run {record.run_id!r}. "
+            "Put that one back, or make a new run."
+        )
+    return part.interventional(record.background)
 
 
 def _load(role: str, config: Config, earlier: Record | None) -> tuple[Part, Source]:

@@ -2,13 +2,15 @@
 
 import re
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime
 from typing import Any, Literal, Self
 
 import pyarrow as pa
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from mshap_spark.config import Config
+from mshap_spark.config.features import Naming, of_features
 from mshap_spark.errors import InputError, closest
 from mshap_spark.parts import PARTS, SHAPLEY, rated_parts
 from mshap_spark.portfolio.features import FeatureTraits
@@ -41,6 +43,7 @@ class State(BaseModel):
     exposure_feature: dict[str, str]  # By role, for those that have one.
     background_run: str | None = None  # Whose policies give the background, if not this run's own.
     features: dict[str, FeatureTraits]  # In the order of `feature_names`.
+    namings: dict[str, Naming] = {}  # The config's `features`.
     stages: list[str] = []  # Those done.
     stale: list[str] = []  # Those made stale by a rerun of themselves or of a stage that they need.
     tables: list[str] = []  # Those that have rows of this run.
@@ -108,6 +111,10 @@ class Record(BaseModel):
     loading_names: list[str] | None = None
     model_names: str | None = None
     method: str = "mshap"
+    feature_labels: list[str | None] | None = None
+    feature_groups: list[str | None] | None = None
+    kept_names: list[str] | None = None
+    kept_types: list[str] | None = None
 
     @model_validator(mode="after")
     def _from_format_1(self) -> Self:
@@ -129,6 +136,36 @@ class Record(BaseModel):
     def title(self) -> str:
         """The book's name, and the coverage's if this is one."""
         return f"{self.name}, {self.coverage}" if self.coverage else self.name
+
+    def named_by(self, namings: Mapping[str, Naming]) -> Self:
+        """Take the labels and groups of a config, if it has any. They change no number."""
+        if namings:
+            self.state.namings = dict(namings)
+            own = list(of_features(namings, self.feature_names).values())
+            self.feature_labels = [each.label for each in own]
+            self.feature_groups = [each.group for each in own]
+        return self
+
+    def label(self, feature: str) -> str:
+        """Return what a person calls a feature."""
+        naming = self.state.namings.get(feature)
+        return naming.label if naming and naming.label else feature
+
+    def labels(self, features: Iterable[str]) -> list[str]:
+        return list(map(self.label, features))
+
+    @property
+    def reasons(self) -> dict[str, list[int]]:
+        """The positions of each reason's features. A reason is a group, or a feature that is in none."""
+        members: dict[str, list[int]] = {}
+        for j, name in enumerate(self.feature_names):
+            naming = self.state.namings.get(name)
+            members.setdefault(naming.group if naming and naming.group else self.label(name), []).append(j)
+        return members
+
+    def is_group(self, members: Sequence[int]) -> bool:
+        """Say whether one of `reasons` is a group."""
+        return self.state.namings.get(self.feature_names[members[0]], Naming()).group is not None
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -309,12 +346,22 @@ def require_record(lake: Lake, name: str | None, run_id: str | None, *, complete
     return record
 
 
+def published_record(lake: Lake, config: Config, run_id: str | None) -> Record:
+    """Return a complete run of a config's book, by default the latest, with the config's labels."""
+    return require_record(lake, config.name, run_id, complete=True).named_by(config.features)
+
+
 def previous_record(lake: Lake, record: Record) -> Record | None:
     """Return the book's last complete run before this one, even when this one is a backfill."""
-    complete = Wanted({"name": record.name, "status": "complete"}, NEWEST_FIRST, NEWEST_FIRST, True)
+    return record_before(lake, record.name, record.place_in_time, record.run_id)
+
+
+def record_before(lake: Lake, name: str, place_in_time: tuple[date, datetime], run_id: str) -> Record | None:
+    """Do the same for a run that has no record yet."""
+    complete = Wanted({"name": name, "status": "complete"}, NEWEST_FIRST, NEWEST_FIRST, True)
     for row in lake.fetch(RUNS, complete).to_pylist():
         # A repeat may move a run to a later day.
-        if (row["as_of"], row["started_at"]) < record.place_in_time and row["run_id"] != record.run_id:
+        if (row["as_of"], row["started_at"]) < place_in_time and row["run_id"] != run_id:
             return find_record(lake, row["run_id"])
     return None
 

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from mshap_spark.errors import InputError, require_one_of
 from mshap_spark.parts import KINDS, PREMIUM
 from mshap_spark.runs.coverage_record import CoverageRecord, chosen
+from mshap_spark.runs.labelled import labelled
 from mshap_spark.runs.records import Record
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Table
@@ -65,6 +66,10 @@ class Results:
     def rows(self, table: Table) -> list[Any]:
         return self._arrow(table).to_pylist() if self.has(table) else []
 
+    def labelled(self, table: Table) -> list[Any]:
+        """Return the rows for display, with labels in place of the features' names."""
+        return [labelled(self.record, row) for row in self.rows(table)]
+
     def row(self, table: Table, position: int = 0) -> dict[str, Any]:
         return self._arrow(table).slice(position, 1).to_pylist()[0]
 
@@ -88,8 +93,9 @@ class Results:
 
     @property
     def drivers(self) -> list[dict[str, Any]]:
-        """The premium's rows of feature_importance, largest first."""
+        """The premium's rows of feature_importance, largest first, each with its `label`."""
         rows = (row for row in self.rows(FEATURE_IMPORTANCE) if row["part"] == PREMIUM)
+        rows = (row | {"label": self.record.label(row["feature"])} for row in rows)
         return sorted(rows, key=lambda row: -row["mean_abs"])
 
     def ranked(self, part: str = PREMIUM) -> pd.DataFrame:

@@ -59,6 +59,8 @@ class Run:
         self.progress = self.earlier.progress if self.earlier else Progress()
         self.page: Future[str] | None = None  # The report, once it is being drawn.
         self._log = CheckLog(writer)
+        if self.earlier:
+            writer.record.named_by(config.features)
 
     @property
     def record(self) -> Record:
@@ -91,7 +93,7 @@ class Run:
 
     @property
     def makeup(self) -> Makeup:
-        return Makeup(self.config.named_coverages, self.config.loadings)
+        return Makeup(self.config.named_coverages, self.config.loadings, self.config.portfolio.keep or ())
 
     def require_same_settings(self) -> None:
         """Refuse a config that differs from what `start` pinned, since later stages use what was pinned."""

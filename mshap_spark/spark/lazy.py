@@ -1,12 +1,12 @@
 """pyspark's names, for the modules that must also load where it is not installed. Quotes need those.
 
-`F`, `sql` and `errors` import their module on first use. The three classes serve only in annotations.
+`F`, `T`, `sql` and `errors` import their module on first use. The three classes serve only in annotations.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["Column", "DataFrame", "F", "SparkSession", "errors", "sql"]
+__all__ = ["Column", "DataFrame", "F", "SparkSession", "T", "errors", "sql"]
 
 
 class _Later:
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from pyspark import errors, sql
     from pyspark.sql import Column, DataFrame, SparkSession
     from pyspark.sql import functions as F
+    from pyspark.sql import types as T
 else:
     Column = DataFrame = SparkSession = Any
-    F, errors, sql = map(_Later, ["pyspark.sql.functions", "pyspark.errors", "pyspark.sql"])
+    F, T = _Later("pyspark.sql.functions"), _Later("pyspark.sql.types")
+    errors, sql = _Later("pyspark.errors"), _Later("pyspark.sql")

@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
+from mshap_spark.spark.lazy import Column, DataFrame, F
 from mshap_spark.spark.scan import Measure, by_name, scan
 
 _MOST_SORTED_BY_SPARK = 50_000  # It keeps the lowest rows in a heap, which is slow for a large sample.

@@ -1,6 +1,6 @@
 """The tables that a run fills only if it has coverages, loadings or a single model."""
 
-from mshap_spark.storage.table import PART, POLICY, RUN_ID, Field, Table
+from mshap_spark.storage.table import KEPT, PART, POLICY, RUN_ID, Field, Table
 
 _POLICY_ID = POLICY[1]
 _COVERAGE = Field("coverage", "string", "Its name in the config")
@@ -20,6 +20,7 @@ COVERAGE_ATTRIBUTIONS = _table(
     Field("expected_value", "double", "The coverage's mean premium over the whole book, as in run_coverages"),
     Field("is_covered", "boolean", "Whether the policy bought it"),
     POLICY[2],
+    KEPT,
 )
 PRICES = _table(
     "prices",
@@ -29,6 +30,7 @@ PRICES = _table(
     Field("loadings", "array<double>", "What each loading adds, in the order of runs.loading_names"),
     Field("price", "double", "For a year: premium plus the loadings"),
     POLICY[2],
+    KEPT,
 )
 RUN_MODELS = _table(
     "run_models",

@@ -5,20 +5,36 @@ skipped if it is already made, and leaves every older view working. So a kill or
 No run is recorded in the new format until all the steps are made.
 """
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 from mshap_spark.errors import InputError
 from mshap_spark.spark.errors import root_cause
 from mshap_spark.storage import views
+from mshap_spark.storage.kept import Kept
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.retries import retrying
-from mshap_spark.storage.tables import FORMAT_VERSION
+from mshap_spark.storage.rows import Wanted
+from mshap_spark.storage.tables import FORMAT_VERSION, RUNS
 
 
-def migrate(lake: Lake) -> None:
-    """Make the tables and views that are absent, and update those of an older format."""
+def migrate(lake: Lake, keeping: Mapping[str, Any] | None = None) -> None:
+    """Make the tables and views that are absent, and update those of an older format.
+
+    `keeping` has the `kept_names` and `kept_types` of a new run. The views get any column that they lack.
+    """
     lake.create_tables()
     if lake.schema:
-        wanted = views.definitions(lake.tables, lake.sql_name)
-        lake.each(lambda name: _make_view(lake, name, wanted[name]), list(wanted))
+        kept = kept_so_far(lake, *filter(None, [keeping]))
+        wanted = views.definitions(lake.tables, lake.sql_name, kept)
+        lake.each(lambda name: _make_view(lake, name, wanted[name], kept if keeping else []), list(wanted))
+
+
+def kept_so_far(lake: Lake, *more: Mapping[str, Any]) -> list[Kept]:
+    """Return the columns that any run has kept, the oldest first."""
+    wanted = Wanted(columns=["started_at", "kept_names", "kept_types"], order=["started_at"])
+    runs = lake.fetch(RUNS, wanted).to_pylist() if lake.format_version > 1 else []
+    return views.kept_in([*runs, *more], lake.tables)
 
 
 def migrate_if_older(lake: Lake) -> None:
@@ -26,12 +42,13 @@ def migrate_if_older(lake: Lake) -> None:
         migrate(lake)
 
 
-def _make_view(lake: Lake, name: str, query: str) -> None:
+def _make_view(lake: Lake, name: str, query: str, kept: Sequence[Kept]) -> None:
     view = f"{lake.schema}.{name}"
+    may_be_outdated = lake.format_version < FORMAT_VERSION or any(each.selected in query for each in kept)
     try:
         if not lake.spark.catalog.tableExists(view):
             retrying(lake.spark.sql, f"CREATE VIEW IF NOT EXISTS {view} AS {query}")
-        elif lake.format_version < FORMAT_VERSION and not _is_defined_as(lake, view, query):
+        elif may_be_outdated and not _is_defined_as(lake, view, query):
             # CREATE OR REPLACE would drop the view's grants.
             retrying(lake.spark.sql, f"ALTER VIEW {view} AS {query}")
     except Exception as error:

@@ -1,5 +1,6 @@
 """How a table is declared."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Table:
     # total has them all.
     spans_coverages: bool = False
     holds_policies: bool = False  # It has policies' features, though not their ids.
+    views: tuple[tuple[str, str], ...] = ()  # More views of it, each a name and a query. See `views`.
 
     @property
     def is_per_policy(self) -> bool:
@@ -42,11 +44,17 @@ class Table:
     @property
     def by_feature(self) -> list[Field]:
         """The columns of a per-policy table that are arrays in the order of runs.feature_names."""
-        return [field for field in self.fields if self.is_per_policy and field.type.startswith("array")]
+        arrays = [field for field in self.fields if field.type.startswith("array") and field is not KEPT]
+        return arrays if self.is_per_policy else []
 
     @property
     def columns(self) -> list[str]:
         return [field.name for field in self.fields]
+
+    def schema_of(self, names: Iterable[str]) -> str:
+        """Return the schema of some columns, as Spark takes it for a UDF."""
+        types = {field.name: field.type for field in self.fields}
+        return ", ".join(f"{name} {types[name]}" for name in names)
 
 
 RUN_ID = Field("run_id", "string", "The run that wrote the row")
@@ -58,6 +66,7 @@ POLICY = (
     Field("policy_id", "string", "The id column as text, or the row's number from 1; may repeat"),
     Field("exposure", "double", "Years; 1 when no exposure column is configured"),
 )
+KEPT = Field("kept_values", "array<string>", "The columns under portfolio.keep, by runs.kept_names", 2)
 PART_PRICES = (
     Field("frequency", "double", "Expected claims in a year; null unless the premium has two parts"),
     Field("severity", "double", "Expected cost of a claim; null likewise"),
@@ -65,6 +74,9 @@ PART_PRICES = (
 ALL_PRICES = (*PART_PRICES, Field("premium", "double", "Risk premium for a year, before any loadings"))
 
 
-def optional_table(analysis: str, name: str, comment: str, *fields: Field, **options: Any) -> Table:
+def optional_table(
+    analysis: str, name: str, comment: str, *fields: Field, keeps: bool = False, **options: Any
+) -> Table:
     """Declare a table of an optional analysis. Such an analysis runs on each coverage."""
-    return Table(name, comment, (*fields, COVERAGE), analysis, on_demand=True, **options)
+    last = (COVERAGE, KEPT) if keeps else (COVERAGE,)
+    return Table(name, comment, (*fields, *last), analysis, on_demand=True, **options)

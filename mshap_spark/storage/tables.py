@@ -5,6 +5,7 @@ from mshap_spark.storage.table import (
     ALL_PRICES,
     COVERAGE,
     FEATURE,
+    KEPT,
     PART,
     PART_PRICES,
     POLICY,
@@ -17,7 +18,7 @@ FORMAT_VERSION = 2
 DRAFT = "~draft"  # Ends the run id under which a repeat writes its rows. See `runs.writer`.
 NEWEST_FIRST = "as_of", "started_at", "run_id"  # Each descending, so that a backfill is never the latest.
 
-_FEATURES = (
+FEATURES = (
     Field("feature_values", "array<double>", "Numeric features, in the order of runs.feature_names"),
     Field("feature_levels", "array<string>", "Categorical features, in the order of runs.feature_names"),
 )
@@ -77,6 +78,10 @@ RUNS = Table(
         Field("loading_names", "array<string>", "The order of prices.loadings, if there are any", 2),
         Field("model_names", "string", "Every model and its version, if frequency_model is null", 2),
         Field("method", "string", "How the premium was split: mshap or shapley. Null means mshap", 2),
+        Field("feature_labels", "array<string>", "Each feature's label, or null where it has none", 2),
+        Field("feature_groups", "array<string>", "Each feature's group, likewise", 2),
+        Field("kept_names", "array<string>", "The columns under portfolio.keep, if there are any", 2),
+        Field("kept_types", "array<string>", "The SQL type of each", 2),
     ),
 )
 
@@ -89,7 +94,7 @@ PART_SHAP = Table(
         *_SHAP,
         Field("claim_count", "double", "Actual claims, if configured"),
         Field("claim_amount", "double", "Actual total cost, if configured"),
-        *_FEATURES,
+        *FEATURES,
         Field(PREMIUM, "double", "Risk premium for a year", 2),
         _PREMIUM_SHAP,
         Field(
@@ -101,6 +106,7 @@ PART_SHAP = Table(
         Field("loading_values", "array<double>", "Each loading's factor, amount, share or minimum", 2),
         Field("shapley_values", "array<double>", "With method shapley: in currency, before centring", 2),
         Field("coverage_shapley", "array<array<double>>", "The same, in the order of runs.coverage_names", 2),
+        KEPT,
     ),
 )
 
@@ -111,14 +117,15 @@ ATTRIBUTIONS = Table(
         *POLICY,
         *ALL_PRICES,
         Field("contributions", "array<double>", "In currency; runs.expected_value plus their sum is premium"),
-        *_FEATURES,
+        *FEATURES,
+        KEPT,
     ),
 )
 
 POLICY_SAMPLE = Table(
     "policy_sample",
     "Up to 2,000 policies drawn from the book, for charts: their rows of attributions and part_shap together",
-    (*ATTRIBUTIONS.fields, *_SHAP, _PREMIUM_SHAP, COVERAGE),
+    (*ATTRIBUTIONS.fields[:-1], *_SHAP, _PREMIUM_SHAP, COVERAGE),
     in_report=True,
 )
 
@@ -157,6 +164,18 @@ SHAPLEY_FITS = Table(
     holds_policies=True,
 )
 
+BOOK_PROFILES = Table(
+    "book_profiles",
+    "One row a run, if its models depend on the book: what is needed to price other policies as the run did",
+    (
+        RUN_ID,
+        Field("profile", "binary", "Private to mshap-spark: the book's levels, and the models' backgrounds"),
+    ),
+    on_demand=True,
+    since=2,
+    holds_policies=True,
+)
+
 VALIDATION_LOG = Table(
     "validation_log",
     "One row a check, passed or not",
@@ -176,4 +195,4 @@ VALIDATION_LOG = Table(
     spans_coverages=True,
 )
 
-CORE_TABLES = RUNS, PART_SHAP, ATTRIBUTIONS, POLICY_SAMPLE, FEATURE_IMPORTANCE, SHAPLEY_FITS
+CORE_TABLES = RUNS, PART_SHAP, ATTRIBUTIONS, POLICY_SAMPLE, FEATURE_IMPORTANCE, SHAPLEY_FITS, BOOK_PROFILES

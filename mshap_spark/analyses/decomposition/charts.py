@@ -23,7 +23,9 @@ def interaction_chart(results: Results, feature: str, other_feature: str, part: 
             f"The {part} has no table of {feature!r} by {other_feature!r}. It has {listing(pairs) or 'none'}."
         )
     is_ratio = bool(pairs[pair]["factor"].notna().all())
-    return heatmap.grid(_pair_grid(pairs[pair], "factor" if is_ratio else "effect"), is_ratio)
+    cells = _pair_grid(pairs[pair], "factor" if is_ratio else "effect")
+    first, second = results.record.labels(map(str, pair))
+    return heatmap.grid(cells.rename_axis(index=first, columns=second), is_ratio)
 
 
 def _pair_grid(rows: pd.DataFrame, value: str) -> pd.DataFrame:
@@ -32,7 +34,5 @@ def _pair_grid(rows: pd.DataFrame, value: str) -> pd.DataFrame:
     for axis, side in enumerate(["", "other_"]):
         shown = most_exposed_levels(rows, f"{side}level_order", MOST_CELLS)
         names = rows.groupby(f"{side}level_order")[f"{side}level"].first()[shown]
-        cells = cells.reindex(shown, axis=axis).set_axis(
-            pd.Index(names, name=rows[f"{side}feature"].iloc[0]), axis=axis
-        )
+        cells = cells.reindex(shown, axis=axis).set_axis(pd.Index(names), axis=axis)
     return cells

@@ -19,12 +19,12 @@ _MOST_NAMED = 3
 
 def decomposition(results: Results) -> Iterator[b.Block]:
     yield b.Words("A factor table hides what the model does with two features together. This shows how much.")
-    yield b.sentences(decomposition_lines(results.rows(DECOMPOSITION)))
+    yield b.sentences(decomposition_lines(results.labelled(DECOMPOSITION)))
     by_part = dict(
         list(results.frame(DECOMPOSITION).dropna(subset="share").query("kind != 'intercept'").groupby("part"))
     )
     for part in _shown_parts(by_part):
-        yield _shares(part, by_part[part].sort_values("share", key=abs, ascending=False))
+        yield _shares(results, part, by_part[part].sort_values("share", key=abs, ascending=False))
         yield from _pairs(results, by_part[part].query("kind == 'pair'").nlargest(_MOST_PAIRS, "strength"))
     yield b.Caveat("These effects describe the model, not the book: they price mixes that may never occur.")
 
@@ -34,11 +34,14 @@ def _shown_parts(decomposed: Collection[str]) -> list[str]:
     return [PREMIUM] if PREMIUM in decomposed else [part for part in PARTS if part in decomposed]
 
 
-def _shares(part: str, rows: pd.DataFrame) -> b.Picture:
+def _shares(results: Results, part: str, rows: pd.DataFrame) -> b.Picture:
     top = rows[:MOST_FEATURES]
     unit = f"% of the {part}'s variance, on the {rows['scale'].iloc[0]} scale"
     terms = zip(top["feature"], top["other_feature"], strict=True)
-    labels = [" × ".join(filter(pd.notna, term)) or "Three or more together" for term in terms]
+    labels = [
+        " × ".join(results.record.labels(filter(pd.notna, term))) or "Three or more together"
+        for term in terms
+    ]
     chart = bars(labels, 100 * top["share"].to_numpy(), unit, "{:z.1f}%".format)
     reading = "A row is a feature alone, or a pair beyond that. One below zero works against the rest."
     return b.Picture(f"What makes the {part} vary", chart, reading + b.cut(len(top), len(rows), "largest"))
@@ -55,7 +58,9 @@ def _pairs(results: Results, strongest: pd.DataFrame) -> Iterator[b.Picture]:
                 f"A cell {how} the {row.part}, beyond the two features' own effects: red raises it. A blank "
                 f"has no policies. Each feature shows up to {MOST_CELLS} levels, the most exposed."
             )
-            yield b.Picture(" × ".join(pair[:2]), interaction_chart(results, *pair), reading)
+            yield b.Picture(
+                " × ".join(results.record.labels(pair[:2])), interaction_chart(results, *pair), reading
+            )
 
 
 def decomposition_lines(rows: Rows) -> Iterator[str]:
@@ -80,5 +85,5 @@ def decomposition_lines(rows: Rows) -> Iterator[str]:
 SECTION = ReportSection(
     [Chapter("decomposition", "Interactions", decomposition, DECOMPOSITION)],
     "Interactions",
-    lambda results: decomposition_lines(results.rows(DECOMPOSITION)),
+    lambda results: decomposition_lines(results.labelled(DECOMPOSITION)),
 )

@@ -14,7 +14,7 @@ from mshap_spark.runs.results import Results
 
 def bridge_chart(results: Results, against: str = "previous", by_coverage: bool = False) -> Chart:
     """Draw why the mean premium moved since the `previous` or the `approved` run."""
-    rows = results.rows(DRIFT)
+    rows = results.labelled(DRIFT)
     totals = bridged(rows)
     total = totals[require_one_of("bridge against", against, totals)]
     steps = coverage_steps(rows, against) if by_coverage else moving_steps(rows, total)

@@ -36,7 +36,7 @@ _CLAIMS = (
 
 
 def drift(results: Results) -> Iterator[b.Block]:
-    if not (rows := sorted(results.rows(DRIFT), key=lambda row: row["against"], reverse=True)):
+    if not (rows := sorted(results.labelled(DRIFT), key=lambda row: row["against"], reverse=True)):
         yield b.Words(_no_bridge(results))
         return
     for total in bridged(rows).values():
@@ -64,7 +64,7 @@ def drift(results: Results) -> Iterator[b.Block]:
 
 def _drift_card(results: Results) -> b.Card:
     title = "Change in mean premium"
-    rows = results.rows(DRIFT)
+    rows = results.labelled(DRIFT)
     if not rows:
         if "drift" in results.record.state.stages:
             return b.Card(title, "First run", "nothing to compare with")
@@ -87,7 +87,7 @@ def _no_bridge(results: Results) -> str:
 
 
 def _findings(results: Results) -> Iterator[b.Block]:
-    rows = results.rows(DRIFT)
+    rows = results.labelled(DRIFT)
     moved = [f"{line}." for line in bridge_lines(rows, results.record.mean_premium or 0.0)]
     moved += b.first_few(alerts_first(rows), "What moved")
     yield b.Points("What moved", moved or [_no_bridge(results)])

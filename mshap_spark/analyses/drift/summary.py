@@ -86,7 +86,7 @@ def alerts_first(rows: list[dict[str, Any]]) -> list[str]:
 
 def drift_lines(results: Results) -> Iterator[str | Text]:
     yield from (row["message"] for row in results.rows(VALIDATION_LOG) if row["check"] == "drift_alerts")
-    rows = results.rows(DRIFT)
+    rows = results.labelled(DRIFT)
     alerts = alerts_first(rows)
     if len(alerts) > _MOST_ALERTS + 1:
         alerts[_MOST_ALERTS:] = [f"The drift table has {len(alerts) - _MOST_ALERTS} more."]

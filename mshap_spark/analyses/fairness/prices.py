@@ -40,10 +40,11 @@ class Pricing:
 
     def calibrated(self, rows: DataFrame, factors: Mapping[str, float]) -> DataFrame:
         """Return the rows of fair_prices."""
+        kept = [(name, kind) for name, kind in rows.dtypes if name == "kept_values"]
 
         def price(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in filter(len, batches):
-                carried = {name: batch[name] for name in ("policy_id", "exposure")}
+                carried = {name: batch[name] for name in (*dict(kept), "policy_id", "exposure")}
                 yield pa.record_batch(carried | self._prices(batch))
 
         doubles = ", ".join(f"{name} double" for name in ("exposure", *self.averager.columns))
@@ -51,7 +52,7 @@ class Pricing:
             f"fair_{part}": F.col(f"fair_{part}") * factors[_factor_of(part)] for part in self.averager.parts
         }
         return (
-            rows.mapInArrow(price, f"policy_id string, {doubles}")
+            rows.mapInArrow(price, ", ".join([*map(" ".join, kept), "policy_id string", doubles]))
             .withColumns(scaled)
             .withColumns(self._premiums(F.col))
         )

@@ -84,7 +84,11 @@ def _joined(policies: Policies, inputs: DataFrame, features: list[str]) -> DataF
     key = row_key([F.col(name) for name in identity])
     carried = policies.effects.columns
     values = policies.frame.withColumn("key", key).select("key", *carried, *map(policies.value, features))
-    return inputs.withColumn("key", key).drop(*identity).join(values.dropDuplicates(["key"]), "key")
+    return (
+        inputs.withColumn("key", key)
+        .drop(*identity, "kept_values")
+        .join(values.dropDuplicates(["key"]), "key")
+    )
 
 
 def _cross_sums(

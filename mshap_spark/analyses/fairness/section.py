@@ -28,7 +28,8 @@ _PROXIES = (
 
 
 def fairness(results: Results) -> Iterator[b.Block]:
-    run, impact = results.row(FAIR_CALIBRATION), results.frame(FAIR_IMPACT).dropna(subset="change")
+    run, impact = results.labelled(FAIR_CALIBRATION)[0], results.frame(FAIR_IMPACT).dropna(subset="change")
+    impact["protected"] = results.record.labels(impact["protected"])
     yield b.Words(
         f"Every policy is priced again with {', '.join(run['removed'])} averaged out, by the "
         f"{run['method'].replace('_', '-')} method. A factor of {run['c']:.4f} keeps the book's total."
@@ -41,7 +42,7 @@ def fairness(results: Results) -> Iterator[b.Block]:
     yield from (
         _impact(name, groups) for name, groups in impact.groupby("protected") if name in run["removed"]
     )
-    if rows := [row for row in results.rows(PROXIES) if row["part"] == PREMIUM or row["is_strong"]]:
+    if rows := [row for row in results.labelled(PROXIES) if row["part"] == PREMIUM or row["is_strong"]]:
         reading = (
             "The association is from 0 to 1: how far the feature's effect on the price goes with the "
             "protected column. A small minority keeps it low, so read too what it costs the dearest group."
@@ -92,5 +93,5 @@ def _change(group: dict[str, Any]) -> str:
 SECTION = ReportSection(
     [Chapter("fairness", "Fairness", fairness, FAIR_CALIBRATION)],
     "Fair prices",
-    lambda results: fairness_lines(results.rows(FAIR_CALIBRATION), results.rows(FAIR_IMPACT)),
+    lambda results: fairness_lines(results.labelled(FAIR_CALIBRATION), results.labelled(FAIR_IMPACT)),
 )

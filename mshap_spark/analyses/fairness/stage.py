@@ -21,6 +21,7 @@ from mshap_spark.attribution.tasks import tasks_for
 from mshap_spark.errors import raise_all
 from mshap_spark.parts import PARTS
 from mshap_spark.portfolio.features import feature_key
+from mshap_spark.portfolio.kept import kept_values
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.coverage_run import coverage_runs
 from mshap_spark.runs.run import Run
@@ -71,7 +72,9 @@ def _pricing(run: Run) -> tuple[Pricing, DataFrame]:
     settings, book = run.config.section(FairnessConfig), run.book
     factors, values = zip(*protected_groups(book, settings), strict=True)
     groups = Groups(list(factors), str(run.record.mean_by))
-    inputs = book.policies(book.policy_id(), *(each.alias(group_key(k)) for k, each in enumerate(values)))
+    protected = (each.alias(group_key(k)) for k, each in enumerate(values))
+    kept = kept_values(book.columns, run.record.kept_names, run.record.kept_types)
+    inputs = book.policies(book.policy_id(), *protected, *kept)
     averager = _of_total(run, settings) if run.config.coverages else _averager(run, settings)
     return Pricing(averager, book.features, groups), inputs
 

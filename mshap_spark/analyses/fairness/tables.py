@@ -16,6 +16,7 @@ FAIR_PRICES = _table(
     Field("fair_frequency", "double", "Calibrated by fair_calibration.c_frequency"),
     Field("fair_severity", "double", "Calibrated by fair_calibration.c_severity"),
     Field("fair_premium", "double", "fair_frequency times fair_severity, or the sum over the coverages"),
+    keeps=True,
 )
 
 FAIR_CALIBRATION = _table(

@@ -28,5 +28,8 @@ def curves_chart(results: Results, *features: str) -> Chart:
     by_feature = dict(list(results.frame(RELATIVITY_CURVES).groupby("feature")))
     drivers = [name for name in results.ranked()["feature"] if name in by_feature][:MOST_CURVES]
     return drawing.curves(
-        {name: by_feature[require_one_of("curve", name, by_feature)] for name in features or drivers}
+        {
+            results.record.label(name): by_feature[require_one_of("curve", name, by_feature)]
+            for name in features or drivers
+        }
     )

@@ -13,6 +13,7 @@ from mshap_spark.display import blocks as b
 from mshap_spark.display.blocks import MOST_CURVES, MOST_LEVELS, SHOWN_PARTS
 from mshap_spark.display.terminal import money
 from mshap_spark.parts import PREMIUM
+from mshap_spark.runs.labelled import labelled
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.tables import VALIDATION_LOG
 
@@ -79,7 +80,7 @@ def _base_rates(results: Results) -> b.Grid:
         b.Column("R² against the model", "agreed_r2", "z.3f"),
         b.Column("Table ÷ model, for 90% of the book", ratios, ""),
     )
-    rows = sorted(results.rows(BASE_RATES), key=lambda row: SHOWN_PARTS.index(row["part"]))
+    rows = sorted(results.labelled(BASE_RATES), key=lambda row: SHOWN_PARTS.index(row["part"]))
     reading = "The last two columns say how much of the model the table loses: mostly its interactions."
     if absorbed := rows[0]["absorbed_features"]:
         reading += f" The base rate absorbs {', '.join(absorbed)}."
@@ -99,14 +100,15 @@ def _levels(results: Results, rows: pd.DataFrame) -> Iterator[b.Block]:
     yield from map(b.Caveat, protected_warnings(protected_in(results), names, "relativities"))
     for name in names[:_MOST_FACTORS]:
         reading = " ".join([_reading(by_feature[name]), *unseen.get(name, [])])
-        yield b.Picture(name, levels_chart(results, name), reading)
+        yield b.Picture(record.label(name), levels_chart(results, name), reading)
     if rest := names[_MOST_FACTORS:]:
         yield b.Words(
             f"The workbook from “mshap-spark export” has these and {b.counted(len(rest), 'other factor')}."
         )
     overrides = rows.dropna(subset="override_reason").sort_values(["feature", "part", "level_order"])
     if len(overrides):
-        yield b.Grid("Overrides", _OVERRIDES, overrides.to_dict("records")).cut_short("relativities")
+        shown = [labelled(record, row) for row in overrides.to_dict("records")]
+        yield b.Grid("Overrides", _OVERRIDES, shown).cut_short("relativities")
 
 
 def _reading(rows: pd.DataFrame) -> str:
@@ -127,7 +129,9 @@ def _reading(rows: pd.DataFrame) -> str:
 
 
 def _summary(results: Results) -> Iterator[str]:
-    return (line for row in results.rows(BASE_RATES) if row["part"] == PREMIUM for line in rating_lines(row))
+    return (
+        line for row in results.labelled(BASE_RATES) if row["part"] == PREMIUM for line in rating_lines(row)
+    )
 
 
 SECTION = ReportSection(

@@ -89,8 +89,10 @@ def priced(policies: Policies, tariffs: Mapping[str, Tariff]) -> DataFrame:
     """Return the rows of surrogate_prices."""
     parts = policies.record.parts
     model_prices = (F.col(part).alias(f"model_{part}") for part in parts)
-    own = policies.frame.select("policy_id", "exposure", *model_prices, *feature_keys(policies.traits))
-    carried = own.dtypes[: 2 + len(parts)]
+    own = policies.frame.select(
+        "policy_id", "exposure", "kept_values", *model_prices, *feature_keys(policies.traits)
+    )
+    carried = own.dtypes[: 3 + len(parts)]
 
     def price(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in filter(len, batches):

@@ -57,7 +57,9 @@ def surrogate(results: Results) -> Iterator[b.Block]:
         listed: list[b.Row] = [
             {"term": "Base rate", "factors": f"{money(base, base / 10)} {results.unit(part)}"}
         ]
-        listed += [{"term": " × ".join(term), "factors": _factors(own)} for term, own in terms]
+        listed += [
+            {"term": " × ".join(results.record.labels(term)), "factors": _factors(own)} for term, own in terms
+        ]
         reading = (
             "A price is the base rate times the policy's factor in each row, so read a feature together "
             "with any pair that it is in. The export has every factor and interval."

@@ -99,6 +99,7 @@ SURROGATE_PRICES = _table(
     Field("model_frequency", "double", "The model's own"),
     Field("model_severity", "double", "The model's own"),
     Field("model_premium", "double", "The model's own, if one model gives the premium", 2),
+    keeps=True,
 )
 
 SURROGATE_MEASURES = _table(

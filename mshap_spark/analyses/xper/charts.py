@@ -12,6 +12,7 @@ def xper_chart(results: Results) -> Chart:
     """Draw the performance metric, from its benchmark through each feature's value."""
     rows = results.frame(XPER)
     benchmark, features = rows[rows["feature"].isna()].iloc[0], rows.dropna(subset="feature")
-    steps = bars.largest(list(zip(features["feature"], features["value"], strict=True)), MOST_STEPS)
+    names = results.record.labels(features["feature"])
+    steps = bars.largest(list(zip(names, features["value"], strict=True)), MOST_STEPS)
     unit, typical = metric_title(benchmark), features["value"].abs().max()
     return bars.waterfall(("Benchmark", benchmark["value"]), steps, "The model", unit, typical)

@@ -19,7 +19,7 @@ _VALUES = (
 
 
 def xper(results: Results) -> Iterator[b.Block]:
-    rows, changes = results.rows(XPER), results.rows(XPER_CHANGE)
+    rows, changes = results.labelled(XPER), results.labelled(XPER_CHANGE)
     yield b.Words(
         f"{next(xper_lines(rows, [], []))}, on {rows[0]['n_policies']:,} policies. "
         "XPER shares the gap among the features."
@@ -47,7 +47,7 @@ def _change(rows: list[b.Row]) -> b.Picture:
 
 
 def _segments(results: Results) -> b.Grid:
-    rows = sorted(results.rows(XPER_SEGMENTS), key=lambda row: row["segment"])
+    rows = sorted(results.labelled(XPER_SEGMENTS), key=lambda row: row["segment"])
     columns = (
         b.Column("Policies with", "rule"),
         b.Column("Share", "share", ".1%"),
@@ -65,5 +65,7 @@ def _segments(results: Results) -> b.Grid:
 SECTION = ReportSection(
     [Chapter("xper", "Performance", xper, XPER)],
     "Performance",
-    lambda results: xper_lines(results.rows(XPER), results.rows(XPER_CHANGE), results.rows(XPER_TWO_STEP)),
+    lambda results: xper_lines(
+        results.labelled(XPER), results.labelled(XPER_CHANGE), results.rows(XPER_TWO_STEP)
+    ),
 )

@@ -76,6 +76,11 @@ class Estimator:
             frame, self.fit.levels, [each for part in self.guide.parts.values() for each in part.inputs]
         )
 
+    def reading_as(self, parts: Mapping[str, Part]) -> "Estimator":
+        """Return a copy that knows the levels of these parts, which are of the same models."""
+        own = {name: each.with_inputs(parts[name].inputs) for name, each in self.guide.parts.items()}
+        return replace(self, guide=replace(self.guide, parts=own))
+
     def with_blend(self, blend: Vector) -> "Estimator":
         return replace(self, fit=self.fit._replace(blend=blend))
 

@@ -77,5 +77,5 @@ def _scale(part: Part, rows: pd.DataFrame) -> float:
 
 def _without_exposure(found: Score, part: Part, frame: pd.DataFrame) -> Score:
     """Every policy is priced for a year, so exposure moves no price. Borrowed values may say that it does."""
-    fixed = frame.columns.isin([feature.column for feature in part.inputs if feature.is_exposure])
-    return Score(found.prices, np.where(fixed, 0, found.shap))
+    held = [feature.column for feature in part.inputs if feature.is_exposure]
+    return Score(found.prices, np.where([name in held for name in frame], 0, found.shap))

@@ -48,8 +48,12 @@ def stored_estimator(lake: Lake, record: Record, book: Portfolio) -> Estimator |
 
     There is none under mSHAP, or for a coverage that nobody bought.
     """
+    fit = stored_fit(lake, record)
+    return fit and Estimator.of(book.parts_for(fit.background.frame), fit)
+
+
+def stored_fit(lake: Lake, record: Record) -> Fit | None:
     if record.state.shapley_start is None:
         return None
     [data] = record.fetch(lake, SHAPLEY_FITS, Wanted(columns=["fit"]))["fit"].to_pylist()
-    fit = from_bytes(data)
-    return Estimator.of(book.parts_for(fit.background.frame), fit)
+    return from_bytes(data)

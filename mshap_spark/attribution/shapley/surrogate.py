@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mshap_spark.arrays import Matrix, Vector
+from mshap_spark.models.columns import factorised
 from mshap_spark.models.features import Feature
 from mshap_spark.trees.forest import Forest
 from mshap_spark.trees.interventional import Interventional
@@ -48,7 +50,9 @@ def encoded(frame: pd.DataFrame, levels: Levels, inputs: Sequence[Feature]) -> M
     """Return (p, n) numbers and level codes, with NaN for what is missing. `inputs` are the models'."""
     return np.array(
         [
-            _codes(frame[name], levels[name], inputs) if name in levels else _numbers(frame[name])
+            _codes(frame[name], levels[name], [f for f in inputs if f.column == name])
+            if name in levels
+            else _numbers(frame[name])
             for name in frame
         ]
     )
@@ -56,12 +60,11 @@ def encoded(frame: pd.DataFrame, levels: Levels, inputs: Sequence[Feature]) -> M
 
 def _codes(column: pd.Series, levels: Sequence[str], inputs: Sequence[Feature]) -> Vector:
     """A level with another spelling, such as 1 for true, is read as the models read it."""
-    positions, distinct = pd.factorize(column)
-    codes = pd.Index(levels, dtype=object).get_indexer([str(each) for each in distinct]).astype(float)
+    positions, distinct = factorised(column)
+    known = dict(zip(levels, range(len(levels)), strict=True))
+    codes = np.array([known.get(str(each), -1) for each in distinct], float)
     if (is_new := codes < 0).any():
-        readings = _as_read(
-            [*levels, *distinct[is_new]], [each for each in inputs if each.column == column.name]
-        )
+        readings = _as_read([*levels, *compress(distinct, is_new)], inputs)
         first = {reading: code for code, reading in reversed(list(enumerate(readings[: len(levels)])))}
         codes[is_new] = [first.get(reading, np.nan) for reading in readings[len(levels) :]]
     return np.append(codes, np.nan)[positions]
@@ -74,4 +77,6 @@ def _as_read(values: Sequence[Any], features: Sequence[Feature]) -> list[tuple[A
 
 
 def _numbers(column: pd.Series) -> Vector:
-    return pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    if isinstance(column, np.ndarray) and column.dtype == np.float64:
+        return column
+    return pd.to_numeric(pd.Series(column), errors="coerce").to_numpy(np.float64, na_value=np.nan)

@@ -8,5 +8,6 @@
    For Parquet, `parquet_files` reads the rows, with the types that `footers` finds.
 5. `partitions` adds the columns in folder names such as year=2025.
 
+`small_file` takes the same steps on a file of quotes, with no Spark.
 `read_errors` rewords any error from Spark for the user.
 """

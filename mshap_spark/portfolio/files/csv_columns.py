@@ -4,12 +4,9 @@ Each needs a whole column, and needs the decimal mark that the first pass (csv_f
 """
 
 import re
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
 from operator import or_
-
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.portfolio.columns import WHOLE_DOUBLE, Columns
@@ -17,8 +14,9 @@ from mshap_spark.portfolio.files.csv_rows import positions
 from mshap_spark.portfolio.files.dialect import Dialect, tidy
 from mshap_spark.portfolio.files.totals import LABEL, STEMS, Cells, Sheet, find_totals
 from mshap_spark.portfolio.numbers import DASH, is_dash, trimmed, unit
+from mshap_spark.spark.lazy import Column, DataFrame, F
 
-_MOST_SUSPECTS = 1_000
+MOST_SUSPECTS = 1_000
 
 
 def inspect_columns(
@@ -32,11 +30,32 @@ def inspect_columns(
     """Fill in the dialect's `zero_dashes`, `totals` and `ids_as_written`."""
     frame = rows.select(*positions(dialect)).toDF(*dialect.names)
     columns = Columns(frame, title, None, dialect.decimal, section.null_values or ())
-    summable = section.exposure, section.claim_count, section.claim_amount
-    measures = [name for name in summable if name in numbers]
-    key = section.id if section.id in needed else None
-    described = [name for name in needed if name not in measures]
+    key, _, described = roles_in(section, needed, numbers)
     stats = _column_stats(columns, numbers, key, _is_suspect(columns, described))
+    judge_columns(stats, partial(_suspects, columns, described), dialect, section, needed, numbers, title)
+
+
+def roles_in(
+    section: PortfolioConfig, needed: Sequence[str], numbers: Sequence[str]
+) -> tuple[str | None, list[str], list[str]]:
+    """Return the id's column, those of exposure and claims, and those that describe a policy."""
+    summable = section.exposure, section.claim_count, section.claim_amount
+    measures = [name for name in summable if name and name in numbers]
+    key = section.id if section.id in needed else None
+    return key, measures, [name for name in needed if name not in measures]
+
+
+def judge_columns(
+    stats: Mapping[tuple[str, str], float],
+    suspects_by: Callable[[str], list[Cells]],
+    dialect: Dialect,
+    section: PortfolioConfig,
+    needed: Sequence[str],
+    numbers: Sequence[str],
+    title: str,
+) -> None:
+    """Do the same from `_column_stats`. `suspects_by` lists the possible totals, by size in a column."""
+    key, measures, described = roles_in(section, needed, numbers)
     dialect.zero_dashes = [name for name in numbers if _dash_is_zero(stats, name, name in measures)]
     at = dialect.names.index
     summed = [name for name in numbers if stats["count", name] > stats["stray", name] - stats["dash", name]]
@@ -52,8 +71,8 @@ def inspect_columns(
             decimal=dialect.decimal,
         )
         largest = next((name for name in measures if name in summed), None) or summed[0]
-        suspects = _suspects(columns, described, largest)
-        stripped = [_stripped(row, columns) for row in suspects]
+        suspects = suspects_by(largest)
+        stripped = [_stripped(row, section.null_values or ()) for row in suspects]
         totals = find_totals(stripped, sheet, title)
         dialect.totals = [list(row) for row, cells in zip(suspects, stripped, strict=True) if cells in totals]
     if key:
@@ -87,7 +106,7 @@ def _column_stats(
     return {name: value or 0 for name, value in zip(sums, values, strict=True)}
 
 
-def _dash_is_zero(stats: dict[tuple[str, str], float], name: str, is_measure: bool) -> bool:
+def _dash_is_zero(stats: Mapping[tuple[str, str], float], name: str, is_measure: bool) -> bool:
     """Whether a dash in this column means 0, as it does in accounts.
 
     It does if Excel padded every dash, or if the column holds money, exposure or claims and has no written
@@ -111,9 +130,10 @@ def _suspects(columns: Columns, described: Sequence[str], largest: str) -> list[
     rows = columns.frame.where(_is_suspect(columns, described))
     n_filled = F.array_size(F.array_compact(F.array(*rows.columns)))
     ranked = rows.orderBy(F.abs(columns.number(largest)).desc_nulls_last(), n_filled, *rows.columns)
-    return [tuple(row) for row in ranked.limit(_MOST_SUSPECTS).collect()]
+    return [tuple(row) for row in ranked.limit(MOST_SUSPECTS).collect()]
 
 
-def _stripped(row: Cells, columns: Columns) -> Cells:
+def _stripped(row: Cells, null_values: Sequence[str]) -> Cells:
+    blanks = {"", *(text.strip().lower() for text in null_values)}
     cells = (tidy(cell or "") for cell in row)
-    return tuple(None if cell.lower() in ("", *columns.null_values) else cell for cell in cells)
+    return tuple(None if cell.lower() in blanks else cell for cell in cells)

@@ -11,9 +11,6 @@ from dataclasses import dataclass
 from itertools import islice
 from urllib.parse import unquote
 
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
-
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models.renaming import underscored
@@ -22,10 +19,11 @@ from mshap_spark.portfolio.files.data_files import FILE, OLD_OFFICE, DataFile
 from mshap_spark.portfolio.files.dialect import MOST_TITLE_ROWS, Dialect, sniff, wide_encoding
 from mshap_spark.portfolio.keys import column_key
 from mshap_spark.portfolio.numbers import decimal_evidence, decimal_mark, number_lists, trimmed
+from mshap_spark.spark.lazy import Column, DataFrame, F, SparkSession
 
 _HEAD_LINES, _HEAD_BYTES = 3 * MOST_TITLE_ROWS, 1_000_000
-_NO_MARK = "·"  # A neutral decimal mark, so that a workbook's numeric cells are no evidence for . or ,
-_FAULTS = {
+NO_MARK = "·"  # A neutral decimal mark, so that a workbook's numeric cells are no evidence for . or ,
+FAULTS = {
     "swallowed": "has a value that runs over other rows, so a quote before it is not closed: {}. "
     "Remove or close it.",
     "broken": "has a row with more or fewer values than its header: {}. "
@@ -49,8 +47,8 @@ def inspect(
     """Return the files' dialect. Raise InputError for a file that would be misread."""
     csv_rows.require_driver_can_hold(files)
     dialect = _sniff_files(spark, files, name, section, [*wanted.needed, *wanted.watched])
-    needed, numbers = (_wanted_names(dialect.names, each) for each in (wanted.needed, wanted.numbers))
-    rows = csv_rows.raw_rows(spark, files, dialect, _NO_MARK)
+    needed, numbers = (wanted_names(dialect.names, each) for each in (wanted.needed, wanted.numbers))
+    rows = csv_rows.raw_rows(spark, files, dialect, NO_MARK)
     examples = _check_rows(
         rows, dialect, [F.col(column_key(dialect.names.index(each))) for each in numbers], name
     )
@@ -61,7 +59,7 @@ def inspect(
     return dialect
 
 
-def _wanted_names(names: Sequence[str], wanted: Collection[str]) -> list[str]:
+def wanted_names(names: Sequence[str], wanted: Collection[str]) -> list[str]:
     """Return the names that are wanted, either as written or as LightGBM spells them."""
     return [name for name in names if not {name, underscored(name)}.isdisjoint(wanted)]
 
@@ -76,7 +74,7 @@ def _sniff_files(
         dialect = sniff(head.decode(encoding, "replace"), wanted, name, encoding)
         dialect.encoding_is_guess = encoding == "cp1252" and not section.encoding
     else:
-        dialect = sniff(_sheet_head(files[0], sheets[files[0].name]), wanted, name, "utf-8", "\t")
+        dialect = sniff(sheet_head(files[0], sheets[files[0].name]), wanted, name, "utf-8", "\t")
     dialect.sheets = sheets
     return dialect
 
@@ -96,7 +94,7 @@ def _first_lines(lines: DataFrame) -> bytes:
     return b"\n".join(bytes(row[0]) for row in first.select(F.col("value").cast("binary")).collect())
 
 
-def _sheet_head(file: DataFile, sheet: str) -> str:
+def sheet_head(file: DataFile, sheet: str) -> str:
     rows = list(islice(workbooks.rows(file, sheet, "."), _HEAD_LINES))
     text = io.StringIO()
     width = max(map(len, rows), default=0)
@@ -106,12 +104,17 @@ def _sheet_head(file: DataFile, sheet: str) -> str:
 
 def _narrow_encoding(spark: SparkSession, files: Sequence[DataFile], name: str) -> str:
     """Choose UTF-8 or cp1252. Every line is read, since the first accent may be a million rows down."""
-    found = [_accents(file.content()) for file in files if file.obstacle]
+    found = [accents(file.content()) for file in files if file.obstacle]
     if paths := [file.spark_path for file in files if not file.obstacle]:
         is_valid = F.is_valid_utf8("value")
         is_accented = is_valid & (F.octet_length("value") > F.length("value"))
         sums = F.min(F.when(~is_valid, F.make_valid_utf8("value"))), F.count_if(is_accented) > 0
         found += [(row[0], row[1]) for row in spark.read.text(paths).agg(*sums).collect()]
+    return encoding_from(found, name)
+
+
+def encoding_from(found: Sequence[tuple[str | None, bool]], name: str) -> str:
+    """Choose from each file's `accents`."""
     invalid = next((line for line, _ in found if line), None)
     if invalid and any(is_accented for _, is_accented in found):
         raise InputError(
@@ -120,7 +123,7 @@ def _narrow_encoding(spark: SparkSession, files: Sequence[DataFile], name: str) 
     return "cp1252" if invalid else "utf-8"
 
 
-def _accents(content: bytes) -> tuple[str | None, bool]:
+def accents(content: bytes) -> tuple[str | None, bool]:
     """Return the first line that is not UTF-8, if any, and whether any line has a valid UTF-8 accent."""
     with suppress(UnicodeDecodeError):
         return None, not content.decode().isascii()
@@ -148,14 +151,14 @@ def _check_rows(rows: DataFrame, dialect: Dialect, numbers: list[Column], name: 
             "or move it away if it holds no policies."
         )
     examples = dict(zip(found, values, strict=True))
-    for kind, fault in _FAULTS.items():
+    for kind, fault in FAULTS.items():
         if examples[kind]:
             raise InputError(f"{name} {fault.format(repr(examples[kind].strip()[:100]))}")
     return examples
 
 
 def _fault_columns(dialect: Dialect) -> dict[str, Column]:
-    """Return a column for each of _FAULTS: the text that shows the fault, or null in a sound row."""
+    """Return a column for each of FAULTS: the text that shows the fault, or null in a sound row."""
     cells = [F.nullif(trimmed(F.col(name)), F.lit("")) for name in csv_rows.positions(dialect)]
     row, width = F.concat_ws(dialect.separator, *cells), len(cells)
     n_filled = F.array_size(F.array_compact(F.array(*cells)))

@@ -37,15 +37,18 @@ def raw_rows(
     plain = [file for file in files if not file.obstacle]
     frames = [_read_with_spark(spark, plain, dialect)] if plain else []
     for file in (each for each in files if each.obstacle):
-        if file.kind == "workbook":
-            rows = workbooks.rows(file, dialect.sheets[file.name], sheet_mark or dialect.decimal)
-            table = _table((_padded(row, len(dialect.names)) for row in rows), len(dialect.names), "\t")
-        else:
-            table = _parse_csv(
-                file, dialect.encoding, dialect.separator, dialect.is_padded, len(dialect.names)
-            )
+        table = table_of(file, dialect, sheet_mark)
         frames.append(from_driver(spark, file, table).toDF(*positions(dialect), BROKEN, *ORIGIN))
     return reduce(lambda one, other: one.union(other), frames)
+
+
+def table_of(file: DataFile, dialect: Dialect, sheet_mark: str | None = None) -> pa.Table:
+    """Read one file on the driver. The last column is BROKEN."""
+    width = len(dialect.names)
+    if file.kind != "workbook":
+        return _parse_csv(file, dialect.encoding, dialect.separator, dialect.is_padded, width)
+    rows = workbooks.rows(file, dialect.sheets[file.name], sheet_mark or dialect.decimal)
+    return _table((_padded(row, width) for row in rows), width, "\t")
 
 
 def policies(rows: DataFrame, dialect: Dialect) -> DataFrame:

@@ -47,7 +47,7 @@ def list_files(spark: SparkSession, path: str) -> list[DataFile]:
     if not roots or any((root / "_spark_metadata").is_dir() for root in roots):
         return _listed_by_spark(spark, path)
     try:
-        return [file for root in roots for file in (_walk(root) if root.is_dir() else [_file(root, ())])]
+        return [file for root in roots for file in (_walk(root) if root.is_dir() else [local_file(root)])]
     except PermissionError as error:
         raise InputError(f"You may not read {error.filename}. Ask for access to it.") from None
     except OSError as error:
@@ -72,10 +72,10 @@ def _walk(folder: Path, above: tuple[str, ...] = (), seen: tuple[Path, ...] = ()
         if entry.is_dir():
             yield from _walk(entry, (*above, entry.name), (*seen, folder.resolve()))
         else:
-            yield _file(entry, above)
+            yield local_file(entry, above)
 
 
-def _file(path: Path, above: tuple[str, ...]) -> DataFile:
+def local_file(path: Path, above: tuple[str, ...] = ()) -> DataFile:
     found = path.stat()
     return DataFile(str(path), (*above, path.name), found.st_size, found.st_mtime_ns // 1_000_000 * 1_000)
 

@@ -28,7 +28,7 @@ from mshap_spark.report.export import filing
 from mshap_spark.report.export.radar import radar_csv
 from mshap_spark.report.export.workbook import add_sheets
 from mshap_spark.runs.coverage_record import chosen
-from mshap_spark.runs.records import Record, require_record
+from mshap_spark.runs.records import Record, published_record
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Table
 from mshap_spark.storage.tables import VALIDATION_LOG
@@ -44,7 +44,7 @@ def export_factors(
     coverage: str | None = None,
 ) -> None:
     is_csv = _check_request(config, path, part)
-    whole = require_record(lake, config.name, run_id, complete=True)
+    whole = published_record(lake, config, run_id)
     record = chosen(whole, coverage)
     _require_part(record, part)
     if whole.state.coverages:

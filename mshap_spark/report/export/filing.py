@@ -90,7 +90,7 @@ def add_sheets(
         warnings = list(protected_warnings(protected, rows["feature"], "surrogate"))
         _factors(Sheet(book, f"GLM {part}"), part, rows, record, warnings)
         if part in decisions:
-            _decisions(Sheet(book, f"GLM {part} prices"), part, decisions[part], warnings)
+            _decisions(Sheet(book, f"GLM {part} prices"), part, decisions[part], record, warnings)
 
 
 def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnings: list[str]) -> None:
@@ -107,7 +107,9 @@ def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnin
         [rows[rows["kind"] == "base"], *(own for _, own in terms_in(rows, record.feature_names))]
     )
     rows = rows.assign(
-        term=_joined(rows["feature"].fillna("Base rate"), rows["other_feature"]),
+        term=_joined(
+            rows["feature"].map(record.label).fillna("Base rate"), rows["other_feature"].map(record.label)
+        ),
         level=_joined(rows["level"].fillna(""), rows["other_level"]),
         holds=[_members(row) for row in rows.itertuples()],
     )
@@ -130,13 +132,13 @@ def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnin
     sheet.table(columns, rows, styles)
 
 
-def _decisions(sheet: Sheet, part: str, rows: pd.DataFrame, warnings: list[str]) -> None:
+def _decisions(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnings: list[str]) -> None:
     sheet.line(f"Decision table of the {part} surrogate", bold=True, font_size=14)
     sheet.line("Every combination of the levels that the book has. For risk only.", italic=True)
     sheet.warn(warnings)
     sheet.line()
     sheet.freeze(0)
-    rows, names = rows.sort_values("row_order"), rows["features"].iloc[0]
+    rows, names = rows.sort_values("row_order"), record.labels(rows["features"].iloc[0])
     levels = pd.DataFrame(rows["levels"].tolist()).rename(columns=str).assign(price=rows["price"].to_numpy())
     columns = [Column(str(j), name, 22) for j, name in enumerate(names)]
     sheet.sheet.autofilter(sheet.row, 0, sheet.row + len(rows), len(names))

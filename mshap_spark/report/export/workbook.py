@@ -59,10 +59,11 @@ def add_sheets(
     if spread is not None:
         levels = levels.merge(spread[[*keys, "lowest", "highest"]], how="left", on=keys)
     levels = levels.assign(note=[_note(row) for row in levels.itertuples()])
-    sheets = sheet_names(levels["feature"].unique())
+    features = list(levels["feature"].unique())
+    sheets = dict(zip(features, sheet_names(record.labels(features)).values(), strict=True))
     _summary(Sheet(book, "Summary"), record, rates, sheets, protected)
     for feature, rows in levels.groupby("feature", sort=False):
-        _factor(Sheet(book, sheets[feature]), feature, rows, protected)
+        _factor(Sheet(book, sheets[feature]), record, feature, rows, protected)
 
 
 def sheet_names(features: Iterable[str]) -> dict[str, str]:
@@ -104,16 +105,21 @@ def _summary(
     sheet.line(_RISK_ONLY, italic=True)
     sheet.warn(protected_warnings(protected, names, "relativities"))
     sheet.line()
-    rows = pd.DataFrame(rates).assign(absorbed=[", ".join(row["absorbed_features"]) for row in rates])
+    rows = pd.DataFrame(rates).assign(
+        absorbed=[", ".join(record.labels(row["absorbed_features"])) for row in rates]
+    )
     sheet.table(_RATES, rows, [{}] * len(rows))
     sheet.line()
     sheet.line("Factors", bold=True)
     for feature, name in names.items():
-        sheet.link(feature, name)
+        sheet.link(record.label(feature), name)
 
 
-def _factor(sheet: Sheet, feature: str, rows: pd.DataFrame, protected: Collection[str]) -> None:
-    sheet.line(feature, bold=True, font_size=14)
+def _factor(
+    sheet: Sheet, record: Record, feature: str, rows: pd.DataFrame, protected: Collection[str]
+) -> None:
+    label = record.label(feature)  # The name stays, since the rating engine and the config use it.
+    sheet.line(feature if label == feature else f"{label} ({feature})", bold=True, font_size=14)
     sheet.line(f"{_RISK_ONLY} {_DATA_ONLY}", italic=True)
     sheet.warn(protected_warnings(protected, [feature], "relativities"))
     sheet.line(_GLM if rows["glm_relativity"].notna().any() else "", italic=True)

@@ -1,0 +1,1 @@
+"""`load_explainer`: explain new policies against a published run, with no Spark."""

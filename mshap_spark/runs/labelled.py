@@ -1,0 +1,32 @@
+"""A table's rows as a person reads them: with labels in place of the features' names."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from mshap_spark.runs.records import Record
+
+_NAMES = "feature", "other_feature", "protected", "removed", "absorbed_features"  # A name, or a list.
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+
+
+def labelled(record: Record, row: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy of a row for display. Its features can no longer be looked up by name."""
+    shown = dict(row)
+    for key in _NAMES if record.state.namings else ():
+        if isinstance(value := row.get(key), str | list):
+            shown[key] = record.label(value) if isinstance(value, str) else record.labels(value)
+    if record.state.namings and "message" in row:
+        named = [row["feature"]] if row.get("feature") else list(record.state.namings)
+        shown["message"] = _in_message(record, row["message"], named)
+    if record.state.namings and "rule" in row:
+        names = "|".join(map(re.escape, sorted(record.feature_names, key=len, reverse=True)))
+        clause = rf"{_QUOTED}|(?<![^ (])({names})(?= (?:is|<|>=) )"
+        shown["rule"] = re.sub(clause, lambda found: record.label(found[1] or found[0]), row["rule"])
+    return shown
+
+
+def _in_message(record: Record, message: str, names: list[str]) -> str:
+    """A message has a feature in quotes, before any level. A level may be spelt like a feature."""
+    labels = {repr(name): repr(record.label(name)) for name in names}
+    return re.sub("|".join(map(re.escape, labels)), lambda found: labels.pop(found[0], found[0]), message)
