@@ -14,7 +14,7 @@ class Link:
 
     to_margin: Callable[[Vector], Vector]
     to_response: Callable[[Vector], Vector]
-    slope: Callable[[float, Vector], Vector]
+    slope: Callable[[float | Vector, Vector], Vector]
 
 
 def _exprel(x: Vector) -> Vector:
@@ -25,7 +25,7 @@ def _expit(x: Vector) -> Vector:
     return np.exp(-np.logaddexp(0, -x))
 
 
-def _logit_slope(base: float, total: Vector) -> Vector:
+def _logit_slope(base: float | Vector, total: Vector) -> Vector:
     # σ(high) − σ(low) = σ(high)·σ(−low)·(1 − e^(low − high)), which neither cancels nor overflows.
     low, high = np.minimum(base, base + total), np.maximum(base, base + total)
     return _expit(high) * _expit(-low) * _exprel(-np.abs(total))
@@ -35,7 +35,7 @@ def _signed_square(margin: Vector) -> Vector:
     return margin * np.abs(margin)
 
 
-def _square_slope(base: float, total: Vector) -> Vector:
+def _square_slope(base: float | Vector, total: Vector) -> Vector:
     end = base + total
     across_zero = base * end < 0
     return np.divide(base**2 + end**2, np.abs(total), out=np.abs(base + end), where=across_zero)

@@ -6,9 +6,10 @@ WITH chosen AS (
 SELECT d.models, d.against, d.against_run_id, d.value,
   COALESCE(d.coverage || ', ', '') || CASE d.metric
     WHEN 'bridge_coverage' THEN CASE WHEN d.value_before = 0 THEN 'added' ELSE 'dropped' END
-    WHEN 'bridge_mix' THEN d.feature || ': mix'
-    WHEN 'bridge_model' THEN COALESCE(d.feature, 'base rate') || ': model'
-    ELSE COALESCE(d.feature, 'base values') || ': mix and model' END AS step
+    WHEN 'bridge_mix' THEN COALESCE(n.label, d.feature) || ': mix'
+    WHEN 'bridge_model' THEN COALESCE(n.label, d.feature, 'base rate') || ': model'
+    ELSE COALESCE(n.label, d.feature, 'base values') || ': mix and model' END AS step
 FROM complete_drift d JOIN chosen c ON d.run_id = c.run_id
+  LEFT JOIN run_features n ON n.run_id = d.run_id AND n.feature = d.feature
 WHERE d.metric IN ('bridge_mix', 'bridge_model', 'bridge_both', 'bridge_coverage')
 ORDER BY d.against DESC, step

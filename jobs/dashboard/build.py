@@ -57,10 +57,8 @@ def _overview() -> Json:
         (
             8,
             [
-                bars("Main drivers: mean effect on a premium", "drivers", "feature", effects),
-                bars(
-                    "By model version", "drivers_by_version", "feature", {"mean_abs": "Mean size"}, "models"
-                ),
+                bars("Main drivers: mean effect on a premium", "drivers", "label", effects),
+                bars("By model version", "drivers_by_version", "label", {"mean_abs": "Mean size"}, "models"),
             ],
         ),
         (
@@ -78,7 +76,13 @@ def _relativities() -> Json:
         "agreed_relativity": "Agreed",
         "glm_relativity": "GLM",
     }
-    columns = {"feature": "Factor", "level": "Level", **lines, "exposure": "Years", "is_sparse": "Sparse"}
+    columns = {
+        "feature_label": "Factor",
+        "level": "Level",
+        **lines,
+        "exposure": "Years",
+        "is_sparse": "Sparse",
+    }
     return page(
         "Relativities",
         (3, _which_run()),
@@ -105,7 +109,7 @@ def _relativities() -> Json:
 
 
 def _policy() -> Json:
-    columns = {"expected_value": "Portfolio mean", "feature": "Feature", "value": "Value"}
+    columns = {"expected_value": "Portfolio mean", "feature_label": "Feature", "value": "Value"}
     return page(
         "Policy",
         (3, _which_run()),
@@ -153,13 +157,39 @@ def _drift() -> Json:
         "against": "Against",
         "against_models": "Its models",
         "metric": "Measure",
-        "feature": "Feature",
+        "label": "Feature",
     }
     return page(
         "Drift",
         (3, _which_run()),
         (8, [bars("Why the mean premium moved", "bridge", "step", {"value": "Change"}, "against")]),
         (8, [table("Alerts", "alerts", **columns, message="Finding")]),
+    )
+
+
+def _renewals() -> Json:
+    prices = {"price_before": "Before", "price": "Now"}
+    means = {"n_policies": "Policies", **prices}
+    causes = {"policy_change": "From the policy", "rate_change": "From the rates"}
+    causes |= {"loading_change": "From the loadings"}
+    counts = {"against_run_id": "Since", "status": "Status", **means, "n_rising": "Rise", "n_falling": "Fall"}
+    segments = {"label": "Column", "level": "Level", **means, "percent_change": "Change, %", **causes}
+    return page(
+        "Renewals",
+        (3, _which_run()),
+        (1, [text("This page is empty unless the config has `renewal`. A price is a mean for a year.")]),
+        (4, [table("Who renewed", "renewal_status", **counts)]),
+        (
+            7,
+            [
+                chart("bar", "How far prices move", "renewal_bands", "band", {"n_policies": "Policies"}),
+                bars("Why the mean price moved", "renewal_why", "reason", {"amount": "Change"}),
+            ],
+        ),
+        (6, [table("Each band of change", "renewal_bands", band="Change", **means, **causes)]),
+        (8, [table("Who rises and falls", "renewal_segments", **segments)]),
+        (1, [_filter("Policy id", "policy_id")]),
+        (5, [table("One policy's reasons", "renewal_policy", reason="Reason", amount="Change", **prices)]),
     )
 
 
@@ -201,6 +231,7 @@ def dashboard() -> Json:
             _policy(),
             _coverages(),
             _drift(),
+            _renewals(),
             _validation(),
             filters | {"pageType": "PAGE_TYPE_GLOBAL_FILTERS"},
         ],

@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BeforeValidator, create_model
 
-from mshap_spark.analyses import decomposition, drift, fairness, fidelity, relativities, surrogate, xper
+from mshap_spark.analyses import (
+    decomposition,
+    drift,
+    fairness,
+    fidelity,
+    relativities,
+    renewal,
+    surrogate,
+    xper,
+)
 from mshap_spark.analyses.base import Analysis
 from mshap_spark.config import Config, ConfigSource
 from mshap_spark.config.loading import read_config
@@ -24,6 +33,7 @@ if TYPE_CHECKING:
 ANALYSES = [
     relativities.ANALYSIS,
     drift.ANALYSIS,
+    renewal.ANALYSIS,
     fidelity.ANALYSIS,
     decomposition.ANALYSIS,
     fairness.ANALYSIS,

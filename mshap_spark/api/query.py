@@ -1,13 +1,10 @@
 """`query`: read-only SQL over the output's tables and views, by their bare names."""
 
-import logging
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from mshap_spark.analyses.registry import all_tables, load_config, open_lake
@@ -16,7 +13,7 @@ from mshap_spark.display.terminal import note
 from mshap_spark.errors import InputError
 from mshap_spark.runs.records import Record, find_record
 from mshap_spark.spark import sql
-from mshap_spark.spark.errors import root_cause
+from mshap_spark.spark.errors import users_sql
 from mshap_spark.spark.sql import value_literal
 from mshap_spark.storage import views
 from mshap_spark.storage.damage import naming_damage
@@ -82,19 +79,19 @@ def named_queries(lake: Lake, query: str, run_id: str | None) -> dict[str, str]:
 @contextmanager
 def query_errors() -> Iterator[None]:
     """Turn Spark's error about a user's query into a short InputError."""
-    for name in "SQLQueryContextLogger", "DataFrameQueryContextLogger":  # They repeat the error, as JSON.
-        logging.getLogger(name).disabled = True
-    try:
-        with naming_damage(all_tables()):
-            yield
-    except (PySparkException, Py4JJavaError) as error:
-        raise InputError(f"The query failed: {root_cause(error)}{_known_names(error)}") from None
+    with (
+        users_sql(lambda cause: f"The query failed: {cause}{_known_names(cause)}"),
+        naming_damage(all_tables()),
+    ):
+        yield
 
 
-def _known_names(error: Exception) -> str:
-    if "TABLE_OR_VIEW_NOT_FOUND" not in str(error):
+def _known_names(cause: str) -> str:
+    if "TABLE_OR_VIEW_NOT_FOUND" not in cause:
         return ""
-    names = [name for table in all_tables() for name in _names_of(table)]
+    names = [table.name for table in all_tables()] + [
+        name for t in all_tables() for name in views.views_of(t)
+    ]
     return f"\nThere are {', '.join(names)}, and the views latest_<name> and complete_<table>."
 
 

@@ -10,9 +10,8 @@ import numpy as np
 from pyspark.sql import SparkSession
 
 from mshap_spark.analyses.registry import load_config, open_lake
-from mshap_spark.config import Config, ConfigSource, PartOptions
+from mshap_spark.config import Config, ConfigSource
 from mshap_spark.errors import InputError, listing
-from mshap_spark.models.loading import load_role
 from mshap_spark.models.part import Part
 from mshap_spark.models.sources import mlflow_at
 from mshap_spark.parts import SHAPLEY, role_of, shap_column
@@ -20,6 +19,7 @@ from mshap_spark.portfolio.features import unpack_features
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs import lineage
 from mshap_spark.runs.coverage_record import coverage_record
+from mshap_spark.runs.models import recorded_model
 from mshap_spark.runs.records import Record, require_record
 from mshap_spark.spark.batches import as_batch, matrix
 from mshap_spark.stats.alignment import widen
@@ -72,16 +72,8 @@ class Reference:
 
     def part(self, role: str) -> Part:
         """Load the version that the run had, with the options that it had."""
-        state = self.record.state
-        options = PartOptions.model_validate(self.options(role))
         with mlflow_at(lineage.stores(self.config)):
-            part, source = load_role(role, state.model_uris[role], options, self.exposure)
-        if (source.name, source.version) != self.record.model(role):
-            raise InputError(
-                f"{source.uri} has changed since the reference run {self.record.run_id!r}. "
-                "Put that run's model back, or make a new run."
-            )
-        return part
+            return recorded_model(self.record, role)
 
     @property
     def exposure(self) -> str | None:

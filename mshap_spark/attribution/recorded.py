@@ -9,11 +9,14 @@ import pyarrow as pa
 from mshap_spark.attribution.effects import Effects, TotalEffects, premium_in
 from mshap_spark.attribution.premium import Allocation, Product, ShapleyProduct, product_of
 from mshap_spark.attribution.total import Share, Total
-from mshap_spark.parts import PREMIUM, SHAPLEY
+from mshap_spark.parts import PREMIUM, SHAPLEY, premium_of
 from mshap_spark.portfolio.places import Place
 from mshap_spark.runs.coverage_record import coverage_record
 from mshap_spark.runs.records import Record
 from mshap_spark.spark.batches import array_column
+from mshap_spark.spark.lazy import DataFrame, F
+from mshap_spark.storage.lake import Lake
+from mshap_spark.storage.tables import PART_SHAP
 
 
 def effects_of(record: Record) -> Effects | TotalEffects:
@@ -55,6 +58,12 @@ def allocation_of(record: Record) -> Allocation:
     means = np.array([record.state.raw_means[name] for name in record.feature_names])
     product = product_in(record, {part: record.of(part, "shift") for part in record.parts})
     return Allocation(product, record.alpha_rule, record.expected_value, means)
+
+
+def priced_part_shap(lake: Lake, record: Record) -> DataFrame:
+    """Return a run's part_shap with its `premium`, which format 1 did not store."""
+    rows = record.read(lake, PART_SHAP)
+    return rows.withColumn(PREMIUM, premium_of(map(F.col, record.parts))) if record.parts else rows
 
 
 def explained_rows(record: Record, rows: pa.RecordBatch) -> list[dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 import math
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from mshap_spark.portfolio.portfolio import Portfolio
@@ -26,8 +26,13 @@ def tasks_for(run: Run, cap_for_small_book: bool = False) -> int:
 
 def task_count(book: Portfolio, n_rows: int) -> int:
     """Return enough tasks to keep every core busy, however many files the input has, but no tiny ones."""
-    width = cluster_width(book.columns.frame.sparkSession)
-    return min(width, math.ceil(n_rows / (_FEWEST_SLOW_TASK_ROWS if book.is_slow else _FEWEST_TASK_ROWS)))
+    return tasks_of(book.columns.frame.sparkSession, n_rows, book.is_slow)
+
+
+def tasks_of(spark: SparkSession, n_rows: int, is_slow: bool) -> int:
+    return min(
+        cluster_width(spark), math.ceil(n_rows / (_FEWEST_SLOW_TASK_ROWS if is_slow else _FEWEST_TASK_ROWS))
+    )
 
 
 def spread(run: Run, policies: DataFrame, n_tasks: int) -> DataFrame:

@@ -39,6 +39,7 @@ OneCoverage = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="Only this coverage, among its buyers. By default, the total."),
 ]
+AsJson = Annotated[bool, typer.Option("--json", help="Write JSON, at full precision.")]
 Variables = Annotated[
     list[str] | None, typer.Option("--var", metavar="NAME=VALUE", help="Set one of the config's variables.")
 ]
@@ -48,26 +49,19 @@ Variables = Annotated[
 def demo(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to work.")] = Path("mshap-demo"),
 ) -> None:
-    """Make a portfolio, train and register two models, write a config, and run it."""
+    """Make a portfolio, train and register two models, run it, and explain a renewal."""
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     from mshap_spark.display.progress import progress
-    from mshap_spark.display.terminal import show
 
     with progress("demo") as say:
         from mshap_spark.demo.project import make_project
 
         config = make_project(folder)
         say(f"a synthetic book, two registered XGBoost models and {config}")
-    run(config)
-    from mshap_spark.report.page import write_report
+    with _starting_spark(config, {}, None, is_whole_run=True):
+        from mshap_spark.cli.demo import run_demo
 
-    page = config.with_name("report.html")
-    write_report(*_config_and_lake(config, None), page, None)
-    program, path = _program_name(), shlex.quote(str(config))
-    query = "SELECT feature, mean_abs FROM latest_feature_importance WHERE part = 'premium' ORDER BY 2 DESC"
-    show("", "Next:", f"  {program} explain {path} 17", f'  {program} sql {path} "{query}"')
-    show(f"  {program} export {path} {shlex.quote(str(config.with_name('factors.xlsx')))}")
-    show("", f"Open the report: {page.resolve().as_uri()}")
+        run_demo(config, _program_name())
 
 
 @app.command()
@@ -160,8 +154,12 @@ def run(
 def explain(
     config: ConfigFile,
     policy_id: Annotated[
-        str, typer.Argument(metavar="POLICY_ID", help="The id, or the row's number from 1.")
-    ],
+        str | None,
+        typer.Argument(
+            metavar="POLICY_ID",
+            help="""The id, the row's number from 1, or a condition such as "age < 25".""",
+        ),
+    ] = None,
     run_id: LatestRun = None,
     surrogate: Annotated[
         bool, typer.Option("--surrogate", help="Show its factors in the GLM surrogate.")
@@ -170,12 +168,36 @@ def explain(
     exact: Annotated[
         bool, typer.Option("--exact", help="Compute its Shapley values now, with the run's models and Spark.")
     ] = False,
+    change: Annotated[bool, typer.Option("--change", help="Show why its price changed at renewal.")] = False,
+    where: Annotated[
+        str | None,
+        typer.Option(metavar="CONDITION", help="A condition in SQL, which is never read as an id."),
+    ] = None,
+    as_json: AsJson = False,
     var: Variables = None,
 ) -> None:
-    """Show one policy's price, from the portfolio mean up."""
-    from mshap_spark.report.explain import explain_policy
+    """Show a policy's price from the portfolio mean up, or a segment's against the book."""
+    from mshap_spark.report.explain.command import Question, explain
 
-    explain_policy(*_config_and_lake(config, var), policy_id, run_id, surrogate, coverage, exact)
+    asked = Question(policy_id, where, coverage, change, surrogate, exact, as_json)
+    explain(*_config_and_lake(config, var), run_id, asked)
+
+
+@app.command()
+def quote(
+    config: ConfigFile,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The quotes: a CSV, a workbook or Parquet.")],
+    run_id: LatestRun = None,
+    as_json: AsJson = False,
+    csv: Annotated[
+        bool, typer.Option("--csv", help="Write a row for each quote, at full precision.")
+    ] = False,
+    var: Variables = None,
+) -> None:
+    """Price and explain new policies with a published run's models. It needs no Spark."""
+    from mshap_spark.cli.quote import quote
+
+    quote(*_config_and_lake(config, var), file, run_id, as_json, csv)
 
 
 @app.command(context_settings=DASHES_ALLOWED)

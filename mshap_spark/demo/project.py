@@ -36,6 +36,22 @@ mlflow:
   registry_uri: sqlite:///mlflow.db
 report:
   currency: EUR
+relativities:
+  bands:  # Fixed, so that each year's table can be compared with the last.
+    driver_age: [20, 25, 30, 35, 40, 50, 60, 70]
+    vehicle_group: [5, 10, 15, 20, 25, 30, 35, 40, 45]
+    vehicle_age: [3, 5, 7, 9, 11]
+  base_levels: {{driver_age: 45, vehicle_group: 25, vehicle_age: 7}}
+renewal:
+  against_run: last-year
+features:
+  area: {{label: Area}}
+  ncd_years: {{label: Claim-free years}}
+  has_convictions: {{label: Convictions}}
+  driver_age: {{label: Driver's age}}
+  annual_mileage: {{label: Mileage}}
+  vehicle_group: {{label: Vehicle group, group: The car}}
+  vehicle_age: {{label: Vehicle age, group: The car}}
 """
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.links import LINKS
+from mshap_spark.models.columns import Arrays
 from mshap_spark.models.part import Part
 from mshap_spark.models.rows import Rows
 from mshap_spark.parts import premium_of
@@ -64,10 +65,10 @@ class Chains:
     rows: list[Rows]  # By part.
 
     @classmethod
-    def of(cls, parts: Sequence[Part], frame: pd.DataFrame) -> "Chains":
+    def of(cls, parts: Sequence[Part], frame: pd.DataFrame | Arrays) -> "Chains":
         """Make each column a player. All the rows are read together, so that a level has one code."""
-        rows = [part.rows(frame) for part in parts]
-        players = [np.array([frame.columns.get_loc(f.column) for f in each.features]) for each in rows]
+        rows, places = [part.rows(frame) for part in parts], {name: j for j, name in enumerate(frame)}
+        players = [np.array([places[f.column] for f in each.features]) for each in rows]
         return cls(parts, players, rows)
 
     def prices(self, starts: Array, ends: Array, places: Array, combine: Combine = premium_of) -> Matrix:

@@ -14,6 +14,7 @@ import pyarrow as pa
 from pydantic import BaseModel
 
 from mshap_spark.arrays import Vector
+from mshap_spark.models.columns import Arrays
 from mshap_spark.spark.batches import matrix
 from mshap_spark.spark.lazy import Column, F
 
@@ -87,4 +88,19 @@ def unpack_features(batch: pa.RecordBatch, traits: Mapping[str, FeatureTraits]) 
             name: (levels if each.is_categorical else numbers)[:, j]
             for j, (name, each) in enumerate(traits.items())
         }
+    )
+
+
+def pack_features(policies: Arrays, traits: Mapping[str, FeatureTraits]) -> tuple[pa.Array, pa.Array]:
+    """Undo `unpack_features`: return `feature_values` and `feature_levels`."""
+    numbers, levels = (
+        np.full((len(policies), len(traits)), np.nan),
+        np.full((len(policies), len(traits)), None),
+    )
+    for j, (name, each) in enumerate(traits.items()):
+        (levels if each.is_categorical else numbers)[:, j] = policies[name]
+    offsets = np.arange(0, numbers.size + 1, len(traits), dtype=np.int32)
+    return (
+        pa.ListArray.from_arrays(offsets, pa.array(numbers.ravel(), from_pandas=True)),
+        pa.ListArray.from_arrays(offsets, pa.array(levels.ravel(), pa.string(), from_pandas=True)),
     )

@@ -31,6 +31,10 @@ _FORMS = {
 }
 
 
+class NoSuchPolicy(InputError):
+    """A run has no policy with an id."""
+
+
 def policy_rows(lake: Lake, record: Record, policy_id: str, most: int) -> list[dict[str, Any]]:
     """Return an id's rows, cheapest first, with the columns of attributions."""
     for spelling in dict.fromkeys([policy_id, re.sub(r"^(\d+)\.0$", r"\1", policy_id)]):
@@ -39,7 +43,7 @@ def policy_rows(lake: Lake, record: Record, policy_id: str, most: int) -> list[d
     ids = record.fetch(lake, POLICY_SAMPLE, Wanted(columns=["policy_id"], order=["policy_id"], limit=3))
     examples = ", ".join(map(repr, ids[0].to_pylist()))
     which = f" that bought {record.coverage!r}" if record.coverage else ""
-    raise InputError(
+    raise NoSuchPolicy(
         f"The run {record.run_id} has no policy {policy_id!r}{which}. Its ids look like {examples}. "
         "For a policy that has lapsed, name an earlier run."
     )
@@ -62,6 +66,19 @@ def _rows_with(lake: Lake, record: Record, policy_id: str, most: int) -> list[di
             rows, ["policy_id", "exposure", "feature_values", "feature_levels", *own]
         )
     return sorted(explained_rows(record, rows), key=lambda row: row[PREMIUM])[:most] if len(rows) else []
+
+
+def with_shap(lake: Lake, record: Record, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Add part_shap's columns to some of `policy_rows`. Rows with one id are matched by their features."""
+    if record.coverage or record.coverage_names or record.loading_names:
+        return rows
+    twins = record.fetch(lake, PART_SHAP, Wanted({"policy_id": rows[0]["policy_id"]})).to_pylist()
+
+    def key(row: Policy) -> str:
+        return repr((row["feature_values"], row["feature_levels"]))
+
+    by_features = {key(twin): twin for twin in twins}
+    return [by_features[key(row)] | row for row in rows]
 
 
 def start_of(record: Record) -> str:
@@ -94,10 +111,10 @@ def shown_values(record: Record, policy: Policy) -> list[str]:
     triples = zip(
         record.state.features.values(), policy["feature_values"], policy["feature_levels"], strict=True
     )
-    return [level if level is not None else _shown_number(traits, value) for traits, value, level in triples]
+    return [level if level is not None else shown_number(traits, value) for traits, value, level in triples]
 
 
-def _shown_number(traits: FeatureTraits, value: float | None) -> str:
+def shown_number(traits: FeatureTraits, value: float | None) -> str:
     if value is None:
         return MISSING
     if traits.is_flag:

@@ -24,16 +24,20 @@ def load_models(config: Config, earlier: Record | None) -> dict[str, tuple[Part,
 
 
 def recorded_part(record: Record, role: str) -> Part:
+    """As `recorded_model`, ready for a background of the size that the run had."""
+    return recorded_model(record, role).interventional(record.background)
+
+
+def recorded_model(record: Record, role: str) -> Part:
     """Load the version that a finished run had, with the options that it had."""
     settings, uri = record.state.settings, record.state.model_uris[role]
     options = PartConfig.model_validate(settings[role])
     part, origin = load_role(role, uri, options, settings["portfolio"].get("exposure"))
     if (origin.name, origin.version) != record.model(role):
         raise InputError(
-            f"{uri} is no longer the model of the run {record.run_id!r}. "
-            "Put that one back, or make a new run."
+            f"{uri} has changed since the run {record.run_id!r}. Put that model back, or make a new run."
         )
-    return part.interventional(record.background)
+    return part
 
 
 def _load(role: str, config: Config, earlier: Record | None) -> tuple[Part, Source]:

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 import pyarrow as pa
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from mshap_spark.config import Config
+from mshap_spark.config import Config, Loading
 from mshap_spark.config.features import Naming, of_features
 from mshap_spark.errors import InputError, closest
 from mshap_spark.parts import PARTS, SHAPLEY, rated_parts
@@ -163,9 +163,17 @@ class Record(BaseModel):
             members.setdefault(naming.group if naming and naming.group else self.label(name), []).append(j)
         return members
 
+    def by_reason(self, amounts: Sequence[float]) -> dict[str, float]:
+        """Add up the features' amounts by reason."""
+        return {reason: sum(amounts[j] for j in members) for reason, members in self.reasons.items()}
+
     def is_group(self, members: Sequence[int]) -> bool:
         """Say whether one of `reasons` is a group."""
         return self.state.namings.get(self.feature_names[members[0]], Naming()).group is not None
+
+    @property
+    def loadings(self) -> list[Loading]:
+        return list(map(Loading.model_validate, self.state.settings.get("loadings", ())))
 
     @property
     def roles(self) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ platform. So the worker puts the refusal into that text as a JSON message, which
 """
 
 import json
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from mshap_spark.errors import InputError, first_line
-from mshap_spark.spark.lazy import DataFrame
+from mshap_spark.spark.lazy import DataFrame, errors
 
 _TAG = "mshap-spark refusal: "
 
@@ -51,6 +52,19 @@ def map_in_pandas(frame: DataFrame, work: Callable[[Iterable[pd.DataFrame]], Any
             yield from work(batches)
 
     return frame.mapInPandas(guarded, schema)
+
+
+@contextmanager
+def users_sql(message: Callable[[str], str]) -> Iterator[None]:
+    """Turn Spark's error about a user's SQL into an InputError. `message` is given the cause."""
+    from py4j.protocol import Py4JJavaError
+
+    for name in "SQLQueryContextLogger", "DataFrameQueryContextLogger":  # They repeat the error, as JSON.
+        logging.getLogger(name).disabled = True
+    try:
+        yield
+    except (errors.PySparkException, Py4JJavaError) as error:
+        raise InputError(message(root_cause(error))) from None
 
 
 def root_cause(error: BaseException) -> str:

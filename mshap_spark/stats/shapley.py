@@ -11,13 +11,17 @@ from mshap_spark.arrays import Array, Matrix, Vector
 _CELLS_AT_ONCE = 20_000_000  # Of members, a byte each.
 
 
-def exact_shapley(worth: Vector) -> Vector:
-    """Return p Shapley values from the worth of all 2ᵖ coalitions. Bit j of an index means j is a member."""
-    p, coalitions = len(worth).bit_length() - 1, np.arange(len(worth))
+def exact_shapley(worth: Array) -> Array:
+    """Return p Shapley values from the worth of all 2ᵖ coalitions. Bit j of an index means j is a member.
+
+    Given a row for each of several games, it returns a row for each.
+    """
+    p, coalitions = worth.shape[-1].bit_length() - 1, np.arange(worth.shape[-1])
     has = coalitions[:, None] >> np.arange(p) & 1
     chance = np.array([1 / (p * math.comb(p - 1, size)) for size in range(p)])
     without = [coalitions[has[:, j] == 0] for j in range(p)]
-    return np.array([chance[has[s].sum(1)] @ (worth[s | 1 << j] - worth[s]) for j, s in enumerate(without)])
+    values = [(worth[..., s | 1 << j] - worth[..., s]) @ chance[has[s].sum(1)] for j, s in enumerate(without)]
+    return np.array(values).T
 
 
 def sampled_shapley(

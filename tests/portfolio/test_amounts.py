@@ -63,7 +63,7 @@ def test_what_only_a_whole_column_shows_is_refused_in_any_source(spark):
     parsed = columns.with_numbers(list(data))
     measures = [column_sums(parsed, name, "number", parsed.number(name)) for name in data]
     found = dict(zip(data, scan(parsed.frame, *measures), strict=True))
-    total, currencies, percent = column_problems(columns, found, "years")
+    total, currencies, percent = column_problems(columns.title, found, "years")
     assert "its 'years' is 5.6, the sum of all the other rows" in total
     assert "'mixed' of the book mixes the currencies '$', '€'" in currencies
     assert "'doubtful' of the book has percentages, and also 50" in percent

@@ -4,14 +4,13 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from mlflow.exceptions import MlflowException
 from mlflow.pyfunc.model import PythonModel
 
 from mshap_spark.analyses.registry import load_config, open_lake
 from mshap_spark.api.quotes.loading import load_pricer
-from mshap_spark.api.quotes.pricer import Pricer
+from mshap_spark.api.quotes.pricer import Pricer, flat_names
 from mshap_spark.api.quotes.result import Quotes
 from mshap_spark.api.quotes.serving import log_explainer
 from mshap_spark.config import ConfigSource
@@ -48,6 +47,7 @@ class QuoteExplainer(PythonModel):
         self.run_id, self._pricer = record.run_id, pricer
         self._features, self._labels = pd.Index(record.feature_names), record.labels(record.feature_names)
         self._expected_value, self._loadings = float(record.expected_value or 0), record.loading_names or []
+        self._outputs = flat_names(record)
 
     def explain(self, frame: pd.DataFrame) -> Quotes:
         """Price and explain one row or many. Raises InputError or GateError where the job would."""
@@ -72,17 +72,11 @@ class QuoteExplainer(PythonModel):
             found = self._pricer.price(pd.DataFrame(model_input), "the request")
         except MshapError as error:  # A server then answers with status 400 and the message.
             raise MlflowException.invalid_parameter_value(str(error)) from None
-        start = np.full(len(found.premium), self._expected_value)
-        numbers = np.column_stack([found.premium, found.price, start, found.contributions, found.loadings])
-        rows = pd.DataFrame(numbers, getattr(model_input, "index", None), self._outputs)
+        rows = pd.DataFrame(
+            found.flat(self._expected_value), getattr(model_input, "index", None), self._outputs
+        )
         return rows.assign(run_id=self.run_id, warnings=" ".join(found.warnings))
 
     def log_model(self, name: str = "explainer", **options: Any) -> Any:
         """Log this to MLflow, with its signature, requirements and code. The options are MLflow's own."""
         return log_explainer(self, self._pricer.reader.columns, self._outputs, name, options)
-
-    @property
-    def _outputs(self) -> list[str]:
-        """A user's name has a prefix, so that it cannot be taken for one of ours."""
-        named = [f"contribution.{name}" for name in self._features]
-        return ["premium", "price", "expected_value", *named, *(f"loading.{name}" for name in self._loadings)]

@@ -5,7 +5,7 @@ import numpy as np
 from mshap_spark.api.quotes.pricer import Pricer
 from mshap_spark.attribution.book_profile import BookProfile, stored_profile
 from mshap_spark.attribution.run_models import coverage_models
-from mshap_spark.config import Config, Loading
+from mshap_spark.config import Config
 from mshap_spark.errors import InputError
 from mshap_spark.models.columns import Arrays
 from mshap_spark.models.part import Part, any_slow
@@ -69,7 +69,7 @@ def _reader(record: Record, parts: dict[str, Part]) -> QuoteReader:
     settings = record.state.settings
     makeup = Makeup(
         tuple(Coverage(*each.coverage[:3]) for each in record.state.coverages.values()),
-        [Loading.model_validate(each) for each in settings.get("loadings", ())],
+        record.loadings,
     )
     null_values = [text.strip().lower() for text in settings["portfolio"].get("null_values", ())]
     mark, was_csv = settings["portfolio"].get("decimal"), record.state.input.dialect is not None

@@ -18,6 +18,7 @@ from mshap_spark.parts import SHAPLEY, role_of
 from mshap_spark.portfolio.quotes.reader import QuoteReader
 from mshap_spark.portfolio.quotes.rules import Rule, broken_rules
 from mshap_spark.portfolio.unseen_levels import unpriceable_by, unseen_by
+from mshap_spark.runs.records import Record
 
 
 class Priced(NamedTuple):
@@ -29,6 +30,23 @@ class Priced(NamedTuple):
     loadings: Matrix  # What each adds.
     price: Vector
     warnings: list[str]
+
+    def flat(self, expected_value: float) -> Matrix:
+        """Return a column for each of `flat_names`."""
+        start = np.full(len(self.premium), expected_value)
+        return np.column_stack([self.premium, self.price, start, self.contributions, self.loadings])
+
+
+def flat_names(record: Record) -> list[str]:
+    """A user's name has a prefix, so that it cannot be taken for one of ours."""
+    named = [f"contribution.{name}" for name in record.feature_names]
+    return [
+        "premium",
+        "price",
+        "expected_value",
+        *named,
+        *(f"loading.{each.name}" for each in record.loadings),
+    ]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,99 @@
+"""The renewal stage: match this run's policies to an earlier run's, and split each one's change."""
+
+from typing import Any
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from mshap_spark.analyses.renewal import checks
+from mshap_spark.analyses.renewal.config import RenewalConfig
+from mshap_spark.analyses.renewal.earlier import earlier_run
+from mshap_spark.analyses.renewal.pairs import Ids, count_ids, paired
+from mshap_spark.analyses.renewal.split import Side, Splitter, has_same_rates
+from mshap_spark.analyses.renewal.summary import by_status
+from mshap_spark.analyses.renewal.tables import (
+    LAPSED,
+    LEFT_OUT,
+    NEW,
+    RENEWAL_CHANGES,
+    RENEWAL_DRIVERS,
+    RENEWAL_GROUPS,
+    RENEWED,
+    STATUS,
+    TABLES,
+)
+from mshap_spark.analyses.renewal.totals import driver_sums, group_sums, groupings
+from mshap_spark.attribution.book_profile import stored_profile
+from mshap_spark.attribution.policies import Policies
+from mshap_spark.attribution.recorded import priced_part_shap
+from mshap_spark.attribution.run_models import coverage_models
+from mshap_spark.attribution.tasks import tasks_of
+from mshap_spark.errors import policies_of
+from mshap_spark.models.part import any_slow
+from mshap_spark.runs.records import Record
+from mshap_spark.runs.run import Run
+from mshap_spark.runs.stage import Stage
+from mshap_spark.spark.errors import worker_errors
+from mshap_spark.spark.scan import scan
+from mshap_spark.storage.tables import PART_SHAP
+
+
+def renewal(run: Run) -> str:
+    earlier, today = earlier_run(run), run.record
+    today.state.notes["renewal"] = earlier and earlier.run_id
+    if earlier is None:
+        run.write_rows({table: [] for table in TABLES})
+        return "nothing to compare with: there is no earlier run"
+    ids = count_ids(earlier.read(run.lake, PART_SHAP), run.read(PART_SHAP))
+    with worker_errors():
+        run.write(RENEWAL_CHANGES, _changes(run, earlier, ids))
+    measures = group_sums(groupings(Policies.of(run))), driver_sums(today.state.features)
+    found, groups, drivers = scan(run.read(RENEWAL_CHANGES), checks.audit(today.feature_names), *measures)
+    n_renewed = int(found["n"][0]) if found else 0
+    run.gate(
+        [*checks.of_matching(ids, n_renewed, earlier, today), *checks.of_changes(found, today.feature_names)]
+    )
+    rows = [row | {"against_run_id": earlier.run_id} for row in (*groups, *_not_renewed(ids, n_renewed))]
+    run.write_rows({RENEWAL_GROUPS: rows, RENEWAL_DRIVERS: drivers})
+    return f"{policies_of(n_renewed)} renewed since {earlier.run_id}"
+
+
+def _changes(run: Run, earlier: Record, ids: Ids) -> DataFrame:
+    today, spark, rescores = run.record, run.lake.spark, not has_same_rates(earlier, run.record)
+    models = [
+        each.for_workers() for each in coverage_models(today, run.parts, stored_profile(run.lake, today))
+    ]
+    settings = run.config.section(RenewalConfig).permutations, run.config.attribution.seed
+    splitter = Splitter(Side.of(earlier), Side.of(today), models, rescores, *settings)
+    n_tasks = run.config.portfolio.partitions or tasks_of(
+        spark, ids.in_both or 1, any_slow(run.parts.values())
+    )
+    sides = [(each, priced_part_shap(run.lake, each)) for each in (earlier, today)]
+    names = [name for name in RENEWAL_CHANGES.columns if name not in ("run_id", "against_run_id")]
+    rows = paired(sides[0], sides[1], ids, n_tasks, rescores)
+    rows = rows.mapInArrow(
+        lambda batches: (each.select(names) for each in splitter(batches)), RENEWAL_CHANGES.schema_of(names)
+    )
+    return rows.withColumn("against_run_id", F.lit(earlier.run_id))
+
+
+def _not_renewed(ids: Ids, n_renewed: int) -> list[dict[str, Any]]:
+    counts = {NEW: ids.new, LAPSED: ids.lapsed, LEFT_OUT: ids.in_both - n_renewed + ids.missing}
+    return [
+        {"grouped_by": STATUS, "level": level, "level_order": place, "n_policies": count}
+        for place, (level, count) in enumerate(counts.items(), 2)
+    ]
+
+
+def _metrics(run: Run) -> dict[str, float]:
+    renewed = {} if run.coverage else by_status(run.results).get(RENEWED, {})
+    names = "n_policies", "price_before", "price", "policy_change", "rate_change"
+    return {f"renewal_{name}": renewed[name] for name in names if renewed}
+
+
+STAGE = Stage(
+    renewal,
+    check_settings=earlier_run,
+    metrics=_metrics,
+    runs_used=lambda record: [record.state.notes.get("renewal")],
+)
