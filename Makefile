@@ -41,6 +41,7 @@ bench: $(VENV)/.bench java  ## Needs MSHAP_DATA_DIR. QUICK=1 gives rough figures
 	$(BIN)/python -m benchmarks.kernel $(if $(QUICK),--quick)
 	$(BIN)/python -m benchmarks.job $(if $(QUICK),--quick)
 	$(BIN)/python -m benchmarks.routine $(if $(QUICK),--quick)
+	$(BIN)/python -m benchmarks.answers $(if $(QUICK),--quick)
 
 test-install: $(VENV)/.dev  ## Run the demo from a wheel and from a git URL, outside the checkout
 	PYTHON=$(PYTHON) BUILD="$(abspath $(BIN))/python -m build" bash .ci/install-check

@@ -107,7 +107,7 @@ def demo(spark, tmp_path_factory):
     from tests.motor import succeed
 
     folder = tmp_path_factory.mktemp("demo") / "new"
-    assert "explain" in succeed("demo", folder).out
+    (folder.parent / "said.txt").write_text(succeed("demo", folder).out, "utf-8")
     return folder
 
 
@@ -123,6 +123,13 @@ def covers(spark, registry, tmp_path_factory):
     from tests.covers import Covers
 
     return Covers(tmp_path_factory.mktemp("covers"), registry)
+
+
+@pytest.fixture(scope="session")
+def renewed(covers):
+    from tests.renewed import run_a_year_on
+
+    return run_a_year_on(covers)
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,8 @@ import shutil
 import tarfile
 from pathlib import Path
 
+from deltalake import DeltaTable
+
 from mshap_spark.analyses.registry import all_tables
 from mshap_spark.config import OutputConfig
 from mshap_spark.storage.lake import Lake
@@ -29,6 +31,11 @@ class Frozen:
         spark.sql(
             f"UPDATE delta.`{self.output}/runs` SET state = replace(state, '{MADE_IN}', '{self.folder}')"
         )
+        return self
+
+    def settle_without_spark(self):
+        state = f"replace(state, '{MADE_IN}', '{self.folder}')"
+        DeltaTable(self.output / "runs").update({"state": state})
         return self
 
     def without_optional_stages(self):

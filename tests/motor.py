@@ -59,6 +59,11 @@ def read_table(output, name, run_id=None):
     return frame.reset_index(drop=True)
 
 
+def of_today(demo, name):
+    """Read the demo's rows but for last year's."""
+    return read_table(demo / "out", name).query("run_id != 'last-year'").reset_index(drop=True)
+
+
 class Motor:
     def __init__(self, folder, registry):
         self.folder, self.output, self.registry = folder, folder / "out", registry

@@ -112,3 +112,16 @@ def lorenz_gini(actual, prices, weights):
     steps = pd.DataFrame({"weight": weights, "total": actual * weights}).groupby(np.asarray(prices)).sum()
     x, y = (np.append(0, steps[name].cumsum() / steps[name].sum()) for name in steps)
     return 1 - 2 * auc(x, y)
+
+
+def between_records(price, before, now):
+    """Give (rows, columns) Shapley values of the step from each earlier record to today's."""
+    moved = [name for name in now if not before[name].equals(now[name])]
+    members = np.repeat(np.arange(1 << len(moved))[:, None] >> np.arange(len(moved)) & 1, len(now), axis=0)
+    old, new = (each.iloc[np.tile(np.arange(len(now)), 1 << len(moved))] for each in (before, now))
+    hybrids = old.assign(
+        **{name: np.where(members[:, j], new[name], old[name]) for j, name in enumerate(moved)}
+    )
+    worth = np.asarray(price(hybrids.reset_index(drop=True))).reshape(-1, len(now))
+    values = shapley(lambda known: worth[sum(1 << j for j in known)], len(moved))
+    return pd.DataFrame(dict(zip(moved, values, strict=True))).reindex(columns=now.columns, fill_value=0.0)

@@ -11,6 +11,8 @@ import typer
 
 import mshap_spark
 from mshap_spark.analyses.registry import all_tables, config_model
+from mshap_spark.api.quotes.explainer import QuoteExplainer
+from mshap_spark.api.quotes.result import Quotes
 from mshap_spark.attribution.mshap import mshap
 from mshap_spark.cli.commands import app
 from mshap_spark.config.loading import _sections_in
@@ -21,7 +23,10 @@ from mshap_spark.report.page import Report
 from mshap_spark.storage.views import definitions
 
 REQUIRED = " is required"  # A new line that ends so breaks callers, as the loss of any other line does.
-_OF_A_PART = "features", "link", "base_value", "predict", "shap_values", "decompose"
+_STABLE = {
+    Part: ("features", "link", "base_value", "predict", "shap_values", "decompose"),
+    QuoteExplainer: ("explain", "predict", "log_model"),  # The rest is MLflow's.
+}
 
 
 def surface():
@@ -43,12 +48,14 @@ def _python():
         "Decomposition": Decomposition,
         "RunResult": RunResult,
         "Report": Report,
+        "QuoteExplainer": QuoteExplainer,
+        "Quotes": Quotes,
         "mshap's result": inspect.signature(mshap).return_annotation,
     }
     for title, kind in results.items():
         fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
         for name in {*fields, *dir(kind)}:
-            if name in _OF_A_PART if kind is Part else name[0] != "_":
+            if name in _STABLE[kind] if kind in _STABLE else name[0] != "_":
                 yield from _member(f"{title}.{name}", getattr(kind, name, None))
 
 

@@ -43,6 +43,7 @@ class CoverageModels:
     book_features: list[str]
     unsettled: Mapping[str, Part]  # By part, before their levels are fixed.
     levels: Mapping[str, frozenset[str]]  # The book's, for the features whose levels no model lists.
+    example: Arrays | None = None  # A policy that the models can price, if they have a background.
     estimator: Estimator | None = None
 
     @cached_property
@@ -118,5 +119,6 @@ def coverage_models(record: Record, parts: Mapping[str, Part], profile: BookProf
             f.column: frozenset(each for each in profile.levels.get(f.column, ()) if each is not None)
             for f in unlisted
         }
-        found.append(CoverageModels(name, share, record.feature_names, own, levels))
+        example = Arrays.of(profile.backgrounds[name][:1]) if name in profile.backgrounds else None
+        found.append(CoverageModels(name, share, record.feature_names, own, levels, example))
     return found

@@ -8,10 +8,14 @@ from pydantic import AfterValidator, Field
 from mshap_spark.config.base import Section, Text
 from mshap_spark.errors import InputError
 
+NEW_RATES, LOADINGS = "New rates", "Loadings"  # The reasons at renewal that are no feature.
+
 
 def _plain(text: str) -> str:
     if not text.isprintable() or not text.strip():
         raise ValueError("give one line of plain text")
+    if text.strip() in (NEW_RATES, LOADINGS):
+        raise ValueError(f"{text!r} is a reason of its own at renewal. Choose other words")
     return text.strip()
 
 

@@ -57,7 +57,7 @@ class LocalTable:
             if only not in (None, run_id) or run_id in passed_over:
                 continue
             try:
-                for rows in _matches(self.folder / name, equal, schema.names):
+                for rows in _matches(self.folder / name, equal, schema):
                     found = pa.concat_tables([found, _in_schema(rows, schema, run_id)])
                     found = _first(found, wanted) if wanted.limit else found
                     if len(found) == wanted.limit and not wanted.order:
@@ -85,19 +85,23 @@ def latest_version(table: Path) -> int:
     return max(int(commit.stem) for commit in (table / "_delta_log").glob(f"{'[0-9]' * 20}.json"))
 
 
-def _matches(path: Path, equal: Mapping[str, str | None], columns: list[str]) -> Iterator[pa.RecordBatch]:
+def _matches(path: Path, equal: Mapping[str, str | None], schema: pa.Schema) -> Iterator[pa.RecordBatch]:
     """Yield a file's matching rows. A row group's other columns are read only if it has a match."""
     with pq.ParquetFile(path, coerce_int96_timestamp_unit="us") as file:
         held = file.schema_arrow.names
         if any(value is not None and name not in held for name, value in equal.items()):
             return
         equal = {name: value for name, value in equal.items() if name in held}
-        read = [name for name in columns if name in held] or held[:1]
+        read = [name for name in schema.names if name in held] or held[:1]
+        # delta-rs may have rewritten the file with string_view, which pyarrow cannot filter.
+        types = pa.schema(
+            [(schema if name in schema.names else file.schema_arrow).field(name) for name in read]
+        )
         for group in range(file.num_row_groups):
             is_match = _is_match(file, group, equal)
             left, start = pc.sum(is_match).as_py(), 0
             for batch in file.iter_batches(_BATCH_ROWS, [group], read) if left else ():
-                rows = batch.filter(is_match[start : start + len(batch)])
+                rows = batch.select(read).cast(types).filter(is_match[start : start + len(batch)])
                 yield rows
                 left, start = left - len(rows), start + len(batch)
                 if not left:
@@ -110,7 +114,7 @@ def _is_match(file: pq.ParquetFile, group: int, equal: Mapping[str, str | None])
         return pa.array([False])
     is_match = pa.repeat(True, facts.num_rows)
     for name, value in equal.items():
-        column = file.read_row_group(group, [name])[0].combine_chunks()
+        column = file.read_row_group(group, [name])[0].combine_chunks().cast(pa.string())
         is_equal = column.is_null() if value is None else pc.equal(column, value).fill_null(False)
         is_match = pc.and_(is_match, is_equal)
     return is_match

@@ -42,7 +42,7 @@ def config(demo, tmp_path_factory):
     settings = yaml.safe_load((folder / "config.yml").read_text())
     settings["portfolio"]["path"] = str(demo / "policies.parquet")  # The same book, so nothing is rescored.
     settings["frequency"]["model"] = "dearer.json"
-    settings |= {"relativities": {"glm": False}, "report": {"log": False}}
+    settings |= {"relativities": settings["relativities"] | {"glm": False}, "report": {"log": False}}
     (folder / "config.yml").write_text(yaml.safe_dump(settings))
     succeed("run", folder / "config.yml", "--run-id", "second")
     succeed("run", folder / "config.yml", "--run-id", "begun", "--stages", "start")
@@ -84,19 +84,28 @@ def test_the_pages_show_the_latest_run_and_its_figures_add_up(shown, config):
     runs = read_table(output, "runs").query("status == 'complete'").sort_values("started_at")
     assert (shown("run").run_id.item(), shown("run").alerts.item()) == ("second", len(shown("alerts")))
     assert "area" in set(shown("alerts").feature)
-    assert shown("bridge").value.sum() == pytest.approx(runs.mean_premium.diff().iloc[1])
+    assert shown("bridge").value.sum() == pytest.approx(runs.mean_premium.diff().iloc[-1])
     assert "base rate: model" in set(shown("bridge").step)
     policy = shown("policy")
     assert policy.expected_value[0] + policy.contribution.sum() == pytest.approx(policy.premium[0])
     assert set(shown("relativities").feature) == {shown("drivers").feature[0]}
     assert list(shown("relativities").label) == sorted(shown("relativities").label)
     assert list(shown("unfinished").run_id) == ["begun"]
-    assert shown("drivers_by_version").models.nunique() == 2
+    assert shown("drivers_by_version").models.nunique() == 3
+    assert (shown("alerts").label[0], "Area: model" in set(shown("bridge").step)) == ("Area", True)
+    renewed, one = shown("renewal_status").iloc[0], shown("renewal_policy")
+    assert shown("renewal_why").amount.sum() == pytest.approx(renewed.price - renewed.price_before)
+    assert one.amount.sum() == pytest.approx(one.price[0] - one.price_before[0])
+    assert ("Area", "F") in zip(
+        shown("renewal_segments").label[:2], shown("renewal_segments").level, strict=False
+    )
 
 
 def test_the_filters_choose_a_model_version_a_part_and_a_factor(shown, config):
     rows = read_table(config.parent / "out", "relativities").sort_values("level_order")
-    expected = rows.query("run_id != 'second' and part == 'frequency' and feature == 'area'")
+    expected = rows.query(
+        "run_id not in ('second', 'last-year') and part == 'frequency' and feature == 'area'"
+    )
     found = shown("relativities", models=FIRST_MODELS, part="frequency", feature="area")
     for column in "level", "relativity", "lower_ci", "upper_ci":
         assert list(found[column]) == list(expected[column])
@@ -107,13 +116,14 @@ def test_the_queries_are_plain_enough_to_give_the_same_in_sqlite(shown, config):
     other = sqlite3.connect(":memory:")
     for view in set(
         re.findall(
-            r"\b(?:complete_\w+|attributions_long|prices_long|runs)\b", "".join(build.QUERIES.values())
+            r"\b(?:complete_\w+|attributions_long|prices_long|renewal_reasons|run_features|runs)\b",
+            "".join(build.QUERIES.values()),
         )
     ):
-        narrow = " WHERE policy_id IN ('1', '2')" if view == "attributions_long" else ""
+        narrow = " WHERE policy_id IN ('1', '2')" if view in ("attributions_long", "renewal_reasons") else ""
         rows = (
             query(config, f"SELECT * FROM {view}{narrow}")
-            .drop("feature_names", "failed_gates")
+            .drop("feature_names", "failed_gates", "feature_labels", "feature_groups")
             .toArrow()
             .to_pandas()
         )

@@ -9,6 +9,7 @@ import mlflow
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from sklearn.metrics import mean_poisson_deviance
 
 from mshap_spark import InputError, load_report
@@ -19,11 +20,12 @@ from mshap_spark.analyses.xper.summary import xper_lines
 from mshap_spark.report.plots import Plots
 from mshap_spark.runs import lineage
 from tests.browser import layout_faults, opened
-from tests.motor import AWKWARD, command, read_table, succeed
+from tests.motor import AWKWARD, command, of_today, read_table, succeed
 from tests.rating import given, rated
 
 ALWAYS = ["summary", "drivers", "policies", "relativities", "curves", "drift"]
 OPTIONAL = ["fidelity", "decomposition", "fairness", "surrogate", "xper"]
+LABELS = {"vehicle_group": "Vehicle group"}
 MARKUP = "<img src=//example.invalid/a onerror=alert(1)>"
 
 
@@ -42,14 +44,9 @@ def read_page(path):
 
 
 def test_the_demos_report_opens_with_what_a_chief_actuary_asks(demo):
-    sections, run = read_page(demo / "report.html"), read_table(demo / "out", "runs").iloc[0]
-    assert list(sections) == [*ALWAYS, "checks"]
-    top = (
-        read_table(demo / "out", "feature_importance")
-        .query("part == 'premium'")
-        .nlargest(1, "mean_abs")
-        .iloc[0]
-    )
+    sections, run = read_page(demo / "report.html"), of_today(demo, "runs").iloc[0]
+    assert list(sections) == [*ALWAYS, "renewals", "checks"]
+    top = of_today(demo, "feature_importance").query("part == 'premium'").nlargest(1, "mean_abs").iloc[0]
     asked = (
         "demo_frequency v1",
         "policies.parquet",
@@ -58,9 +55,9 @@ def test_the_demos_report_opens_with_what_a_chief_actuary_asks(demo):
         "EUR a year",
         "All passed",
     )
-    for text in *asked, top.feature, f"±{top.mean_abs:.2f}", "first run", "risk premium only":
+    for text in *asked, LABELS[top.feature], f"±{top.mean_abs:.2f}", "renewed since", "risk premium only":
         assert text in sections["summary"]
-    book, prices = pd.read_parquet(demo / "policies.parquet"), read_table(demo / "out", "attributions")
+    book, prices = pd.read_parquet(demo / "policies.parquet"), of_today(demo, "attributions")
     earned, claims = book.exposure @ prices.premium, book.exposure @ prices.frequency
     for text in (
         f"{earned / book.exposure.sum():.2f} by exposure",
@@ -87,7 +84,7 @@ def test_the_report_needs_no_table_that_grows_with_the_book(demo, tmp_path):
 
 
 def test_the_sample_is_rows_of_the_other_tables_from_all_over_the_book(demo):
-    sample = read_table(demo / "out", "policy_sample").set_index("policy_id")
+    sample = of_today(demo, "policy_sample").set_index("policy_id")
     assert (len(sample), sample.index.astype(int).to_series().mean()) == (
         2_000,
         pytest.approx(25_000, rel=0.05),
@@ -97,7 +94,7 @@ def test_the_sample_is_rows_of_the_other_tables_from_all_over_the_book(demo):
         ("attributions", "premium"),
         ("part_shap", "severity_shap"),
     ):
-        whole = read_table(demo / "out", table).set_index("policy_id")[column][sample.index]
+        whole = of_today(demo, table).set_index("policy_id")[column][sample.index]
         np.testing.assert_allclose(np.vstack(sample[column]), np.vstack(whole), rtol=1e-12, atol=1e-12)
 
 
@@ -106,26 +103,27 @@ def labels(axes):
 
 
 def test_the_plots_draw_the_tables_own_numbers(demo):
-    report, out = load_report(demo / "config.yml"), demo / "out"
-    names = list(read_table(out, "runs").feature_names[0])
+    names = list(of_today(demo, "runs").feature_names[0])
+    settings = yaml.safe_load((demo / "config.yml").read_text()) | {"output": {"path": str(demo / "out")}}
+    report = load_report(settings | {"features": {name: {} for name in names}})  # With no labels.
 
     axes = report.importance("severity").axes[0]
     rows = (
-        read_table(out, "feature_importance")
+        of_today(demo, "feature_importance")
         .query("part == 'severity'")
         .set_index("feature")
         .loc[labels(axes)]
     )
     assert [bar.get_width() for bar in axes.patches] == [*rows.mean_negative, *rows.mean_positive]
 
-    axes, sample = report.beeswarm().axes[0], np.vstack(read_table(out, "policy_sample").contributions)
+    axes, sample = report.beeswarm().axes[0], np.vstack(of_today(demo, "policy_sample").contributions)
     dots = pd.DataFrame(np.asarray(axes.collections[0].get_offsets()), columns=["x", "row"])
     for row, x in dots.groupby(dots.row.round()).x:
         assert sorted(x) == sorted(sample[:, names.index(labels(axes)[int(row)])])
 
     axes, policy = (
         report.waterfall(17).axes[0],
-        read_table(out, "attributions").query("policy_id == '17'").iloc[0],
+        of_today(demo, "attributions").query("policy_id == '17'").iloc[0],
     )
     steps = [policy.contributions[names.index(text.partition(" = ")[0])] for text in labels(axes)[1:-1]]
     assert [bar.get_width() for bar in axes.patches] == pytest.approx(steps)
@@ -133,7 +131,7 @@ def test_the_plots_draw_the_tables_own_numbers(demo):
 
     years, _, frequency, _ = report.relativities("area").axes
     rows = (
-        read_table(out, "relativities").query("part == 'frequency' and feature == 'area'").set_index("level")
+        of_today(demo, "relativities").query("part == 'frequency' and feature == 'area'").set_index("level")
     )
     rows = rows.loc[labels(years)]
     assert [bar.get_width() for bar in years.patches] == list(rows.exposure)
@@ -147,7 +145,7 @@ def test_the_plots_draw_the_tables_own_numbers(demo):
     ticks = [float(tick.get_text()) for tick in frequency.get_xticklabels()]
     np.testing.assert_allclose(np.exp(frequency.get_xticks()), ticks)
 
-    curve = read_table(out, "relativity_curves").query("part == 'frequency' and feature == 'driver_age'")
+    curve = of_today(demo, "relativity_curves").query("part == 'frequency' and feature == 'driver_age'")
     line = report.curves("driver_age").axes[0].lines[0]
     np.testing.assert_array_equal(line.get_xydata(), curve.sort_values("value")[["value", "relativity"]])
 
@@ -159,7 +157,7 @@ def test_a_plot_or_a_file_that_cannot_be_made_says_why(demo):
         (lambda: report.importance("cost"), "no part 'cost'"),
         (lambda: report.curves("area"), "no curve 'area'"),
         (lambda: report.waterfall("x"), "no policy 'x'"),
-        (report.bridge, "no bridge against 'previous'"),
+        (lambda: report.bridge("approved"), "no bridge against 'approved'"),
         (report.xper, "--stages xper"),
     ):
         with pytest.raises(InputError, match=said):

@@ -18,7 +18,7 @@ def test_help_names_the_commands_without_importing_anything_heavy():
     assert reply.returncode == 0
     assert all(
         name in reply.stdout
-        for name in ("demo", "init", "check", "report", "run", "explain", "sql", "export", "prune")
+        for name in ("demo", "init", "check", "report", "run", "explain", "quote", "sql", "export", "prune")
     )
     assert not any(name in reply.stderr for name in ("pyspark", "mlflow", "numba", "pandas"))
 

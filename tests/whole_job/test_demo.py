@@ -1,10 +1,13 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable
 
 from mshap_spark.demo import book as truth
-from tests.motor import command, read_table
+from mshap_spark.demo import last_year
+from tests.motor import command, of_today
 
 
 @pytest.mark.parametrize(
@@ -16,7 +19,7 @@ from tests.motor import command, read_table
     ],
 )
 def test_the_planted_relativities_are_recovered_within_a_tenth(demo, feature, planted):
-    rows = read_table(demo / "out", "relativities").query("part == 'frequency' and feature == @feature")
+    rows = of_today(demo, "relativities").query("part == 'frequency' and feature == @feature")
     rows = rows.sort_values("level_order")
     assert list(rows.level) == list(planted)
     for column in "relativity", "glm_relativity":
@@ -25,10 +28,10 @@ def test_the_planted_relativities_are_recovered_within_a_tenth(demo, feature, pl
 
 
 def test_the_demo_finds_the_prices_and_the_interaction_that_were_planted(demo):
-    book, output = pd.read_parquet(demo / "policies.parquet"), demo / "out"
-    names, parts = list(read_table(output, "runs").feature_names[0]), read_table(output, "part_shap")
+    book = pd.read_parquet(demo / "policies.parquet")
+    names, parts = list(of_today(demo, "runs").feature_names[0]), of_today(demo, "part_shap")
     premium, true_premium = (
-        read_table(output, "attributions").premium,
+        of_today(demo, "attributions").premium,
         truth.true_frequency(book) * truth.true_severity(book),
     )
     assert premium.mean() == pytest.approx(true_premium.mean(), rel=0.04)
@@ -43,10 +46,22 @@ def test_the_demo_finds_the_prices_and_the_interaction_that_were_planted(demo):
     assert not shap.vehicle_age.any()  # Only severity has it.
 
 
+def test_the_demo_shows_a_renewal_and_finds_the_planted_change_in_the_rates(demo):
+    said, rows = (demo.parent / "said.txt").read_text("utf-8"), of_today(demo, "renewal_changes")
+    policy = rows[rows.policy_id == last_year.CLAIMANT].iloc[0]
+    assert re.search(rf"Premium before +{policy.premium_before:.2f}\nClaim-free years +3 +1 +\+\d", said)
+    assert "warning" not in said
+    in_f = rows[np.stack(rows.levels_before)[:, 0] == "F"]
+    assert in_f.rate_change.sum() / in_f.premium_before.sum() == pytest.approx(
+        1 / last_year.AREA_F_THEN - 1, abs=0.03
+    )
+    assert np.stack(in_f.rate_contributions).mean(axis=0)[0] > 0.8 * in_f.rate_change.mean()
+
+
 def test_a_run_with_a_new_id_appends_once_to_each_table_that_one_stage_writes(demo):
     for name in "part_shap", "attributions", "feature_importance", "relativities":
         writes = [each for each in DeltaTable(demo / "out" / name).history() if each["operation"] == "WRITE"]
-        assert [each["operationParameters"]["mode"] for each in writes] == ["Append"]
+        assert [each["operationParameters"]["mode"] for each in writes] == ["Append"] * 2
 
 
 def test_frequency_and_severity_depend_on_each_other():

@@ -66,8 +66,9 @@ def of_changes(found: Totals, features: list[str]) -> Iterator[Check]:
     for name, count in zip(features, found["unknown"], strict=True):
         if count:
             message = (
-                f"Today's models do not know the earlier value of {name!r} for {policies_of(count)}. For "
-                "them, the split between the policy and the rates is unreliable. Were its levels recoded?"
+                f"Today's models do not know the earlier value of {name!r} for {policies_of(count)}. It "
+                "counts as unchanged, so its effect is in the new rates. "
+                "That is right if its levels were recoded."
             )
             yield Check("renewal_unknown_values", count, 0, message, blocking=False, feature=name)
 
@@ -76,20 +77,19 @@ def of_matching(ids: Ids, n_written: int, earlier: Record, today: Record) -> Ite
     n_unlike = ids.in_both - n_written
     message = f"renewal_changes has {n_written:,} rows for the {ids.in_both:,} ids that are in both runs."
     yield Check("renewal_row_count", max(n_unlike - ids.repeated, -n_unlike, 0), 0, message)
-    warnings = {
-        "renewal_repeated_ids": (
-            n_unlike,
+    if n_unlike:
+        message = (
             f"Renewals leave out {policies_of(n_unlike)} whose id is on several rows with different values. "
-            "Nothing says which row renews, so give the book one row for each policy.",
-        ),
-        "renewal_missing_ids": (ids.missing, f"Renewals leave out {policies_of(ids.missing)} with no id."),
-        "renewal_matches": (
-            int(not ids.in_both),
+            "Nothing says which row renews, so give the book one row for each policy."
+        )
+        yield Check("renewal_repeated_ids", n_unlike, 0, message, blocking=False)
+    if ids.missing:
+        message = f"Renewals leave out {policies_of(ids.missing)} with no id."
+        yield Check("renewal_missing_ids", ids.missing, 0, message, blocking=False)
+    if not ids.in_both:
+        message = (
             f"No id of this book is in the run {earlier.run_id!r}, so no policy renewed. "
-            "Check that portfolio.id is the same for a policy in both books.",
-        ),
-    }
-    for check, (count, message) in warnings.items():
-        if count:
-            yield Check(check, count, 0, message, blocking=False)
+            "Check that portfolio.id is the same for a policy in both books."
+        )
+        yield Check("renewal_matches", 1, 0, message, blocking=False)
     yield from (Check("renewal_makeup", 1, 0, each, blocking=False) for each in differences(earlier, today))

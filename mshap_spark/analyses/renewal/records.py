@@ -1,6 +1,6 @@
 """A renewing policy's two records, in the form that today's models take."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +8,11 @@ import pandas as pd
 
 from mshap_spark.arrays import Array
 from mshap_spark.attribution.run_models import CoverageModels
+from mshap_spark.errors import InputError
 from mshap_spark.models.columns import Arrays, factorised
 from mshap_spark.models.features import Feature
 from mshap_spark.models.levels import UNSEEN, Levels, level_text
+from mshap_spark.models.part import Part
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.stats.binning import as_typed
 from mshap_spark.stats.factors import as_number
@@ -62,30 +64,31 @@ def _as_numbers(texts: Array) -> Array:
     return np.array([*map(as_number, values), None], np.float64)[positions]
 
 
-def pair_of(coverage: CoverageModels, before: Arrays, now: Arrays) -> Pair:
+def pair_of(coverage: CoverageModels, before: Arrays, now: Arrays, same_parts: Collection[str] = ()) -> Pair:
     """Where one record's value cannot be priced, use the other's, so that the feature counts as unchanged.
 
-    A record without the coverage also takes the other's value where it has none, such as a limit. The whole
-    effect of buying or dropping the coverage then goes to its `covered` column.
+    So does an earlier level that a new model never saw, since it was most likely recoded. `same_parts` have
+    the earlier run's model. A record without the coverage takes the other's value where it has none, such as
+    a limit, so that the whole effect of buying or dropping the coverage goes to its `covered` column.
     """
-    had, has = coverage.bought(before), coverage.bought(now)
-    old, new = (dict(each.select(coverage.features).arrays) for each in (before, now))
-    parts = coverage.parts_for(before.followed_by(now))
-    unknown: Unknown = {}
-    is_lost = np.zeros(len(now), bool)
-    for feature in (each for part in parts.values() for each in part.inputs if not each.is_exposure):
-        name = feature.column
-        (bad_old, unseen), (bad_new, _) = (_judged(feature, each[name]) for each in (old, new))
-        is_moved = differs(old[name], new[name])
-        unknown[name] = unknown.get(name, False) | (had & (bad_old | (unseen & is_moved)))
-        is_lost |= bad_old & bad_new
-        old[name], new[name] = (
-            np.where(bad_old | (~had & pd.isna(old[name])), new[name], old[name]),
-            np.where(bad_new | (~has & pd.isna(new[name])), old[name], new[name]),
-        )
+    had, has, n = coverage.bought(before), coverage.bought(now), len(now)
+    both = before.followed_by(now).select(coverage.features)
+    is_bad = {name: np.zeros(2 * n, bool) for name in both}
+    for part, model in coverage.parts_for(both).items():
+        for feature in (each for each in model.inputs if not each.is_exposure):
+            name = feature.column
+            cannot, unseen = _judged(feature, both[name])
+            is_bad[name] |= cannot | _refused(coverage, model, name, both[name])
+            if part not in same_parts:
+                is_bad[name][:n] |= unseen[:n] & differs(before[name], now[name]) & ~cannot[n:]
+    old, new = {}, {}
+    for name, bad in is_bad.items():
+        old[name] = np.where(bad[:n] | (~had & pd.isna(before[name]) & ~bad[n:]), now[name], before[name])
+        new[name] = np.where(bad[n:] | (~has & pd.isna(now[name])), old[name], now[name])
+    is_lost = np.any([bad[:n] & bad[n:] for bad in is_bad.values()], axis=0)
     rows = np.flatnonzero((had | has) & ~is_lost)
-    records = (Arrays(each, len(now)).take(rows) for each in (old, new))
-    return Pair(rows, next(records), next(records), had[rows], has[rows], unknown)
+    unknown = {name: had & bad[:n] for name, bad in is_bad.items()}
+    return Pair(rows, Arrays(old, n).take(rows), Arrays(new, n).take(rows), had[rows], has[rows], unknown)
 
 
 def _judged(feature: Feature, values: Array) -> tuple[Array, Array]:
@@ -102,6 +105,25 @@ def _judged(feature: Feature, values: Array) -> tuple[Array, Array]:
     is_text = np.isnan(numbers) & pd.notna(values) & (not feature.is_time)
     is_null = pd.isna(values) | (numbers.astype(np.float32) == np.array(feature.marker, np.float32))
     return is_text | (is_null & (not feature.takes_missing)), is_text
+
+
+def _refused(coverage: CoverageModels, part: Part, name: str, values: Array) -> Array:
+    """A black box does not say what it takes. Try it on a null, and on each level that today's book lacks."""
+
+    def fails(value: object) -> bool:
+        assert coverage.example is not None
+        policy = Arrays({**coverage.example.arrays, name: np.array([value], values.dtype)}, 1)
+        try:
+            return not np.isfinite(part.explainer.predict_margins(part.rows(policy))).all()
+        except InputError:
+            return True
+
+    if not part.explainer.slow_because or coverage.example is None:
+        return np.zeros(len(values), bool)
+    positions, distinct = factorised(values)
+    known = coverage.levels.get(name)
+    levels = (known is not None and level not in known and fails(level) for level in distinct)
+    return np.array([*levels, (positions < 0).any() and fails(None)])[positions]
 
 
 def differs(one: Array, other: Array) -> Array:

@@ -53,7 +53,11 @@ def _by_band(results: Results, renewed: b.Row) -> Iterator[b.Block]:
     bands.sort(key=lambda row: -row["level_order"])
     shares = np.array([100 * row["n_policies"] / renewed["n_policies"] for row in bands])
     chart = bars([row["level"] for row in bands], shares, "Share of the renewals, %", "{:.1f}%".format)
-    yield b.Picture(f"How far the {price_word(results)}s move", chart, "A bar is a share of the policies.")
+    yield b.Picture(
+        f"How far the {price_word(results)}s move",
+        chart,
+        "A bar is the share of the renewing policies that move so far.",
+    )
     columns = (
         b.Column("Change", "level"),
         *_amounts(renewed["price"], "price_before", "price"),

@@ -95,7 +95,7 @@ class Splitter:
         own = [name for name in batch.column_names if name.startswith(BEFORE)]
         earlier = batch.select(own).rename_columns([name.removeprefix(BEFORE) for name in own])
         before, now, unknown = self._records(earlier, batch)
-        pairs = [pair_of(each, before, now) for each in self.coverages]
+        pairs = [pair_of(each, before, now, self._same_parts(each)) for each in self.coverages]
         columns = {name: batch[name] for name in _CARRIED} | {"premium_before": earlier[PREMIUM]}
         columns |= self._of_the_policy(pairs, batch["policy_id"].to_pylist())
         columns |= self._of_the_rates(pairs, earlier) | self._of_the_loadings(earlier, batch)
@@ -116,6 +116,12 @@ class Splitter:
         """Return the coverage's name in the earlier run. If each run has just one, they are the same."""
         is_only = len(self.old.shares) == len(self.new.shares) == 1
         return next(iter(self.old.shares)) if is_only else coverage.name
+
+    def _same_parts(self, coverage: CoverageModels) -> list[str]:
+        """Return the parts whose model is the earlier run's."""
+        old, new, twin = self.old.versions, self.new.versions, self._twin(coverage)
+        parts = coverage.share.place.models
+        return [part for part in parts if old.get(role_of(twin, part)) == new[role_of(coverage.name, part)]]
 
     def _of_the_policy(self, pairs: list[Pair], ids: list[str]) -> dict[str, pa.Array]:
         total, variances = np.zeros((2, len(ids), len(self.new.traits)))
@@ -154,12 +160,7 @@ class Splitter:
         values, both = np.zeros((len(rows), len(names))), self.old.bought(twin, earlier)[rows]
         if both.any():
             own = {part: Score(prices[both], shap[both]) for part, (prices, shap) in scores.items()}
-            same = [
-                part
-                for part in scores
-                if self.old.versions.get(role_of(twin, part))
-                == self.new.versions[role_of(coverage.name, part)]
-            ]
+            same = self._same_parts(coverage)
             today = Rated(coverage.share.allocation.product.scales, own, coverage.features)
             values[both] = rate_contributions(self.old.rated(twin, earlier, rows[both]), today, same, names)
         values[:, [each.is_exposure for each in self.new.traits.values()]] = 0  # It is 1 for every policy.

@@ -6,14 +6,13 @@ from typing import Any
 from mshap_spark.analyses.renewal.tables import (
     LAPSED,
     LEFT_OUT,
-    LOADINGS,
     NEW,
-    NEW_RATES,
     RENEWAL_DRIVERS,
     RENEWAL_GROUPS,
     RENEWED,
     STATUS,
 )
+from mshap_spark.config.features import LOADINGS, NEW_RATES
 from mshap_spark.display.blocks import Row
 from mshap_spark.display.charts.bars import Step, largest
 from mshap_spark.display.terminal import money

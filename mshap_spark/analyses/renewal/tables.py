@@ -2,11 +2,11 @@
 
 from functools import partial
 
+from mshap_spark.config.features import LOADINGS, NEW_RATES
 from mshap_spark.storage.queries import as_shown, ranked
 from mshap_spark.storage.table import FEATURE, KEPT, RUN_ID, Field, Table
 from mshap_spark.storage.tables import FEATURES
 
-NEW_RATES, LOADINGS = "New rates", "Loadings"  # The reasons that are no feature.
 OVERALL = "The overall level"  # What a person calls base_change.
 RENEWED, NEW, LAPSED, LEFT_OUT = "renewed", "new business", "lapsed", "left out"
 STATUS, CHANGE, OF_FEATURE, OF_KEPT = "status", "change", "feature", "kept"  # What renewal_groups goes by.

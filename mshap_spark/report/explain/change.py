@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from mshap_spark.analyses.renewal.tables import NEW_RATES, OVERALL, RENEWAL_CHANGES
+from mshap_spark.analyses.renewal.tables import OVERALL, RENEWAL_CHANGES
+from mshap_spark.config.features import NEW_RATES
 from mshap_spark.display.terminal import money, plain, show, table
 from mshap_spark.errors import InputError, listing, policies_of
 from mshap_spark.report.explain.price import Line, bars_for, by_size, total_line, values_of
@@ -119,7 +120,7 @@ def _show_doubts(record: Record, change: Policy) -> None:
     if unknown := record.labels(change["unknown_before"]):
         show(
             f"Today's models do not know the earlier value of {listing(unknown)}, "
-            "so the split between the policy and the rates is unreliable."
+            "so the effect of that change counts in the new rates."
         )
 
 
