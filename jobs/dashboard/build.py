@@ -117,6 +117,19 @@ def _policy() -> Json:
         (1, [text("The portfolio mean plus the effects is the premium. A pruned run has no policies.")]),
         (8, [bars("Effect on the premium", "policy", "label", {"contribution": "Effect"}, "priced_at")]),
         (7, [table("Contributions", "policy", **columns, contribution="Effect", premium="Premium")]),
+        (
+            6,
+            [
+                table(
+                    "Reasons",
+                    "policy_reasons",
+                    rank="Rank",
+                    reason="Reason",
+                    amount="Effect",
+                    premium="Premium",
+                )
+            ],
+        ),
     )
 
 

@@ -27,8 +27,10 @@ def to_numbers(series: pd.Series) -> Vector:
     """Convert dates to years and durations to days. Raises ValueError for text that is not ISO 8601."""
     if series.dtype.kind == "m":
         return (series.dt.total_seconds() / SECONDS_A_DAY).to_numpy(np.float64)
-    moments = pd.to_datetime(series.astype(object), format="ISO8601", utc=True)
-    days = (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds() / SECONDS_A_DAY
+    is_time = isinstance(series.dtype, np.dtype | pd.DatetimeTZDtype) and series.dtype.kind == "M"
+    moments = pd.to_datetime(series if is_time else series.astype(object), format="ISO8601", utc=True)
+    epoch = pd.Timestamp(0, tz="UTC").as_unit("s")  # In nanoseconds, 9999-12-31 would overflow.
+    days = (moments - epoch).dt.total_seconds() / SECONDS_A_DAY
     return (FIRST_YEAR + days / DAYS_A_YEAR).to_numpy(np.float64)
 
 

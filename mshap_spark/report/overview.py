@@ -10,7 +10,6 @@ from mshap_spark.display.terminal import money
 from mshap_spark.report.makeup import mean_price
 from mshap_spark.report.summary import claims_lines, method_line, other_mean
 from mshap_spark.runs.results import Results
-from mshap_spark.storage.tables import VALIDATION_LOG
 
 _MOST_DRIVERS = 10
 _BEFORE_LOADINGS = "A premium here is the risk premium. Only the price has the loadings."
@@ -91,7 +90,7 @@ def _main_drivers(results: Results, mean: float) -> b.Picture:
 
 def _checks(results: Results) -> list[b.Row]:
     shown_elsewhere = {name for analysis in ANALYSES for name in analysis.section.own_checks}
-    rows = (row for row in results.rows(VALIDATION_LOG) if row["check"] not in shown_elsewhere)
+    rows = (row for row in results.checks if row["check"] not in shown_elsewhere)
     return sorted(rows, key=lambda row: (row["check"], row["message"]))
 
 

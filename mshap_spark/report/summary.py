@@ -1,6 +1,7 @@
 """The summary that is printed at the end of a run."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from rich.text import Text
 
@@ -11,6 +12,7 @@ from mshap_spark.display.terminal import bar, money, nearby, plain, show, show_l
 from mshap_spark.errors import plural
 from mshap_spark.parts import in_coverage
 from mshap_spark.report.makeup import coverage_lines, loading_lines
+from mshap_spark.runs.labelled import with_label
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.results import Results
 from mshap_spark.runs.run import Run
@@ -52,7 +54,8 @@ def print_summary(run: Run) -> None:
     for analysis in analyses:
         show_lines(analysis.section.label, _lines_of(analysis, run.results))
     shown = {name for analysis in analyses for name in analysis.section.own_checks}
-    show_checks([check for check in run.checks if check.check not in shown])
+    checks = (check for check in run.checks if check.check not in shown)
+    show_checks([replace(each, message=with_label(record, each.feature, each.message)) for each in checks])
     filled = [each.name for each in run.lake.tables if each is RUNS or record.has_rows(each)]
     show_line("Tables", f"{nearby(run.lake.place)}: {', '.join(filled)}")
 

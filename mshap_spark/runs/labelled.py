@@ -30,3 +30,10 @@ def _in_message(record: Record, message: str, names: list[str]) -> str:
     """A message has a feature in quotes, before any level. A level may be spelt like a feature."""
     labels = {repr(name): repr(record.label(name)) for name in names}
     return re.sub("|".join(map(re.escape, labels)), lambda found: labels.pop(found[0], found[0]), message)
+
+
+def with_label(record: Record, feature: str | None, message: str) -> str:
+    """Add the label to a check's message. It keeps the name too, since the way out may need it."""
+    if feature is None or record.label(feature) == feature:
+        return message
+    return message.replace(repr(feature), f"{feature!r} ({record.label(feature)})", 1)

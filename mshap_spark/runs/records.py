@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from mshap_spark.config import Config, Loading
 from mshap_spark.config.features import Naming, of_features
+from mshap_spark.display.terminal import note
 from mshap_spark.errors import InputError, closest
 from mshap_spark.parts import PARTS, SHAPLEY, rated_parts
 from mshap_spark.portfolio.features import FeatureTraits
@@ -138,12 +139,11 @@ class Record(BaseModel):
         return f"{self.name}, {self.coverage}" if self.coverage else self.name
 
     def named_by(self, namings: Mapping[str, Naming]) -> Self:
-        """Take the labels and groups of a config, if it has any. They change no number."""
-        if namings:
-            self.state.namings = dict(namings)
-            own = list(of_features(namings, self.feature_names).values())
-            self.feature_labels = [each.label for each in own]
-            self.feature_groups = [each.group for each in own]
+        """Take the labels and groups of a config. They change no number."""
+        own = of_features(namings, self.feature_names).values()
+        self.state.namings = dict(namings)
+        self.feature_labels = [each.label for each in own] if namings else None
+        self.feature_groups = [each.group for each in own] if namings else None
         return self
 
     def label(self, feature: str) -> str:
@@ -356,7 +356,12 @@ def require_record(lake: Lake, name: str | None, run_id: str | None, *, complete
 
 def published_record(lake: Lake, config: Config, run_id: str | None) -> Record:
     """Return a complete run of a config's book, by default the latest, with the config's labels."""
-    return require_record(lake, config.name, run_id, complete=True).named_by(config.features)
+    record = require_record(lake, config.name, run_id, complete=True)
+    unnamed = set(record.feature_names) - set(config.features)
+    for name in config.features:  # One that is like no feature may be another run's.
+        if name not in record.feature_names and (hint := closest(name, unnamed)):
+            note(f"Warning: features has {name!r}, which is no feature of the run {record.run_id!r}.{hint}")
+    return record.named_by(config.features)
 
 
 def previous_record(lake: Lake, record: Record) -> Record | None:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from mshap_spark.errors import InputError, require_one_of
 from mshap_spark.parts import KINDS, PREMIUM
 from mshap_spark.runs.coverage_record import CoverageRecord, chosen
-from mshap_spark.runs.labelled import labelled
+from mshap_spark.runs.labelled import labelled, with_label
 from mshap_spark.runs.records import Record
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Table
@@ -86,9 +86,15 @@ class Results:
             message += f" Add --stages {table.analysis}."
         raise InputError(message)
 
+    @property
+    def checks(self) -> list[dict[str, Any]]:
+        """The rows of validation_log, for display."""
+        rows = self.rows(VALIDATION_LOG)
+        return [row | {"message": with_label(self.record, row["feature"], row["message"])} for row in rows]
+
     def warnings(self, stage: str) -> list[str]:
         """Return the messages of a stage's checks that did not pass."""
-        own = (row for row in self.rows(VALIDATION_LOG) if row["coverage"] == self.record.coverage)
+        own = (row for row in self.checks if row["coverage"] == self.record.coverage)
         return sorted(row["message"] for row in own if row["stage"] == stage and not row["passed"])
 
     @property

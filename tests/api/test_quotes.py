@@ -15,15 +15,24 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import GammaRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.svm import SVR
 
 from mshap_spark import GateError, InputError, load_explainer
+from mshap_spark.config import Expectation, PortfolioConfig
 from mshap_spark.models.sources import mlflow_at
+from mshap_spark.portfolio.column_types import time_as_number
+from mshap_spark.portfolio.columns import Columns
+from mshap_spark.portfolio.features import FeatureTraits
+from mshap_spark.portfolio.files.small_file import read_small_file
+from mshap_spark.portfolio.quotes.cells import time_of
+from mshap_spark.portfolio.quotes.rules import rules_for
 from tests import xgb
 from tests.analyses.project import CORE, Project
 from tests.books import small_book
@@ -93,7 +102,7 @@ def test_a_new_policy_gets_the_libraries_price_and_shaps_own_object(motor, expla
         (lambda rows: rows.assign(age=pd.Timestamp(0)), InputError, "'age'.*dates"),
         (lambda rows: rows.assign(area="atlantis"), GateError, "never saw 'atlantis' in 'area'"),
         (lambda rows: pd.concat([rows, rows.age], axis=1), InputError, "two columns named 'age'"),
-        (lambda rows: rows[:0], InputError, "has no rows"),
+        (lambda rows: rows[:0], InputError, "There are no rows"),
         (lambda rows: rows.iloc[0], InputError, "Give a pandas DataFrame"),
     ],
 )
@@ -198,6 +207,72 @@ def test_models_that_need_a_background_and_shapley_values_give_the_runs_numbers(
         explainer.explain(book[:1].assign(area="atlantis"))
     with pytest.raises(InputError, match="'value'"):
         explainer.explain(book[:1].assign(value=None))
+
+
+@pytest.mark.slow
+def test_a_typed_quote_gets_the_price_of_the_same_policy_in_a_float32_book(spark, registry, tmp_path):
+    book = pd.DataFrame({"size": np.random.default_rng(0).integers(0, 900, 2_000) / 100})
+    stored = book.astype("float32")
+    model = HistGradientBoostingRegressor(max_iter=20).fit(stored, 100 + 9 * book["size"])
+    assert (model.predict(book) != model.predict(stored)).any()
+    registry.add("sized", model, "sklearn", serialization_format="cloudpickle")
+    stored.to_parquet(tmp_path / "book.parquet")
+    premium = {"model": "models:/sized/1", "exposure_as": "none"}
+    project = Project(tmp_path, registry, name="sized", portfolio={"path": "book.parquet"}, premium=premium)
+    project.run("whole", f"{CORE},publish")
+    assert_as_stored(load_explainer(project.config()).explain(book), project.table("attributions"))
+
+
+def test_a_date_is_read_as_the_job_reads_it(spark):
+    texts = [
+        "2020-01-31",
+        "2020-01-31T23:30:00+05:00",
+        "2020-01-31 10:00",
+        "9999-12-31",
+        "31/01/2020",
+        "2020-02-30",
+    ]
+    columns = Columns(spark.createDataFrame(pa.table({"day": texts})), "the book")
+    theirs = columns.frame.select(time_as_number(columns, "day")).toArrow()[0].to_pylist()
+    assert list(map(time_of, texts)) == pytest.approx(theirs, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("traits", "rule", "values", "broken"),
+    [
+        ({"is_flag": True}, {"value_set": ["Y", "N"]}, [1.0, 0.0], [0, 0]),
+        ({"is_float32": True}, {"max_value": 0.3}, [float(np.float32(0.3)), 0.31], [0, 1]),
+        ({"is_date": True}, {"max_value": "2020-01-31"}, ["2020-01-31 10:00", "2020-02-01"], [0, 1]),
+        ({"is_date": True}, {"min_value": "2020-01-31"}, ["2020-01-30 23:00", "2020-01-31"], [1, 0]),
+        ({"is_categorical": True}, {"value_set": [7, "a"]}, ["7", "b"], [0, 1]),
+        ({}, {"min_value": "2020-01-01"}, [20190101.0], None),
+    ],
+)
+def test_an_expectation_is_restated_for_the_values_as_a_quote_holds_them(traits, rule, values, broken):
+    kind = f"expect_column_values_to_be_{'in_set' if 'value_set' in rule else 'between'}"
+    rules = rules_for(
+        [Expectation(type=kind, column="x", **rule)], ["x"], {"x": FeatureTraits(parts=[], **traits)}
+    )
+    held = pd.Series(list(map(time_of, values)) if "is_date" in traits else values).to_numpy()
+    assert [list(each.is_broken(held)) for each in rules] == ([broken] if broken else [])
+
+
+def test_a_files_decimal_mark_is_the_configs_and_only_a_priced_column_raises_a_doubt(tmp_path):
+    def read(text, **keys):
+        (tmp_path / "q.csv").write_text(text)
+        section = PortfolioConfig(path="book", claim_amount="paid", **keys)
+        return read_small_file(tmp_path / "q.csv", section, ["age", "miles"], ["age", "miles"]).decimal
+
+    assert read('age,miles\n30,"14,80"\n31,"14,800"\n', decimal=".") == "."
+    assert read('age,miles,paid\n30,14800,"1,250"\n') == "."
+    with pytest.raises(InputError, match="could have decimals or thousands"):
+        read("age;miles\n30;14,800\n")
+
+
+def test_predict_takes_one_policy_as_a_dict_or_several_as_records(motor, explainer):
+    records, stored = motor.portfolio[10:12].to_dict("records"), motor.table("attributions").premium[10:12]
+    np.testing.assert_allclose(explainer.predict(None, records).premium, stored)
+    np.testing.assert_allclose(explainer.predict(None, records[0]).premium, stored[:1])
 
 
 def test_two_forms_at_once_or_an_absent_file_are_refused(motor):

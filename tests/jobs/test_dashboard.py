@@ -116,11 +116,15 @@ def test_the_queries_are_plain_enough_to_give_the_same_in_sqlite(shown, config):
     other = sqlite3.connect(":memory:")
     for view in set(
         re.findall(
-            r"\b(?:complete_\w+|attributions_long|prices_long|renewal_reasons|run_features|runs)\b",
+            r"\b(?:complete_\w+|attributions_long|prices_long|renewal_reasons|reasons|run_features|runs)\b",
             "".join(build.QUERIES.values()),
         )
     ):
-        narrow = " WHERE policy_id IN ('1', '2')" if view in ("attributions_long", "renewal_reasons") else ""
+        narrow = (
+            " WHERE policy_id IN ('1', '2')"
+            if view in ("attributions_long", "renewal_reasons", "reasons")
+            else ""
+        )
         rows = (
             query(config, f"SELECT * FROM {view}{narrow}")
             .drop("feature_names", "failed_gates", "feature_labels", "feature_groups")

@@ -110,6 +110,11 @@ def test_a_label_or_a_kept_column_that_fits_no_column_is_refused(motor, sections
     assert (outcome.status, message in outcome.err) == (2, True), outcome.err
 
 
+def test_a_misspelt_label_gets_a_warning_from_a_command_that_only_reads(motor):
+    config = motor.config("misspelt", features={"agee": {"label": "Age"}})
+    assert "The closest is 'age'" in succeed("explain", config, 10_000_017, "--run-id", "base").err
+
+
 def test_a_segment_is_its_mean_contributions_less_the_books(motor, labelled):
     (values, mean), book = motor.expected(), motor.book
     is_in = (book.area == "west") & (book.age < 40) & (book.power == 0.7)
@@ -182,7 +187,10 @@ def test_the_reasons_view_ranks_each_policys_reasons_and_carries_the_kept_column
 def test_a_segment_of_kept_columns_has_the_runs_weights_loadings_and_coverages(renewed):
     book, broker = renewed.next_book, "`" + BROKER.replace("`", "``") + "`"
     is_in = (book[BROKER] == "=Süd") & (pd.to_datetime(book.since) >= "2027-01-01")
-    condition, premium = f"{broker} = '=Süd' AND since >= '2027-01-01'", todays_premium(renewed, book)
+    condition, premium = (
+        f"{broker} = '=Süd' AND since >= '2027-01-01' AND kept_price = 0.7",
+        todays_premium(renewed, book),
+    )
     found = answer(renewed.path, condition)["segment"]
     expected = [
         np.average(each, weights=book.exposure * is_in) for each in (premium, todays_price(premium, book))

@@ -105,7 +105,7 @@ def labels(axes):
 def test_the_plots_draw_the_tables_own_numbers(demo):
     names = list(of_today(demo, "runs").feature_names[0])
     settings = yaml.safe_load((demo / "config.yml").read_text()) | {"output": {"path": str(demo / "out")}}
-    report = load_report(settings | {"features": {name: {} for name in names}})  # With no labels.
+    report = load_report(settings | {"features": {}})  # With no labels.
 
     axes = report.importance("severity").axes[0]
     rows = (

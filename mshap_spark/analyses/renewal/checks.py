@@ -92,4 +92,10 @@ def of_matching(ids: Ids, n_written: int, earlier: Record, today: Record) -> Ite
             "Check that portfolio.id is the same for a policy in both books."
         )
         yield Check("renewal_matches", 1, 0, message, blocking=False)
+    if today.input_version and (earlier.input, earlier.input_version) == (today.input, today.input_version):
+        message = (
+            f"The run {earlier.run_id!r} has this very book, so no policy has changed. "
+            "To compare with last year's, name it under renewal.against_run."
+        )
+        yield Check("renewal_same_book", 1, 0, message, blocking=False)
     yield from (Check("renewal_makeup", 1, 0, each, blocking=False) for each in differences(earlier, today))

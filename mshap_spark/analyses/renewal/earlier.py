@@ -30,7 +30,7 @@ def earlier_run(run: Run) -> Record | None:
 
 def _problem(earlier: Record, is_later: bool) -> str | None:
     if is_later:
-        return f"it stands for a later day, {earlier.as_of}"
+        return f"it has a later as_of, {earlier.as_of}"
     if earlier.pruned_at:
         return f"it was pruned on {earlier.pruned_at:%Y-%m-%d}, so it has no policies"
     if "id" not in earlier.state.settings["portfolio"]:
@@ -39,7 +39,7 @@ def _problem(earlier: Record, is_later: bool) -> str | None:
 
 
 def differences(earlier: Record, today: Record) -> Iterator[str]:
-    """Yield a sentence for whatever came or went, which says where its effect is counted."""
+    """Yield a sentence for whatever was added or removed, which says where its effect is counted."""
     kinds = {
         "feature": (
             earlier.feature_names,
@@ -55,6 +55,12 @@ def differences(earlier: Record, today: Record) -> Iterator[str]:
         ),
         "loading": (earlier.loading_names, today.loading_names, "the loadings", "the loadings"),
     }
+    if bool(earlier.loading_names) != bool(today.loading_names):
+        del kinds["loading"]
+        yield (
+            f"Only {'this' if today.loading_names else 'the earlier'} run has loadings, so the two prices "
+            "cannot be compared. Compare the premiums, which are before loadings."
+        )
     for kind, (before, now, came_in, went_in) in kinds.items():
         if came := [name for name in now or () if name not in (before or ())]:
             yield f"The earlier run lacked the {kind} {listing(came)}. Its effect counts in {came_in}."

@@ -46,10 +46,21 @@ def as_today(before: Arrays, old: Traits, now: Arrays, new: Traits) -> tuple[dic
             numbers = _as_numbers(before[name])
             unknown[name] = np.isnan(numbers) & pd.notna(before[name])
             arrays[name] = np.where(unknown[name], now[name], numbers)
-        if name in old and not traits.is_categorical and old[name].is_float32 != traits.is_float32:
-            is_same = arrays[name].astype(np.float32) == now[name].astype(np.float32)  # 0.7 is still 0.7.
-            arrays[name] = np.where(is_same, now[name], arrays[name])
+        if name in old and not (traits.is_categorical or old[name].is_categorical):
+            arrays[name] = _as_saved_today(arrays[name], old[name], now[name], traits)
     return arrays, unknown
+
+
+def _as_saved_today(before: Array, old: FeatureTraits, now: Array, new: FeatureTraits) -> Array:
+    """A float32 0.7 is still 0.7, and a missing value is still missing under another marker."""
+    if old.is_float32 != new.is_float32:
+        is_same = before.astype(np.float32) == now.astype(np.float32)
+        typed = before.astype(np.float32).astype(np.float64) if new.is_float32 else as_typed(before, True)
+        before = np.where(is_same, now, typed)
+    if old.markers != new.markers:
+        before = old.unmarked(before)
+        before = np.where(np.isnan(before) & np.isnan(new.unmarked(now)), now, before)
+    return before
 
 
 def _as_levels(numbers: Array, today: Array) -> Array:
@@ -74,17 +85,20 @@ def pair_of(coverage: CoverageModels, before: Arrays, now: Arrays, same_parts: C
     had, has, n = coverage.bought(before), coverage.bought(now), len(now)
     both = before.followed_by(now).select(coverage.features)
     is_bad = {name: np.zeros(2 * n, bool) for name in both}
+    is_blank = {name: pd.isna(both[name]) for name in both}
     for part, model in coverage.parts_for(both).items():
         for feature in (each for each in model.inputs if not each.is_exposure):
             name = feature.column
             cannot, unseen = _judged(feature, both[name])
             is_bad[name] |= cannot | _refused(coverage, model, name, both[name])
+            if feature.marker is not None and both[name].dtype.kind == "f":
+                is_blank[name] |= both[name].astype(np.float32) == np.float32(feature.marker)
             if part not in same_parts:
                 is_bad[name][:n] |= unseen[:n] & differs(before[name], now[name]) & ~cannot[n:]
     old, new = {}, {}
     for name, bad in is_bad.items():
-        old[name] = np.where(bad[:n] | (~had & pd.isna(before[name]) & ~bad[n:]), now[name], before[name])
-        new[name] = np.where(bad[n:] | (~has & pd.isna(now[name])), old[name], now[name])
+        old[name] = np.where(bad[:n] | (~had & is_blank[name][:n] & ~bad[n:]), now[name], before[name])
+        new[name] = np.where(bad[n:] | (~has & is_blank[name][n:]), old[name], now[name])
     is_lost = np.any([bad[:n] & bad[n:] for bad in is_bad.values()], axis=0)
     rows = np.flatnonzero((had | has) & ~is_lost)
     unknown = {name: had & bad[:n] for name, bad in is_bad.items()}

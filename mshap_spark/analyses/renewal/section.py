@@ -113,8 +113,8 @@ def _rates(results: Results, renewed: b.Row) -> b.Picture:
     unit = f"Mean change, {results.unit()}"
     chart = bars(labels, np.array(amounts), unit, lambda amount: money(amount, renewed["price"], "+"))
     reading = (
-        "The bars add up to “New rates”. A feature whose rates rise for some and fall for others has a short "
-        "bar, however far they move. The segments above show those."
+        "The bars add up to “New rates”. The overall level applies to every policy. A feature whose rates "
+        "rise for some and fall for others has a short bar, so read the segments above too."
     )
     return b.Picture("What changed in the rates", chart, reading)
 

@@ -1,79 +1,29 @@
 """The worker's job: turn a batch of pairs into rows of renewal_changes."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from mshap_spark.analyses.renewal.game import Change
 from mshap_spark.analyses.renewal.pairs import BEFORE
-from mshap_spark.analyses.renewal.rates import Rated, rate_contributions
-from mshap_spark.analyses.renewal.records import Pair, Traits, Unknown, as_today, pair_of
-from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.attribution.loadings import loaded
-from mshap_spark.attribution.recorded import shares_of
+from mshap_spark.analyses.renewal.rates import Move, Rated, moves
+from mshap_spark.analyses.renewal.records import Pair, Unknown, as_today, pair_of
+from mshap_spark.analyses.renewal.sides import Side
+from mshap_spark.arrays import Array, Vector
 from mshap_spark.attribution.run_models import CoverageModels
-from mshap_spark.attribution.score import Score, Scores, scores_of
-from mshap_spark.attribution.total import Share
+from mshap_spark.attribution.score import Score, scores_of
 from mshap_spark.models.columns import Arrays
-from mshap_spark.parts import PREMIUM, premium_of, role_of, shap_column
+from mshap_spark.parts import PREMIUM, premium_of, role_of
 from mshap_spark.portfolio.features import pack_features, unpack_features
-from mshap_spark.runs.records import Record
-from mshap_spark.spark.batches import array_column, matrix, vector
+from mshap_spark.spark.batches import array_column, vector
 from mshap_spark.spark.errors import sending_refusals
 from mshap_spark.storage.table import KEPT
 
 _SLICE_ROWS = 8_192
 _CARRIED = "policy_id", "exposure", PREMIUM, "feature_values", "feature_levels", KEPT.name
-
-
-class Side(NamedTuple):
-    """What a worker needs to know of a run."""
-
-    traits: Traits
-    shares: Mapping[str | None, Share]
-    versions: Mapping[str, object]  # By role.
-    loadings: Mapping[str, str]  # Each one's kind, by name.
-
-    @classmethod
-    def of(cls, record: Record) -> "Side":
-        kinds = {each.name: each.kind for each in record.loadings}
-        return cls(record.state.features, shares_of(record), record.versions, kinds)
-
-    def prices(self, batch: pa.RecordBatch) -> tuple[dict[str, Vector], Vector]:
-        """Return what each loading adds, and the price."""
-        values = matrix(batch, "loading_values") if self.loadings else np.zeros((len(batch), 0))
-        amounts, price = loaded(vector(batch, PREMIUM), list(self.loadings.values()), values)
-        return dict(zip(self.loadings, amounts.T, strict=True)), price
-
-    def bought(self, name: str | None, batch: pa.RecordBatch) -> Array:
-        if name not in self.shares:
-            return np.zeros(len(batch), bool)
-        return np.ones(len(batch), bool) if name is None else self.shares[name].place.buyers(batch)
-
-    def rated(self, name: str | None, batch: pa.RecordBatch, rows: Array) -> Rated:
-        """Return a coverage's stored prices and SHAP values, for some of its buyers."""
-        place, scales = self.shares[name].place, self.shares[name].allocation.product.scales
-        scores: Scores
-        if name is None:
-            scores = {p: Score(vector(batch, p)[rows], matrix(batch, shap_column(p))[rows]) for p in scales}
-        else:
-            scores = {
-                p: Score(own, place.shap(batch, rows, p)) for p, own in place.prices(batch, rows).items()
-            }
-        return Rated(scales, scores, [list(self.traits)[j] for j in place.features])
-
-
-def has_same_rates(earlier: Record, today: Record) -> bool:
-    """Say whether today's models would surely give every earlier record its earlier premium."""
-
-    def makeup(record: Record) -> tuple[Any, ...]:
-        flags = {name: each.coverage.covered for name, each in record.state.coverages.items()}
-        return record.versions, record.state.features, flags
-
-    return makeup(earlier) == makeup(today)
 
 
 @dataclass(frozen=True)
@@ -84,6 +34,16 @@ class Splitter:
     rescores: bool  # If not, the rates are the same.
     permutations: int
     seed: int
+    typical: Mapping[tuple[str | None, str], Vector] = field(default_factory=dict)  # By coverage and part.
+
+    def centred_on(self, sample: pa.RecordBatch) -> "Splitter":
+        """Return a copy that knows each feature's typical change in rates, from a sample of the pairs."""
+        earlier, typical = _earlier_half(sample), dict(self.typical)
+        before, now, _ = self._records(earlier, sample)
+        for each in self.coverages:
+            _, _, found = self._rescored(each, pair_of(each, before, now, self._same_parts(each)), earlier)
+            typical |= {(each.name, part): move.typical for part, move in found.items()}
+        return replace(self, typical=typical)
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         with sending_refusals():
@@ -92,8 +52,7 @@ class Splitter:
                     yield self._changes(batch.slice(start, _SLICE_ROWS))
 
     def _changes(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        own = [name for name in batch.column_names if name.startswith(BEFORE)]
-        earlier = batch.select(own).rename_columns([name.removeprefix(BEFORE) for name in own])
+        earlier = _earlier_half(batch)
         before, now, unknown = self._records(earlier, batch)
         pairs = [pair_of(each, before, now, self._same_parts(each)) for each in self.coverages]
         columns = {name: batch[name] for name in _CARRIED} | {"premium_before": earlier[PREMIUM]}
@@ -136,35 +95,42 @@ class Splitter:
         return {"contributions": array_column(total), "std_errors": errors}
 
     def _of_the_rates(self, pairs: list[Pair], earlier: pa.RecordBatch) -> dict[str, Any]:
-        change, by_feature = np.zeros(len(earlier)), np.zeros((len(earlier), len(self.new.traits)))
-        if self.rescores:
-            for coverage, pair in zip(self.coverages, pairs, strict=True):
-                if pair.had.any():
-                    premium, values = self._rescored(coverage, pair, earlier)
-                    change[pair.rows[pair.had]] += premium
-                    by_feature[pair.rows[pair.had]] += values
-            change = _beyond_rounding(change - vector(earlier, PREMIUM), change)
-        base = _beyond_rounding(change - by_feature.sum(axis=1), vector(earlier, PREMIUM))
-        return {"rate_change": change, "rate_contributions": array_column(by_feature), "base_change": base}
+        before = vector(earlier, PREMIUM)
+        premium, values = np.zeros(len(earlier)), np.zeros((len(earlier), len(self.new.traits)))
+        for coverage, pair in zip(self.coverages, pairs, strict=True) if self.rescores else ():
+            own, rows, found = self._rescored(coverage, pair, earlier)
+            premium[pair.rows[pair.had]] += own
+            for part, move in found.items():
+                values[rows] += move.in_money(self.typical.get((coverage.name, part), 0))
+        values[:, [each.is_exposure for each in self.new.traits.values()]] = 0  # It is 1 for every policy.
+        values = _beyond_rounding(values, before[:, None])
+        change = _beyond_rounding(premium - before, before) if self.rescores else premium
+        base = _beyond_rounding(change - values.sum(axis=1), before)
+        return {"rate_change": change, "rate_contributions": array_column(values), "base_change": base}
 
     def _rescored(
         self, coverage: CoverageModels, pair: Pair, earlier: pa.RecordBatch
-    ) -> tuple[Vector, Matrix]:
-        """Return today's premium for each earlier record that had the coverage, and why it differs."""
-        rows, before, names = (
+    ) -> tuple[Vector, Array, dict[str, Move]]:
+        """Return today's premium for each earlier record that has the coverage.
+
+        Then return those rows that the earlier run priced for it too, and how their SHAP values moved.
+        """
+        rows, before, twin = (
             pair.rows[pair.had],
             pair.before.take(np.flatnonzero(pair.had)),
-            list(self.new.traits),
+            self._twin(coverage),
         )
-        scores, twin = scores_of(coverage.parts_for(before), before), self._twin(coverage)
-        values, both = np.zeros((len(rows), len(names))), self.old.bought(twin, earlier)[rows]
-        if both.any():
-            own = {part: Score(prices[both], shap[both]) for part, (prices, shap) in scores.items()}
-            same = self._same_parts(coverage)
-            today = Rated(coverage.share.allocation.product.scales, own, coverage.features)
-            values[both] = rate_contributions(self.old.rated(twin, earlier, rows[both]), today, same, names)
-        values[:, [each.is_exposure for each in self.new.traits.values()]] = 0  # It is 1 for every policy.
-        return premium_of(each.prices for each in scores.values()), values
+        scores = scores_of(coverage.parts_for(before), before)
+        premium, both = (
+            premium_of(each.prices for each in scores.values()),
+            self.old.bought(twin, earlier)[rows],
+        )
+        if not both.any():
+            return premium, rows[both], {}
+        own = {part: Score(prices[both], shap[both]) for part, (prices, shap) in scores.items()}
+        old = self.old.rated(twin, earlier, rows[both])
+        new = Rated(coverage.share.allocation.product.scales, own, coverage.features)
+        return premium, rows[both], moves(old, new, self._same_parts(coverage), list(self.new.traits))
 
     def _of_the_loadings(self, earlier: pa.RecordBatch, batch: pa.RecordBatch) -> dict[str, Any]:
         (before, price_before), (now, price) = self.old.prices(earlier), self.new.prices(batch)
@@ -190,6 +156,11 @@ class Splitter:
         return {"values_before": numbers, "levels_before": levels, "unknown_before": listed}
 
 
-def _beyond_rounding(amounts: Vector, prices: Vector) -> Vector:
+def _earlier_half(pairs: pa.RecordBatch) -> pa.RecordBatch:
+    own = [name for name in pairs.column_names if name.startswith(BEFORE)]
+    return pairs.select(own).rename_columns([name.removeprefix(BEFORE) for name in own])
+
+
+def _beyond_rounding(amounts: Array, prices: Array) -> Array:
     """Set to zero what is only rounding, so that it is not given as a reason."""
     return np.where(np.abs(amounts) <= 1e-12 * np.abs(prices), 0, amounts)

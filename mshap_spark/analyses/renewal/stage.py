@@ -9,7 +9,8 @@ from mshap_spark.analyses.renewal import checks
 from mshap_spark.analyses.renewal.config import RenewalConfig
 from mshap_spark.analyses.renewal.earlier import earlier_run
 from mshap_spark.analyses.renewal.pairs import Ids, count_ids, paired
-from mshap_spark.analyses.renewal.split import Side, Splitter, has_same_rates
+from mshap_spark.analyses.renewal.sides import Side, has_same_rates
+from mshap_spark.analyses.renewal.split import Splitter
 from mshap_spark.analyses.renewal.summary import by_status
 from mshap_spark.analyses.renewal.tables import (
     LAPSED,
@@ -33,9 +34,13 @@ from mshap_spark.models.part import any_slow
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
+from mshap_spark.spark.batches import as_batch
 from mshap_spark.spark.errors import worker_errors
+from mshap_spark.spark.sampling import draw_sample
 from mshap_spark.spark.scan import scan
 from mshap_spark.storage.tables import PART_SHAP
+
+_SAMPLE_ROWS, _SLOW_SAMPLE_ROWS = 2_000, 100  # For the typical change in each feature's rates.
 
 
 def renewal(run: Run) -> str:
@@ -59,22 +64,31 @@ def renewal(run: Run) -> str:
 
 
 def _changes(run: Run, earlier: Record, ids: Ids) -> DataFrame:
-    today, spark, rescores = run.record, run.lake.spark, not has_same_rates(earlier, run.record)
-    models = [
-        each.for_workers() for each in coverage_models(today, run.parts, stored_profile(run.lake, today))
-    ]
-    settings = run.config.section(RenewalConfig).permutations, run.config.attribution.seed
-    splitter = Splitter(Side.of(earlier), Side.of(today), models, rescores, *settings)
-    n_tasks = run.config.portfolio.partitions or tasks_of(
-        spark, ids.in_both or 1, any_slow(run.parts.values())
-    )
-    sides = [(each, priced_part_shap(run.lake, each)) for each in (earlier, today)]
+    lake, rescores, is_slow = run.lake, not has_same_rates(earlier, run.record), any_slow(run.parts.values())
+    n_tasks = run.config.portfolio.partitions or tasks_of(lake.spark, ids.in_both or 1, is_slow)
+    before, now = ((each, priced_part_shap(lake, each)) for each in (earlier, run.record))
+    pairs, splitter = paired(before, now, ids, n_tasks, rescores), _splitter(run, earlier, rescores)
+    if rescores and ids.in_both:
+        size = _SLOW_SAMPLE_ROWS if is_slow else _SAMPLE_ROWS
+        sample = draw_sample(pairs, F.xxhash64("policy_id", F.lit("renewal")), size, ids.in_both)
+        splitter = splitter.centred_on(as_batch(sample)) if len(sample) else splitter
     names = [name for name in RENEWAL_CHANGES.columns if name not in ("run_id", "against_run_id")]
-    rows = paired(sides[0], sides[1], ids, n_tasks, rescores)
-    rows = rows.mapInArrow(
+    rows = pairs.mapInArrow(
         lambda batches: (each.select(names) for each in splitter(batches)), RENEWAL_CHANGES.schema_of(names)
     )
     return rows.withColumn("against_run_id", F.lit(earlier.run_id))
+
+
+def _splitter(run: Run, earlier: Record, rescores: bool) -> Splitter:
+    models = coverage_models(run.record, run.parts, stored_profile(run.lake, run.record))
+    return Splitter(
+        Side.of(earlier),
+        Side.of(run.record),
+        [each.for_workers() for each in models],
+        rescores,
+        run.config.section(RenewalConfig).permutations,
+        run.config.attribution.seed,
+    )
 
 
 def _not_renewed(ids: Ids, n_renewed: int) -> list[dict[str, Any]]:

@@ -40,7 +40,7 @@ RENEWAL_CHANGES = _table(
         Field("contributions", "array<double>", "What each feature's change adds, by runs.feature_names"),
         Field("rate_change", "double", "Today's models on the earlier record, less premium_before"),
         Field("rate_contributions", "array<double>", "The part of rate_change from each feature's rates"),
-        Field("base_change", "double", "The rest of it: the overall level, and what is no longer priced"),
+        Field("base_change", "double", "The rest of it: the overall level, and any feature that was removed"),
         Field("price_before", "double", "premium_before with the earlier run's loadings, if it had any"),
         Field("price", "double", "premium with today's loadings, if there are any"),
         Field("loading_change", "double", "The change in what all the loadings add"),

@@ -22,7 +22,7 @@ from mshap_spark.stats.binning import bands_of
 from mshap_spark.stats.factors import MISSING, banded, natural_key
 from mshap_spark.storage.queries import as_shown
 
-MOST_LEVELS = 200  # A column with more gets no groups.
+MOST_LEVELS = 220  # A column with more gets no groups. The count is rough, and 200 must pass.
 BANDS = (
     "Down over 20%",
     "Down 10 to 20%",
@@ -72,7 +72,9 @@ def groupings(policies: Policies) -> dict[Grouping, Column]:
     for j, name in enumerate(policies.record.kept_names or ()):
         if name not in policies.traits:
             texts[Grouping(OF_KEPT, name)] = F.col("kept_values")[j]
-    sizes = policies.part_shap.agg(F.lit(0), *map(F.approx_count_distinct, texts.values())).collect()[0][1:]
+    sizes = policies.part_shap.agg(
+        F.lit(0), *(F.approx_count_distinct(each, 0.02) for each in texts.values())
+    ).collect()[0][1:]
     return found | {key: texts[key] for key, size in zip(texts, sizes, strict=True) if size <= MOST_LEVELS}
 
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from mlflow.exceptions import MlflowException
 from mlflow.pyfunc.model import PythonModel
@@ -68,13 +69,13 @@ class QuoteExplainer(PythonModel):
 
     def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
         """Return a flat table, for MLflow. It would take type hints here for the input's schema."""
+        is_one = isinstance(model_input, Mapping) and not any(map(np.ndim, model_input.values()))
+        frame = pd.DataFrame([model_input] if is_one else model_input)
         try:
-            found = self._pricer.price(pd.DataFrame(model_input), "the request")
+            found = self._pricer.price(frame, "the request")
         except MshapError as error:  # A server then answers with status 400 and the message.
             raise MlflowException.invalid_parameter_value(str(error)) from None
-        rows = pd.DataFrame(
-            found.flat(self._expected_value), getattr(model_input, "index", None), self._outputs
-        )
+        rows = pd.DataFrame(found.flat(self._expected_value), frame.index, self._outputs)
         return rows.assign(run_id=self.run_id, warnings=" ".join(found.warnings))
 
     def log_model(self, name: str = "explainer", **options: Any) -> Any:

@@ -42,7 +42,7 @@ def load_pricer(config: Config, lake: Lake, record: Record, max_unseen_share: fl
         record.method,
         reader,
         coverages,
-        rules_for(config.gates.expectations, reader.columns),
+        rules_for(config.gates.expectations, reader.columns, record.state.features),
         {name: frozenset(levels) for name, levels in profile.levels.items()},
         config.gates.max_unseen_share if max_unseen_share is None else max_unseen_share,
     )

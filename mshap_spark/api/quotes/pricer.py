@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -103,7 +103,12 @@ class Pricer:
             yield from (
                 each for each in unseen_by(role, model, counts, len(buyers), most) if not each.blocking
             )
-            yield from (each for each in unseen_by(role, model, new, len(buyers), most) if each.blocking)
+            for each in unseen_by(role, model, new, len(buyers), most):
+                if each.blocking:  # Nothing is priced if it fails.
+                    said = each.message.replace(" is priced without a", " has no").replace(
+                        " are priced without a", " have no"
+                    )
+                    yield replace(each, message=said)
 
     @cached_property
     def _kinds(self) -> list[str]:

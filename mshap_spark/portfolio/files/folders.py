@@ -13,7 +13,7 @@ from mshap_spark.portfolio.files.data_files import OLD_OFFICE, DataFile
 from mshap_spark.portfolio.files.dialect import SEPARATORS
 from mshap_spark.portfolio.files.listing import is_clutter
 
-_FORMATS = "A portfolio is a Delta table, Parquet, CSV or an .xlsx workbook"
+FORMATS = "A portfolio is a Delta table, Parquet, CSV or an .xlsx workbook"
 _SURELY_TABLES = ".csv", ".tsv", ".psv", ".xlsx", ".xlsm"
 _NOTES = re.compile(r"(read_?me|notes?|licen[cs]e|changelog|manifest)(\.txt)?", re.IGNORECASE)
 
@@ -126,7 +126,7 @@ def _nothing_to_read(files: Sequence[DataFile], title: str) -> str:
     if not any(file.size for file in files):
         return f"{title} is empty. There is nothing to attribute."
     if len(files) > 1:
-        return f"{title} holds no policies, only {listing(file.name for file in files)}. {_FORMATS}."
+        return f"{title} holds no policies, only {listing(file.name for file in files)}. {FORMATS}."
     file = files[0]
     is_sheet = file.suffix in (".xls", ".xlsb", ".ods", ".xlsx", ".xlsm")
     if is_sheet or (not file.is_remote and file.head(4) == OLD_OFFICE):
@@ -134,4 +134,4 @@ def _nothing_to_read(files: Sequence[DataFile], title: str) -> str:
             f"{file.name} is a workbook in another format than .xlsx, or has a password. "
             "Save it as .xlsx with no password, or as CSV."
         )
-    return f"Cannot read the portfolio {file.name}, which is in another format. {_FORMATS}: save it as one."
+    return f"Cannot read the portfolio {file.name}, which is in another format. {FORMATS}: save it as one."

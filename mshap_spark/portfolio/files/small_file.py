@@ -17,7 +17,7 @@ from mshap_spark.portfolio.columns import WHOLE_DOUBLE
 from mshap_spark.portfolio.files import csv_columns, csv_files, csv_rows, workbooks
 from mshap_spark.portfolio.files.data_files import DataFile, damaged
 from mshap_spark.portfolio.files.dialect import Dialect, signature, sniff, tidy, wide_encoding
-from mshap_spark.portfolio.files.folders import choose
+from mshap_spark.portfolio.files.folders import FORMATS, choose
 from mshap_spark.portfolio.files.listing import local_file
 from mshap_spark.portfolio.files.totals import LABEL, Cells
 from mshap_spark.portfolio.numbers import DASH, decimal_mark, evidence_in, plain_text, unit_of
@@ -36,11 +36,15 @@ class SmallFile(NamedTuple):
 def read_small_file(
     path: Path, section: PortfolioConfig, needed: Collection[str], numbers: Collection[str]
 ) -> SmallFile:
-    """`section` says how the book is saved. It is used only where this file leaves a doubt."""
+    """`section` says how the book is saved. Its decimal mark holds for this file too."""
     if not path.is_file():
         near = closest(path.name, [other.name for other in path.parent.glob("*") if other != path])
         raise InputError(f"There is no file {path}.{near} Name one CSV, workbook or Parquet file.")
-    kind, files, _ = choose([local_file(path)], path.name)
+    try:
+        kind, files, _ = choose([local_file(path)], path.name)
+    except InputError as error:
+        said = str(error).replace(FORMATS, "Quotes are Parquet, CSV or an .xlsx workbook")
+        raise InputError(said.replace("the portfolio", "the quotes")) from None
     if len(files) > 1:
         raise InputError(f"{path.name} holds {len(files)} files. Unpack it, and name one.")
     if len(files[0].head(_MOST_BYTES + 1)) > _MOST_BYTES:
@@ -77,9 +81,14 @@ def _text(file: DataFile, section: PortfolioConfig, wanted: list[str], numbers: 
         csv_files.wanted_names(dialect.names, each) for each in (wanted, [*numbers, *measures])
     )
     rows = _policies(file, dialect, csv_files.NO_MARK)
-    evidence = evidence_in({row[dialect.names.index(name)] or "" for name in numeric for row in rows})
-    is_open = not (evidence["sure."] or evidence["sure,"])
-    dialect.decimal = (is_open and section.decimal) or decimal_mark(evidence, dialect.separator, file.name)
+    priced = csv_files.wanted_names(dialect.names, numbers)
+    evidence, of_all = (
+        evidence_in({row[dialect.names.index(name)] or "" for name in names for row in rows})
+        for names in (priced, numeric)
+    )
+    # A column that no quote needs can settle a doubt, but not raise one.
+    sure = {kind: of_all[kind] for kind in ("sure.", "sure,") if not (evidence["sure."] or evidence["sure,"])}
+    dialect.decimal = section.decimal or decimal_mark({**evidence, **sure}, dialect.separator, file.name)
     rows = _policies(file, dialect) if dialect.sheets else rows
     _judge_columns(rows, dialect, section, needed, numeric, file.name)
     totals = set(map(tuple, dialect.totals))

@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -62,7 +64,7 @@ class Cells:
         if column.dtype.kind in "mM":
             return dates.to_numbers(column)
         positions, values = self._distinct(name, column)
-        found = [np.nan if self._is_blank(value) else _time(value) for value in values]
+        found = [np.nan if self._is_blank(value) else time_of(value) for value in values]
         strays = [k for k, number in enumerate(found) if number is None]
         self.fault(name, np.isin(positions, strays), column, words.NO_DATE)
         return np.array([*(1.0 if each is None else each for each in found), np.nan])[positions]
@@ -84,7 +86,7 @@ class Cells:
                 return (positions, []) if positions[0] < 0 else (np.zeros(1, np.intp), [codes[positions[0]]])
         try:
             return factorised(column.to_numpy() if column.dtype == object else column)
-        except TypeError:
+        except (TypeError, NotImplementedError):
             self.problems.append(f"The column {name!r} of {self.title} holds lists. Give one value a row.")
             return np.zeros(len(column), np.intp), [1]
 
@@ -94,7 +96,7 @@ class Cells:
     def _number(self, value: Any) -> float | None:
         """Return NaN for a blank, and None for what is no number."""
         if not isinstance(value, str):
-            return float(value) if hasattr(value, "__float__") else None
+            return float(value) if isinstance(value, Real | Decimal | np.bool_) else None
         if self._is_blank(value):
             return np.nan
         text = value.strip().lower()
@@ -124,12 +126,18 @@ def _kind_of_time(value: Any) -> str:
     return "date" if isinstance(value, date) else "timedelta" if isinstance(value, timedelta) else ""
 
 
-def _time(value: Any) -> float | None:
+def time_of(value: Any) -> float | None:
+    """Return a date as a year, or a length of time as days. Anything else gives None."""
     if isinstance(value, str):
-        value = value.strip()
-        if not re.match(r"\d{4}-\d\d-\d\d", value):
+        try:  # As the job does, take the time of day as it is written, whatever its offset.
+            is_iso = re.match(r"\d{4}-\d\d-\d\d", value := value.strip())
+            value = datetime.fromisoformat(value).replace(tzinfo=None) if is_iso else None
+        except ValueError:
             return None
+    if not isinstance(value, date | timedelta | np.datetime64):
+        return None
     try:
-        return float(dates.to_numbers(pd.Series([value]))[0])
+        moment = pd.Timedelta(value) if isinstance(value, timedelta) else pd.Timestamp(value)
+        return float(dates.to_numbers(pd.Series(pd.array([moment.as_unit("us").asm8])))[0])
     except (TypeError, ValueError):
         return None

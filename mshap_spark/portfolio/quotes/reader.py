@@ -79,15 +79,15 @@ class QuoteReader:
         if not isinstance(frame, pd.DataFrame):
             raise InputError("Give a pandas DataFrame. For one policy, that is pd.DataFrame([values]).")
         names = frame.columns
-        if not (names.is_unique and all(name in names for name in self.columns)):
+        if not (names.nlevels == 1 and names.is_unique and all(name in names for name in self.columns)):
             raise_all(list(self._column_problems(list(map(str, names)), title)))
         if not len(frame):
-            raise InputError(f"{title[0].upper()}{title[1:]} has no rows. There is nothing to explain.")
+            raise InputError(f"There are no rows in {title}, so there is nothing to explain.")
 
     def _column_problems(self, names: list[str], title: str) -> Iterator[str]:
         for name in self.columns:
             if names.count(name) > 1:
-                yield f"{title[0].upper()}{title[1:]} has two columns named {name!r}. Drop one."
+                yield f"There are two columns named {name!r} in {title}. Drop one."
             elif name not in names:
                 near = closest(name, set(names) - set(self.columns))
                 yield f"{self._needed_by(name)} needs the column {name!r}, which {title} lacks.{near} Add it."
@@ -108,7 +108,10 @@ class QuoteReader:
             return cells.texts(name, frame[name], partial(self._respelt, name, decimal))
         if name in self._times:
             return cells.times(name, frame[name])
-        return _finite(name, cells.numbers(name, frame[name], is_feature=True), cells)
+        numbers = _finite(name, cells.numbers(name, frame[name], is_feature=True), cells)
+        if traits.is_float32 and not cells.problems:  # The run priced a 2.37 as 2.3699999.
+            return numbers.astype(np.float32).astype(np.float64)
+        return numbers
 
     def _respelt(self, name: str, decimal: str | None, found: list[str]) -> dict[str, str | None]:
         decimal = decimal or ("." if self.respells else None)

@@ -4,15 +4,18 @@ from typing import Any
 
 from mshap_spark.analyses.renewal.tables import OVERALL, RENEWAL_CHANGES
 from mshap_spark.config.features import NEW_RATES
+from mshap_spark.display.blocks import counted
 from mshap_spark.display.terminal import money, plain, show, table
-from mshap_spark.errors import InputError, listing, policies_of
+from mshap_spark.errors import InputError, listing
 from mshap_spark.report.explain.price import Line, bars_for, by_size, total_line, values_of
 from mshap_spark.report.policy import Policy, policy_rows, shown_values
 from mshap_spark.runs.records import Record
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.rows import Wanted
+from mshap_spark.storage.tables import VALIDATION_LOG
 
 AMOUNTS = "premium_before", "rate_change", "base_change", "premium", "price_before", "loading_change", "price"
+_OF_EVERY_RENEWAL = "renewal_makeup", "renewal_same_book"
 _DROPPED_LOADINGS = "Loadings that no longer apply"
 
 
@@ -41,7 +44,7 @@ def renewal_row(lake: Lake, record: Record, policy_id: str) -> dict[str, Any]:
     )
 
 
-def change_of(record: Record, row: Policy) -> dict[str, Any]:
+def change_of(lake: Lake, record: Record, row: Policy) -> dict[str, Any]:
     """Return what `--json` gives, for a policy's row or for a segment's means."""
     names, blank = record.feature_names, [None] * len(record.feature_names)
     before, now = row.get("shown_before", blank), row.get("shown", blank)
@@ -60,6 +63,7 @@ def change_of(record: Record, row: Policy) -> dict[str, Any]:
         for reason, members in changed.items()
         if members
     ]
+    checks = record.fetch(lake, VALIDATION_LOG, Wanted({"stage": "renewal"})).to_pylist()
     rates = record.by_reason(row["rate_contributions"])
     return {
         **{key: row[key] for key in ("policy_id", "condition", "n_policies") if key in row},
@@ -69,6 +73,7 @@ def change_of(record: Record, row: Policy) -> dict[str, Any]:
         "rate_reasons": by_size([{"reason": name, "amount": each} for name, each in rates.items() if each]),
         "loadings": _loadings(record, row),
         "unknown_before": row.get("unknown_before", []),
+        "notes": [each["message"] for each in checks if each["check"] in _OF_EVERY_RENEWAL],
     }
 
 
@@ -86,7 +91,10 @@ def show_change(record: Record, change: Policy) -> None:
     if "policy_id" in change:
         who = f"Policy {change['policy_id']}"
     else:
-        who, word = f"The {policies_of(change['n_policies'])} where {change['condition']}", f"mean {word}"
+        who, word = (
+            f"The {counted(change['n_policies'], 'renewal')} where {change['condition']}",
+            f"mean {word}",
+        )
     show(plain(f"{who}, since the run {change['against_run_id']}", "bold"))
     steps = [*change["reasons"], {"reason": NEW_RATES, "amount": change["rate_change"], "features": []}]
     steps += [{"reason": e["loading"], "amount": e["amount"], "features": []} for e in change["loadings"]]
@@ -100,9 +108,7 @@ def show_change(record: Record, change: Policy) -> None:
     values_headers = ["Before", "Now"] if "policy_id" in change else ["", ""]
     show(table(["", *values_headers, "Effect", "Running", ""], lines, right=[3, 4]))
     share = f" ({(now - before) / abs(before):+z.1%})" if before else ""
-    show(
-        f"The {word} changes by {money(now - before, now, '+')}{share}. No other feature has a part in that."
-    )
+    show(f"The {word} changes by {money(now - before, now, '+')}{share}. Features not listed did not change.")
     if has_loadings:
         show(
             f"Before loadings, it goes from {money(change['premium_before'], now)} "
@@ -110,6 +116,7 @@ def show_change(record: Record, change: Policy) -> None:
         )
     _show_doubts(record, change)
     _show_rates(change, now)
+    show(*(f"Note: {each}" for each in change["notes"]), "")
 
 
 def _show_doubts(record: Record, change: Policy) -> None:
@@ -129,5 +136,4 @@ def _show_rates(change: Policy, typical: float) -> None:
         steps = [{"reason": OVERALL, "amount": change["base_change"]}, *change["rate_reasons"]]
         lines = [(each["reason"], money(each["amount"], typical, "+")) for each in steps]
         show("", table([f"Within “{NEW_RATES}”", "Effect"], lines, right=[1]))
-        show("The overall level is the change for an average policy. A feature's effect is on top of that.")
-    show("")
+        show("The overall level applies to every policy. A feature's effect is on top of that.")

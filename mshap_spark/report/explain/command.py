@@ -71,7 +71,7 @@ def explain(config: Config, lake: Lake, run_id: str | None, asked: Question) -> 
 def _of_policy(config: Config, lake: Lake, record: Record, asked: Question) -> None:
     assert asked.policy_id is not None
     if asked.change:
-        found = change_of(record, renewal_row(lake, record, asked.policy_id))
+        found = change_of(lake, record, renewal_row(lake, record, asked.policy_id))
         return show_answer(record, "renewal", found, show_change, asked.as_json)
     glms = _surrogates(lake, record) if asked.surrogate else {}
     rows = policy_rows(lake, record, asked.policy_id, MOST_ROWS + 1)  # Ids may repeat.
@@ -99,7 +99,7 @@ def _of_segment(lake: Lake, record: Record, asked: Question) -> None:
 
     assert asked.where is not None
     if asked.change:
-        found = change_of(record, segment.mean_renewal(lake, record, asked.where))
+        found = change_of(lake, record, segment.mean_renewal(lake, record, asked.where))
         show_answer(record, "renewal", found, show_change, asked.as_json)
     else:
         found = segment.against_book(lake, record, asked.where)

@@ -6,11 +6,13 @@ from contextlib import AbstractContextManager
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from mshap_spark.analyses.registry import all_tables
 from mshap_spark.errors import listing
 from mshap_spark.models.dates import DAYS_A_YEAR, FIRST_YEAR, SECONDS_A_DAY
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.runs.records import Record
 from mshap_spark.spark.errors import users_sql
+from mshap_spark.storage.views import kept_in
 
 MATCHES = "matches"
 _ROW = "mshap row"
@@ -40,15 +42,15 @@ def _columns(record: Record, amounts: Sequence[str]) -> dict[str, tuple[str, Col
 def _candidates(record: Record, amounts: Sequence[str]) -> Iterator[tuple[str, Column]]:
     features = {name: _value(each, j) for j, (name, each) in enumerate(record.state.features.items())}
     yield from features.items()
-    for j, (name, kind) in enumerate(zip(record.kept_names or (), record.kept_types or (), strict=True)):
-        yield name, F.col("kept_values")[j].cast(kind)
     yield from ((name, F.col(name)) for name in ("policy_id", "exposure", *amounts))
+    for j, each in enumerate(kept_in([dict(record)], all_tables())):  # A view may have renamed it.
+        yield from ((name, F.col("kept_values")[j].cast(each.type)) for name in (each.name, each.title))
     yield from ((record.label(name), column) for name, column in features.items())
 
 
 def _value(traits: FeatureTraits, position: int) -> Column:
-    """Return a feature as the portfolio has it, not as the models were given it."""
-    held = traits.held_at(position)
+    """Return a feature in the portfolio's own type. A marker for a missing value is null."""
+    held = traits.unmarked_column(traits.held_at(position))
     if traits.is_categorical:
         return held
     if traits.is_exposure:

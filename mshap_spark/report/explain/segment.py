@@ -116,7 +116,7 @@ def mean_renewal(lake: Lake, record: Record, condition: str) -> dict[str, Any]:
         return sums | {"n": is_in.sum()}
 
     rows = record.read(lake, RENEWAL_CHANGES)
-    found = _sums(record, rows, condition, of_batch, by_name(*AMOUNTS, *arrays), list(AMOUNTS))
+    found = _sums(record, rows, condition, of_batch, by_name(*AMOUNTS, *arrays), list(AMOUNTS), "renewal")
     [n] = found["n"]
     means = {name: found[name][0] / n for name in AMOUNTS} | {name: list(found[name] / n) for name in arrays}
     return means | {"condition": condition, "n_policies": int(n)}
@@ -129,6 +129,7 @@ def _sums(
     of_batch: Callable[[pa.RecordBatch], Mapping[str, Any]],
     columns: Mapping[str, Column],
     amounts: list[str],
+    kind: str = "policy",
 ) -> Totals:
     """Add up rows that have the column MATCHES. The condition may name `amounts` too."""
     with explaining_errors(record, condition, amounts), naming_damage([PART_SHAP, RENEWAL_CHANGES]):
@@ -137,7 +138,7 @@ def _sums(
         )
     if not found or not found["n"][0]:
         raise InputError(
-            f"No policy of the run {record.run_id} meets the condition {condition}. "
+            f"No {kind} of the run {record.run_id} meets the condition {condition}. "
             "Check each level's spelling and capitals."
         )
     return found

@@ -15,6 +15,7 @@ from sklearn.preprocessing import OneHotEncoder
 from mshap_spark import query
 from tests import xgb
 from tests.analyses.project import CORE, Project
+from tests.books import small_book
 from tests.covers import DAMAGE, INJURY, NAMES
 from tests.frozen import Frozen
 from tests.jobs.test_dashboard import statement
@@ -177,7 +178,7 @@ def test_explain_gives_a_segments_mean_renewal(renewed, truth):
     expected = steps[is_in].mean().drop(["male", "New rates", "Loadings"]).to_dict()
     assert {each["reason"]: each["amount"] for each in found["reasons"]} == pytest.approx(expected, abs=0.005)
     assert (
-        f"The {is_in.sum()} policies where"
+        f"The {is_in.sum()} renewals where"
         in succeed("explain", renewed.path, "fleet = 1 AND age < 40", "--change").out
     )
 
@@ -238,7 +239,8 @@ def test_a_coverage_that_went_or_came_is_counted_where_the_warning_says(covers):
     rows = own.table("renewal_changes", "went")
     np.testing.assert_allclose(rows.base_change, -injury * is_buyer, **CENT)
     assert not np.stack(rows.contributions).any()
-    assert "This run lacks the coverage" in " ".join(warnings_of(own, "went").message)
+    out = succeed("explain", without, 3, "--change").out
+    assert ("This run lacks the coverage" in out, "has this very book" in out) == (True, True)
 
     succeed("run", own.config("came", renewal={}), "--run-id", "came", "--stages", SECOND)
     rows = own.table("renewal_changes", "came")
@@ -302,6 +304,21 @@ def test_a_glm_with_other_features_and_levels_takes_over_a_wide_book(spark, regi
     )
 
 
+def test_a_flat_rise_in_a_glm_is_all_overall_level_though_the_book_has_aged(spark, registry, tmp_path):
+    book = small_book(nulls=False).assign(id=range(600))
+    glm = PoissonRegressor().fit(book[["age", "value"]], book.cost)
+    project = Project(tmp_path, registry, name="flat", renewal={})
+    for name, rows, stages in ("old", book, FIRST), ("new", book.assign(age=book.age + 10), SECOND):
+        registry.add("flat", glm, "sklearn", serialization_format="cloudpickle")
+        rows.to_parquet(tmp_path / f"{name}.parquet")
+        premium = {"model": "models:/flat@champion", "exposure_as": "none"}
+        project.run(name, stages, portfolio={"path": f"{name}.parquet", "id": "id"}, premium=premium)
+        glm.intercept_ += np.log(1.05)
+    rows = project.table("renewal_changes", "new")
+    np.testing.assert_allclose(rows.base_change, 0.05 * rows.premium_before)
+    assert not np.stack(rows.rate_contributions).any()
+
+
 def test_renewals_can_start_from_a_run_of_format_1(spark, tmp_path):
     frozen = Frozen(tmp_path).settle_in(spark).without_optional_stages()
     frozen.config.write_text(frozen.config.read_text() + "renewal: {against_run: week1}\n")
@@ -323,7 +340,7 @@ def test_an_earlier_run_that_cannot_be_matched_is_refused_before_any_work(spark,
 
     assert "portfolio.id must name a column" in refused(portfolio={"id": None})
     assert "renewal.against_run" in refused(renewal={"against_run": "bsae"})
-    assert "it stands for a later day" in refused("--as-of", "2026-01-01", renewal={"against_run": "base"})
+    assert "it has a later as_of" in refused("--as-of", "2026-01-01", renewal={"against_run": "base"})
     succeed("run", own.config("numbered", portfolio={"id": None}), "--run-id", "numbered", "--stages", FIRST)
     assert "'numbered', but it had no portfolio.id" in refused()
     assert (

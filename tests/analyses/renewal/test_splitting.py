@@ -11,7 +11,7 @@ from sklearn.svm import SVR
 
 from mshap_spark import load_part
 from mshap_spark.analyses.renewal.game import Change
-from mshap_spark.analyses.renewal.rates import Rated, rate_contributions
+from mshap_spark.analyses.renewal.rates import Rated, moves
 from mshap_spark.analyses.renewal.records import as_today, pair_of
 from mshap_spark.attribution.premium import Scale
 from mshap_spark.attribution.run_models import CoverageModels
@@ -127,18 +127,23 @@ def test_a_value_saved_in_another_type_has_not_changed():
         return Arrays.of(pd.DataFrame(columns))
 
     levels = {"is_categorical": True}
-    old = traits(narrow={"is_float32": True}, zone={}, power=levels, gone={})
-    new = traits(narrow={}, zone=levels, power={}, came={})
+    old = traits(narrow={"is_float32": True}, zone={}, power=levels, gone={}, age={"markers": [-999]})
+    new = traits(narrow={}, zone=levels, power={}, came={}, age={"markers": [-1]})
     before = arrays(
-        narrow=np.float32([0.7, 0.1]).astype(float), zone=[7.0, 3.0], power=["4", "4-6"], gone=[1, 1]
+        narrow=np.float32([0.7, 0.1]).astype(float),
+        zone=[7.0, 3.0],
+        power=["4", "4-6"],
+        gone=[1, 1],
+        age=[-999.0, -999.0],
     )
-    now = arrays(narrow=[0.7, 0.2], zone=["07", "11"], power=[4.0, 5.0], came=[1.0, 2.0])
+    now = arrays(narrow=[0.7, 0.2], zone=["07", "11"], power=[4.0, 5.0], came=[1.0, 2.0], age=[-1.0, 5.0])
     found, unknown = as_today(before, old, now, new)
     assert {name: list(each) for name, each in found.items()} == {
-        "narrow": [0.7, pytest.approx(0.1)],
+        "narrow": [0.7, 0.1],
         "zone": ["07", "3"],
         "power": [4, 5],
         "came": [1, 2],
+        "age": [-1, pytest.approx(np.nan, nan_ok=True)],
     }
     assert list(unknown["power"]) == [False, True]
 
@@ -155,26 +160,32 @@ def premium(book):
     return np.prod([each.prices for each in book.scores.values()], axis=0)
 
 
+def split(old, new, same_parts=(), is_centred=True):
+    found = moves(old, new, same_parts, list("abc")).values()
+    return sum(move.in_money(move.typical if is_centred else 0) for move in found)
+
+
 A, B = np.random.default_rng(0).normal(0, 0.3, (2, 5, 3))
 SEVERITIES = [("log", 7.0, B), ("identity", 2_000.0, 300 * B)]
 
 
 @pytest.mark.parametrize("severity", SEVERITIES)
-def test_a_rise_in_every_rate_blames_no_feature_and_a_rise_in_one_blames_that_one(severity):
+def test_a_rise_in_every_rate_blames_no_feature_and_a_rise_in_one_level_blames_only_that(severity):
     old = rated("abc", frequency=("log", -2.0, A), severity=severity)
-    dearer = rated("abc", frequency=("log", -1.9, A), severity=severity)
-    assert not rate_contributions(old, dearer, [], list("abc")).any()
-    new = rated("abc", frequency=("log", -2.0, A + np.array([0, 0.2, 0])), severity=severity)
-    expected = np.outer(premium(old) * np.expm1(0.2), [0, 1, 0])
-    np.testing.assert_allclose(rate_contributions(old, new, ["severity"], list("abc")), expected, atol=1e-9)
+    shift = np.array([0.1, 0.3, 0])  # An older book is another background, which moves every value alike.
+    dearer = rated("abc", frequency=("log", -1.95 + shift.sum(), A - shift), severity=severity)
+    np.testing.assert_allclose(split(old, dearer), 0, atol=1e-9)
+    is_raised = np.outer([1, 0, 0, 0, 0], [0, 1, 0])
+    new = rated("abc", frequency=("log", -1.96, A + 0.2 * is_raised - [0, 0.04, 0]), severity=severity)
+    expected = premium(old)[:, None] * np.expm1(0.2) * is_raised
+    np.testing.assert_allclose(split(old, new, ["severity"]), expected, atol=1e-9)
 
 
 def test_when_both_parts_or_the_kind_of_model_change_the_features_still_add_up():
     old = rated("abc", frequency=("log", -2.0, A), severity=SEVERITIES[0])
     both = rated("abc", frequency=("log", -2.0, B), severity=("log", 7.0, 2 * A))
     single = rated("cab", premium=("log", 5.0, (A + B + np.array([0.1, 0, 0]))[:, [2, 0, 1]]))
-    in_money = rated("abc", premium=("identity", np.exp(5), 40 * A))
+    in_money = rated("ab", premium=("identity", np.exp(5), 40 * A[:, :2]))
     for new in both, single, in_money:
-        found = rate_contributions(old, new, [], list("abc"))
-        np.testing.assert_allclose(found.sum(axis=1), premium(new) - premium(old))
-    np.testing.assert_allclose(rate_contributions(old, single, [], list("abc"))[:, 1:], 0, atol=1e-9)
+        np.testing.assert_allclose(split(old, new, is_centred=False).sum(axis=1), premium(new) - premium(old))
+    np.testing.assert_allclose(split(old, single), 0, atol=1e-9)
