@@ -3,12 +3,15 @@
 MSHAP_DATA_DIR=... python -m benchmarks.answers [--quick]
 """
 
-import statistics
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import catboost
+import lightgbm
 import numpy as np
 import pandas as pd
 import xgboost
@@ -17,10 +20,15 @@ import yaml
 from benchmarks import books
 from benchmarks.common import arguments, print_table, require_agreement
 from benchmarks.runner import Installation, first_run, installation, next_run
-from examples.fremtpl2 import CATEGORICAL, FEATURES, train_frequency
+from examples.fremtpl2 import CATEGORICAL, FEATURES, LARGE_CLAIM, train_frequency
 from mshap_spark import load_explainer
+from mshap_spark.parts import PARTS
 
-N_QUICK, N_QUOTES = 40_000, 1_000
+N_QUICK, N_TRAINED, N_QUOTES = 40_000, 100_000, 1_000
+CATBOOST = {"iterations": 300, "depth": 5, "cat_features": CATEGORICAL, "one_hot_max_size": 30}
+CATBOOST |= {"verbose": 0, "allow_writing_files": False}
+
+Predict = Callable[[pd.DataFrame], Any]
 
 
 def a_year_older(book: pd.DataFrame) -> pd.DataFrame:
@@ -46,58 +54,58 @@ def renewals(project: Path, book: pd.DataFrame, code: Installation) -> None:
     print_table("Renewals", ["A year older", "The stage, s", "The default run, s", "Ratio"], lines)
 
 
-def quotes(project: Path, book: pd.DataFrame) -> None:
-    """Both sides start from the same one-row DataFrame, and take turns."""
-    explainer = load_explainer(project / "config.yml", "first")
-    models = [
-        xgboost.Booster({"nthread": 1}, model_file=project / f"{p}.json") for p in ("frequency", "severity")
-    ]
-
-    def in_place(row: pd.DataFrame) -> float:
-        return float(
-            models[0].inplace_predict(row, base_margin=np.zeros(1))[0] * models[1].inplace_predict(row)[0]
-        )
-
-    def by_matrix(row: pd.DataFrame) -> float:
-        counts = xgboost.DMatrix(row, base_margin=np.zeros(1), enable_categorical=True, nthread=1)
-        costs = xgboost.DMatrix(row, enable_categorical=True, nthread=1)
-        return float(models[0].predict(counts)[0] * models[1].predict(costs)[0])
-
-    def ours(row: pd.DataFrame) -> float:
-        return float(explainer.explain(row).premium[0])
-
-    sample, lines = book[FEATURES].sample(N_QUOTES, random_state=0), []
-    rows = [sample.iloc[[i]] for i in range(N_QUOTES)]
-    require_agreement("quotes", max(abs(ours(row) / by_matrix(row) - 1) for row in rows))
-    as_text = [row.astype(dict.fromkeys(CATEGORICAL, object)) for row in rows]
-    sides = {"categories": (ours, rows), "text": (ours, as_text)}
-    found = _milliseconds(sides | {"predict": (by_matrix, rows), "inplace_predict": (in_place, rows)})
-    for name in sides:
-        ratios = (f"{found[name] / found[peer]:.2f}" for peer in ("predict", "inplace_predict"))
-        lines.append([f"Levels as {name}", f"{found[name]:.2f}", *ratios])
-    peers = (f"Times `{peer}`, {found[peer]:.2f} ms" for peer in ("predict", "inplace_predict"))
-    print_table("One quote", ["Row", "`explain`, ms", *peers], lines)
+def libraries(project: Path, book: pd.DataFrame) -> Iterator[tuple[str, str, list[Predict]]]:
+    """Save each library's two models. Yield its name, the files' ending, and the two ways to predict."""
+    frequency, severity = (xgboost.Booster({"nthread": 1}, model_file=project / f"{p}.json") for p in PARTS)
+    a_year = partial(frequency.inplace_predict, base_margin=np.zeros(1))
+    yield "XGBoost, 300 and 200 trees", "json", [a_year, severity.inplace_predict]
+    claims = book[book["ClaimAmount"] > 0]
+    targets = (book, book["ClaimNb"]), (claims, claims["ClaimAmount"].clip(upper=LARGE_CLAIM))
+    boosters, cats = [], []
+    for part, (rows, target), objective in zip(PARTS, targets, ("poisson", "gamma"), strict=True):
+        data = lightgbm.Dataset(rows[FEATURES], target)
+        boosters.append(lightgbm.train({"objective": objective, "verbose": -1}, data, 300))
+        boosters[-1].save_model(project / f"{part}.txt")
+        cats.append(catboost.CatBoostRegressor(**CATBOOST).fit(rows[FEATURES], target))
+        cats[-1].save_model(project / f"{part}.cbm")
+    yield "LightGBM, 300 trees each", "txt", [each.predict for each in boosters]
+    yield "CatBoost, 300 trees each", "cbm", [each.predict for each in cats]
 
 
-def _milliseconds(
-    sides: dict[str, tuple[Callable[[pd.DataFrame], float], list[pd.DataFrame]]],
-) -> dict[str, float]:
-    times: dict[str, list[float]] = {name: [] for name in sides}
-    for i in range(N_QUOTES):
-        for name, (price, rows) in sides.items():
-            row = rows[i].copy()  # pandas caches a frame's columns, which a new quote would not have.
+def quotes(project: Path, book: pd.DataFrame, code: Installation) -> None:
+    rows, lines = [book[FEATURES].iloc[[i]] for i in range(N_QUOTES)], []
+    for title, ending, models in libraries(project, book):
+        keys = {part: {"model": f"{part}.{ending}", "exposure_as": "none"} for part in PARTS}
+        keys["frequency"]["exposure_as"] = "offset" if ending == "json" else "none"
+        config = books.with_policies(project, "quoted", book[:N_QUOTES], keys)
+        first_run(config, code, "--stages=start,parts,combine,publish")
+        explainer = load_explainer(config)
+        theirs = [np.prod([predict(row)[0] for predict in models]) for row in rows]
+        gaps = explainer.explain(pd.concat(rows)).premium - theirs
+        require_agreement(title, np.abs(gaps).max() / np.abs(theirs).max())
+        ours, *peer = _milliseconds([explainer.explain, *models], rows)
+        lines.append([title, f"{ours:.1f}", f"{sum(peer):.1f}", f"{ours / sum(peer):.2f}"])
+    print_table("One quote", ["Models", "`explain`, ms", "The library's two prices, ms", "Ratio"], lines)
+
+
+def _milliseconds(calls: list[Callable[[pd.DataFrame], object]], rows: list[pd.DataFrame]) -> list[float]:
+    """Return each call's median time. They take turns, on a frame that pandas has cached nothing of."""
+    times = np.empty((len(rows), len(calls)))
+    for i, row in enumerate(rows):
+        fresh = row.copy(), row.copy()  # The library's second model gets the same frame as its first.
+        for k, call in enumerate(calls):
             began = time.perf_counter()
-            price(row)
-            times[name].append(time.perf_counter() - began)
-    return {name: 1e3 * statistics.median(each) for name, each in times.items()}
+            call(fresh[k > 0])
+            times[i, k] = time.perf_counter() - began
+    return list(1e3 * np.median(times, axis=0))
 
 
 def main(folder: Path, quick: bool) -> None:
     project = books.fremtpl2(folder / "fremtpl2")
     book = pd.read_parquet(file := project / "policies/0.parquet")[: N_QUICK if quick else None]
     book.to_parquet(file, index=False)
-    renewals(project, book, installation(folder / "today"))
-    quotes(project, book)
+    renewals(project, book, code := installation(folder / "today"))
+    quotes(project, book.sample(min(len(book), N_TRAINED), random_state=0), code)
 
 
 if __name__ == "__main__":

@@ -138,3 +138,12 @@ def decide(encoding: Encoding, test: int, planes: Array) -> tuple[Array, np.uint
 @step
 def goes_left(byte: np.uint8, mask: np.uint8, floor: np.uint8) -> bool:
     return bool(np.uint8(byte & mask) > floor)
+
+
+@step
+def first_goes_left(encoding: Encoding, test: int, planes: Array) -> bool:
+    """Decide a test for the first row alone."""
+    is_left, checks = False, encoding.checks
+    for k in range(encoding.check_bounds[test], encoding.check_bounds[test + 1]):
+        is_left |= goes_left(planes[checks[k, 0], 0], np.uint8(checks[k, 1]), np.uint8(checks[k, 2]))
+    return is_left

@@ -6,7 +6,7 @@ from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.trees.blocks import aligned, quadrature
 from mshap_spark.trees.jit import kernel, step
 from mshap_spark.trees.layout import MOST_BITS, Layout
-from mshap_spark.trees.planes import BLOCK, decide, goes_left, planes_of
+from mshap_spark.trees.planes import BLOCK, decide, first_goes_left, goes_left, planes_of
 from mshap_spark.trees.simd import LANES, add_lanes, prefetch
 
 _PADDING = 72  # Else the features' sums would all compete for the same lines of the cache.
@@ -97,6 +97,16 @@ def _find_patterns(layout: Layout, table: int, planes: Array, patterns: Array) -
             patterns[r] |= on_left if goes_left(plane[r], mask, floor) else on_right
 
 
+@step
+def _find_pattern(layout: Layout, table: int, planes: Array, patterns: Array) -> None:
+    """Do the same for the first row alone. For one quote, starting the vector loops is most of the work."""
+    pattern = 0
+    for k in range(layout.term_bounds[table], layout.term_bounds[table + 1]):
+        is_left = first_goes_left(layout.encoding, layout.terms[k, 0], planes)
+        pattern |= (is_left == layout.terms[k, 1]) << layout.terms[k, 2]
+    patterns[0] = pattern
+
+
 @kernel
 def _count_patterns(layout: Layout, planes: Array, weights: Vector, counts: Matrix) -> None:
     patterns = np.empty(len(weights), np.uint8)
@@ -112,7 +122,10 @@ def _add_entries(
 ) -> None:
     """Add each row's entries to `phi`. A lane past a table's last slot goes to phi[-1], which is not used."""
     for table in range(len(layout.widths)):
-        _find_patterns(layout, table, planes, patterns)
+        if size == 1:
+            _find_pattern(layout, table, planes, patterns)
+        else:
+            _find_patterns(layout, table, planes, patterns)
         for slot in range(0, layout.widths[table], LANES):
             _add_slots(layout, table, slot, entries, patterns, phi, size)
 

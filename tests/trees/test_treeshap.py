@@ -26,6 +26,8 @@ def test_kernel_equals_brute_force_with_nulls_levels_ties_and_empty_leaves(seed)
     expected = [brute_force_tree_shap(trees, row) for row in rows]
     for table_bytes in 0, 50_000, TABLE_BYTES:  # No tree in tables, some, and all.
         np.testing.assert_allclose(tree_shap(forest, rows.T, table_bytes), expected, atol=1e-12)
+    kernel = TreeShap(forest)  # A single row has a path of its own.
+    np.testing.assert_array_equal([kernel.values(row[:, None])[0] for row in rows], kernel.values(rows.T))
     assert forest.expected_value == pytest.approx(0.25 + sum(tree_value(tree, None, ()) for tree in trees))
 
 

@@ -14,6 +14,7 @@ from mshap_spark.attribution.run_models import CoverageModels, Explained
 from mshap_spark.checks import Check, enforce
 from mshap_spark.errors import InputError, raise_all
 from mshap_spark.models.columns import Arrays
+from mshap_spark.models.levels import Levels
 from mshap_spark.parts import SHAPLEY, role_of
 from mshap_spark.portfolio.quotes.reader import QuoteReader
 from mshap_spark.portfolio.quotes.rules import Rule, broken_rules
@@ -88,7 +89,7 @@ class Pricer:
 
     def _level_checks(self, coverage: CoverageModels, policies: Arrays) -> Iterator[Check]:
         """Warn of a level that a model never saw. Only one that the run's book lacked too can block."""
-        known, names = self.reader.known, [name for name in coverage.features if name in self.reader.known]
+        known, names = self._known, [name for name in coverage.features if name in self.reader.known]
         if all(known[name].issuperset(policies[name].tolist()) for name in names):
             return
         buyers = policies.select(coverage.features).take(np.flatnonzero(coverage.bought(policies)))
@@ -109,6 +110,20 @@ class Pricer:
                         " are priced without a", " have no"
                     )
                     yield replace(each, message=said)
+
+    @cached_property
+    def _known(self) -> dict[str, frozenset[str]]:
+        """By feature, the levels that every model saw. CatBoost lists none, so the book's are tried too."""
+        inputs = [each for own in self.coverages for part in own.parts.values() for each in part.inputs]
+
+        def is_seen(name: str, level: str) -> bool:
+            lists = (each.levels for each in inputs if each.column == name and each.levels)
+            return all(isinstance(each, Levels) and not each.never_saw(level) for each in lists)
+
+        return {
+            name: known.union(e for e in self.book_levels.get(name, ()) if e is not None and is_seen(name, e))
+            for name, known in self.reader.known.items()
+        }
 
     @cached_property
     def _kinds(self) -> list[str]:
