@@ -56,7 +56,7 @@ def _by_band(results: Results, renewed: b.Row) -> Iterator[b.Block]:
     yield b.Picture(
         f"How far the {price_word(results)}s move",
         chart,
-        "A bar is the share of the renewing policies that move so far.",
+        "A bar is the share of the renewing policies that are in its band of change.",
     )
     columns = (
         b.Column("Change", "level"),
@@ -122,7 +122,7 @@ def _rates(results: Results, renewed: b.Row) -> b.Picture:
 def _cards(results: Results) -> Iterator[b.Card]:
     if renewed := by_status(results).get(RENEWED):
         share = renewed["n_rising"] / renewed["n_policies"]
-        detail = f"for {policies_of(renewed['n_policies'])}; {share:.0%} rise"
+        detail = f"for {policies_of(renewed['n_policies'])}; {share:.0%} of them pay more"
         yield b.Card("Change at renewal", percent(renewed) or "Unknown", detail)
 
 

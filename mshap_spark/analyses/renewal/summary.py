@@ -40,7 +40,10 @@ def steps_of(results: Results, group: Row) -> list[Step]:
 
 
 def steps_text(steps: list[Step], most: int, typical: float) -> str:
-    return ", ".join(f"{name} {money(amount, typical, '+')}" for name, amount in largest(steps, most))
+    named = largest(steps, most)
+    if len(named) < sum(1 for _, amount in steps if amount):
+        named[-1] = "the rest", named[-1][1]
+    return ", ".join(f"{name} {money(amount, typical, '+')}" for name, amount in named)
 
 
 def percent(group: Row) -> str:
@@ -70,8 +73,8 @@ def renewal_lines(results: Results) -> Iterator[str]:
         typical, n = renewed["price"], renewed["n_policies"]
         yield (
             f"Their mean {price_word(results)} goes from {money(renewed['price_before'], typical)} to "
-            f"{money(typical, typical)} ({percent(renewed)}); {renewed['n_rising'] / n:.0%} rise "
-            f"and {renewed['n_falling'] / n:.0%} fall"
+            f"{money(typical, typical)} ({percent(renewed)}); {renewed['n_rising'] / n:.0%} of them pay more "
+            f"and {renewed['n_falling'] / n:.0%} less"
         )
         if causes := steps_text(steps_of(results, renewed), _MOST_REASONS, typical):
             yield f"The reasons, on average: {causes}"

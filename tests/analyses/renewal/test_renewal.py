@@ -319,6 +319,41 @@ def test_a_flat_rise_in_a_glm_is_all_overall_level_though_the_book_has_aged(spar
     assert not np.stack(rows.rate_contributions).any()
 
 
+def test_a_csv_with_exposure_as_a_feature_renews_into_a_schema_under_shapley_values(
+    spark, registry, tmp_path
+):
+    book, names = small_book(n=200).assign(id=range(200)), ["age", "power", "exposure"]
+    models = [xgb.train(book, names, rounds=rounds) for rounds in (10, 20)]
+    now = book.assign(age=book.age + 1, exposure=0.5, code=[f"{k:03}" for k in book.id], size=book.id / 4)
+    project = Project(tmp_path, registry, name="named", output={"schema": "renewing"}, renewal={})
+
+    def run(name, rows, model, stages=f"{SECOND},publish", **portfolio):
+        rows.to_csv(tmp_path / f"{name}.csv", sep=";", decimal=",", index=False)
+        model.save_model(tmp_path / f"{name}.json")
+        return project.run(
+            name,
+            stages,
+            portfolio={"path": f"{name}.csv", "id": "id", "exposure": "exposure", **portfolio},
+            premium={"model": f"{name}.json", "exposure_as": "feature"},
+            attribution={"method": "shapley", "max_trees": 0},
+            output={"schema": "renewing"},
+        )
+
+    assert "no earlier run to compare with" in run("old", book, models[0]).out
+    run("new", now, models[1], keep=["code", "size"])
+    rows = spark.sql("SELECT * FROM renewing.latest_renewal_changes ORDER BY size").toArrow().to_pandas()
+    old, moved, new = (
+        model.predict(xgb.matrix(each.assign(exposure=1.0), names))
+        for model, each in ((models[0], book), (models[1], book), (models[1], now))
+    )
+    np.testing.assert_allclose(np.stack(rows.contributions), np.outer(new - moved, [1, 0, 0]), atol=1e-5)
+    np.testing.assert_allclose(rows.rate_change, moved - old, atol=1e-5)
+    assert (list(rows.code), list(rows["size"])) == (list(now.code), list(now["size"]))
+    assert (
+        "No id of this book is in the run 'new'" in run("others", now.assign(id=-1 - now.id), models[0]).out
+    )
+
+
 def test_renewals_can_start_from_a_run_of_format_1(spark, tmp_path):
     frozen = Frozen(tmp_path).settle_in(spark).without_optional_stages()
     frozen.config.write_text(frozen.config.read_text() + "renewal: {against_run: week1}\n")
