@@ -63,9 +63,9 @@ def shared(motor):
     """
     config, output = motor.config("shared", **apart(motor)), motor.folder / "shared"
 
-    def migrate_together(lake):
+    def migrate_together(*arguments):
         wait_until(output.exists, other)
-        migrate(lake)
+        migrate(*arguments)
 
     with launch(config, "one") as other:
         wait_until((motor.folder / "kill.db").exists, other)

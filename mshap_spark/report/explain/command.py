@@ -58,14 +58,18 @@ def explain(config: Config, lake: Lake, run_id: str | None, asked: Question) -> 
     record = chosen(published_record(lake, config, run_id), asked.coverage)
     if asked.change:
         require_renewals(record)
-    if asked.policy_id is not None:
-        try:
-            return _of_policy(config, lake, record, asked)
-        except NoSuchPolicy:
-            if not _CONDITION.search(asked.policy_id):
-                raise
-        asked = replace(asked, policy_id=None, where=asked.policy_id)
-    return _of_segment(lake, record, asked)
+    if asked.policy_id is None:
+        return _of_segment(lake, record, asked)
+    try:
+        return _of_policy(config, lake, record, asked)
+    except NoSuchPolicy:
+        if not _CONDITION.search(asked.policy_id):
+            raise
+    try:
+        return _of_segment(lake, record, replace(asked, policy_id=None, where=asked.policy_id))
+    except InputError as error:
+        taken = f"The run {record.run_id} has no policy with that id, so it was read as a condition."
+        raise InputError(f"{taken}\n{error}") from None
 
 
 def _of_policy(config: Config, lake: Lake, record: Record, asked: Question) -> None:

@@ -115,38 +115,26 @@ def show_price(record: Record, policy: Policy) -> None:
     mean, reasons, price = policy["expected_value"], policy["reasons"], policy["price"]
     used = {route for each in reasons for route, amount in (each["through"] or {}).items() if amount}
     routes = [route for route in ROUTES if reasons[0]["through"] and (route != OTHER or route in used)]
-    total = mean
+    total, n_blank = mean, 3 + len(routes)
 
     def step(title: str, value: str, each: Policy) -> Line:
         nonlocal total
         total += each["amount"]
-        return [title, value, money(each["amount"], mean, "+"), money(total, mean), _percent(each["share"])]
+        share = "" if each["share"] is None else f"{each['share']:+z.1%}"
+        amounts = [each["through"][route] if "through" in each else 0 for route in routes]
+        parts = (money(amount, mean, "+") if amount else "" for amount in amounts)
+        return [title, value, money(each["amount"], mean, "+"), share, *parts, money(total, mean)]
 
-    lines: list[Line] = [
-        [
-            plain(start_of(record), "bold"),
-            "",
-            "",
-            money(mean, mean),
-            _percent(mean / price if price else None, ""),
-        ]
-    ]
+    lines = [total_line(start_of(record), n_blank, money(mean, mean))]
     for each, its_bar in zip(reasons, bars_for(reasons), strict=True):
-        parts = (
-            money(each["through"][route], mean, "+") if each["through"][route] else "" for route in routes
-        )
-        lines.append([*step(each["reason"], values_of(each), each), *parts, its_bar])
-    lines.append(total_line("Premium", 2, money(policy["premium"], mean)))
+        lines.append([*step(each["reason"], values_of(each), each), its_bar])
+    lines.append(total_line("Premium", n_blank, money(policy["premium"], mean)))
     if policy["loadings"]:
         lines += [step(each["loading"], each["value"], each) for each in policy["loadings"]]
-        lines.append(total_line("Price", 2, money(price, mean)))
-    headers = ["", "Value", "Effect", "Running", "Share", *map(str.capitalize, routes), ""]
+        lines.append(total_line("Price", n_blank, money(price, mean)))
+    headers = ["", "Value", "Effect", "Share", *map(str.capitalize, routes), "Running", ""]
     show(table(headers, lines, right=range(2, len(headers) - 1)))
     _show_makeup(policy, mean)
-
-
-def _percent(share: float | None, sign: str = "+") -> str:
-    return "" if share is None else f"{share:{sign}z.1%}"
 
 
 def _show_makeup(policy: Policy, typical: float) -> None:
