@@ -69,7 +69,7 @@ def explain(config: Config, lake: Lake, run_id: str | None, asked: Question) -> 
         return _of_segment(lake, record, replace(asked, policy_id=None, where=asked.policy_id))
     except InputError as error:
         taken = f"The run {record.run_id} has no policy with that id, so it was read as a condition."
-        raise InputError(f"{taken}\n{error}") from None
+        raise InputError(f"{taken} {error}") from None
 
 
 def _of_policy(config: Config, lake: Lake, record: Record, asked: Question) -> None:
