@@ -37,13 +37,19 @@ def loaded(premium: Vector, kinds: Sequence[str], values: Matrix) -> tuple[Matri
     return amounts, price
 
 
+def loaded_rows(batch: pa.RecordBatch, kinds: Sequence[str]) -> tuple[Matrix, Vector]:
+    """Do as `loaded` does, for rows of part_shap. With no loadings, their `loading_values` is null."""
+    values = matrix(batch, "loading_values") if kinds else np.zeros((len(batch), 0))
+    return loaded(vector(batch, PREMIUM), kinds, values)
+
+
 def price_rows(part_shap: DataFrame, kinds: Sequence[str]) -> DataFrame:
     """Return the rows of `prices`."""
     carried = ["policy_id", "exposure", PREMIUM, KEPT.name]
 
     def price(batches: Any) -> Iterator[pa.RecordBatch]:
         for batch in filter(len, batches):
-            amounts, prices = loaded(vector(batch, PREMIUM), kinds, matrix(batch, "loading_values"))
+            amounts, prices = loaded_rows(batch, kinds)
             added = {"loadings": array_column(amounts), "price": prices}
             yield pa.record_batch({name: batch[name] for name in carried} | added)
 

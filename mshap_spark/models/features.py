@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError
 from mshap_spark.models.dates import is_date_dtype, is_duration_dtype
 from mshap_spark.models.levels import Levels, OpenLevels, Vocabulary
@@ -59,6 +60,12 @@ class Feature:
     def is_time(self) -> bool:
         """Whether the model takes dates or durations. They are held as numbers: see `dates`."""
         return self.is_date or is_duration_dtype(self.dtype)
+
+    def is_marker(self, numbers: Vector) -> Array:
+        """Say which numbers stand for missing. They are compared as float32, as the libraries do."""
+        if self.marker is None:
+            return np.zeros(len(numbers), bool)
+        return numbers.astype(np.float32) == np.float32(self.marker)
 
     def answers_to(self, name: str | None) -> bool:
         names = self.name, self.column

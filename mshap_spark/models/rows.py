@@ -184,7 +184,7 @@ def _read_numbers(series: pd.Series | Array, feature: Feature) -> Vector:
         )
     if feature.marker is None:
         return numbers
-    return np.where(numbers.astype(np.float32) == np.float32(feature.marker), np.nan, numbers)
+    return np.where(feature.is_marker(numbers), np.nan, numbers)
 
 
 def _parse(values: list[Any], column: str) -> list[float]:

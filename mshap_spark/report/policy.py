@@ -53,9 +53,13 @@ def cheapest(policy_id: str, most: int) -> Wanted:
     return Wanted({"policy_id": policy_id}, order=[PREMIUM, "exposure"], limit=most)
 
 
+def _is_read_from_part_shap(record: Record) -> bool:
+    """Coverages and loadings need its columns. Ids may repeat, so two tables cannot be joined."""
+    return bool(record.coverage or record.coverage_names or record.loading_names)
+
+
 def _rows_with(lake: Lake, record: Record, policy_id: str, most: int) -> list[dict[str, Any]]:
-    """With coverages or loadings, read part_shap. Ids may repeat, so two tables cannot be joined."""
-    if not (record.coverage or record.coverage_names or record.loading_names):
+    if not _is_read_from_part_shap(record):
         return record.fetch(lake, ATTRIBUTIONS, cheapest(policy_id, most)).to_pylist()
     if not len(found := record.fetch_all(lake, PART_SHAP, cheapest(policy_id, _MOST_ALIKE))):
         return []
@@ -70,7 +74,7 @@ def _rows_with(lake: Lake, record: Record, policy_id: str, most: int) -> list[di
 
 def with_shap(lake: Lake, record: Record, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Add part_shap's columns to some of `policy_rows`. Rows with one id are matched by their features."""
-    if record.coverage or record.coverage_names or record.loading_names:
+    if _is_read_from_part_shap(record):
         return rows
     twins = record.fetch(lake, PART_SHAP, Wanted({"policy_id": rows[0]["policy_id"]})).to_pylist()
 

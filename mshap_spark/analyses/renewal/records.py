@@ -91,8 +91,8 @@ def pair_of(coverage: CoverageModels, before: Arrays, now: Arrays, same_parts: C
             name = feature.column
             cannot, unseen = _judged(feature, both[name])
             is_bad[name] |= cannot | _refused(coverage, model, name, both[name])
-            if feature.marker is not None and both[name].dtype.kind == "f":
-                is_blank[name] |= both[name].astype(np.float32) == np.float32(feature.marker)
+            if both[name].dtype.kind == "f":
+                is_blank[name] |= feature.is_marker(both[name])
             if part not in same_parts:
                 is_bad[name][:n] |= unseen[:n] & differs(before[name], now[name]) & ~cannot[n:]
     old, new = {}, {}
@@ -117,7 +117,7 @@ def _judged(feature: Feature, values: Array) -> tuple[Array, Array]:
     # Another model may take the column as levels, and then it is text.
     numbers = values if values.dtype.kind == "f" else _as_numbers(values)
     is_text = np.isnan(numbers) & pd.notna(values) & (not feature.is_time)
-    is_null = pd.isna(values) | (numbers.astype(np.float32) == np.array(feature.marker, np.float32))
+    is_null = pd.isna(values) | feature.is_marker(numbers)
     return is_text | (is_null & (not feature.takes_missing)), is_text
 
 

@@ -9,11 +9,11 @@ import pyarrow as pa
 from mshap_spark.analyses.renewal.rates import Rated
 from mshap_spark.analyses.renewal.records import Traits
 from mshap_spark.arrays import Array, Vector
-from mshap_spark.attribution.loadings import loaded
+from mshap_spark.attribution.loadings import loaded_rows
 from mshap_spark.attribution.recorded import shares_of
 from mshap_spark.attribution.score import Score, Scores
 from mshap_spark.attribution.total import Share
-from mshap_spark.parts import PREMIUM, shap_column
+from mshap_spark.parts import shap_column
 from mshap_spark.runs.records import Record
 from mshap_spark.spark.batches import matrix, vector
 
@@ -33,8 +33,7 @@ class Side(NamedTuple):
 
     def prices(self, batch: pa.RecordBatch) -> tuple[dict[str, Vector], Vector]:
         """Return what each loading adds, and the price."""
-        values = matrix(batch, "loading_values") if self.loadings else np.zeros((len(batch), 0))
-        amounts, price = loaded(vector(batch, PREMIUM), list(self.loadings.values()), values)
+        amounts, price = loaded_rows(batch, list(self.loadings.values()))
         return dict(zip(self.loadings, amounts.T, strict=True)), price
 
     def bought(self, name: str | None, batch: pa.RecordBatch) -> Array:

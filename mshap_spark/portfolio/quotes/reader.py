@@ -63,9 +63,7 @@ class QuoteReader:
             numbers = (
                 values if values.dtype.kind == "f" else cells.numbers(feature.column, pd.Series(values), True)
             )
-            is_missing = np.isnan(numbers)
-            if feature.marker is not None:
-                is_missing |= numbers.astype(np.float32) == np.float32(feature.marker)
+            is_missing = np.isnan(numbers) | feature.is_marker(numbers)
             cells.fault(
                 feature.column,
                 is_missing & (is_yes(features[flag]) if flag else True),

@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from mshap_spark.analyses.renewal.tables import RENEWAL_CHANGES
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.attribution.effects import weights_in
-from mshap_spark.attribution.loadings import loaded
+from mshap_spark.attribution.loadings import loaded_rows
 from mshap_spark.attribution.recorded import effects_of, priced_part_shap
 from mshap_spark.display.terminal import money, plain, show, table
 from mshap_spark.errors import InputError, policies_of
@@ -39,9 +39,8 @@ def against_book(lake: Lake, record: Record, condition: str) -> dict[str, Any]:
         numbers = np.column_stack(
             [e.unmarked(x) for e, x in zip(traits, matrix(batch, "feature_values").T, strict=True)]
         )
-        loadings = matrix(batch, "loading_values") if kinds else np.zeros((len(batch), 0))
         terms: dict[str, Vector | Matrix] = {"weight": np.ones(len(batch)), PREMIUM: premiums}
-        terms |= {"contributions": effects.in_money(batch), "loadings": loaded(premiums, kinds, loadings)[0]}
+        terms |= {"contributions": effects.in_money(batch), "loadings": loaded_rows(batch, kinds)[0]}
         terms |= {"values": np.nan_to_num(numbers), "present": ~np.isnan(numbers)}
         weights = {"": weights_in(batch, mean_by) * is_in, "book_": weights_in(batch, mean_by)}
         return {who + name: w @ term for who, w in weights.items() for name, term in terms.items()} | {
