@@ -11,6 +11,10 @@ ANY = "(any)"
 DEFAULTS = {"book": ANY, "models": ANY, "run_id": ANY, "part": "premium", "feature": ANY, "policy_id": "1"}
 DEFAULTS["coverage"] = "total"
 QUERIES = {path.stem: path.read_text(encoding="utf-8") for path in sorted(FOLDER.glob("*.sql"))}
+_NEEDS_PERFORMANCE = (
+    "This page is empty unless the config has `{}`. "
+    "Unless “Measured on” says holdout, its tables and charts may be in-sample."
+)
 
 
 def keywords(query: str) -> list[str]:
@@ -206,6 +210,67 @@ def _renewals() -> Json:
     )
 
 
+def _which_price() -> tuple[int, list[Json]]:
+    return 1, [_filter("Coverage", "coverage", "factors"), _filter("Part", "part", "factors")]
+
+
+def _performance() -> Json:
+    ends = {"lower_ci": "Lower, 95%", "upper_ci": "Upper, 95%"}
+    metrics = {"model": "Model", "metric": "Metric", "value": "Value", **ends, "claim_cap": "Claim cap"}
+    levels = {"label": "Column", "level": "Level", "actual": "Actual", "expected": "Expected"}
+    levels |= {"ratio": "Actual over expected", **ends, "is_flagged": "Beyond chance"}
+    rates = {"actual": "Actual", "expected": "Expected", **ends}
+    return page(
+        "Performance",
+        (3, _which_run()),
+        _which_price(),
+        (1, [text(_NEEDS_PERFORMANCE.format("performance"))]),
+        (6, [table("Metrics", "metrics", **metrics, measured_on="Measured on")]),
+        (
+            7,
+            [
+                chart("line", "Lift, cheapest bin first", "lift", "bin", rates),
+                chart(
+                    "line", "Lorenz curve", "lorenz", "exposure_share", {"actual_share": "Claims"}, "model"
+                ),
+            ],
+        ),
+        (8, [table("Actual against expected", "misses", **levels, measured_on="Measured on")]),
+    )
+
+
+def _challenger() -> Json:
+    models = {"champion": "Champion", "challenger": "Challenger"}
+    compared = {"metric": "Metric", **models, "difference": "Difference", "lower_ci": "Lower, 95%"}
+    compared |= {"upper_ci": "Upper, 95%", "verdict": "The challenger is", "decides": "Decides"}
+    counts = {"n_policies": "As priced", "n_policies_same_total": "At the same total"}
+    segments = {"label": "Column", "level": "Level", "n_policies": "Policies", "moving_to": "Moving to"}
+    segments |= {"percent_change": "As priced, %", "percent_same_total": "At the same total, %"}
+    steps = {
+        "premium": "Champion",
+        "challenger_premium": "Challenger",
+        "mean_change": "The book's mean change",
+    }
+    steps |= {"label": "Feature", "value": "Value", "contribution": "Effect"}
+    return page(
+        "Challenger",
+        (3, _which_run()),
+        _which_price(),
+        (1, [text(_NEEDS_PERFORMANCE.format("performance.challenger"))]),
+        (5, [table("Against the champion", "comparison", **compared, measured_on="Measured on")]),
+        (
+            7,
+            [
+                chart("line", "Double lift", "double_lift", "bin", {"actual": "Actual", **models}),
+                chart("line", "Policies by change in total premium", "dislocation", "band", counts),
+            ],
+        ),
+        (8, [table("Who would pay more and less", "dislocation_segments", **segments)]),
+        (1, [_filter("Policy id", "policy_id")]),
+        (6, [table("One policy's difference", "challenger_policy", **steps)]),
+    )
+
+
 def _validation() -> Json:
     run = {"book": "Book", "as_of": "As of", "run_id": "Run"}
     versions = {
@@ -245,6 +310,8 @@ def dashboard() -> Json:
             _coverages(),
             _drift(),
             _renewals(),
+            _performance(),
+            _challenger(),
             _validation(),
             filters | {"pageType": "PAGE_TYPE_GLOBAL_FILTERS"},
         ],

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 Json: TypeAlias = dict[str, Any]
 
 _COLUMNS = 12
+_SCALES = {"as_of": "temporal", "exposure_share": "quantitative"}
 
 
 def page(title: str, *rows: tuple[int, list[Json]]) -> Json:
@@ -40,7 +41,7 @@ def chart(kind: str, title: str, dataset: str, x: str, series: dict[str, str], c
     """Plot one or more series against a column of labels or days."""
     fields = [_field(name, heading) for name, heading in series.items()]
     encodings = {
-        "x": {"fieldName": x, "scale": {"type": "temporal" if x == "as_of" else "categorical"}},
+        "x": {"fieldName": x, "scale": {"type": _SCALES.get(x, "categorical")}},
         "y": {**(fields[0] if len(fields) == 1 else {"fields": fields}), "scale": {"type": "quantitative"}},
     }
     if colour:

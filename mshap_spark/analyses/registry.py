@@ -12,6 +12,7 @@ from mshap_spark.analyses import (
     drift,
     fairness,
     fidelity,
+    performance,
     relativities,
     renewal,
     surrogate,
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 # In the report's order.
 ANALYSES = [
+    performance.ANALYSIS,
     relativities.ANALYSIS,
     drift.ANALYSIS,
     renewal.ANALYSIS,

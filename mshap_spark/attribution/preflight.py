@@ -85,21 +85,24 @@ def expectations(run: Run, book: Portfolio) -> list[Check]:
 
 
 def _wanted(run: Run, parts: Iterable[Part]) -> WantedColumns:
-    inputs = [feature for part in parts for feature in part.inputs if not feature.is_exposure]
-    numbers = [feature.column for feature in inputs if not (feature.levels or feature.is_time)]
-    numbers += [name for key, name in run.config.portfolio.roles.items() if key != "id"]
+    numbers = [name for key, name in run.config.portfolio.roles.items() if key != "id"]
     numbers += run.makeup.numbers.values()
     named = [*run.config.portfolio.roles.values(), *run.makeup.flags.values(), *run.makeup.numbers.values()]
     watched = [name for expectation in run.config.gates.expectations for name in expectation.columns]
     watched += run.makeup.kept
     watched += [name for section in run.config.analyses for name in section.extra_columns()]
-    return WantedColumns([*(feature.column for feature in inputs), *named], numbers, watched)
+    return WantedColumns(named, numbers, watched).with_features(
+        each for part in parts for each in part.inputs
+    )
 
 
 def _read(run: Run, spark: SparkSession) -> tuple[InputPin, Columns, Profile | InputError]:
     """Pin the input and make the first pass. In place of a profile, return why it cannot be priced."""
     config = run.config
-    pin = source.pin(spark, config.portfolio, _wanted(run, run.parts.values()), config.as_of)
+    wanted = _wanted(run, run.parts.values())
+    for stage in run.configured_stages:
+        wanted |= stage.columns_read(run)
+    pin = source.pin(spark, config.portfolio, wanted, config.as_of)
     columns = source.read(spark, config.portfolio, pin)
     try:
         book = run.open_book(columns)

@@ -57,7 +57,7 @@ def demo(
         from mshap_spark.demo.project import make_project
 
         config = make_project(folder)
-        say(f"a synthetic book, two registered XGBoost models and {config}")
+        say(f"a synthetic book, three registered XGBoost models and {config}")
     with _starting_spark(config, {}, None, is_whole_run=True):
         from mshap_spark.cli.demo import run_demo
 

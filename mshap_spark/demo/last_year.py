@@ -44,5 +44,6 @@ def write_last_year(config: Path) -> tuple[Path, date]:
     settings = yaml.safe_load(config.read_text("utf-8"))
     settings["portfolio"]["path"], settings["frequency"]["model"] = portfolio.name, "last-year-frequency.json"
     settings |= {"report": {"log": False}}
+    settings.pop("performance", None)
     (path := folder / "last-year.yml").write_text(yaml.safe_dump(settings, sort_keys=False), "utf-8")
     return path, day

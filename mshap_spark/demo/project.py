@@ -1,5 +1,6 @@
-"""Create the demo's folder: a portfolio, two registered models and a config."""
+"""Create the demo's folder: a portfolio, three registered models and a config."""
 
+import re
 import tempfile
 import warnings
 from pathlib import Path
@@ -42,6 +43,11 @@ relativities:
     vehicle_group: [5, 10, 15, 20, 25, 30, 35, 40, 45]
     vehicle_age: [3, 5, 7, 9, 11]
   base_levels: {{driver_age: 45, vehicle_group: 25, vehicle_age: 7}}
+performance:  # With no holdout, so the report says that its figures may be in-sample.
+  challenger:
+    frequency:
+      model: models:/demo_simple_frequency@challenger
+      exposure_as: offset
 renewal:
   against_run: last-year
 features:
@@ -68,15 +74,16 @@ def make_project(folder: Path) -> Path:
         experiment = experiment_id(stores)
         _register(train_frequency(book), "demo_frequency", experiment)
         _register(train_severity(book), "demo_severity", experiment)
+        _register(train_frequency(book, depth=1), "demo_simple_frequency", experiment, "challenger")
     return config
 
 
-def train_frequency(book: pd.DataFrame) -> xgboost.Booster:
+def train_frequency(book: pd.DataFrame, depth: int = 3) -> xgboost.Booster:
     offset = np.log(book["exposure"])
     data = xgboost.DMatrix(
         book[FREQUENCY_FEATURES], book["claim_count"], base_margin=offset, enable_categorical=True
     )
-    settings = {"objective": "count:poisson", "max_depth": 3, "eta": 0.1, "min_child_weight": 30}
+    settings = {"objective": "count:poisson", "max_depth": depth, "eta": 0.1, "min_child_weight": 30}
     return xgboost.train(settings, data, 200)
 
 
@@ -99,16 +106,16 @@ def _prepare_folder(folder: Path, config: Path) -> None:
         raise InputError(
             f"{folder} is not an empty folder, and the demo would write over it. Name a new one."
         )
-    levels = "" if hasattr(xgboost.Booster, "get_categories") else "  levels: {area: [A, B, C, D, E, F]}\n"
+    levels = "" if hasattr(xgboost.Booster, "get_categories") else r"\1levels: {area: [A, B, C, D, E, F]}\n"
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # XGBoost 3.0 stores no level names.
-        config.write_text(_CONFIG.replace("@champion\n", f"@champion\n{levels}"), encoding="utf-8")
+        config.write_text(re.sub(r"( +)model: .*\n", rf"\g<0>{levels}", _CONFIG), encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Name another folder.") from None
 
 
-def _register(model: xgboost.Booster, name: str, experiment: str) -> None:
+def _register(model: xgboost.Booster, name: str, experiment: str, alias: str = "champion") -> None:
     client = mlflow.MlflowClient()
     run = client.create_run(experiment, run_name=name).info
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
@@ -121,4 +128,4 @@ def _register(model: xgboost.Booster, name: str, experiment: str) -> None:
     if not client.search_registered_models(f"name = '{name}'"):
         client.create_registered_model(name)
     version = client.create_model_version(name, f"{run.artifact_uri}/model", run.run_id).version
-    client.set_registered_model_alias(name, "champion", version)
+    client.set_registered_model_alias(name, alias, version)

@@ -45,7 +45,10 @@ def describe_in_mlflow(run: Run) -> str:
     """Log the run's parameters, metrics and tags, and return MLflow's id for it."""
     experiment = lineage.experiment_id(run.config.mlflow)
     tags = {key: value for stage in run.stages.values() for key, value in stage.tags(run).items()}
-    run.record.mlflow_run_id = lineage.log_run(experiment, run.record, run.lake.place, _metrics(run), tags)
+    params = {key: value for stage in run.stages.values() for key, value in stage.params(run).items()}
+    run.record.mlflow_run_id = lineage.log_run(
+        experiment, run.record, run.lake.place, _metrics(run), tags, params
+    )
     return run.record.mlflow_run_id
 
 

@@ -149,6 +149,12 @@ class Columns:
         columns._numbers = {name: F.col(added) for added, name in texts.items()}
         return columns
 
+    def carrying(self, more: Sequence[Column]) -> "Columns":
+        """Return a copy whose frame also has these columns. A later recoding leaves them as they are."""
+        columns = copy.copy(self)
+        columns.frame = self.frame.select("*", *more)
+        return columns
+
     def where(self, condition: Column) -> "Columns":
         columns = copy.copy(self)
         columns.frame = self.frame.where(condition)

@@ -34,6 +34,7 @@ class Report(Plots):
             for (name, title, blocks, table), results in _chapters(self._results)
             if table is None or results.has(table)
         ]
+        sections = [section for section in sections if section.blocks]
         templates = Environment(
             autoescape=True, undefined=StrictUndefined, finalize=_printable, trim_blocks=True
         )

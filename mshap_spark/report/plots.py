@@ -7,6 +7,7 @@ import numpy as np
 
 from mshap_spark.analyses.decomposition.charts import interaction_chart
 from mshap_spark.analyses.drift.charts import bridge_chart
+from mshap_spark.analyses.performance import charts as performance
 from mshap_spark.analyses.relativities.charts import curves_chart, levels_chart
 from mshap_spark.analyses.xper.charts import xper_chart
 from mshap_spark.display.blocks import MOST_FEATURES, MOST_STEPS
@@ -72,6 +73,18 @@ class Plots:
     def interaction(self, feature: str, other_feature: str, part: str = PREMIUM) -> Chart:
         """Draw what the decomposition finds in two features together, beyond their main effects."""
         return interaction_chart(self._results, feature, other_feature, part)
+
+    def lift(self, model: str = "champion") -> Chart:
+        """Draw each part's actual and expected claims, in bins of equal exposure."""
+        return performance.lift_chart(self._results, model)
+
+    def double_lift(self) -> Chart:
+        """Draw the claims against both prices, in bins of the challenger's over the champion's."""
+        return performance.double_lift_chart(self._results)
+
+    def actual_vs_expected(self, feature: str, part: str | None = None) -> Chart:
+        """Draw actual over expected at each level of a feature or a kept column."""
+        return performance.levels_chart(self._results, feature, part)
 
     def xper(self) -> Chart:
         """Draw the performance metric, from its benchmark through each feature's value."""

@@ -74,26 +74,37 @@ def _experiment_id(client: MlflowClient, name: str | None) -> str:
 
 
 def log_run(
-    experiment: str, record: Record, output: str, metrics: Mapping[str, float], tags: Mapping[str, str]
+    experiment: str,
+    record: Record,
+    output: str,
+    metrics: Mapping[str, float],
+    tags: Mapping[str, str],
+    more_params: Mapping[str, str],
 ) -> str:
     """Describe the run in MLflow, and return MLflow's id. An earlier attempt's MLflow run is reused."""
     tags = {"mshap_run_id": record.run_id, "mshap_output": output, **tags}
     with _client("log the run in MLflow") as client:
-        mlflow_id, now = _find_or_create_run(client, experiment, record, output), get_current_time_millis()
+        params = _params(record) | {name: value[:_LONGEST_RUN_TAG] for name, value in more_params.items()}
+        mlflow_id, now = (
+            _find_or_create_run(client, experiment, record, output, params),
+            get_current_time_millis(),
+        )
         client.log_batch(
             mlflow_id,
             [Metric(name, value, now, 0) for name, value in metrics.items()],
-            [Param(name, value) for name, value in _params(record).items()],
+            [Param(name, value) for name, value in params.items()],
             [RunTag(key, value[:_LONGEST_RUN_TAG]) for key, value in tags.items()],
         )
     return mlflow_id
 
 
-def _find_or_create_run(client: MlflowClient, experiment: str, record: Record, output: str) -> str:
+def _find_or_create_run(
+    client: MlflowClient, experiment: str, record: Record, output: str, params: Mapping[str, str]
+) -> str:
     key = hashlib.sha256(f"{output}\n{record.run_id}".encode()).hexdigest()[:32]
     earlier = client.search_runs([experiment], f"tags.mshap_key = '{key}'")
     # Parameters cannot change, so another α rule, say, gets a new MLflow run.
-    mlflow_id = next((run.info.run_id for run in earlier if run.data.params == _params(record)), None)
+    mlflow_id = next((run.info.run_id for run in earlier if run.data.params == params), None)
     if mlflow_id is None:
         made = client.create_run(
             experiment, tags={"mshap_key": key}, run_name=f"{record.name} {record.run_id}"

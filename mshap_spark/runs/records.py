@@ -232,8 +232,7 @@ class Record(BaseModel):
         return "Shapley values" if self.method == SHAPLEY else "mSHAP"
 
     def model_title(self, role: str) -> str:
-        name, version = self.of(role, "model"), self.of(role, "version")
-        return f"{name} v{version}" if version.isdigit() else f"{name} {version}"
+        return model_title(self.of(role, "model"), self.of(role, "version"))
 
     @property
     def models_title(self) -> str:
@@ -288,6 +287,10 @@ class Record(BaseModel):
 
     def rows_id(self, table: Table) -> str:
         return draft_id(self.run_id) if table.name in self.state.held else self.run_id
+
+
+def model_title(name: str, version: str) -> str:
+    return f"{name} v{version}" if version.isdigit() else f"{name} {version}"
 
 
 def new_run_id() -> str:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from mshap_spark.arrays import Array, Vector
 
+TIE = 1e-10  # Prices this close are one price, summed in another order.
 _FEWEST_COMPILED = 1_000  # Fewer values do not repay importing numba.
 
 
@@ -31,6 +32,15 @@ def bins_of(values: Vector, knots: Vector) -> Array:
     padded = np.full(1 << len(knots).bit_length(), np.nan)  # No value is at or above NaN.
     padded[: len(knots)] = knots
     return np.where(np.isnan(values), len(knots) + 1, search(np.array(values), padded))
+
+
+def tie_edges(prices: Vector) -> Vector:
+    """Return edges that put each price in its own narrow bin, so that rounding breaks no tie."""
+    distinct = np.unique(prices)
+    slack = TIE * np.maximum(np.abs(distinct), np.median(np.abs(distinct)) or 1)
+    lows, highs = distinct - slack, distinct + slack
+    is_apart = highs[:-1] < lows[1:]
+    return np.column_stack([lows[np.append(True, is_apart)], highs[np.append(is_apart, True)]]).ravel()
 
 
 def as_typed(values: Vector, is_float32: bool) -> Vector:

@@ -101,6 +101,21 @@ def test_the_pages_show_the_latest_run_and_its_figures_add_up(shown, config):
     )
 
 
+def test_the_performance_pages_say_their_basis_and_add_up(shown):
+    assert {each for name in ("metrics", "misses", "comparison") for each in shown(name).measured_on} == {
+        "may be in-sample"
+    }
+    assert (shown("comparison").metric[0], len(shown("lift")), len(shown("lorenz"))) == ("deviance", 10, 202)
+    means = shown("double_lift").mean()
+    assert [means.champion, means.challenger] == pytest.approx([means.actual] * 2, rel=0.002)
+    bands, one = shown("dislocation"), shown("challenger_policy")
+    assert list(bands.band[[0, 5, 10]]) == ["01: under -50%", "06: -1% to 1%", "11: 50% or more"]
+    assert bands.n_policies.sum() == shown("run").n_policies.item()
+    assert one.premium[0] + one.mean_change[0] + one.contribution.sum() == pytest.approx(
+        one.challenger_premium[0]
+    )
+
+
 def test_the_filters_choose_a_model_version_a_part_and_a_factor(shown, config):
     rows = read_table(config.parent / "out", "relativities").sort_values("level_order")
     expected = rows.query(
@@ -116,13 +131,13 @@ def test_the_queries_are_plain_enough_to_give_the_same_in_sqlite(shown, config):
     other = sqlite3.connect(":memory:")
     for view in set(
         re.findall(
-            r"\b(?:complete_\w+|attributions_long|prices_long|renewal_reasons|reasons|run_features|runs)\b",
+            r"\b(?:complete_\w+|attributions_long|challenger_prices_long|prices_long|renewal_reasons|reasons|run_features|runs)\b",
             "".join(build.QUERIES.values()),
         )
     ):
         narrow = (
             " WHERE policy_id IN ('1', '2')"
-            if view in ("attributions_long", "renewal_reasons", "reasons")
+            if view in ("attributions_long", "challenger_prices_long", "renewal_reasons", "reasons")
             else ""
         )
         rows = (

@@ -26,7 +26,7 @@ REQUESTS = {
     "alias": lambda: load_part(MODEL),
     "run's model": lambda: load_part("runs:/abc/model"),
     "experiment": lambda: lineage.experiment_id(MlflowConfig()),
-    "run": lambda: lineage.log_run("1", RECORD, "out", {}, {}),
+    "run": lambda: lineage.log_run("1", RECORD, "out", {}, {}, {}),
     "tags": lambda: lineage.tag_models(RECORD, "out"),
     "table": lambda: lineage.log_table("m", "runs", "out/runs", 1),
     "report": lambda: lineage.log_report("m", "<p>"),

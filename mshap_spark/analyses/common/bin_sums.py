@@ -39,11 +39,12 @@ def band_sample(
     frame: DataFrame | None = None,
     n_rows: int = 0,
     among: Place | None = None,
+    more: Mapping[str, Column] | None = None,
 ) -> Measure[pd.DataFrame]:
     """Sample the policies from which bands and knots are chosen: their numeric features, then exposure.
 
     The input and part_shap give the same sample, so a pass over either will do. With `among`, the sample is
-    of that coverage's `n_rows` buyers in the whole book's `frame`.
+    of that coverage's `n_rows` buyers in the whole book's `frame`. `more` adds numeric columns.
     """
     positions = among.features if among else range(len(traits))
     numeric = {
@@ -52,20 +53,19 @@ def band_sample(
         if not (each.is_categorical or each.is_exposure)
     }
     columns = {key: traits[name].unmarked_column(F.col(key)) for name, key in numeric.items()}
-    columns |= by_name("exposure")
+    rank, size, more = F.xxhash64("policy_id", *columns.values(), "exposure"), SAMPLE_ROWS, more or {}
+    columns |= {f"more{j}": column for j, column in enumerate(more.values())} | by_name("exposure")
 
     def result(rows: pa.Table) -> pd.DataFrame:
-        found = rows.to_pandas().set_axis([*numeric, None], axis=1)
+        found = rows.to_pandas().set_axis([*numeric, *more, None], axis=1)
         for name in numeric:
             found[name] = as_typed(found[name].to_numpy(np.float64), traits[name].is_float32)
         return found
 
-    rank, size = F.xxhash64("policy_id", *columns.values()), SAMPLE_ROWS
     if among:
         rank, size = among.buyers_first(rank), min(size, n_rows)
-    return (
-        sample(columns, rank, size, frame, n_rows).then(result).with_key("band sample", among and among.index)
-    )
+    measure = sample(columns, rank, size, frame, n_rows).then(result)
+    return measure.with_key("band sample", among and among.index, *more)
 
 
 def band_sample_of(policies: Policies) -> Measure[pd.DataFrame]:

@@ -5,6 +5,8 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from mshap_spark.analyses.common.segments import sample_for_bands, segmenters, with_bands
+from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.renewal import checks
 from mshap_spark.analyses.renewal.config import RenewalConfig
 from mshap_spark.analyses.renewal.earlier import earlier_run
@@ -23,7 +25,7 @@ from mshap_spark.analyses.renewal.tables import (
     STATUS,
     TABLES,
 )
-from mshap_spark.analyses.renewal.totals import driver_sums, group_sums, groupings
+from mshap_spark.analyses.renewal.totals import band_sums, driver_sums, segment_sums
 from mshap_spark.attribution.book_profile import stored_profile
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.recorded import priced_part_shap
@@ -31,6 +33,7 @@ from mshap_spark.attribution.run_models import coverage_models
 from mshap_spark.attribution.tasks import tasks_of
 from mshap_spark.errors import policies_of
 from mshap_spark.models.part import any_slow
+from mshap_spark.portfolio.features import features_from_arrays
 from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
@@ -52,13 +55,18 @@ def renewal(run: Run) -> str:
     ids = count_ids(earlier.read(run.lake, PART_SHAP), run.read(PART_SHAP))
     with worker_errors():
         run.write(RENEWAL_CHANGES, _changes(run, earlier, ids))
-    measures = group_sums(groupings(Policies.of(run))), driver_sums(today.state.features)
-    found, groups, drivers = scan(run.read(RENEWAL_CHANGES), checks.audit(today.feature_names), *measures)
+    policies, traits = Policies.of(run), today.state.features
+    samples = policies.scan(sample_for_bands(policies))
+    by = with_bands(segmenters(today), samples, run.config.section(RelativitiesConfig).bands)
+    measures = checks.audit(today.feature_names), band_sums(), segment_sums(by), driver_sums(traits)
+    written = run.read(RENEWAL_CHANGES).select("*", *features_from_arrays(traits))
+    found, groups, segments, drivers = scan(written, *measures)
     n_renewed = int(found["n"][0]) if found else 0
     run.gate(
         [*checks.of_matching(ids, n_renewed, earlier, today), *checks.of_changes(found, today.feature_names)]
     )
-    rows = [row | {"against_run_id": earlier.run_id} for row in (*groups, *_not_renewed(ids, n_renewed))]
+    groups += [*segments, *_not_renewed(ids, n_renewed)]
+    rows = [row | {"against_run_id": earlier.run_id} for row in groups]
     run.write_rows({RENEWAL_GROUPS: rows, RENEWAL_DRIVERS: drivers})
     return f"{policies_of(n_renewed)} renewed since {earlier.run_id}"
 

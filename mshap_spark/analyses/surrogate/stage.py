@@ -77,7 +77,8 @@ def _fit_parts(
     used = [name for name in book.features if any(name in each for each in wanted.values())]
     values = count_values(policies, used, sample, settings)
     run.log(checks.rare_levels(values))
-    run.log([*unlike_claims(book, policies.part_shap, wanted), *unfitted_claims(policies.part_shap, wanted)])
+    models = {part: book.parts[part] for part in wanted}
+    run.log([*unlike_claims(models, policies.part_shap), *unfitted_claims(policies.part_shap, wanted)])
     found = {}
     for part, names in wanted.items():
         with doing(part), advisory() as causes, worker_errors():

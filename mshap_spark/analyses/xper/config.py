@@ -17,6 +17,14 @@ _METRICS = {
     "severity": (*_ANY_PART, "gamma_deviance"),
     "premium": (*_ANY_PART, "auc", *AT_A_THRESHOLD),
 }
+_ERRORS = "poisson_deviance", "gamma_deviance", "tweedie_deviance", "mse", "mae", "brier"
+
+
+def sign_of(metric: str) -> int | None:
+    """Return +1 if higher is better, −1 if lower is, and None for a function of the user's own."""
+    if not any(metric in names for names in _METRICS.values()):
+        return None
+    return -1 if metric in _ERRORS else 1
 
 
 class XperConfig(ByCoverage):

@@ -9,17 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mshap_spark.analyses.xper.config import XperConfig
+from mshap_spark.analyses.xper.config import XperConfig, sign_of
 from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.errors import InputError, first_line
-from mshap_spark.stats.binning import bins_of
+from mshap_spark.stats.binning import TIE, bins_of, tie_edges
 from mshap_spark.stats.deviance import unit_deviance
 
 _POWERS = {"poisson_deviance": 1, "gamma_deviance": 2}
 _DEVIANCES = *_POWERS, "tweedie_deviance"
-_LOSSES = *_DEVIANCES, "mse", "mae", "brier"
 _OF_A_CLAIM = "auc", "brier", "accuracy", "sensitivity", "specificity"
-_TIE = 1e-10  # Prices this close are one price, summed in another order.
 
 
 class NoScore(InputError):
@@ -49,15 +47,6 @@ class Nuisance(NamedTuple):
 NO_NUISANCE = Nuisance(np.nan, np.nan, np.zeros(0), np.zeros(1))
 
 
-def tie_edges(prices: Vector) -> Vector:
-    """Return edges that put each price in its own narrow bin, so that rounding breaks no tie."""
-    distinct = np.unique(prices)
-    slack = _TIE * np.maximum(np.abs(distinct), np.median(np.abs(distinct)) or 1)
-    lows, highs = distinct - slack, distinct + slack
-    is_apart = highs[:-1] < lows[1:]
-    return np.column_stack([lows[np.append(True, is_apart)], highs[np.append(is_apart, True)]]).ravel()
-
-
 @dataclass(frozen=True)
 class Metric:
     settings: XperConfig
@@ -71,9 +60,7 @@ class Metric:
     @property
     def sign(self) -> int | None:
         """+1 if higher is better, −1 if lower is, and None for the user's own function."""
-        if not self.name:
-            return None
-        return -1 if self.name in _LOSSES else 1
+        return sign_of(self.name)
 
     @property
     def is_deviance(self) -> bool:
@@ -130,7 +117,7 @@ class Metric:
     def _at_threshold(self, y: Array, prices: Array, book: Nuisance) -> Array:
         threshold = self.settings.threshold
         assert threshold is not None
-        is_right = (prices >= threshold - _TIE * abs(threshold)) == y
+        is_right = (prices >= threshold - TIE * abs(threshold)) == y
         if self.name == "accuracy":
             return is_right.astype(np.float64)
         share = 0 if np.isnan(book.mean) else book.mean

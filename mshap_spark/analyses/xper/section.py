@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from mshap_spark.analyses.report_section import Chapter, ReportSection
 from mshap_spark.analyses.xper.charts import xper_chart
-from mshap_spark.analyses.xper.summary import metric_title, metric_unit, xper_lines
+from mshap_spark.analyses.xper.config import sign_of
+from mshap_spark.analyses.xper.summary import change_line, metric_title, metric_unit, xper_lines
 from mshap_spark.analyses.xper.tables import XPER, XPER_CHANGE, XPER_SEGMENTS, XPER_TWO_STEP
 from mshap_spark.display import blocks as b
 from mshap_spark.display.blocks import MOST_STEPS
@@ -35,14 +36,13 @@ def xper(results: Results) -> Iterator[b.Block]:
         yield b.Points("On held-out policies", [f"{line}." for line in comparisons])
 
 
-def _change(rows: list[b.Row]) -> b.Picture:
+def _change(rows: b.Rows) -> b.Picture:
     run, typical = f"{rows[0]['against']} run", max(abs(row["value_now"]) for row in rows if row["feature"])
     steps = largest([(row["feature"] or "The benchmark", row["change"]) for row in rows], MOST_STEPS)
+    unit = {None: "", 1: "Higher is better: ", -1: "Lower is better: "}[sign_of(rows[0]["metric"])]
     start = f"The {run}", sum(row["value_before"] for row in rows)
-    chart = waterfall(start, steps, "This run", metric_title(rows[0]), typical)
-    reading = (
-        "A step is the change in what a feature earns. The benchmark moves with the book and its claims."
-    )
+    chart = waterfall(start, steps, "This run", unit + metric_title(rows[0]), typical)
+    reading = f"{change_line(rows)}. Only the two ends say which run scores better."
     return b.Picture(f"The change since the {run}, {rows[0]['against_run_id']}", chart, reading)
 
 
@@ -63,8 +63,8 @@ def _segments(results: Results) -> b.Grid:
 
 
 SECTION = ReportSection(
-    [Chapter("xper", "Performance", xper, XPER)],
-    "Performance",
+    [Chapter("xper", "Accuracy by feature", xper, XPER)],
+    "XPER",
     lambda results: xper_lines(
         results.labelled(XPER), results.labelled(XPER_CHANGE), results.rows(XPER_TWO_STEP)
     ),

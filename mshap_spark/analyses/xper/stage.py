@@ -127,7 +127,8 @@ def _write_summaries(run: Run, task: Task, edges: Vector) -> None:
         segments, comparisons = _segment(run, task)
         written = run.read(XPER_POLICIES).fillna({"segment": 1})
         book, by_segment = means(written, task.metric, nuisances(written, task.metric, edges))
-    unlike = unlike_claims(run.book, run.read(PART_SHAP), parts_of(settings.part, run.record.parts))
+    models = {part: run.book.parts[part] for part in parts_of(settings.part, run.record.parts)}
+    unlike = unlike_claims(models, run.read(PART_SHAP))
     run.gate([*checks.of_values(task.metric, task.counts, book), *unlike])
     run.record.state.notes["xper"] = as_recorded(settings, task.counts.n_estimated)
     earlier = earlier_runs(run)

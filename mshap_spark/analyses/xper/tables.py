@@ -51,7 +51,7 @@ XPER_CHANGE = _table(
     _FEATURE,
     Field("value_before", "double", "0 for a feature that the run lacked"),
     Field("value_now", "double", "Likewise"),
-    Field("change", "double", "value_now less value_before"),
+    Field("change", "double", "value_now less value_before. For an error, below 0 means this run is better"),
     _STD_ERROR,
 )
 

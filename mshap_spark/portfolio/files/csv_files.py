@@ -5,14 +5,15 @@ Every value is read as text, so that `007` and `None` survive.
 
 import csv
 import io
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import islice
 from urllib.parse import unquote
 
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.errors import InputError, listing
+from mshap_spark.models.features import Feature
 from mshap_spark.models.renaming import underscored
 from mshap_spark.portfolio.files import csv_columns, csv_rows, workbooks
 from mshap_spark.portfolio.files.data_files import FILE, OLD_OFFICE, DataFile
@@ -39,6 +40,15 @@ class WantedColumns:
     needed: Collection[str] = ()
     numbers: Collection[str] = ()  # The needed columns that are read as numbers.
     watched: Collection[str] = ()  # Named by the user's expectations, or as protected.
+
+    def __or__(self, other: "WantedColumns") -> "WantedColumns":
+        return WantedColumns(*([*a, *b] for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    def with_features(self, inputs: Iterable[Feature]) -> "WantedColumns":
+        """Put the columns that some models read before these."""
+        read = [each for each in inputs if not each.is_exposure]
+        numbers = [each.column for each in read if not (each.levels or each.is_time)]
+        return WantedColumns([each.column for each in read], numbers) | self
 
 
 def inspect(

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import or_
 from typing import Any
 
 from mshap_spark.analyses.fairness.tables import FAIR_PRICES
@@ -12,6 +13,7 @@ from mshap_spark.analyses.surrogate.tariff import require_one_coverage, surrogat
 from mshap_spark.config import Config
 from mshap_spark.display.terminal import note, plain, show
 from mshap_spark.errors import InputError
+from mshap_spark.report.explain.challenger import challengers_of, show_challenger
 from mshap_spark.report.explain.change import change_of, renewal_row, require_renewals, show_change
 from mshap_spark.report.explain.price import Prices, show_price
 from mshap_spark.report.explain.surrogate import show_surrogate
@@ -95,6 +97,7 @@ def _of_policy(config: Config, lake: Lake, record: Record, asked: Question) -> N
         return show_footer(record)
     prices = Prices(record)
     answers = [prices.of(row) | _fair_price(lake, record, row) for row in with_shap(lake, record, rows)]
+    answers = list(map(or_, answers, challengers_of(lake, record, rows)))
     return show_answer(record, "policies", answers, _show_policies, asked.as_json)
 
 
@@ -107,6 +110,7 @@ def _of_segment(lake: Lake, record: Record, asked: Question) -> None:
         show_answer(record, "renewal", found, show_change, asked.as_json)
     else:
         found = segment.against_book(lake, record, asked.where)
+        found |= segment.mean_challenger(lake, record, asked.where)
         show_answer(record, "segment", found, segment.show_segment, asked.as_json)
 
 
@@ -131,6 +135,8 @@ def show_footer(record: Record, with_method: bool = True) -> None:
 def _show_policies(record: Record, answers: list[dict[str, Any]]) -> None:
     for answer in _titled(answers):
         show_price(record, answer)
+        if "challenger" in answer:
+            show_challenger(answer["challenger"])
 
 
 def _titled(rows: Sequence[Policy]) -> Iterator[Policy]:

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 
+from mshap_spark.analyses.performance.tables import CHALLENGER_PRICES
 from mshap_spark.analyses.renewal.tables import RENEWAL_CHANGES
 from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.attribution.effects import weights_in
@@ -15,6 +16,7 @@ from mshap_spark.attribution.recorded import effects_of, priced_part_shap
 from mshap_spark.display.terminal import money, plain, show, table
 from mshap_spark.errors import InputError, policies_of
 from mshap_spark.parts import PREMIUM
+from mshap_spark.report.explain import challenger
 from mshap_spark.report.explain.change import AMOUNTS
 from mshap_spark.report.explain.condition import MATCHES, explaining_errors, marked
 from mshap_spark.report.explain.price import Line, bars_for, by_size, total_line, values_of
@@ -121,6 +123,33 @@ def mean_renewal(lake: Lake, record: Record, condition: str) -> dict[str, Any]:
     return means | {"condition": condition, "n_policies": int(n)}
 
 
+def mean_challenger(lake: Lake, record: Record, condition: str) -> dict[str, Any]:
+    """Return what `--json` adds for the challenger, if the run has one."""
+    if not challenger.has_challenger(record):
+        return {}
+    mean_by = str(record.mean_by)
+
+    def of_batch(batch: pa.RecordBatch) -> dict[str, Any]:
+        is_in = vector(batch, MATCHES)
+        weights = is_in * weights_in(batch, mean_by)
+        sums = {name: weights @ vector(batch, name) for name in challenger.AMOUNTS}
+        if not batch["contributions"].null_count:
+            sums["contributions"] = weights @ matrix(batch, "contributions")
+        return sums | {"n": is_in.sum(), "weight": weights.sum()}
+
+    rows = record.read(lake, CHALLENGER_PRICES)
+    columns = by_name("exposure", "contributions", *challenger.AMOUNTS)
+    try:
+        found = _sums(record, rows, condition, of_batch, columns, [PREMIUM])
+    except InputError as error:
+        if type(error) is not InputError:
+            raise
+        return {}  # The condition names a part's price, which this table lacks.
+    means = {name: found[name][0] / found["weight"][0] for name in challenger.AMOUNTS}
+    means["contributions"] = found["contributions"] / found["weight"] if "contributions" in found else None
+    return {"challenger": challenger.steps_of(challenger.with_added_features(record), means)}
+
+
 def _sums(
     record: Record,
     rows: DataFrame,
@@ -131,7 +160,10 @@ def _sums(
     kind: str = "policy",
 ) -> Totals:
     """Add up rows that have the column MATCHES. The condition may name `amounts` too."""
-    with explaining_errors(record, condition, amounts), naming_damage([PART_SHAP, RENEWAL_CHANGES]):
+    with (
+        explaining_errors(record, condition, amounts),
+        naming_damage([PART_SHAP, RENEWAL_CHANGES, CHALLENGER_PRICES]),
+    ):
         [found] = scan(
             marked(record, rows, condition, amounts), totals(of_batch, {**columns, **by_name(MATCHES)})
         )
@@ -165,3 +197,5 @@ def show_segment(record: Record, segment: Policy) -> None:
         f"An effect is the segment's mean contribution less the book's. Means are by {segment['mean_by']}.",
         "",
     )
+    if "challenger" in segment:
+        challenger.show_challenger(segment["challenger"], "mean premium")

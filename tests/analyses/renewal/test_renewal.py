@@ -144,7 +144,8 @@ def test_the_groups_and_the_drivers_are_the_means_of_their_policies(renewed, tru
         assert (list(rows.n_policies), list(rows.n_rising)) == (list(by.size()), list(by.is_rising.sum()))
         means = ["price_before", "price", "rate_change"]
         np.testing.assert_allclose(rows[means], by[means].mean(), **CENT)
-    assert "since" not in set(groups.feature)  # It has too many values.
+    months = book.since.astype(str).str[:7].value_counts()
+    assert dict(groups.query("feature == 'since'").set_index("level").n_policies) == dict(months)
     drivers = renewed.table("renewal_drivers", "next").query("feature == 'age'")
     everyone, top = drivers[drivers.band.isna()], drivers[drivers.band == "Up over 20%"]
     assert everyone.n_changed.item() == (book.age != book.age_before).sum()

@@ -208,7 +208,11 @@ def test_a_change_is_put_down_to_the_feature_that_the_model_lost(own):
     change = rows[rows.against == "previous"].fillna({"feature": ""}).set_index("feature").change
     assert change.sum() == pytest.approx(now.metric_value[""] - before.metric_value[""])
     assert (change.idxmax(), change["age"]) == ("age", -before.value["age"])
-    assert f"{change.sum():+.3g} on the previous run: age +" in said
+    assert (
+        f"This run's poisson_deviance is {change.sum():.3g} higher than that of the compared run, whole, "
+        "so this run scores worse."
+    ) in " ".join(said.split())
+    assert f"less (age {change['age']:.3g} less" in " ".join(said.split())
     assert own.table("xper_policies", "second").segment.isna().all()
     assert own.table("xper_segments", "second").empty
 

@@ -17,6 +17,7 @@ from mshap_spark.analyses.xper.config import XperConfig
 from mshap_spark.analyses.xper.metrics import Metric
 from mshap_spark.analyses.xper.sample import Sample
 from mshap_spark.analyses.xper.segments import Segments
+from mshap_spark.analyses.xper.summary import change_line
 from mshap_spark.analyses.xper.two_step import two_step
 from mshap_spark.analyses.xper.values import Solver, permutations_for
 from mshap_spark.models import explainers, transformed
@@ -299,3 +300,17 @@ def test_held_out_outcomes_move_no_segment_and_no_price():
     mean_price = metric_of(lambda actual, predicted: predicted)
     ours, theirs = (next(two_step(each, segments.of_sample, mean_price)) for each in (sample, other))
     assert ours["value"] == theirs["value"] != ours["value_against"]
+
+
+@pytest.mark.parametrize(("metric", "sign"), [("poisson_deviance", 1), ("r2", -1)])
+def test_features_that_earn_more_in_a_worse_model_are_not_called_an_improvement(metric, sign):
+    run = {"metric": metric, "against": "compared", "against_run_id": "champion"}
+    rows = [
+        run | {"feature": name, "change": sign * change} for name, change in ((None, 0.03), ("age", -0.02))
+    ]
+    said = change_line(rows)
+    assert "so this run scores worse. Its benchmark is 0.03" in said
+    assert said.endswith(
+        "(age 0.02 more). That is no improvement: they only win back part of a worse benchmark"
+    )
+    assert "better" not in said
