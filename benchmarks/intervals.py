@@ -26,7 +26,7 @@ def main(quick: bool) -> None:
         lines.append([title, *ranges, f"{rates['lift']:.0%}", f"{rates['lorenz']:.0%}"])
     print_table(
         "Intervals",
-        ["Book", "The six metrics", "Their differences", "Bins and levels", "Lorenz curve"],
+        ["Book", "The six metrics", "Their differences", "Lift bins", "Lorenz curve"],
         lines,
     )
 
