@@ -50,6 +50,7 @@ class Study(NamedTuple):
     ordered: dict[str, list[str]]
     n_trees: int
     paper: tuple[str, str]  # Its deviance loss and R².
+    trained_on: int = 1  # Every nth policy.
 
 
 STUDIES = [
@@ -81,6 +82,8 @@ STUDIES = [
         ("0.92%", "0.78"),
     ),
 ]
+STUDIES[2:2] = [STUDIES[1]._replace(n_trees=600), STUDIES[1]._replace(trained_on=2)]  # Two more black boxes.
+BLENDED = {"credibility": 0.5, "interaction_share": 0.8}
 
 
 def project(study: Study, folder: Path) -> dict[str, Any]:
@@ -91,6 +94,7 @@ def project(study: Study, folder: Path) -> dict[str, Any]:
         book["postcode"] = book["postcode"].astype(str).str[:2]
     book.to_parquet(folder / "policies.parquet")
     rows = book[study.features].apply(lambda x: x if x.dtype.kind in "iuf" else x.astype("category"))
+    rows, book = rows[:: study.trained_on], book[:: study.trained_on]
     data = lightgbm.Dataset(rows, book[study.claims] / book[study.exposure], weight=book[study.exposure])
     for part, n_trees in ("frequency", study.n_trees), ("severity", 1):
         lightgbm.train(RECIPE, data, n_trees).save_model(folder / f"{part}.txt")
@@ -110,20 +114,31 @@ def project(study: Study, folder: Path) -> dict[str, Any]:
 
 
 def measure(study: Study, folder: Path) -> list[list[str]]:
-    with redirect_stdout(stderr):
-        run_id = run(project(study, folder), stages=["start", "parts", "combine", "surrogate"]).run_id
-    found = rows_of(folder, "surrogate_measures", run_id).set_index("model")
-    lines = [[study.file.removesuffix("freq"), "The paper's GLM", *study.paper, "", ""]]
-    for model, title in ("surrogate", "Our GLM"), ("linear", "Linear model"), ("tree", "Tree"):
-        row = found.loc[model]
+    def line(title: str, model: str) -> list[str]:
+        row = rows_of(folder, "surrogate_measures", "study").set_index("model").loc[model]
         figures = (f"{row[name]:.3f}" for name in ("r2", "r2_per_year", "correlation"))
-        lines.append(["", title, f"{row['deviance_loss']:.2%}", *figures])
-    return lines
+        return ["", title, f"{row['deviance_loss']:.2%}", *figures]
+
+    config, half = project(study, folder), ", on half the book" if study.trained_on > 1 else ""
+    lines = [
+        [
+            f"{study.file.removesuffix('freq')}, {study.n_trees:,} trees{half}",
+            "The paper's GLM",
+            *study.paper,
+            "",
+            "",
+        ]
+    ]
+    with redirect_stdout(stderr):
+        run(config, run_id="study", stages=["start", "parts", "combine", "surrogate"])
+        lines += [line("The default", "surrogate"), line("Linear model", "linear"), line("Tree", "tree")]
+        run(config | {"surrogate": config["surrogate"] | BLENDED}, run_id="study", stages=["surrogate"])
+    return [*lines[:2], line("Blended", "surrogate"), *lines[2:]]
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        lines = [line for study in STUDIES for line in measure(study, Path(scratch, study.file))]
+        lines = [line for k, study in enumerate(STUDIES) for line in measure(study, Path(scratch, str(k)))]
     print_table(
         "Frequency", ["Book", "Surrogate", "Deviance loss", "R²", "R² per year", "Correlation"], lines
     )

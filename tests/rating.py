@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.rating import Rater
+from mshap_spark.analyses.relativities.refit import in_step
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.portfolio.pin import InputPin
@@ -167,6 +168,7 @@ def given(
 
 def rate(policies, others, settings, given):
     rater = Rater(policies, settings)
+    in_step([(policies, rater.refit())])
     return rater.rating(policies.scan(*rater.measures), others, given)
 
 

@@ -75,14 +75,14 @@ def _overview() -> Json:
 def _relativities() -> Json:
     lines = {
         "relativity": "Relativity",
-        "lower_ci": "Lower",
-        "upper_ci": "Upper",
+        "claims_lower_ci": "Lower",
+        "claims_upper_ci": "Upper",
         "agreed_relativity": "Agreed",
         "glm_relativity": "GLM",
     }
     columns = {
         "feature_label": "Factor",
-        "level": "Level",
+        "level_label": "Level",
         **lines,
         "exposure": "Years",
         "is_sparse": "Sparse",
@@ -102,7 +102,7 @@ def _relativities() -> Json:
             1,
             [
                 text(
-                    "Risk only. The intervals are data intervals: they leave out the model's own uncertainty."
+                    "Risk only. An interval is for the true relativity. It is blank where no claims can tell."
                 )
             ],
         ),

@@ -11,11 +11,12 @@ WITH chosen AS (
   WHERE COALESCE(l.coverage, 'total') = :coverage AND l.part = :part
     AND :feature IN ('(any)', l.feature, n.label)
 )
-SELECT models, part, feature, feature_label, level, relativity, lower_ci, upper_ci, interval_kind,
+SELECT models, part, feature, feature_label, level, COALESCE(level_label, level) AS level_label, relativity,
+  claims_lower_ci, claims_upper_ci, lower_ci, upper_ci, interval_kind,
   agreed_relativity, override_reason, glm_relativity, exposure, is_base, is_sparse,
   -- A chart sorts its labels as text.
   CASE WHEN level_order < 10 THEN '00' WHEN level_order < 100 THEN '0' ELSE '' END
-    || level_order || ': ' || level AS label
+    || level_order || ': ' || COALESCE(level_label, level) AS label
 FROM levels
 WHERE importance = 1
 ORDER BY level_order

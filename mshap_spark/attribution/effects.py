@@ -1,6 +1,6 @@
 """Read a batch of part_shap: its SHAP values, prices and weights."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -36,6 +36,17 @@ def premium_in(batch: pa.RecordBatch, parts: Iterable[str]) -> Vector:
 def weights_in(batch: pa.RecordBatch, mean_by: str) -> Vector:
     """Return each policy's weight in the book's mean, as `attribution.mean` defines it."""
     return vector(batch, "exposure") if mean_by == "exposure" else np.ones(len(batch))
+
+
+def weighted_prices(batch: pa.RecordBatch, parts: Collection[str]) -> dict[str, tuple[Vector, Vector]]:
+    """Return the weights and the prices of each part and of the premium. A total has no `parts`."""
+    exposure = vector(batch, "exposure")
+    expected = exposure * vector(batch, FREQUENCY) if FREQUENCY in parts else exposure
+    years, claims = exposure_weights(exposure), claim_weights(vector(batch, "claim_count"), expected)
+    return {
+        part: (claims if is_per_claim(part) else years, premium_in(batch, parts_of(part, parts) or [PREMIUM]))
+        for part in rated_parts(parts)
+    }
 
 
 class Effect(NamedTuple):
@@ -108,18 +119,8 @@ class Effects:
         return self.allocation.product.scales[part].base
 
     def of(self, batch: pa.RecordBatch) -> dict[str, Effect]:
-        shap, exposure = shap_in(batch, self._keys), vector(batch, "exposure")
-        years = exposure_weights(exposure)
-        expected = exposure * vector(batch, FREQUENCY) if FREQUENCY in self.links else exposure
-        claims = claim_weights(vector(batch, "claim_count"), expected)
-        return {
-            part: Effect(
-                self._contributions(part, shap),
-                claims if is_per_claim(part) else years,
-                premium_in(batch, parts_of(part, self.links)),
-            )
-            for part in rated_parts(self.links)
-        }
+        shap, prices = shap_in(batch, self._keys), weighted_prices(batch, self.links)
+        return {part: Effect(self._contributions(part, shap), *each) for part, each in prices.items()}
 
     def _contributions(self, part: str, shap: Mapping[str, Matrix]) -> Matrix:
         if self.is_log(part):

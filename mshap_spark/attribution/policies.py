@@ -75,13 +75,14 @@ class Policies:
     def shared(self, measure: Measure[Any]) -> Measure[Any]:
         """Restate a measure of these policies for `whole`, so that every coverage can share one pass.
 
-        It may read only `shap_columns` and `values`, under their own names.
+        It may read only `shap_columns` and `values`, under their own names, and expressions
+        of the id and the exposure.
         """
         if self.parent is None:
             return measure
         assert isinstance(self.record, CoverageRecord)
         place, names = self.record.own.place, list(measure.columns or ())
-        known = by_name(*PART_SHAP.columns) | self.parent.values(self.traits)
+        known = {**(measure.columns or {}), **by_name(*PART_SHAP.columns), **self.parent.values(self.traits)}
         columns = {source: known[source] for source in ("model_prices", *map(place.source, names))}
         of_batch, group_by = measure.of_batch, measure.group_by
 

@@ -37,6 +37,7 @@ class Preflight(NamedTuple):
     background_run: str | None
     checks: list[Check]
     kept_types: list[str]
+    whole_features: list[str]
 
 
 def require_usable_settings(run: Run) -> None:
@@ -76,7 +77,7 @@ def preflight(run: Run, refused: Refused | None = None, with_expectations: bool 
     checks += unseen_levels(book, found.n_policies, config.gates.max_unseen_share)
     with doing("trying the models"):
         checks += try_on_sample(book, found.n_policies, run.note)
-    return Preflight(book, pin, found.n_policies, background_run, checks, types)
+    return Preflight(book, pin, found.n_policies, background_run, checks, types, found.whole_features)
 
 
 def expectations(run: Run, book: Portfolio) -> list[Check]:

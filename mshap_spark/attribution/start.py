@@ -28,6 +28,7 @@ def start(run: Run) -> str:
     lineage.experiment_id(run.config.mlflow)
     found = preflight(run, refused=partial(_record_refusal, run))
     _open(run, found.book, found.pin, found.n_policies, found.background_run, found.kept_types)
+    run.record.state.whole_features = found.whole_features
     damage = [Check("damaged_run", 1, 0, str(error), blocking=False) for error in run.lake.damaged.values()]
     run.gate([*found.checks, *damage])
     return f"{found.n_policies:,} policies, {len(found.book.features)} features"

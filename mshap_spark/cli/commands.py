@@ -219,11 +219,16 @@ def sql(
 @app.command()
 def export(
     config: ConfigFile,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .csv for Radar, or an .xlsx for people.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE", help="A .csv for Radar, an .xlsx for people, or a .json for a program."
+        ),
+    ],
     part: Annotated[
         str | None,
         typer.Option(
-            help="frequency, severity or premium. By default a CSV has the premium, a workbook all."
+            help="frequency, severity or premium. By default a CSV has the premium, and any other file all."
         ),
     ] = None,
     run_id: LatestRun = None,
@@ -231,12 +236,15 @@ def export(
         bool, typer.Option("--surrogate", help="Write the GLM surrogate's factors instead.")
     ] = False,
     coverage: OneCoverage = None,
+    fair: Annotated[
+        bool, typer.Option("--fair", help="Write the table of the fair prices, with no protected factor.")
+    ] = False,
     var: Variables = None,
 ) -> None:
     """Write the rating factors, as agreed."""
     from mshap_spark.report.export.command import export_factors
 
-    export_factors(*_config_and_lake(config, var), file, part, run_id, surrogate, coverage)
+    export_factors(*_config_and_lake(config, var), file, part, run_id, surrogate, coverage, fair)
 
 
 @app.command()

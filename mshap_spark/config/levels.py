@@ -18,7 +18,7 @@ from pydantic import (
 from mshap_spark.config.base import Text
 from mshap_spark.errors import listing
 
-MOST_BANDS = 250
+MOST_BANDS, MOST_PAIRS = 250, 20
 
 
 def truth_as_text(value: Any) -> Any:
@@ -45,10 +45,23 @@ def _distinct(items: list[str]) -> list[str]:
     return items
 
 
+def _distinct_pairs(pairs: list[list[str]]) -> list[list[str]]:
+    require_once(" × ".join(sorted(pair)) for pair in pairs)
+    return pairs
+
+
 Level = Annotated[str, BeforeValidator(truth_as_text)]
 Levels = Annotated[list[Level], Field(min_length=1), AfterValidator(_distinct)]
 Names = Annotated[list[Text], AfterValidator(_distinct)]
 Bands = Annotated[list[FiniteFloat] | Literal["values"], WrapValidator(_edges)]
 
+Pair = Annotated[Names, Field(min_length=2, max_length=2)]
+Pairs = Annotated[list[Pair], Field(max_length=MOST_PAIRS), AfterValidator(_distinct_pairs)]
+
 
 ONE_OR_LIST = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+
+
+def features_in(given: Iterable[str | list[str]]) -> list[str]:
+    """Return each feature that some names or pairs hold, once."""
+    return list(dict.fromkeys(name for each in given for name in ([each] if isinstance(each, str) else each)))

@@ -12,6 +12,7 @@ from mshap_spark.config.days import today
 from mshap_spark.config.export import ExportConfig
 from mshap_spark.config.features import Namings
 from mshap_spark.config.gates import GatesConfig
+from mshap_spark.config.levels import features_in
 from mshap_spark.config.portfolio import PortfolioConfig
 from mshap_spark.config.premium import Coverages, Loadings, Models, PartConfig, require_one_style
 from mshap_spark.errors import closest, listing
@@ -183,7 +184,7 @@ class Config(Models, _Book):
 class AnalysisConfig(Section):
     """The base of every analysis's section. Override a method only where the analysis needs it."""
 
-    by_feature: ClassVar[tuple[str, ...]] = ()  # The keys that list features, or map them to a setting.
+    by_feature: ClassVar[tuple[str, ...]] = ()  # The keys that list features or pairs, or map features.
 
     def check_against(self, config: Config) -> None:
         """Raise ValueError if this section does not fit the rest of the config."""
@@ -192,7 +193,7 @@ class AnalysisConfig(Section):
         """Return the settings that apply to one coverage. See `Config.of_coverage`, which gives `config`."""
 
         def own(given: Any) -> Any:
-            names = [each for each in given if features is None or each in features]
+            names = [each for each in given if features is None or set(features_in([each])) <= set(features)]
             return {each: given[each] for each in names} if isinstance(given, dict) else names
 
         return self.model_copy(update={key: own(getattr(self, key)) for key in self.by_feature})

@@ -25,10 +25,6 @@ SHOWN_PARTS = (PREMIUM, *PARTS)  # In the page's order.
 
 ALLOCATION = "A contribution is an allocation of the price among the features, not a cause."
 RISK_ONLY = "This is the risk premium only: no expenses, profit or reinsurance."
-DATA_ONLY = (
-    "The model's intervals are data intervals only. They show how well this book measures the model's "
-    "effect, and leave out the model's own uncertainty, which is far larger."
-)
 
 Row = Mapping[str, Any]
 Rows = list[dict[str, Any]]

@@ -29,6 +29,7 @@ class Profile:
     n_policies: int
     exposure: float
     checks: list[Check]
+    whole_features: list[str]  # The numeric ones whose values are all whole numbers.
 
 
 def profile(
@@ -66,7 +67,8 @@ def profile(
     raise_all([*faults, *problems, *unpriceable_levels(book)])
     checks = [*repeats, *_completeness(book, present), *percentages(by_column, book.features)]
     checks += [_nobody_bought(each) for each in optional if not buyers[each.name].n_policies]
-    return Profile(book, int(present["rows"][0]), float(present["exposure"][0]), checks)
+    whole = [name for name, count in zip(book.features, present["not_whole"], strict=True) if not count]
+    return Profile(book, int(present["rows"][0]), float(present["exposure"][0]), checks, whole)
 
 
 def _number(book: Portfolio, name: str) -> tuple[str, Column]:
@@ -92,6 +94,10 @@ def _count_values(book: Portfolio) -> Measure[Totals]:
             "exposure": np.nansum(vector(batch, "exposure")),
             "null_ids": batch["policy_id"].null_count,
             "values": [len(batch) - batch[key].null_count for key in keys],
+            "not_whole": [
+                not pa.types.is_floating(batch[key].type) or (np.modf(vector(batch, key))[0] ** 2 > 0).any()
+                for key in keys
+            ],
         }
 
     return totals(of_batch, by_name("policy_id", "exposure", *keys))

@@ -32,6 +32,10 @@ class CoverageRecord(Record):
         return self._name
 
     @property
+    def whole(self) -> Record:
+        return self._whole
+
+    @property
     def own(self) -> CoverageState:
         return self._whole.state.coverages[self._name]
 

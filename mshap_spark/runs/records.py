@@ -19,6 +19,7 @@ from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.runs.coverage_state import CoverageState, ModelState
 from mshap_spark.runs.states import Progress, StageState
 from mshap_spark.spark.lazy import DataFrame, F
+from mshap_spark.stats.factors import whole_band
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.rows import EVERYTHING, Wanted
 from mshap_spark.storage.table import Table
@@ -44,6 +45,7 @@ class State(BaseModel):
     exposure_feature: dict[str, str]  # By role, for those that have one.
     background_run: str | None = None  # Whose policies give the background, if not this run's own.
     features: dict[str, FeatureTraits]  # In the order of `feature_names`.
+    whole_features: list[str] = []  # Those whose values are all whole numbers.
     namings: dict[str, Naming] = {}  # The config's `features`.
     stages: list[str] = []  # Those done.
     stale: list[str] = []  # Those made stale by a rerun of themselves or of a stage that they need.
@@ -134,6 +136,11 @@ class Record(BaseModel):
         return None
 
     @property
+    def whole(self) -> "Record":
+        """The whole run's record, if this one is narrowed to a coverage."""
+        return self
+
+    @property
     def title(self) -> str:
         """The book's name, and the coverage's if this is one."""
         return f"{self.name}, {self.coverage}" if self.coverage else self.name
@@ -150,6 +157,17 @@ class Record(BaseModel):
         """Return what a person calls a feature."""
         naming = self.state.namings.get(feature)
         return naming.label if naming and naming.label else feature
+
+    def level_label(self, feature: str | None, level: str) -> str:
+        """Return a level as a person reads it. Only a band of whole numbers changes."""
+        traits = self.state.features.get(feature or "")
+        if traits is None:
+            is_whole = (feature or "", "bigint") in zip(
+                self.kept_names or (), self.kept_types or (), strict=True
+            )
+        else:  # Format 1 has only the column's type to go by.
+            is_whole = feature in self.state.whole_features or traits.dtype.startswith("int")
+        return whole_band(level) if is_whole and not (traits and traits.is_categorical) else level
 
     def labels(self, features: Iterable[str]) -> list[str]:
         return list(map(self.label, features))

@@ -13,6 +13,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from mshap_spark.display.progress import doing
+from mshap_spark.runs.labelled import with_level_labels
 from mshap_spark.runs.records import Record, draft_id, new_run_id, save_record
 from mshap_spark.storage.damage import DamagedError
 from mshap_spark.storage.lake import Lake
@@ -57,7 +58,7 @@ class RunWriter:
 
     def write_rows(self, rows: Mapping[Table, Rows]) -> None:
         """Replace this run's rows in small tables. An empty list removes an earlier attempt's rows."""
-        found = {table: as_arrow(table, each) for table, each in rows.items()}
+        found = {table: self._labelled(as_arrow(table, each)) for table, each in rows.items()}
 
         def write(table: Table) -> bool:
             if len(rows[table]) and table.on_demand:
@@ -73,6 +74,13 @@ class RunWriter:
         ]
         self._record_tables(written, {table: len(each) > 0 for table, each in rows.items()})
         self.written |= found
+
+    def _labelled(self, rows: pa.Table) -> pa.Table:
+        if "level_label" not in rows.column_names:
+            return rows
+        for name, labels in with_level_labels(self.record, rows.to_pydict()).items():
+            rows = rows.set_column(rows.column_names.index(name), name, pa.array(labels, pa.string()))
+        return rows
 
     def extend_rows(self, table: Table, rows: Rows, n_kept: int) -> None:
         """As `write_rows`, when the table holds just the first `n_kept` of the rows. It appends the rest."""

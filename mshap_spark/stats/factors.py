@@ -16,6 +16,7 @@ from mshap_spark.models.levels import TRUTH_VALUES, level_text
 
 MISSING = "(missing)"
 NO_LEVEL = -1
+BAND = r"\[(-?[\d.]+), (-?[\d.]+)\)"  # The label of an inner band.
 
 _LONGEST_LABEL = 60
 _LEADING_NUMBER = re.compile(r"([\[(<>=≤≥£$€\s]*)(-inf\b|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)(.*)", re.DOTALL)
@@ -83,6 +84,9 @@ class Factor:
         if self.kind == "levels":
             found = self._spellings.find(typed)
             return NO_LEVEL if found is None else int(self.of_texts([found])[0])
+        whole = [whole_band(each).replace("–", "-") for each in self.names]
+        if (plain := typed.replace("–", "-")) in whole and as_number(typed) is None:
+            return whole.index(plain)
         number = as_number(typed)
         return NO_LEVEL if number is None else int(self.of_numbers(np.array([number]))[0])
 
@@ -113,6 +117,16 @@ def banded(name: str, edges: Iterable[float]) -> Factor:
     texts = list(map(number_text, numbers))
     inner = (f"[{low}, {high})" for low, high in pairwise(texts))
     return Factor(name, "bands", (f"<{texts[0]}", *inner, f">={texts[-1]}") if texts else ("all",), numbers)
+
+
+def whole_band(label: str) -> str:
+    """Reword a band of whole numbers for a person: `[7, 8)` as `7`, and `[18, 22)` as `18–21`."""
+    if not (found := re.fullmatch(BAND, label)):
+        return label
+    first, last = math.ceil(float(found[1])), math.ceil(float(found[2])) - 1
+    if first >= last:
+        return str(first) if first == last else label
+    return f"{first} to {last}" if first < 0 else f"{first}–{last}"
 
 
 def by_value(name: str, values: Iterable[float]) -> Factor:

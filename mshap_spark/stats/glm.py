@@ -74,6 +74,7 @@ class Cells(NamedTuple):
     policies: Array
     saturated: Vector | None = None  # Σ `saturated_deviance`.
     claimants: Vector | None = None  # Only for the premium, whose other sums do not count claims.
+    modelled: Vector | None = None  # The totals that the model expects.
 
 
 def fit_levels(cells: Cells, sizes: Sequence[int], family: Family) -> LevelGlm | None:

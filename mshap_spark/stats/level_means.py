@@ -86,6 +86,18 @@ def around(relativity: Vector, log_error: Vector, confidence: float) -> tuple[Ve
     return relativity / margin, relativity * margin
 
 
+def claims_interval(
+    model: Vector, glm: Vector, glm_error: Vector, confidence: float
+) -> tuple[Vector, Vector]:
+    """Return an interval for the true relativity: the GLM's, widened where needed to hold the model's value.
+
+    The GLM's error measures what the claims can tell. That error around the model's value would be wrong,
+    since a model shrinks its effects towards 1.
+    """
+    lower, upper = around(glm, glm_error, confidence)
+    return np.minimum(lower, model), np.maximum(upper, model)
+
+
 def most_exposed(exposure: Vector, policies: Vector) -> int:
     """Return the default base level. Of levels that tie, up to rounding, it is the first."""
     size = exposure if exposure.any() else policies

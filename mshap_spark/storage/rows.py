@@ -11,6 +11,7 @@ from mshap_spark.storage.table import Table
 
 Rows: TypeAlias = Sequence[Mapping[str, Any]] | pd.DataFrame | pa.Table
 
+_FILLED_BY_THE_WRITER = "run_id", "coverage", "level_label", "other_level_label"
 _ARROW = {
     "string": pa.string(),
     "double": pa.float64(),
@@ -54,6 +55,6 @@ def as_arrow(table: Table, rows: Rows) -> pa.Table:
     if isinstance(rows, pa.Table):
         return rows
     if isinstance(rows, pd.DataFrame) and len(rows):
-        filled = rows.assign(run_id=None, coverage=None)  # The writer fills these in.
+        filled = rows.assign(**dict.fromkeys(_FILLED_BY_THE_WRITER))
         return pa.Table.from_pandas(filled, schema, preserve_index=False).replace_schema_metadata()
     return pa.Table.from_pylist(list(rows) if len(rows) else [], schema)

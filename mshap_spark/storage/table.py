@@ -61,6 +61,7 @@ RUN_ID = Field("run_id", "string", "The run that wrote the row")
 PART = Field("part", "string", "frequency, severity or premium")
 COVERAGE = Field("coverage", "string", "The coverage; null for the total, and in a book that names none", 2)
 FEATURE = Field("feature", "string", "The portfolio's column")
+LEVEL_LABEL = Field("level_label", "string", "The level for people: a band of whole numbers reads 18–21", 2)
 POLICY = (
     RUN_ID,
     Field("policy_id", "string", "The id column as text, or the row's number from 1; may repeat"),
@@ -75,8 +76,15 @@ ALL_PRICES = (*PART_PRICES, Field("premium", "double", "Risk premium for a year,
 
 
 def optional_table(
-    analysis: str, name: str, comment: str, *fields: Field, keeps: bool = False, **options: Any
+    analysis: str,
+    name: str,
+    comment: str,
+    *fields: Field,
+    keeps: bool = False,
+    later: Iterable[Field] = (),
+    **options: Any,
 ) -> Table:
-    """Declare a table of an optional analysis. Such an analysis runs on each coverage."""
+    """Declare a table that has rows for each coverage, and is made with its first. Format 2 added `later`."""
     last = (COVERAGE, KEPT) if keeps else (COVERAGE,)
-    return Table(name, comment, (*fields, *last), analysis, on_demand=True, **options)
+    added = (each._replace(since=2) for each in later)
+    return Table(name, comment, (*fields, *last, *added), analysis, on_demand=True, **options)

@@ -68,7 +68,7 @@ def test_the_demos_report_opens_with_what_a_chief_actuary_asks(demo):
     ):
         assert text in sections["summary"]
     assert "not a cause" in sections["drivers"]
-    assert "data intervals only" in sections["relativities"]
+    assert "where the true relativity could be" in sections["relativities"]
     folder = mlflow.MlflowClient(f"sqlite:///{demo}/mlflow.db").get_run(run.mlflow_run_id).info.artifact_uri
     logged = mlflow.artifacts.download_artifacts(f"{folder}/report.html")
     assert Path(logged).read_bytes() == (demo / "report.html").read_bytes()

@@ -16,6 +16,7 @@ from mshap_spark.analyses.registry import load_config
 from mshap_spark.models.sources import fetch, mlflow_at
 from tests import xgb
 from tests.analyses.performance import oracle
+from tests.exported import assert_export_prices
 from tests.motor import read_table, succeed
 
 pytestmark = [
@@ -59,6 +60,24 @@ def test_every_policy_of_fremtpl2_is_attributed(example):
     for role, margin in ("frequency", np.zeros(len(sample))), ("severity", None):
         contribs = models[role].predict(xgb.matrix(sample, FEATURES, base_margin=margin), pred_contribs=True)
         np.testing.assert_allclose(np.stack(parts[f"{role}_shap"]), contribs[:, :-1], rtol=0, atol=1e-5)
+
+
+def test_the_exported_file_alone_prices_fremtpl2_and_a_balanced_table_balances(example):
+    (folder, book), table = example, partial(read_table, example[0] / "fremtpl2/out")
+    config, path = yaml.safe_load((folder / "conf/fremtpl2.yml").read_text()), folder / "conf/balanced.yml"
+    succeed("export", folder / "conf/fremtpl2.yml", file := folder / "table.json")
+    assert_export_prices(file, book, table, is_balanced=False)
+    suggested = table("table_suggestions").query("kind == 'pair'")[["feature", "other_feature"]]
+    rating = config.get("relativities", {}) | {
+        "fit": "balanced",
+        "interactions": suggested.to_numpy().tolist(),
+    }
+    path.write_text(yaml.safe_dump(config | {"relativities": rating | {"glm": False}}))
+    before = table("base_rates").set_index("part").within_5["premium"]
+    succeed("run", path, "--run-id", "first", "--stages", "relativities")
+    succeed("export", path, file)
+    assert_export_prices(file, book, table, is_balanced=True)
+    assert (len(suggested), table("base_rates").set_index("part").within_5["premium"] > before) == (3, True)
 
 
 @pytest.mark.parametrize("is_challenged", [False, True])

@@ -57,6 +57,11 @@ def test_every_reading_command_works_on_it(untouched, tmp_path):
     succeed("export", config, tmp_path / "factors.csv")
     factor = untouched.table("relativities", "week2").query("part == 'premium' and level == 'C'")
     assert f"area,C,{factor.relativity.item():.4f}" in (tmp_path / "factors.csv").read_text()
+    succeed("export", config, tmp_path / "factors.xlsx")
+    succeed("export", config, tmp_path / "factors.json")
+    factors = json.loads((tmp_path / "factors.json").read_text())["parts"]["premium"]["factors"]
+    found = {(f["feature"], each["level"]): each["relativity"] for f in factors for each in f["levels"]}
+    assert found["area", "C"] == factor.relativity.item()
     succeed("export", config, tmp_path / "glm.xlsx", "--surrogate")
     succeed("report", config, tmp_path / "report.html")
     assert f"{premium.mean():,.2f}" in (tmp_path / "report.html").read_text()

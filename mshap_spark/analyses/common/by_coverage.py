@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from mshap_spark.analyses.common.coverage_config import ByCoverage
 from mshap_spark.checks import Check
+from mshap_spark.config.levels import features_in
 from mshap_spark.display.progress import doing
 from mshap_spark.errors import InputError, closest, listing, raise_all
 from mshap_spark.parts import TOTAL
@@ -66,7 +67,7 @@ def _left_out(run: Run, obstacles: dict[str | None, str | None]) -> Iterator[Che
 def _unknown_features(settings: ByCoverage, features: list[str]) -> Iterator[str]:
     """A coverage ignores a feature that it lacks, so look for misspellings in the whole book."""
     for key in settings.by_feature:
-        for name in getattr(settings, key):
+        for name in features_in(getattr(settings, key)):
             if name not in features:
                 hint = closest(name, features) or f" They have {listing(features, 20)}."
                 yield f"{settings.key}.{key}: no model has a feature {name!r}.{hint}"

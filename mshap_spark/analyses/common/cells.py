@@ -47,7 +47,11 @@ def usable_claims(part: str) -> Column:
 
 
 def claim_cells(
-    part: str, columns: Mapping[str, Column], coders: Sequence[Callable[[pa.RecordBatch], Array]], most: int
+    part: str,
+    columns: Mapping[str, Column],
+    coders: Sequence[Callable[[pa.RecordBatch], Array]],
+    most: int,
+    with_model: bool = False,
 ) -> Measure[tuple[Cells, bool]]:
     """Add up a part's claims by cell. The result also says whether there were more than `most` cells.
 
@@ -56,7 +60,8 @@ def claim_cells(
     GLM, of fewer policies and with wider intervals.
     """
 
-    cell_type, names = pa.binary(2 * len(coders)), _SUMS if part == PREMIUM else _SUMS[:-1]
+    cell_type = pa.binary(2 * len(coders))
+    names = (*(_SUMS if part == PREMIUM else _SUMS[:-1]), *(["modelled"] if with_model else []))
 
     def by_cell(batch: pa.RecordBatch) -> dict[str, Any]:
         years, count, amount = (vector(batch, name) for name in CLAIMS)
@@ -67,7 +72,10 @@ def claim_cells(
         batch = batch.filter(is_used)
         codes = np.column_stack([coder(batch) for coder in coders]).astype("<u2", order="C")
         cell = pa.Array.from_buffers(cell_type, len(batch), [None, pa.py_buffer(codes)])
-        return {"key": cell.cast(pa.binary())} | _terms(part, known.total[is_used], known.weight[is_used])
+        terms = _terms(part, known.total[is_used], known.weight[is_used])
+        if with_model:
+            terms["modelled"] = terms["weight"] * vector(batch, part).clip(min=0)
+        return {"key": cell.cast(pa.binary())} | terms
 
     def of_batch(cells: pa.RecordBatch) -> pa.Table:
         uniform = (cells["hash"].to_numpy() + 2.0**63 + 4096) / (2.0**64 + 16384)
@@ -90,9 +98,14 @@ def claim_cells(
         codes = np.frombuffer(packed, "<u2", len(cells) * len(coders))
         sums = {name: cells[name].to_numpy() for name in names}
         sums["policies"] = sums["policies"].astype(np.int64)
-        return Cells(list(codes.reshape(-1, len(coders)).T.copy()), *sums.values()), len(found) > most
+        modelled = sums.pop("modelled", None)
+        found_cells = Cells(list(codes.reshape(-1, len(coders)).T.copy()), *sums.values())
+        return found_cells._replace(modelled=modelled), len(found) > most
 
-    return Measure({**by_name(*CLAIMS), **columns}, of_batch, merge, result, GroupBy(by_cell, names))
+    prices = by_name(part) if with_model else {}
+    return Measure(
+        {**by_name(*CLAIMS), **prices, **columns}, of_batch, merge, result, GroupBy(by_cell, names)
+    )
 
 
 def _terms(part: str, total: Vector, weight: Vector) -> dict[str, Array]:

@@ -1,9 +1,11 @@
 """Applying the `relativities` settings to features and levels, and finding the settings that do not fit."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 
 from mshap_spark.analyses.common.level_sums import LevelSums
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
+from mshap_spark.config.levels import features_in
 from mshap_spark.errors import closest, listing
 from mshap_spark.parts import PREMIUM
 from mshap_spark.portfolio.features import FeatureTraits
@@ -42,7 +44,11 @@ def _unreadable_levels(name: str, settings: RelativitiesConfig) -> Iterator[str]
     named = [("overrides", each.level) for each in settings.overrides if each.feature == name]
     named += [("base_levels", settings.base_levels[name])] if name in settings.base_levels else []
     for key, typed in named:
-        is_label = typed in labels if labels else typed.startswith(("<", "[", ">=", MISSING, "all"))
+        is_label = typed.startswith(("<", "[", ">=", MISSING, "all")) or bool(
+            re.fullmatch(r"-?\d+(–|-| to )-?\d+", typed)
+        )
+        if isinstance(edges, list):
+            is_label = banded(name, edges).find(typed) != NO_LEVEL
         if not is_label and as_number(typed) is None:
             yield (
                 f"relativities.{key}: {typed!r} is no level of {name!r}. Give a number in the level."
@@ -51,8 +57,8 @@ def _unreadable_levels(name: str, settings: RelativitiesConfig) -> Iterator[str]
 
 
 def feature_problems(settings: RelativitiesConfig, traits: Mapping[str, FeatureTraits]) -> Iterator[str]:
-    named = {key: getattr(settings, key) for key in ("exclude", "base_levels", *_FOR_NUMBERS, *_FOR_LEVELS)}
-    named["overrides"] = dict.fromkeys(override.feature for override in settings.overrides)
+    named = {key: features_in(getattr(settings, key)) for key in settings.by_feature}
+    named["overrides"] = features_in(override.feature for override in settings.overrides)
     for key, names in named.items():
         for name in names:
             if problem := _feature_problem(key, name, settings, traits):
@@ -72,8 +78,11 @@ def _feature_problem(
         return f"no model has a feature {name!r}." + (
             closest(name, traits) or f" They have {listing(traits, 20)}."
         )
-    if key == "overrides" and name not in rated_features(settings, traits):
-        return f"{name!r} is left out of the rating structure, so it has no relativity to override."
+    if key in ("overrides", "interactions", "monotone") and name not in rated_features(settings, traits):
+        what = "to override" if key == "overrides" else "to fit"
+        return f"{name!r} is left out of the rating structure, so it has no relativity {what}."
+    if key == "monotone" and traits[name].is_categorical and name not in settings.order:
+        return f"{name!r} is categorical, so list its levels from first to last under relativities.order."
     if key in _FOR_NUMBERS and traits[name].is_categorical:
         return f"{name!r} is categorical. To merge its levels, use relativities.groups."
     if key in _FOR_LEVELS and not traits[name].is_categorical:

@@ -6,6 +6,8 @@ from mshap_spark.analyses.fairness.tables import FAIR_CALIBRATION
 from mshap_spark.errors import listing
 from mshap_spark.runs.results import Results
 
+_WITHOUT_IN_GLM = "To rate without that, add it to surrogate.exclude and repeat the surrogate stage."
+
 
 def protected_warnings(protected: Collection[str], rated: Iterable[str], stage: str) -> Iterator[str]:
     """Warn once if any of the features that this stage gave a factor is protected."""
@@ -13,7 +15,7 @@ def protected_warnings(protected: Collection[str], rated: Iterable[str], stage: 
         yield (
             f"The {'GLM surrogate' if stage == 'surrogate' else 'rating table'} has a factor for "
             f"{listing(names, 20)}, which fairness.protected lists, so it does not give the fair prices. "
-            f"To rate without that, add it to {stage}.exclude and repeat the {stage} stage."
+            + (_WITHOUT_IN_GLM if stage == "surrogate" else "For their table, use `export --fair`.")
         )
 
 

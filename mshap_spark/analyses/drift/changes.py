@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mshap_spark.analyses.common.level_sums import LevelSums
+from mshap_spark.analyses.common.recorded import settings_used
 from mshap_spark.analyses.drift.config import DriftConfig
 from mshap_spark.analyses.drift.snapshot import Snapshot
 from mshap_spark.analyses.drift.statistics import in_deciles, ndcg, psi, psi_by_chance
@@ -84,10 +85,13 @@ def _level_changes(
     for code in np.flatnonzero((old > 0) & np.isfinite(new)):
         level = runs[1].levels[feature].factor.labels[code]
         change = new[code] / old[code] - 1
+        shown = runs[1].policies.record.level_label(feature, level)
         message = (
-            f"The {part} relativity of {feature!r} at {level!r} moved {change:+z.1%}, "
+            f"The {part} relativity of {feature!r} at {shown!r} moved {change:+z.1%}, "
             f"from {old[code]:.3f} to {new[code]:.3f}."
         )
+        if settings_used(runs[1].policies.record).fit == "balanced":
+            message += " Those are mean SHAP effects, not the balanced factors."
         if is_thin[code]:
             message += " It is too thin to judge."
         threshold = None if is_thin[code] else thresholds[code]
@@ -155,9 +159,8 @@ def stability(before: Snapshot, now: Snapshot, limit: float) -> Iterator[Change]
         counts = _level_counts(before.levels[feature], now.levels[feature])
         old, new = np.array(list(counts.values())).T
         most = int(np.argmax(abs(new / new.sum() - old / old.sum())))
-        detail = (
-            f": {list(counts)[most]!r} went from {old[most] / old.sum():.1%} to {new[most] / new.sum():.1%}"
-        )
+        level = now.policies.record.level_label(feature, list(counts)[most])
+        detail = f": {level!r} went from {old[most] / old.sum():.1%} to {new[most] / new.sum():.1%}"
         yield _psi(old, new, limit, f"The mix of {feature!r}", None, feature, detail)
         if len(methods) == 1:  # Logs, mSHAP's values and Shapley values cannot be compared.
             binned = in_deciles(before.contributions(feature), now.contributions(feature))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from mshap_spark.analyses.common.recorded import layouts
+from mshap_spark.analyses.common.recorded import layouts, settings_given, settings_used
 from mshap_spark.analyses.drift.changes import Change
 from mshap_spark.analyses.drift.summary import alerts_first
 from mshap_spark.checks import Check
@@ -25,21 +25,24 @@ def of_alerts(rows: list[dict[str, Any]], verdict: str, blocking: bool) -> Check
 
 
 def of_layouts(now: Record, against: str, earlier: Record) -> Iterator[Check]:
-    """Warn of each factor whose bands or base level changed since the earlier run.
+    """Warn of each factor whose bands or base level moved with the book since the earlier run.
 
     Drift itself is measured on one set of levels, but people also compare the two runs' own tables.
     """
+    fixed = settings_given(now)
+    if fixed.surrogate_groups is not True:  # Another run's groups are as fixed as the config's own.
+        fixed = settings_used(now)
     for name, old in layouts(earlier).items():
-        new = layouts(now).get(name, old)
-        lost = []
-        if old.edges and old.edges != new.edges:
-            lost.append(f"bands, [{', '.join(map(number_text, old.edges))}],")
-        if old.base and old.base != new.base:
-            lost.append(f"base level, {old.base!r},")
+        new, lost = layouts(now).get(name, old), {}
+        if old.edges and old.edges != new.edges and name not in fixed.bands:
+            lost["bands"] = f"bands, [{', '.join(map(number_text, old.edges))}],"
+        if old.base and new.base not in (old.base, None) and name not in fixed.base_levels:
+            lost["base_levels"] = f"base level, {old.base!r},"
         if lost:
             message = (
-                f"{name!r} no longer has the {' or the '.join(lost)} of the {against} run, which moves its "
-                "relativities and the base rate. To keep them, set relativities.bands and base_levels."
+                f"{name!r} no longer has the {' or the '.join(lost.values())} of the {against} run, "
+                f"which moves its relativities and the base rate. "
+                f"To stop that, set relativities.{' and '.join(lost)}."
             )
             yield Check("same_layout", 1, 0, message, blocking=False, feature=name)
 

@@ -19,6 +19,7 @@ from mshap_spark.portfolio.features import named_features
 from mshap_spark.spark.measures import totals_by
 from mshap_spark.spark.scan import scan
 
+_CARRIED = "kept_values", "claim_count", "feature_values", "feature_levels"
 _KEYS = ["protected", "level", "bin"]
 # The calibration factor c is known only after the pass, so the ratios of fair price to price are binned.
 _STEP, _RANGE = 1e-4, 10
@@ -40,7 +41,7 @@ class Pricing:
 
     def calibrated(self, rows: DataFrame, factors: Mapping[str, float]) -> DataFrame:
         """Return the rows of fair_prices."""
-        kept = [(name, kind) for name, kind in rows.dtypes if name == "kept_values"]
+        kept = [(name, kind) for name, kind in rows.dtypes if name in _CARRIED]
 
         def price(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in filter(len, batches):

@@ -29,6 +29,7 @@ _PROXIES = (
 
 def fairness(results: Results) -> Iterator[b.Block]:
     run, impact = results.labelled(FAIR_CALIBRATION)[0], results.frame(FAIR_IMPACT).dropna(subset="change")
+    impact["level"] = list(map(results.record.level_label, impact["protected"], impact["level"]))
     impact["protected"] = results.record.labels(impact["protected"])
     yield b.Words(
         f"Every policy is priced again with {', '.join(run['removed'])} averaged out, by the "

@@ -20,7 +20,7 @@ from mshap_spark.attribution.policies import Policies
 from mshap_spark.attribution.tasks import tasks_for
 from mshap_spark.errors import raise_all
 from mshap_spark.parts import PARTS
-from mshap_spark.portfolio.features import feature_key
+from mshap_spark.portfolio.features import feature_key, features_as_arrays
 from mshap_spark.portfolio.kept import kept_values
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.coverage_run import coverage_runs
@@ -41,7 +41,9 @@ def fairness(run: Run) -> str:
     found = calibrate(sums)
     run.gate([checks.can_calibrate(found)])
     run.record.state.notes["fairness"] = found["c"]
-    run.write(FAIR_PRICES, pricing.calibrated(inputs.repartition(n_tasks), found))
+    run.record.state.notes["fair_features"] = True  # Format 1's fair_prices had none.
+    rows_in = inputs.repartition(n_tasks).select("*", *features_as_arrays(run.book.traits))
+    run.write(FAIR_PRICES, pricing.calibrated(rows_in, found))
 
     policies = Policies.of(run)
     proxies = Proxies.measured(policies, groups, inputs)

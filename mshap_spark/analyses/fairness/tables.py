@@ -3,6 +3,7 @@
 from functools import partial
 
 from mshap_spark.storage.table import ALL_PRICES, FEATURE, PART, POLICY, RUN_ID, Field, optional_table
+from mshap_spark.storage.tables import FEATURES
 
 _PROTECTED = Field("protected", "string", "The protected column")
 _CHANGE = "of fair_premium / premium - 1"
@@ -17,6 +18,7 @@ FAIR_PRICES = _table(
     Field("fair_severity", "double", "Calibrated by fair_calibration.c_severity"),
     Field("fair_premium", "double", "fair_frequency times fair_severity, or the sum over the coverages"),
     keeps=True,
+    later=(Field("claim_count", "double", "Actual claims, if configured"), *FEATURES),
 )
 
 FAIR_CALIBRATION = _table(

@@ -61,7 +61,7 @@ def levels_chart(results: Results, feature: str, part: str | None = None) -> Cha
     models = [CHAMPION, CHALLENGER] if part in changed_parts(results) else [CHAMPION]
     by_model = {model: shown[shown["model"] == model] for model in models}
     book = metrics_of(results)[part]["actual_over_expected"]["value"] or 1
-    return _with_basis(drawing.by_level(list(by_model[CHAMPION]["level"]), by_model, book), rows)
+    return _with_basis(drawing.by_level(list(by_model[CHAMPION]["level_label"]), by_model, book), rows)
 
 
 def _parts(rows: pd.DataFrame) -> list[str]:

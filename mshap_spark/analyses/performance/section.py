@@ -90,7 +90,7 @@ def _cell(metric: str, row: b.Row) -> str:
 def _misses(results: Results, books: dict[str | None, Results], on: str) -> Iterator[b.Block]:
     columns = (
         b.Column("Price", lambda row: role_of(row["name"], row["part"])),
-        b.Column("Level", lambda row: f"{row['label']}: {row['level']}"),
+        b.Column("Level", lambda row: f"{row['label']}: {row['level_label']}"),
         b.Column("Actual", "actual", ",.0f"),
         b.Column("Expected", "expected", ",.0f"),
         b.Column("Actual over expected", _ratio),

@@ -102,7 +102,9 @@ def _misses(rows: Rows) -> str:
         )
         if abs((row["of_book"] or 1) - 1) > _NEARLY_ONE:
             ratio += f", against {row['of_book']:,.2f} for the whole book"
-        named.setdefault((row["feature"], row["level"]), f"{row['label']} {row['level']} ({part} {ratio})")
+        named.setdefault(
+            (row["feature"], row["level"]), f"{row['label']} {row['level_label']} ({part} {ratio})"
+        )
     most = ". The clearest" if len(named) > _MOST_LEVELS else ""
     first = "; ".join([*named.values()][:_MOST_LEVELS])
     return f"The model misses at {counted(len(named), 'level')}{most}: {first}"

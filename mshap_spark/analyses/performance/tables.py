@@ -3,7 +3,17 @@
 from functools import partial
 
 from mshap_spark.storage.queries import as_shown
-from mshap_spark.storage.table import FEATURE, KEPT, PART, POLICY, RUN_ID, Field, Table, optional_table
+from mshap_spark.storage.table import (
+    FEATURE,
+    KEPT,
+    LEVEL_LABEL,
+    PART,
+    POLICY,
+    RUN_ID,
+    Field,
+    Table,
+    optional_table,
+)
 from mshap_spark.storage.tables import FEATURES
 
 HOLDOUT, IN_SAMPLE = "holdout", "may be in-sample"
@@ -39,6 +49,7 @@ _ACTUAL = Field("actual", "double", "Total claims or, for the severity and the p
 _EXPECTED = Field("expected", "double", "The same total, as the model predicts it")
 _LEVEL = (
     Field("level", "string", "A level or a band"),
+    LEVEL_LABEL,
     Field("level_order", "int", "Sorts the levels"),
     Field("n_policies", "bigint", "Rows at that level"),
 )

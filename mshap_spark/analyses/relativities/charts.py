@@ -17,7 +17,11 @@ def levels_chart(results: Results, feature: str) -> Chart:
     premium = rows[(rows["part"] == PREMIUM) & rows["level_order"].isin(shown)].sort_values("level_order")
     # Matched by label, since a level that only one part has shifts that part's level_order.
     by_part = {part: own.set_index("level").reindex(premium["level"]) for part, own in rows.groupby("part")}
-    labels = [f"{row.level} †" if row.is_sparse else row.level for row in premium.itertuples()]
+    marks = premium["is_sparse"].map({True: " †", False: ""})
+    labels = [
+        results.record.level_label(feature, level) + mark
+        for level, mark in zip(premium["level"], marks, strict=True)
+    ]
     return drawing.levels(
         labels, premium["exposure"], {part: by_part[part] for part in SHOWN_PARTS if part in by_part}
     )

@@ -11,12 +11,14 @@ from mshap_spark.analyses.common.level_settings import unmatched_levels
 from mshap_spark.analyses.relativities.benchmark import MOST_LEVELS, Benchmark, PartGlm
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
+from mshap_spark.analyses.relativities.terms import PartTable
 from mshap_spark.checks import Check
 from mshap_spark.errors import listing, plural
 from mshap_spark.parts import PREMIUM
 from mshap_spark.stats.factors import number_text
 
 _MOST_ABSORBED = 0.1
+_BALANCED = 0.001
 
 _warning = partial(Check, blocking=False)
 
@@ -25,16 +27,16 @@ def of_levels(tables: list[FactorTable], settings: RelativitiesConfig) -> Iterat
     for table in tables:
         # Frequency has the same policies as the premium, so it needs no check of its own.
         if table.part == PREMIUM or table.weighs_by_claims:
-            yield _sparse(table, settings.sparse_below)
-        if table.baseline.start is not None:
+            yield _sparse(table, settings)
+        if table.baseline.start is not None or (settings.fit == "balanced" and (table.agreed <= 0).any()):
             yield _positive(table)
         if table.part == PREMIUM:
             yield from _listed_levels(table, settings)
             yield from _overrides_anchored(table, settings)
 
 
-def _sparse(table: FactorTable, fewest: int) -> Check:
-    factor, counts = table.rated.factor, table.observations
+def _sparse(table: FactorTable, settings: RelativitiesConfig) -> Check:
+    factor, counts, fewest = table.rated.factor, table.observations, settings.sparse_below
     is_empty_band = (np.arange(len(counts)) != factor.missing) & (factor.kind == "bands") & ~table.shown
     is_rated = (table.rated.sums.total("policies") > 0) | (is_empty_band & (table.part == PREMIUM))
     sparse = [factor.labels[code] for code in np.flatnonzero(is_rated & (counts < fewest))]
@@ -44,7 +46,10 @@ def _sparse(table: FactorTable, fewest: int) -> Check:
         message = f"{factor.name!r} has under {fewest} {what} at {listing(sparse)}."
         if factor.kind == "levels" or sparse != factor.labels[-1:]:  # No band can take the missing values.
             key = "groups" if factor.kind == "levels" else "bands"
-            message += f" Merge levels with relativities.{key}."
+            is_set = factor.name in settings.bands
+            message += (
+                " Wider bands would be steadier." if is_set else f" Merge levels with relativities.{key}."
+            )
     part = table.part if table.weighs_by_claims else None
     return _warning("sparse_levels", len(sparse), 0, message, part=part, feature=factor.name)
 
@@ -79,7 +84,11 @@ def _overrides_anchored(table: FactorTable, settings: RelativitiesConfig) -> Ite
         loose = []
         if table.rated.base is not None and name not in settings.base_levels:
             loose.append(f"relativities.base_levels (now {factor.labels[table.rated.base]!r})")
-        if factor.kind == "bands" and name not in settings.bands:
+        if (
+            factor.kind == "bands"
+            and name not in settings.bands
+            and not isinstance(settings.surrogate_groups, str)
+        ):
             loose.append(f"relativities.bands (now [{', '.join(map(number_text, factor.numbers))}])")
         if factor.kind == "levels" and settings.surrogate_groups is True and name not in settings.groups:
             loose.append("relativities.groups (now the surrogate's)")
@@ -92,6 +101,46 @@ def _overrides_anchored(table: FactorTable, settings: RelativitiesConfig) -> Ite
             loose.append(f"The base level of {name!r} is overridden, so its agreed relativity is not 1.")
             message = loose[0]
         yield _warning("overrides_anchored", len(loose), 0, message, feature=name)
+
+
+def of_balance(tables: list[FactorTable], fit: pd.DataFrame, settings: RelativitiesConfig) -> Iterator[Check]:
+    """Check a balanced table on the last pass's totals, at every factor that was free to move."""
+    if settings.fit != "balanced" or not len(fit):
+        return
+    held = [(e.part, e.feature) for e in tables if e.is_overridden or e.feature in settings.monotone]
+    is_free = ~pd.MultiIndex.from_frame(fit[["part", "feature"]]).isin(held)
+    for part, rows in fit[is_free & (fit["model_total"] != 0)].groupby("part"):
+        gaps = (rows["table_total"] / rows["model_total"] - 1).abs().fillna(np.inf)
+        worst = rows.loc[gaps.idxmax()]
+        message = f"The {part} table balances to the model's totals, to {gaps.max():.1e}."
+        is_off = gaps.max() > _BALANCED
+        if is_off:
+            cause = ", where the model's total is below zero" if worst["model_total"] < 0 else ""
+            message = (
+                f"The {part} table is {gaps.max():.1%} from the model's total for {worst['feature']!r} at "
+                f"{worst['level']!r}{cause}. Merge that level with another."
+            )
+        feature = worst["feature"] if is_off else None
+        yield _warning("table_balance", gaps.max(), _BALANCED, message, part=part, feature=feature)
+
+
+def of_monotone(table: PartTable, settings: RelativitiesConfig) -> Iterator[Check]:
+    """Warn if an override or a two-way table makes a price turn against its factor's direction."""
+    for each in (each for each in table.factors if each.feature in settings.monotone):
+        direction, own = settings.monotone[each.feature], each.agreed[:, None]
+        paths = {"An override": own}
+        for pair in (pair for pair in table.pairs if each.feature in pair.features):
+            is_first = pair.first is each
+            other = pair.second if is_first else pair.first
+            cells = (pair.values if is_first else pair.values.T)[:, other.has_policies]
+            paths[f"Its interaction with {other.feature!r}"] = own * cells
+        for cause, values in paths.items():
+            steps = np.diff(values[:-1][each.shown[:-1]], axis=0) * (1 if direction == "increasing" else -1)
+            if (steps < -1e-9).any():
+                message = f"{each.feature!r} is held {direction}, but the {table.part} is not. "
+                message += f"{cause} breaks the order."
+                yield _warning("monotone_prices", 1, 0, message, part=table.part, feature=each.feature)
+                break
 
 
 def of_absorbed(settings: RelativitiesConfig, drivers: Sequence[Mapping[str, Any]]) -> Iterator[Check]:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, FiniteFloat, StrictBool, StringConstraints
 
 from mshap_spark.config.base import Section, Text
-from mshap_spark.config.levels import Bands, Level, Levels, Names, require_once
+from mshap_spark.config.levels import Bands, Level, Levels, Names, Pairs, require_once
 from mshap_spark.config.sections import AnalysisConfig, Config
 from mshap_spark.errors import listing
 from mshap_spark.parts import TOTAL, rated_parts
@@ -35,8 +35,11 @@ class Override(Section):
 
 
 class RelativitiesConfig(AnalysisConfig):
-    by_feature = ("base_levels", "bands", "groups", "order", "curves", "exclude")
+    by_feature = ("base_levels", "bands", "groups", "order", "curves", "exclude", "monotone", "interactions")
 
+    fit: Literal["shap", "balanced"] = "shap"
+    interactions: Pairs = Field(default=[])
+    monotone: dict[Text, Literal["increasing", "decreasing"]] = Field(default={})
     normalise: Literal["base_level", "mean"] = "base_level"
     confidence: float = Field(default=0.95, ge=0.5, lt=1)
     base_levels: dict[Text, Level] = Field(default={})
@@ -55,6 +58,10 @@ class RelativitiesConfig(AnalysisConfig):
     max_spread: float = Field(default=0.15, gt=0)
 
     def check_against(self, config: Config) -> None:
+        if self.monotone and self.fit != "balanced":
+            raise ValueError(
+                "relativities.monotone holds a factor while it is refitted, so add `fit: balanced`"
+            )
         if self.surrogate_groups is True and not config.asks_for("surrogate"):
             raise ValueError(
                 "relativities.surrogate_groups is true, so add `surrogate: {}`, or name a run there"

@@ -41,6 +41,7 @@ _MARKS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "override": ("Agreed override", {"marker": "x", "markersize": 5, "color": RAISES}),
 }
+_BARS = {"claims_": (-0.1, NAVY, 1.1), "glm_": (0.2, AMBER, 0.8), "": (-0.1, GREY, 0.6)}
 
 
 def levels(labels: Sequence[str], exposure: pd.Series, parts: Mapping[str, pd.DataFrame]) -> Chart:
@@ -53,11 +54,13 @@ def levels(labels: Sequence[str], exposure: pd.Series, parts: Mapping[str, pd.Da
     chart.write(left, top - ROW / 2, "Exposure", weight="bold")
     left += _EXPOSURE_WIDTH + 2.5 * GAP
     width = (WIDTH - left + 2 * GAP) / len(parts)
-    shown = set()
+    shown, has_glm = set(), any(rows["glm_lower_ci"].notna().any() for rows in parts.values())
     for k, (part, rows) in enumerate(parts.items()):
         rows = rows.assign(override=rows["agreed_relativity"].where(rows["override_reason"].notna()))
         texts = ["" if pd.isna(value) else f"{value:,.3f}" for value in rows["agreed_relativity"]]
-        _dots(chart.rows(left + k * width, width - width_of(texts) - 4 * GAP, top, len(rows)), rows)
+        _dots(
+            chart.rows(left + k * width, width - width_of(texts) - 4 * GAP, top, len(rows)), rows, not has_glm
+        )
         chart.write(left + k * width, top - ROW / 2, part.capitalize(), weight="bold")
         chart.column(left + (k + 1) * width - 2.5 * GAP, top, texts)
         shown |= {name for name in _MARKS if rows[name].notna().any()}
@@ -66,7 +69,7 @@ def levels(labels: Sequence[str], exposure: pd.Series, parts: Mapping[str, pd.Da
     return chart
 
 
-def _dots(axes: Axes, rows: pd.DataFrame) -> None:
+def _dots(axes: Axes, rows: pd.DataFrame, shows_data_interval: bool) -> None:
     """Draw relativities on a log scale, where half and double are equally far from 1.
 
     A thin level's GLM estimate does not set the limits, so it may lie outside them.
@@ -77,9 +80,12 @@ def _dots(axes: Axes, rows: pd.DataFrame) -> None:
     within = [1, *rows["relativity"], *rows["override"], *rows["glm_relativity"][is_solid]]
     is_log = np.nanmin(within) > 0
     place = (lambda x: np.log(np.clip(x, 1e-300, 1e300))) if is_log else np.asarray
-    for prefix, offset, colour in ("glm_", 0.2, AMBER), ("", -0.1, NAVY):
+    # A run of format 1 has no claims interval. There, the GLM's own is drawn.
+    prefix = next((each for each in ("claims_", "glm_") if rows[f"{each}lower_ci"].notna().any()), "")
+    offset, colour, width = _BARS[prefix]
+    if prefix or shows_data_interval:
         lower, upper = (place(rows[f"{prefix}{end}_ci"]) for end in ("lower", "upper"))
-        axes.hlines(at + offset, lower, upper, color=colour, linewidth=0.8)
+        axes.hlines(at + offset, lower, upper, color=colour, linewidth=width)
     for name, (_, style) in _MARKS.items():
         axes.plot(place(rows[name]), at + (0.2 if name == "glm_relativity" else -0.1), linestyle="", **style)
     axes.axvline(float(place(1.0)), color=GREY, linewidth=0.8, zorder=1)

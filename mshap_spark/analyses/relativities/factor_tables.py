@@ -1,6 +1,6 @@
 """Each part's factor tables: the relativities extracted from the model, and those agreed after overrides."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +31,16 @@ class FactorTable:
     @property
     def shown(self) -> Array:
         """Which levels get a row: those with policies, and those added for the engine."""
-        return (self.rated.sums.total("policies") > 0) | ~np.isnan(self.agreed)
+        return self.has_policies | ~np.isnan(self.agreed)
+
+    @property
+    def has_policies(self) -> Array:
+        return self.rated.sums.total("policies") > 0
+
+    @property
+    def is_overridden(self) -> bool:
+        """Whether an override changes any policy's price."""
+        return bool(self.has_policies[list(self.reasons)].any())
 
     @property
     def weighs_by_claims(self) -> bool:
@@ -42,23 +51,25 @@ class FactorTable:
         return self.rated.sums.observations(self.part)
 
 
-def factor_tables(
-    policies: Policies, factors: Mapping[str, Rated], settings: RelativitiesConfig
-) -> list[FactorTable]:
-    """Return a table for each part and each factor that the part's model uses."""
-    tables: dict[tuple[str, str], FactorTable] = {}
-    effects = policies.effects
+def factor_tables(policies: Policies, factors: Mapping[str, Rated]) -> list[FactorTable]:
+    """Return a table of mean contributions for each part, and each factor that the part's model uses."""
+    tables, effects = [], policies.effects
     for part in policies.record.rated_parts:
         for name, rated in factors.items():
             if policies.uses(part, name):
                 baseline = Baseline(rated.sums.means(part), rated.base, effects.start(part))
                 extracted = baseline.relativity(baseline.levels.mean)
-                table = FactorTable(part, rated, baseline, extracted, extracted.copy(), {})
-                if part == PREMIUM:
-                    _inherit(table, [tables[role, name] for role in PARTS if (role, name) in tables])
-                _override(table, settings)
-                tables[part, name] = table
-    return list(tables.values())
+                tables.append(FactorTable(part, rated, baseline, extracted, extracted.copy(), {}))
+    return tables
+
+
+def apply_overrides(tables: Sequence[FactorTable], settings: RelativitiesConfig) -> None:
+    """Set the agreed relativities from the extracted ones, in place. The premium's tables come last."""
+    for table in tables:
+        table.agreed[:] = table.extracted
+        if table.part == PREMIUM:
+            _inherit(table, [each for each in tables if each.feature == table.feature and each.part in PARTS])
+        _override(table, settings)
 
 
 def _inherit(premium: FactorTable, parts: list[FactorTable]) -> None:

@@ -1,84 +1,110 @@
-"""The second pass: each level's standard deviation, and how well the factor tables reproduce the model."""
+"""The last pass: how closely the factor tables reproduce the model, overall, by level and by price."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from mshap_spark.analyses.relativities.balance import Balance, balance, moments, ratio_histogram
+from mshap_spark.analyses.relativities.balance import (
+    Balance,
+    balance,
+    moments,
+    price_histograms,
+    ratio_histograms,
+    shares_within,
+    tenths,
+)
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
-from mshap_spark.arrays import Array, Vector
-from mshap_spark.attribution.effects import Effect
+from mshap_spark.analyses.relativities.terms import PartTable, Placed, Placer
+from mshap_spark.arrays import Array, Matrix, Vector
 from mshap_spark.attribution.policies import Policies
+from mshap_spark.spark.batches import vector
 from mshap_spark.spark.measures import SparseTotals, sparse_totals
 from mshap_spark.spark.scan import Measure
 
 BASES = ("extracted", "agreed")
+SUMS = "n_policies", "exposure", "model_total", "table_total"
+_NONE = np.zeros(0, np.int64), np.zeros(0)
+
+Sparse = Iterator[tuple[str, Array, Vector]]
 
 
 @dataclass(frozen=True)
 class Fit:
-    deviations: dict[tuple[str, str], Vector]  # By part and feature.
-    balances: dict[tuple[str, str], Balance]  # By part and basis.
+    """One part's. All but `balances` are of the agreed table, with its base rate."""
+
+    balances: dict[str, Balance]  # By basis.
+    within: tuple[float, float]  # Of the policies with a price: the shares within 5% and 10% of it.
+    by_level: Matrix  # SUMS, at each of `PartTable.values`.
+    by_tenth: Matrix  # SUMS, for each tenth of those policies, cheapest first.
 
 
-class _Lookup(NamedTuple):
-    """What a worker needs of a factor table."""
+def table_fit(policies: Policies, tables: Sequence[PartTable]) -> Measure[dict[str, Fit]]:
+    placer = Placer.of(policies, tables)
+    values = {table.part: {basis: table.values(basis) for basis in BASES} for table in tables}
 
-    part: str
-    position: int
-    mean: Vector
-    extracted: Vector
-    agreed: Vector
+    def of_batch(batch: pa.RecordBatch) -> Sparse:
+        for part, placed in placer(batch):
+            found = _sums(placed, values[part], vector(batch, "exposure"))
+            yield from ((f"{part} {name}", bins, sums) for name, bins, sums in found)
 
+    def result(found: SparseTotals) -> dict[str, Fit]:
+        return {part: _fit(found, part, len(own["agreed"])) for part, own in values.items()}
 
-def table_fit(policies: Policies, tables: list[FactorTable]) -> Measure[Fit]:
-    effects, parts = policies.effects, policies.record.rated_parts
-    rated = {table.feature: table.rated for table in tables}
-    coders = {policies.position(name): each.sums.coder for name, each in rated.items()}
-    lookups = [
-        _Lookup(t.part, policies.position(t.feature), t.baseline.levels.mean, t.extracted, t.agreed)
-        for t in tables
-    ]
-
-    def of_batch(batch: pa.RecordBatch) -> Iterator[tuple[str, Array, Vector]]:
-        codes = {position: coder.of(batch) for position, coder in coders.items()}
-        for part, effect in effects.of(batch).items():
-            yield from _sums(part, effect, [each for each in lookups if each.part == part], codes)
-
-    measure = sparse_totals(of_batch, policies.shap_columns | policies.values(rated))
-    return measure.then(lambda found: _fit(found, tables, lookups, parts))
+    return sparse_totals(of_batch, placer.columns(policies)).then(result)
 
 
-def _fit(found: SparseTotals, tables: list[FactorTable], lookups: list[_Lookup], parts: Iterable[str]) -> Fit:
-    none = np.zeros(0, np.int64), np.zeros(0)
-    deviations = {}
-    for table, lookup in zip(tables, lookups, strict=True):
-        levels, totals = found.get(f"{table.part} {lookup.position}", none)
-        squares = np.bincount(levels, totals, len(lookup.mean)).astype(np.float64)
-        deviations[table.part, table.feature] = table.baseline.levels.deviation(squares)
-    balances = {
-        (part, basis): balance(found[f"{part} {basis}"][1], *found.get(f"{part} {basis} ratio", none))
-        for part in parts
-        for basis in BASES
-    }
-    return Fit(deviations, balances)
+def _sums(placed: Placed, values: dict[str, Vector], years: Vector) -> Sparse:
+    weights, prices, _ = placed
+    for basis, own in values.items():
+        product = placed.product(own)
+        sums = moments(prices, product, weights)
+        bins, by_weight, by_count = ratio_histograms(prices, product, weights)
+        yield from ((basis, np.arange(len(sums)), sums), (f"{basis} ratio", bins, by_weight))
+    yield "count", bins, by_count  # From here on, the basis is the last: the agreed.
+    terms = np.ones(len(prices)), years, weights * prices, weights * product
+    bins, by_price = price_histograms(prices[prices != 0], [each[prices != 0] for each in terms])
+    for name, term, histogram in zip(SUMS, terms, by_price, strict=True):
+        yield f"level {name}", np.arange(len(own)), placed.by_level(term, len(own))
+        yield f"price {name}", bins, histogram
 
 
-def _sums(
-    part: str, effect: Effect, lookups: list[_Lookup], codes: Mapping[int, Array]
-) -> Iterator[tuple[str, Array, Vector]]:
-    for lookup in lookups:
-        levels = codes[lookup.position]
-        gaps = effect.contributions[:, lookup.position] - lookup.mean[levels]
-        squares = np.bincount(levels, effect.weights * gaps**2)
-        yield f"{part} {lookup.position}", np.flatnonzero(squares), squares[squares != 0]
-    for basis in BASES:
-        product = np.ones(len(effect.price))
-        for lookup in lookups:
-            product *= getattr(lookup, basis)[codes[lookup.position]]
-        sums = moments(effect.price, product, effect.weights)
-        yield f"{part} {basis}", np.arange(len(sums)), sums
-        yield f"{part} {basis} ratio", *ratio_histogram(effect.price, product, effect.weights)
+def _fit(found: SparseTotals, part: str, size: int) -> Fit:
+    def own(name: str) -> tuple[Array, Vector]:
+        return found.get(f"{part} {name}", _NONE)
+
+    balances = {basis: balance(own(basis)[1], *own(f"{basis} ratio")) for basis in BASES}
+    base_rate = balances["agreed"].base_rate
+    scale = np.array([1, 1, 1, base_rate])[:, None]
+    by_level, by_price = (
+        np.array([own(f"{by} {name}")[1] for name in SUMS]) * scale for by in ("level", "price")
+    )
+    within = shares_within(*own("count"), base_rate, by_price[0].sum())
+    return Fit(balances, within, by_level.reshape(len(SUMS), size), tenths(by_price))
+
+
+def deviations(policies: Policies, tables: Sequence[FactorTable]) -> Measure[dict[tuple[str, str], Vector]]:
+    """Measure the standard deviation of each level's contributions, by part and feature."""
+    effects = policies.effects
+    coders = {policies.position(table.feature): table.rated.sums.coder for table in tables}
+    means = {(table.part, policies.position(table.feature)): table.baseline.levels.mean for table in tables}
+
+    def of_batch(batch: pa.RecordBatch) -> Sparse:
+        codes, parts = {position: coder.of(batch) for position, coder in coders.items()}, effects.of(batch)
+        yield "", *_NONE  # A book may have no factor.
+        for (part, position), mean in means.items():
+            gaps = parts[part].contributions[:, position] - mean[codes[position]]
+            squares = np.bincount(codes[position], parts[part].weights * gaps**2)
+            yield f"{part} {position}", np.flatnonzero(squares), squares[squares != 0]
+
+    def result(found: SparseTotals) -> dict[tuple[str, str], Vector]:
+        spreads = {}
+        for table in tables:
+            levels, totals = found.get(f"{table.part} {policies.position(table.feature)}", _NONE)
+            squares = np.bincount(levels, totals, len(table.extracted)).astype(np.float64)
+            spreads[table.part, table.feature] = table.baseline.levels.deviation(squares)
+        return spreads
+
+    columns = policies.shap_columns | policies.values(table.feature for table in tables)
+    return sparse_totals(of_batch, columns).then(result)

@@ -1,6 +1,6 @@
 """The rows of `relativities`, `base_rates` and `relativity_curves`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -13,9 +13,10 @@ from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.factor_tables import FactorTable
 from mshap_spark.analyses.relativities.fit import Fit
 from mshap_spark.analyses.relativities.smoothing import smooth
+from mshap_spark.arrays import Vector
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.parts import is_per_claim
-from mshap_spark.stats.level_means import FALLBACK, around
+from mshap_spark.stats.level_means import FALLBACK, around, claims_interval
 
 _MOST_POINTS = 100
 
@@ -30,29 +31,17 @@ def level_rows(table: FactorTable) -> pd.DataFrame:
     )
 
 
-def relativity_rows(
-    policies: Policies, table: FactorTable, fit: Fit, benchmark: Benchmark, settings: RelativitiesConfig
-) -> pd.DataFrame:
-    sums = table.rated.sums
-    deviation = fit.deviations[table.part, table.feature]
-    lower, upper = table.baseline.interval(deviation, settings.confidence)
-    glm, glm_error = benchmark.relativities(table, policies.traits[table.feature].parts)
-    glm_lower, glm_upper = around(glm, glm_error, settings.confidence)
-    weighted_by, weight = _weights(table)
+def factor_rows(policies: Policies, table: FactorTable, settings: RelativitiesConfig) -> pd.DataFrame:
+    """Add the relativities and the size of each level to `level_rows`."""
+    sums, (weighted_by, weight) = table.rated.sums, _weights(table)
     codes = np.arange(len(weight))
     has_claims = "claim_count" in policies.record.state.settings["portfolio"]
-    rows = level_rows(table).assign(
+    return level_rows(table).assign(
         is_base=codes == table.rated.base,
         is_missing=codes == table.rated.factor.missing,
-        method=policies.effects.method(table.part),
+        method=_method(policies, table.part, settings),
         relativity=table.extracted,
-        lower_ci=lower,
-        upper_ci=upper,
-        interval_kind=f"{100 * settings.confidence:.10g}% data interval",
-        mean_shap=table.baseline.levels.mean,
-        shap_std=deviation,
         n_obs=sums.total("policies").astype(np.int64),
-        n_effective=table.baseline.levels.n_effective,
         weighted_by=weighted_by,
         exposure_weight=weight,
         exposure=sums.total("exposure"),
@@ -60,22 +49,51 @@ def relativity_rows(
         is_sparse=table.observations < settings.sparse_below,
         agreed_relativity=table.agreed,
         override_reason=[table.reasons.get(code) for code in range(len(weight))],
+    )
+
+
+def relativity_rows(
+    policies: Policies,
+    table: FactorTable,
+    deviation: Vector,
+    benchmark: Benchmark,
+    settings: RelativitiesConfig,
+) -> pd.DataFrame:
+    lower, upper = table.baseline.interval(deviation, settings.confidence)
+    if settings.fit == "balanced":  # That interval is of a mean contribution, which these factors are not.
+        lower = upper = np.full(len(lower), np.nan)
+    glm, glm_error = benchmark.relativities(table, policies.traits[table.feature].parts)
+    glm_lower, glm_upper = around(glm, glm_error, settings.confidence)
+    claims_lower, claims_upper = claims_interval(table.extracted, glm, glm_error, settings.confidence)
+    rows = factor_rows(policies, table, settings).assign(
+        lower_ci=lower,
+        upper_ci=upper,
+        interval_kind=f"{100 * settings.confidence:.10g}% data interval",
+        mean_shap=table.baseline.levels.mean,
+        shap_std=deviation,
+        n_effective=table.baseline.levels.n_effective,
         glm_relativity=glm,
         glm_lower_ci=glm_lower,
         glm_upper_ci=glm_upper,
+        claims_lower_ci=claims_lower,
+        claims_upper_ci=claims_upper,
     )
     return rows[table.shown]
 
 
+def _method(policies: Policies, part: str, settings: RelativitiesConfig) -> str:
+    return "balanced" if settings.fit == "balanced" else policies.effects.method(part)
+
+
 def base_rate_rows(
-    policies: Policies, tables: list[FactorTable], fit: Fit, settings: RelativitiesConfig
+    policies: Policies, tables: list[FactorTable], fits: Mapping[str, Fit], settings: RelativitiesConfig
 ) -> list[dict[str, Any]]:
     rated = rated_features(settings, policies.traits)
     claim_weights = "claims" if any(table.weighs_by_claims for table in tables) else "expected_claims"
     return [
         {
             "part": part,
-            "method": policies.effects.method(part),
+            "method": _method(policies, part, settings),
             "normalise": settings.normalise,
             "weighted_by": claim_weights if is_per_claim(part) else "exposure",
             "absorbed_features": [f for f in policies.traits if f not in rated and policies.uses(part, f)],
@@ -83,11 +101,24 @@ def base_rate_rows(
             "n_overrides": sum(
                 int(table.shown[list(table.reasons)].sum()) for table in tables if table.part == part
             ),
-            **_figures(asdict(fit.balances[part, "extracted"]), ""),
-            **_figures(asdict(fit.balances[part, "agreed"]), "agreed_"),
+            **_figures(asdict(fits[part].balances["extracted"]), ""),
+            **_figures(asdict(fits[part].balances["agreed"]), "agreed_"),
+            **_figures(_closeness(fits[part]), ""),
+            "n_interactions": sum(
+                all(policies.uses(part, name) for name in e) for e in settings.interactions
+            ),
         }
         for part in policies.record.rated_parts
     ]
+
+
+def _closeness(fit: Fit) -> dict[str, float]:
+    *_, model, table = fit.by_tenth[:, -1]
+    return {
+        "within_5": fit.within[0],
+        "within_10": fit.within[1],
+        "dearest_bias": table / model - 1 if model else np.nan,
+    }
 
 
 def curve_rows(tables: list[FactorTable], settings: RelativitiesConfig) -> Iterator[pd.DataFrame]:

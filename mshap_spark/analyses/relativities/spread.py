@@ -31,10 +31,11 @@ def spread_rows(
             remeasured(table, other, sums.get(table.feature))
             for other, sums in zip(others, their_sums, strict=True)
         )
-        values = pd.DataFrame(np.column_stack([table.extracted, *theirs]))
+        own = table.baseline.relativity(table.baseline.levels.mean)  # Under any fit, like is held to like.
+        values = pd.DataFrame(np.column_stack([own, *theirs]))
         models = pd.Series([_models(record, table.part) for record in records])
         rows = level_rows(table).assign(
-            relativity=table.extracted,
+            relativity=own,
             n_runs=values.count(axis=1),
             n_models=values.notna().T.groupby(models).any().sum(),
             lowest=values.min(axis=1),

@@ -10,6 +10,7 @@ from mshap_spark.analyses.common.surrogate_groups import other_surrogate_run, ra
 from mshap_spark.analyses.relativities import checks
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.relativities.rating import Rater
+from mshap_spark.analyses.relativities.refit import in_step
 from mshap_spark.analyses.relativities.tables import (
     BASE_RATES,
     RELATIVITIES,
@@ -28,11 +29,12 @@ from mshap_spark.storage.tables import PART_SHAP
 
 
 def relativities(run: Run) -> str:
-    """Rate every coverage in the same two passes. A bad setting shows before the first write."""
+    """Rate every coverage in the same passes. A bad setting shows before the first write."""
     with each_coverage(run) as runs:
         wanted = [(Policies.of(each), rating_settings(each)) for each in runs]
         share_passes(wanted)
         raters = [_rater(each, *pair) for each, pair in zip(runs, wanted, strict=True)]
+        in_step([(each.policies, each.refit()) for each in raters])
         measured = scan_together([(each.policies, each.measures) for each in raters])
         n_rows = sum(map(_write, runs, raters, measured))
     n_factors = len({table.feature for each in raters for table in each.tables})
@@ -102,7 +104,7 @@ def _measures_of_parts(run: Run) -> list[Measure[Any]]:
 
 
 def _metrics(run: Run) -> dict[str, float]:
-    names = "base_rate", "r2", "agreed_base_rate", "agreed_r2"
+    names = "base_rate", "r2", "agreed_base_rate", "agreed_r2", "within_5", "within_10", "dearest_bias"
     rows = run.results.rows(BASE_RATES)
     return {f"{row['part']}_{name}": row[name] for row in rows for name in names if row[name] is not None}
 

@@ -4,7 +4,7 @@ from functools import partial
 
 from mshap_spark.config.features import LOADINGS, NEW_RATES
 from mshap_spark.storage.queries import as_shown, ranked
-from mshap_spark.storage.table import FEATURE, KEPT, RUN_ID, Field, Table
+from mshap_spark.storage.table import FEATURE, KEPT, LEVEL_LABEL, RUN_ID, Field, Table
 from mshap_spark.storage.tables import FEATURES
 
 OVERALL = "The overall level"  # What a person calls base_change.
@@ -69,6 +69,7 @@ RENEWAL_GROUPS = _table(
         Field("grouped_by", "string", "status, change, feature or kept. Only status has non-renewals too"),
         FEATURE._replace(comment="The feature or the kept column, if the groups are its levels today"),
         Field("level", "string", "A level or a band; for status: renewed, new business, lapsed or left out"),
+        LEVEL_LABEL,
         Field("level_order", "int", "Sorts the groups"),
         Field("n_policies", "bigint", "Ids in the group. A row with no id counts as one"),
         Field("n_rising", "bigint", "Those whose price rises"),

@@ -12,16 +12,17 @@ from mshap_spark.analyses.common.cells import USABLE_CLAIMS, usable_claims
 from mshap_spark.analyses.relativities.config import RelativitiesConfig
 from mshap_spark.analyses.surrogate.banding import Values
 from mshap_spark.analyses.surrogate.config import SurrogateConfig
-from mshap_spark.analyses.surrogate.search import Search
+from mshap_spark.analyses.surrogate.search import Search, Structure, wanted_pairs
 from mshap_spark.analyses.surrogate.tables import SURROGATE_PRICES
 from mshap_spark.analyses.surrogate.tariff import MOST_DECISIONS
 from mshap_spark.analyses.surrogate.values import MOST_LEVELS
 from mshap_spark.checks import Check
+from mshap_spark.config.levels import features_in
 from mshap_spark.errors import closest, listing, policies_have
 from mshap_spark.parts import PREMIUM, SEVERITY
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.run import Run
-from mshap_spark.stats.factors import Spellings
+from mshap_spark.stats.factors import Spellings, number_text
 
 _MOST_LEFT_OUT = 0.01
 _LEFT_OUT = {
@@ -50,11 +51,21 @@ def short_of_claims(run: Run, settings: SurrogateConfig) -> dict[str, str]:
 
 
 def setting_problems(book: Portfolio, settings: SurrogateConfig) -> Iterator[str]:
-    for key in "exclude", "ordered":
-        for name in getattr(settings, key):
+    for key in settings.by_feature:
+        for name in features_in(getattr(settings, key)):
             if name not in book.features:
                 hint = closest(name, book.features) or f" They have {listing(book.features, 20)}."
                 yield f"surrogate.{key}: no model has a feature {name!r}.{hint}"
+            elif key in ("bands", "interactions") and name in (
+                *settings.exclude,
+                *book.exposure_features.values(),
+            ):
+                yield f"surrogate.{key}: {name!r} is left out of the GLM. Take it out of one of the two keys."
+    for name, edges in settings.bands.items():
+        if name in book.categorical:
+            yield f"surrogate.bands: {name!r} is categorical, so it has no bands. Leave it out."
+        elif edges == "values":
+            yield f"surrogate.bands: give {name!r} a list of edges."
     for name, listed in settings.ordered.items():
         levels = sorted(book.levels_of(name))
         if name in book.features and name not in book.categorical:
@@ -78,6 +89,26 @@ def rare_levels(values: dict[str, Values]) -> Iterator[Check]:
                 f"{policies_have(count)}, as its largest group."
             )
             yield Check("surrogate_levels", count, 0, message, blocking=False, feature=name)
+
+
+def unmet_settings(found: Structure, part: str, settings: SurrogateConfig) -> Iterator[Check]:
+    """Warn of the user's edges and pairs that the GLM lacks."""
+    for name in (each for each in settings.bands if each in found.effects):
+        cuts, groups = found.effects[name].values.banding.cuts, found.effects[name].groupings.labels[0]
+        kept = {cut for k, cut in enumerate(cuts) if groups[k] != groups[k + 1]}
+        if lost := [number_text(float(each)) for each in settings.bands[name] if each not in kept]:
+            message = (
+                f"The {part} surrogate lacks the edges {', '.join(lost)} of {name!r}: a band there has "
+                f"under {settings.min_claims} claims, so it joins a neighbour."
+            )
+            yield Check("surrogate_bands", len(lost), 0, message, blocking=False, part=part, feature=name)
+    for pair in wanted_pairs(settings, found.effects):
+        if pair not in found.pairs:
+            message = (
+                f"The {part} surrogate lacks the pair {pair[0]!r} × {pair[1]!r}: the model has no such "
+                "interaction, or there are too few claims for two groups."
+            )
+            yield Check("surrogate_pairs", 1, 0, message, blocking=False, part=part)
 
 
 def of_fit(

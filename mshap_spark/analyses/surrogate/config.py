@@ -6,20 +6,23 @@ from pydantic import Field, FiniteFloat
 
 from mshap_spark.analyses.common.coverage_config import ByCoverage
 from mshap_spark.config.base import SampleSize, Seed, Text
-from mshap_spark.config.levels import ONE_OR_LIST, Levels, Names
+from mshap_spark.config.levels import ONE_OR_LIST, Bands, Levels, Names, Pairs
 from mshap_spark.config.sections import Config
 from mshap_spark.parts import KINDS, observed_parts
 
 
 class SurrogateConfig(ByCoverage):
     key = "surrogate"
-    by_feature = ("exclude", "ordered")
+    by_feature = ("exclude", "ordered", "bands", "interactions")
 
     parts: (
         Annotated[list[Literal["frequency", "severity", "premium"]], Field(min_length=1), ONE_OR_LIST] | None
     ) = None
     exclude: Names = Field(default=[])
     ordered: dict[Text, Levels] = Field(default={})
+    bands: dict[Text, Bands] = Field(default={})
+    interactions: Pairs = Field(default=[])
+    credibility: float = Field(1.0, ge=0, le=1)
     max_groups: int = Field(15, ge=2, le=30)
     min_claims: int = Field(10, ge=1)
     interaction_share: float = Field(0.5, ge=0, le=1)

@@ -9,7 +9,13 @@ import pandas as pd
 
 from mshap_spark.analyses.surrogate.banding import Banding, Values
 from mshap_spark.analyses.surrogate.config import SurrogateConfig
-from mshap_spark.analyses.surrogate.grouping import Groupings, Items, group_adjacent, group_freely
+from mshap_spark.analyses.surrogate.grouping import (
+    Groupings,
+    Items,
+    group_adjacent,
+    group_as_given,
+    group_freely,
+)
 from mshap_spark.arrays import Array, Vector
 
 PAIR_CLASSES = 20  # The most that a feature's interactions add to its groups.
@@ -41,6 +47,10 @@ class Effect:
         limits = settings.max_groups, settings.min_claims
         if not items.weights.any():  # Every claim is at a level too rare to be listed.
             found = Groupings(np.zeros((1, len(seen)), np.int64), np.zeros(1))
+        elif values.name in settings.bands:
+            bands = np.append(0, np.cumsum(np.isin(values.banding.cuts, settings.bands[values.name])))
+            bands = np.append(bands, bands[-1] + 1)[seen]
+            found = group_as_given(items, bands, settings.min_claims, seen[-1] == values.banding.missing)
         elif values.is_ordered:
             found = group_adjacent(items, *limits, last_is_free=seen[-1] == values.banding.missing)
         else:

@@ -110,12 +110,20 @@ class Design:
         return None if solved is None else np.bincount(places, solved, self.starts[-1] + 1).astype(float)
 
 
-def fit(cells: Cells, terms: Sequence[Term], family: Family) -> Estimates:
+def fit(cells: Cells, terms: Sequence[Term], family: Family, credibility: float = 1) -> Estimates:
+    """Fit to `credibility` times the claims, plus the rest times what the model expects.
+
+    The deviance is always that of the claims. The errors hold only at a credibility of 1.
+    """
     design = Design.of(cells, terms)
     totals, weights = design.total(cells.totals), design.total(cells.weights)
     ranked = design.largest_first(design.total(cells.policies))
     kept = design.estimable(ranked, totals)
-    coefficients = design.fit(kept, totals, weights, family)
+    blend = totals
+    if credibility < 1:
+        assert cells.modelled is not None
+        blend = credibility * totals + (1 - credibility) * design.total(cells.modelled)
+    coefficients = design.fit(kept, blend, weights, family)
     if coefficients is None:
         raise NoFit("Its fit does not converge. Cap outlying claims, or raise surrogate.min_claims.")
     prices, errors = design.prices(coefficients), np.full(len(coefficients), np.nan)

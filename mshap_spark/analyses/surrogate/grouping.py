@@ -25,10 +25,13 @@ class Groupings(NamedTuple):
 
     labels: Array
     losses: Vector
+    fewest: int = 1  # Of the rows that a penalty may choose, if there are so many.
 
     def size_at(self, penalty: float) -> int:
         """Return the smallest k that minimises loss + λ·log10(k)."""
-        return int(np.argmin(self.losses + penalty * np.log10(np.arange(len(self.losses)) + 1))) + 1
+        costs = self.losses + penalty * np.log10(np.arange(len(self.losses)) + 1)
+        first = min(self.fewest, len(costs))
+        return first + int(np.argmin(costs[first - 1 :]))
 
     def at(self, penalty: float) -> Array:
         return self.labels[self.size_at(penalty) - 1]
@@ -66,6 +69,28 @@ def group_adjacent(
         costs = np.block([[costs, taking], [np.full_like(costs, np.inf), costs]])
     rows = [_adjacent_labels(path, order, items, has_free) for path in _shortest_paths(costs, most)]
     return _scored(items, [_placed(labels, items, n_ordered) for labels in rows])
+
+
+def group_as_given(items: Items, bands: Array, fewest_claims: float, last_is_free: bool) -> Groupings:
+    """Keep the user's bands, whatever the penalty.
+
+    A band with too few claims joins the neighbour that is nearer in effect. Missing values with too few
+    join the largest band.
+    """
+    ordered = slice(len(bands) - last_is_free)
+    labels = np.unique(bands[ordered], return_inverse=True)[1]
+    while labels.any() and (claims := np.bincount(labels, items.claims[ordered])).min() < fewest_claims:
+        thin, means = (
+            claims.argmin(),
+            group_means(items.effects[ordered], items.weights[ordered] + 1e-9, labels),
+        )
+        gaps = np.abs(np.diff([np.inf, *means, np.inf]))
+        labels = labels - (labels >= thin + (gaps[thin + 1] < gaps[thin]))
+    if last_is_free:
+        largest = np.bincount(labels, items.weights[ordered], 1).argmax()
+        is_alone = len(labels) and items.claims[-1] >= fewest_claims
+        labels = np.append(labels, labels[-1] + 1 if is_alone else largest)
+    return Groupings(labels[None], _scored(items, []).losses)
 
 
 def group_means(effects: Vector, weights: Vector, labels: Array) -> Vector:

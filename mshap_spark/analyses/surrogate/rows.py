@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from mshap_spark.analyses.surrogate.effects import Effect
 from mshap_spark.analyses.surrogate.glm import Term, fit
@@ -13,6 +12,7 @@ from mshap_spark.analyses.surrogate.levels import Levels, levels_of
 from mshap_spark.analyses.surrogate.search import Search, Structure
 from mshap_spark.arrays import Array
 from mshap_spark.stats.glm import FAMILIES, Cells
+from mshap_spark.stats.level_means import claims_interval
 
 
 def factor_rows(search: Search, found: Structure) -> tuple[pd.DataFrame, float]:
@@ -21,7 +21,9 @@ def factor_rows(search: Search, found: Structure) -> tuple[pd.DataFrame, float]:
     bandings = {name: found.effects[name].banding(each.codes) for name, each in levels.items()}
     cells = search.cells(bandings, by_fold=False)
     terms = _terms(found, levels)
-    estimates = fit(cells, list(terms.values()), FAMILIES[search.part])
+    estimates = of_claims = fit(cells, list(terms.values()), FAMILIES[search.part])
+    if (credibility := search.settings.credibility) < 1:
+        estimates = fit(cells, list(terms.values()), FAMILIES[search.part], credibility)
 
     pieces = [pd.DataFrame({"kind": ["base"]} | _sums(cells, np.zeros(len(cells.totals), int), 1))]
     places = [np.zeros(1, int)]
@@ -33,10 +35,13 @@ def factor_rows(search: Search, found: Structure) -> tuple[pd.DataFrame, float]:
         pieces.append(rows.assign(**_sums(cells, at, len(groups))))
         places.append(start + groups)
         start += term.size
-    logs, errors = (each[np.concatenate(places)] for each in estimates[:2])
-    reach = ndtri((1 + search.settings.confidence) / 2) * errors
+    factors, fitted, errors = (
+        each[np.concatenate(places)]
+        for each in (np.exp(estimates.coefficients), np.exp(of_claims.coefficients), of_claims.errors)
+    )
+    lower, upper = claims_interval(factors, fitted, errors, search.settings.confidence)
     rows = pd.concat([each.astype(object) for each in pieces], ignore_index=True)
-    rows = rows.assign(factor=np.exp(logs), lower_ci=np.exp(logs - reach), upper_ci=np.exp(logs + reach))
+    rows = rows.assign(factor=factors, lower_ci=lower, upper_ci=upper)
     return rows, estimates.deviance
 
 

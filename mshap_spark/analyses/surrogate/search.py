@@ -1,8 +1,9 @@
 """Algorithm 1 of maidrr for one part, with its two penalties tuned in turn."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ MOST_PAIRS = 30
 _GRID = np.logspace(0, -10, 50)
 _PAIR_BACKGROUND = 1_000
 _H_POINTS = 500
+_NO_INTERACTION = 1e-6  # A pure effect with no wider range is rounding.
 _TRIALS_AT_ONCE = 4  # Each holds a copy of the cells on the driver.
 
 Pair = tuple[str, str]
@@ -87,6 +89,7 @@ class Search:
         if self.settings.interaction_share and len(found.groups) > 1:
             with doing("measuring the interactions"):
                 self._choose_candidates(found, points[:_H_POINTS])
+        self._add_wanted_pairs(found)
         if found.candidates:
             with doing("choosing the pairs"):
                 self._choose_pairs(found)
@@ -99,7 +102,7 @@ class Search:
         columns = {"fold": fold} | by_name(*map(self.policies.key, bandings))
         coders = [*(banding.of for banding in bandings.values()), _fold_of]
         [(cells, is_sample)] = self.policies.scan(
-            claim_cells(self.part, columns, coders, self.settings.max_cells)
+            claim_cells(self.part, columns, coders, self.settings.max_cells, with_model=not by_fold)
         )
         self.is_sample |= is_sample
         if not cells.totals.any():
@@ -146,6 +149,17 @@ class Search:
         wanted = int((before[:-1] < self.settings.interaction_share * before[-1]).sum())
         found.candidates = list(found.strengths)[: min(wanted, MOST_PAIRS)]
 
+    def _add_wanted_pairs(self, found: Structure) -> None:
+        """The user's pairs are candidates too. A feature that has no groups of its own stays for its pair."""
+        wanted = wanted_pairs(self.settings, found.effects)
+        found.candidates += [pair for pair in wanted if pair not in found.candidates]
+        paired = {name for pair in wanted for name in pair}
+        found.groups = {
+            name: found.groups.get(name, np.zeros(len(effect.means), np.int64))
+            for name, effect in found.effects.items()
+            if name in found.groups or name in paired
+        }
+
     def _choose_pairs(self, found: Structure) -> None:
         paired = {name for pair in found.candidates for name in pair}
         found.axes = {
@@ -159,11 +173,16 @@ class Search:
         terms = {}
         for pair, effect in self._pure_effects(found).items():
             axes = tuple(map(names.index, pair))
-            terms[axes] = self._pair_groupings(cells, axes, effect)
+            is_needed = (
+                pair in wanted_pairs(self.settings, found.effects) and np.ptp(effect) > _NO_INTERACTION
+            )
+            terms[axes] = self._pair_groupings(cells, axes, effect)._replace(fewest=2 if is_needed else 1)
         penalties = _penalties(list(terms.values()), self.settings.lambda_pair)
         found.tunings["pair"] = tuning = self._tune(cells, mains, terms, penalties)
         chosen = zip(found.candidates, (each.at(tuning.best.penalty) for each in terms.values()), strict=True)
         found.pairs = {pair: groups for pair, groups in chosen if groups.any()}
+        paired = {name for pair in found.pairs for name in pair}
+        found.groups = {name: each for name, each in found.groups.items() if each.any() or name in paired}
 
     def _pure_effects(self, found: Structure) -> dict[Pair, Matrix]:
         """Return each pair's dependence minus both features' own, all over the same background."""
@@ -230,6 +249,12 @@ class Search:
     @property
     def _for_pairs(self) -> Dependence:
         return replace(self.dependence, background=self.dependence.background[:_PAIR_BACKGROUND])
+
+
+def wanted_pairs(settings: SurrogateConfig, features: Iterable[str]) -> list[Pair]:
+    """Return those of the user's pairs whose features a part has, each in the order of `features`."""
+    wanted = list(map(set, settings.interactions))
+    return [pair for pair in combinations(features, 2) if set(pair) in wanted] if wanted else []
 
 
 def _penalties(options: Sequence[Groupings], fixed: float | None) -> list[float]:

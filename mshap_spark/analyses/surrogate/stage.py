@@ -100,6 +100,7 @@ def _fit(
     rows = rows[list(model.features)]
     search = Search(policies, part, Dependence(model, rows[: settings.background]), settings, tasks_for(run))
     found = search.run(features, rows)
+    run.log(checks.unmet_settings(found, part, settings))
     factors, deviance = factor_rows(search, found)
     factors = factors.reindex(columns=SURROGATE_FACTORS.columns[2:])
 

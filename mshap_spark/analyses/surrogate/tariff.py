@@ -69,6 +69,19 @@ def require_one_coverage(record: Record) -> None:
         )
 
 
+def credibility_of(record: Record) -> float:
+    return record.state.notes.get("surrogate", {}).get("credibility", 1)
+
+
+def fitted_to(record: Record) -> str:
+    share = credibility_of(record)
+    return (
+        "this book's claims"
+        if share == 1
+        else f"{share:.0%} this book's claims and {1 - share:.0%} the model's prices"
+    )
+
+
 def base_rate_in(rows: pd.DataFrame) -> float:
     return float(rows["factor"][rows["kind"] == "base"].item())
 

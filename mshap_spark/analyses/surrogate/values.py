@@ -1,6 +1,7 @@
 """The first two passes: a sample of the book, then the policies and claims at each feature's values."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -45,7 +46,10 @@ def count_values(
     if not names:
         return {}
     traits = {policies.position(name): policies.traits[name] for name in names}
-    knots = {j: _knots(sample[feature_key(j)], each) for j, each in traits.items() if not each.is_categorical}
+    given = {policies.position(name): np.array(settings.bands.get(name, ()), np.float64) for name in names}
+    knots = {
+        j: _knots(sample[feature_key(j)], e, given[j]) for j, e in traits.items() if not e.is_categorical
+    }
 
     def bins(batch: pa.RecordBatch, j: int) -> pa.Array:
         column = batch[feature_key(j)]
@@ -61,28 +65,34 @@ def count_values(
     values = {}
     for name, j in zip(names, traits, strict=True):
         if j in knots:
-            values[name] = _numeric(policies, name, sums[j], missing_bin=len(knots[j]) + 1)
+            values[name] = _numeric(policies, name, sums[j], len(knots[j]) + 1, given[j])
         else:
             values[name] = _categorical(policies, name, sums[j], settings.ordered)
     return values
 
 
-def _knots(column: pa.Array, traits: FeatureTraits) -> Vector:
+def _knots(column: pa.Array, traits: FeatureTraits, edges: Vector) -> Vector:
     numbers = numbers_of(column, traits)
-    return knots_for(as_typed(numbers[~np.isnan(numbers)], traits.is_float32), np.zeros(0), traits.is_float32)
+    return knots_for(as_typed(numbers[~np.isnan(numbers)], traits.is_float32), edges, traits.is_float32)
 
 
-def _numeric(policies: Policies, name: str, sums: pd.DataFrame, missing_bin: int) -> Values:
+def _numeric(policies: Policies, name: str, sums: pd.DataFrame, missing_bin: int, given: Vector) -> Values:
     traits, is_missing = policies.traits[name], sums["bin"] == missing_bin
     present = sums[~is_missing].sort_values("bin")
     lows, highs = (
         as_typed(present[end].to_numpy(np.float64), traits.is_float32) for end in ("min_value", "max_value")
     )
-    edges = tuple(map(edge_between, highs, lows[1:]))
+    edges = tuple(map(partial(_edge, given), highs, lows[1:]))
     banding = Banding.by_slot(policies.key(name), traits, edges)
     places = np.where(is_missing, banding.missing, sums["bin"].rank().to_numpy(np.int64) - 1)
     slots = sums.set_axis(places).reindex(banding.codes)
     return Values(name, banding, True, slots["min_value"].to_numpy(np.float64), _counts(slots))
+
+
+def _edge(given: Vector, low: float, high: float) -> float:
+    """Return the user's own edge between two neighbouring values, or else a round one."""
+    between = given[(low < given) & (given <= high)]
+    return float(between[0]) if len(between) else edge_between(low, high)
 
 
 def _categorical(

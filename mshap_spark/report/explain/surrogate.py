@@ -25,7 +25,7 @@ def show_surrogate(record: Record, glms: Mapping[str, pd.DataFrame], row: Policy
         ]
         for term, found in factors_of(policy, rows, record):
             total *= found["factor"]
-            level = " × ".join(found[["level", "other_level"]].dropna())
+            level = " × ".join(map(record.level_label, term, found[["level", "other_level"]].dropna()))
             named = " × ".join(record.labels(term)), " × ".join(values[name] for name in term), level
             lines.append((*named, f"{found['factor']:.3f}", _interval(found), money(total, base)))
         lines.append((plain(part.capitalize(), "bold"), "", "", "", "", plain(money(total, base), "bold")))

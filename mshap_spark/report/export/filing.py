@@ -8,17 +8,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mshap_spark.analyses.common.protected import protected_warnings
-from mshap_spark.analyses.surrogate.tariff import base_rate_in, terms_in
+from mshap_spark.analyses.surrogate.tariff import base_rate_in, fitted_to, terms_in
 from mshap_spark.config import ExportConfig
 from mshap_spark.display.sheets import Column, Sheet
 from mshap_spark.errors import InputError, listing, raise_all
-from mshap_spark.report.export.radar import Line, as_csv, unknown_factors
+from mshap_spark.report.export.radar import Line, as_csv, require_distinct, unknown_factors
 from mshap_spark.runs.records import Record
 
 _MOST_LINES = 1_000_000  # A spreadsheet opens little more.
-_FITTED = (
-    "Fitted to this book's claims, for risk only. The intervals take the groups as given; a base is bold."
-)
+_FITTED = "Fitted to {}, for risk only. The intervals take the groups as given; a base is bold."
 
 
 class _Wording(NamedTuple):
@@ -52,10 +50,7 @@ def surrogate_csv(
     ]
     if not lines:
         raise InputError("The surrogate is a base rate alone, so there are no factors to export.")
-    if len({line[:2] for line in lines}) < len(lines):
-        raise InputError(
-            "Two of the surrogate's factors or levels would have one name. Rename one, or export a workbook."
-        )
+    require_distinct(lines)
     if lost := [line.factor for line in lines if not round(line.relativity or 0, settings.decimals) > 0]:
         raise InputError(
             f"{lost[0]!r} has a factor of zero, to {settings.decimals} decimals. Raise export.decimals."
@@ -99,7 +94,7 @@ def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnin
     sheet.line(
         f"A price is {base_rate_in(rows):.8g} {_WORDING[part].unit}, times the policy's factor in every term."
     )
-    sheet.line(_FITTED, italic=True)
+    sheet.line(_FITTED.format(fitted_to(record)), italic=True)
     sheet.warn(warnings)
     sheet.line()
     sheet.freeze(2)
@@ -111,7 +106,7 @@ def _factors(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warnin
             rows["feature"].map(record.label).fillna("Base rate"), rows["other_feature"].map(record.label)
         ),
         level=_joined(rows["level"].fillna(""), rows["other_level"]),
-        holds=[_members(row) for row in rows.itertuples()],
+        holds=[_members(record, row) for row in rows.itertuples()],
     )
     columns = [
         Column("term", "Term", 26),
@@ -139,7 +134,8 @@ def _decisions(sheet: Sheet, part: str, rows: pd.DataFrame, record: Record, warn
     sheet.line()
     sheet.freeze(0)
     rows, names = rows.sort_values("row_order"), record.labels(rows["features"].iloc[0])
-    levels = pd.DataFrame(rows["levels"].tolist()).rename(columns=str).assign(price=rows["price"].to_numpy())
+    labels = [list(map(record.level_label, rows["features"].iloc[0], each)) for each in rows["levels"]]
+    levels = pd.DataFrame(labels).rename(columns=str).assign(price=rows["price"].to_numpy())
     columns = [Column(str(j), name, 22) for j, name in enumerate(names)]
     sheet.sheet.autofilter(sheet.row, 0, sheet.row + len(rows), len(names))
     sheet.table(
@@ -153,7 +149,11 @@ def _joined(first: pd.Series, second: pd.Series) -> list[str]:
     return [one if pd.isna(other) else f"{one} × {other}" for one, other in zip(first, second, strict=True)]
 
 
-def _members(row: Any) -> str:
-    """List a group's members, unless its label already does."""
-    listed = ", ".join(row.members) if row.kind == "main" and row.level_kind == "members" else row.level
-    return listed if listed != row.level else ""
+def _members(record: Record, row: Any) -> str:
+    """List a group's members or a band's whole numbers, unless its name already does."""
+    if row.kind == "main" and row.level_kind == "members":
+        listed = ", ".join(row.members)
+        return listed if listed != row.level else ""
+    levels = [each for each in (row.level, row.other_level) if isinstance(each, str)]
+    labels = list(map(record.level_label, (row.feature, row.other_feature), levels))
+    return " × ".join(labels) if labels != levels else ""

@@ -4,6 +4,7 @@ import csv
 import io
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
+from itertools import product
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,11 +12,15 @@ import pandas as pd
 from mshap_spark.analyses.common.recorded import layouts, settings_used
 from mshap_spark.config import EngineFactor, ExportConfig
 from mshap_spark.display.files import as_text
-from mshap_spark.errors import closest, listing, policies_have, raise_all
+from mshap_spark.errors import InputError, closest, listing, policies_have, raise_all
 from mshap_spark.runs.records import Record
 from mshap_spark.stats.factors import Spellings, as_number, banded
 
 _MOST_UNRATED = 0.05
+
+_Mapped = tuple[
+    str, Mapping[str, str | None]
+]  # A factor's name in the engine, and our level for each of its.
 
 
 class Line(NamedTuple):
@@ -30,8 +35,9 @@ def radar_csv(
     rates: Mapping[str, Any],
     settings: ExportConfig,
     note: Callable[[str], None],
+    cells: pd.DataFrame | None = None,
 ) -> bytes:
-    """Return the CSV for one part's rows of `relativities`.
+    """Return the CSV for one part's rows of `relativities`, and any `cells` of relativity_interactions.
 
     A level with no value is an error, since an engine must never default it to 1.
     """
@@ -39,6 +45,7 @@ def radar_csv(
     raise_all(list(_factor_problems(list(tables), record, rates, settings)))
     lines: list[Line] = []
     problems: list[str] = []
+    mapped: dict[str, _Mapped] = {}
     for feature in record.feature_names:
         engine = settings.factors.get(feature, EngineFactor())
         if feature in tables:
@@ -49,6 +56,7 @@ def radar_csv(
                 tables[feature], ours, note
             )
             lines += own
+            mapped[feature] = engine.name or feature, ours
             if engine.levels is None:
                 _note_empty_bands(tables[feature], record, note)
         elif engine.levels:  # Only the other part's model has it, so every level is exactly 1.
@@ -61,7 +69,25 @@ def radar_csv(
     if not (problems or lines):
         problems.append("There are no factors to export. Exclude fewer features.")
     raise_all(problems)
+    lines += [] if cells is None else _of_pairs(cells, mapped)
+    require_distinct(lines)
     return as_csv(lines, settings.decimals, note)
+
+
+def _of_pairs(cells: pd.DataFrame, mapped: Mapping[str, _Mapped]) -> Iterator[Line]:
+    """Yield each two-way table as one more factor, such as `DrivAge x VehPower`."""
+    for (first, second), rows in cells.groupby(["feature", "other_feature"], sort=False):
+        values = rows.set_index(["level", "other_level"])["relativity"].to_dict()
+        (name, levels), (other_name, other_levels) = mapped[first], mapped[second]
+        for (a, ours), (b, our_other) in product(levels.items(), other_levels.items()):
+            yield Line(f"{name} x {other_name}", f"{a} x {b}", values[ours, our_other])
+
+
+def require_distinct(lines: list[Line]) -> None:
+    if len({line[:2] for line in lines}) < len(lines):
+        raise InputError(
+            "Two factors or levels would have one name in the file. Rename one, or export a workbook."
+        )
 
 
 def as_csv(lines: list[Line], decimals: int, note: Callable[[str], None]) -> bytes:

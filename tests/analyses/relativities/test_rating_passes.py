@@ -239,6 +239,7 @@ def test_more_features_take_no_more_jobs(spark, request):
 @pytest.mark.slow
 def test_more_rows_bring_no_more_to_the_driver(spark, monkeypatch):
     monkeypatch.setattr(bin_sums, "SAMPLE_ROWS", 2_000)
+    monkeypatch.setattr("mshap_spark.analyses.relativities.rating.SAMPLE_ROWS", 2_000)
     # With two tasks, chance decides whether their states are merged before they reach the driver.
     monkeypatch.setattr("mshap_spark.spark.scan.cluster_width", lambda _: 1)
 

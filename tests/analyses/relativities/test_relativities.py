@@ -7,8 +7,11 @@ import pytest
 import xgboost
 
 from mshap_spark import run
+from mshap_spark.analyses.registry import load_config, open_lake
+from mshap_spark.report.export.command import export_factors
 from mshap_spark.report.export.workbook import sheet_names
 from tests import xgb
+from tests.exported import assert_export_prices
 from tests.motor import AWKWARD, FREQUENCY, command, read_table, succeed
 from tests.rating import assert_balance, assert_relativities, factor, levels_of
 
@@ -71,6 +74,13 @@ def test_bemtpl97_is_pandas_own_to_nine_digits(data_dir, spark, registry, tmp_pa
     assert list(ages.n_obs) == list(np.histogram(book.ageph, [0, 22, 25, 30, 40, 55, 70, 200])[0])
     assert list(factor(rows, "bm").index) == [str(level) for level in range(23)]
     assert ages.glm_relativity.is_monotonic_decreasing
+
+    config["relativities"] |= {"fit": "balanced", "interactions": [["ageph", "coverage"], ["bm", "long"]]}
+    run(config, stages=["relativities", "publish"])
+    export_factors(
+        settings := load_config(config), open_lake(settings), file := tmp_path / "table.json", None, None
+    )
+    assert_export_prices(file, book, lambda name: read_table(tmp_path, name), is_balanced=True)
 
 
 OVERRIDES = [
@@ -230,7 +240,7 @@ def test_a_bad_export_is_refused_and_the_old_file_stays(motor, agreed, arguments
 def test_the_workbook_has_a_sheet_for_each_factor_and_no_formula(motor, agreed):
     assert export(motor, "factors.xlsx").status == 0
     book = openpyxl.load_workbook(motor.folder / "factors.xlsx")
-    assert book.sheetnames == ["Summary", *FREQUENCY]
+    assert book.sheetnames == ["Summary", *FREQUENCY, "Table against model"]
     assert not [cell for sheet in book for row in sheet for cell in row if cell.data_type == "f"]
     sheet = pd.read_excel(
         motor.folder / "factors.xlsx", "area", header=3, dtype={"Level": str}, keep_default_na=False

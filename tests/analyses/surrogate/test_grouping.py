@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from mshap_spark.analyses.surrogate.grouping import Items, group_adjacent, group_freely
+from mshap_spark.analyses.surrogate.grouping import Items, group_adjacent, group_as_given, group_freely
 
 MOST = 4
 
@@ -93,3 +93,17 @@ def test_a_flat_effect_has_one_group_at_any_penalty():
 def test_values_with_no_claims_go_where_the_model_prices_them(effects, weights, labels):
     items = Items(*np.array([effects, weights, weights], float))
     assert group_adjacent(items, 2, last_is_free=True).labels[1].tolist() == labels
+
+
+@pytest.mark.parametrize(
+    ("claims", "labels"),
+    [
+        ([20, 20, 20, 20], [0, 1, 2, 3]),
+        ([0, 20, 20, 1], [0, 0, 1, 0]),
+        ([20, 3, 30, 20], [0, 1, 1, 2]),
+        ([1, 1, 1, 1], [0] * 4),
+    ],
+)
+def test_a_users_band_with_too_few_claims_joins_the_neighbour_nearest_in_effect(claims, labels):
+    items = Items(np.array([3.0, 1.2, 1.0, 2.0]), np.ones(4), np.array(claims, float))  # The last is missing.
+    assert list(group_as_given(items, np.arange(4), 10, last_is_free=True).at(1e9)) == labels

@@ -3,6 +3,10 @@
 The book is smaller than the background, so the oracles need not know how that is drawn.
 """
 
+import html
+import json
+import re
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -12,9 +16,11 @@ from sklearn.linear_model import GammaRegressor, LinearRegression, PoissonRegres
 from sklearn.metrics import brier_score_loss, mean_tweedie_deviance, r2_score
 from sklearn.tree import DecisionTreeRegressor
 
+from mshap_spark import load_report
 from mshap_spark.analyses.surrogate import checks, values
 from tests import xgb
 from tests.analyses.project import CORE, Project
+from tests.exported import price
 from tests.motor import command, succeed
 
 pytestmark = pytest.mark.slow
@@ -364,3 +370,48 @@ def test_too_few_claims_are_a_warning_and_leave_no_earlier_prices(planted, odd, 
     log = planted.table("validation_log", run_id="odd").query("check == 'surrogate_fitted'")
     assert (log.message.str.contains("needs 1,000,000 claims") & ~log.blocking).tolist() == [True, True]
     assert planted.table("surrogate_prices", run_id="odd").empty
+
+
+def test_the_exported_file_alone_gives_the_surrogates_prices(planted, tmp_path):
+    succeed("export", planted.config(), file := tmp_path / "glm.json", "--surrogate")
+    for part, table in json.loads(file.read_text())["parts"].items():
+        np.testing.assert_allclose(
+            price(table, planted.book), planted.table("surrogate_prices")[part], rtol=1e-12
+        )
+
+
+def test_the_report_says_who_is_in_each_group_of_a_pair(planted):
+    page = html.unescape(load_report(planted.config(), run_id="whole").html())
+    rows = page.partition("Who is in each group of")[2].partition("</table>")[0]
+    dearest = re.findall(r"<td>(.*?)</td>", rows)[0]
+    assert "age <30, (missing) with make fast, hot" in dearest.split("; ")
+
+
+@pytest.mark.slow
+def test_the_users_bands_and_pairs_are_kept_and_credibility_blends_the_claims_with_the_model(
+    planted, tmp_path
+):
+    own = planted.copy(tmp_path)
+    settings = {"parts": ["frequency"], "bands": {"age": [25, 30.5, 30.7, 61]}, "credibility": 0.25}
+    settings |= {"interactions": [["make", "age"], ["noise", "cover"]], "interaction_share": 0}
+    said = own.run("whole", "surrogate", surrogate=settings, relativities={"glm": False}).out
+    factors = own.table("surrogate_factors", "frequency")
+    ages = factors.query("kind == 'main' and feature == 'age' and level_kind == 'band'").sort_values(
+        "level_order"
+    )
+    assert list(ages.drop_duplicates("group_id").level_from[1:]) == [
+        25,
+        30.5,
+        61,
+    ]  # No age is between two edges.
+    pairs = {
+        frozenset(each) for each in factors.query("kind == 'pair'")[["feature", "other_feature"]].to_numpy()
+    }
+    assert {"make", "age"} in pairs
+    assert pairs <= {frozenset(each) for each in settings["interactions"]}
+    is_known, rates, weights = own.outcome("frequency")
+    blend = 0.25 * rates + 0.75 * own.predict("frequency", own.book)[is_known]
+    gaps = weights * (own.table("surrogate_prices").frequency[is_known] - blend)
+    for term in terms_of(factors, own.book):  # Those are a Poisson GLM's equations.
+        np.testing.assert_allclose(gaps.groupby(term.group_id.to_numpy()[is_known]).sum(), 0, atol=0.01)
+    assert "fitted to 25% this book's claims and 75% the model's prices" in " ".join(said.split())
