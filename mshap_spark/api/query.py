@@ -11,7 +11,8 @@ from mshap_spark.analyses.registry import all_tables, load_config, open_lake
 from mshap_spark.config import ConfigSource
 from mshap_spark.display.terminal import note
 from mshap_spark.errors import InputError
-from mshap_spark.runs.records import Record, find_record
+from mshap_spark.runs.history import find_record
+from mshap_spark.runs.records import Record
 from mshap_spark.spark import sql
 from mshap_spark.spark.errors import users_sql
 from mshap_spark.spark.sql import value_literal

@@ -19,8 +19,9 @@ from mshap_spark.portfolio.features import unpack_features
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs import lineage
 from mshap_spark.runs.coverage_record import coverage_record
+from mshap_spark.runs.history import require_record
 from mshap_spark.runs.models import recorded_model
-from mshap_spark.runs.records import Record, require_record
+from mshap_spark.runs.records import Record
 from mshap_spark.spark.batches import as_batch, matrix
 from mshap_spark.stats.alignment import widen
 from mshap_spark.storage.lake import Lake

@@ -20,7 +20,8 @@ from mshap_spark.portfolio.files.small_file import read_small_file
 from mshap_spark.portfolio.quotes import cells
 from mshap_spark.report.explain.command import MOST_ROWS, show_answer
 from mshap_spark.report.explain.price import Prices, show_price
-from mshap_spark.runs.records import Record, published_record
+from mshap_spark.runs.history import published_record
+from mshap_spark.runs.records import Record
 from mshap_spark.stats.alignment import widen
 from mshap_spark.storage.lake import Lake
 

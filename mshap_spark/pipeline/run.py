@@ -17,7 +17,8 @@ from mshap_spark.pipeline.execute import execute
 from mshap_spark.pipeline.plan import all_stages, graph_of, named_stages, plan, resume_from
 from mshap_spark.report.summary import print_summary
 from mshap_spark.runs import lineage
-from mshap_spark.runs.records import Record, check_run_id, find_record, require_record
+from mshap_spark.runs.history import find_record, require_record
+from mshap_spark.runs.records import Record, check_run_id
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.writer import RunWriter, promote_draft
 from mshap_spark.storage.damage import naming_damage

@@ -18,7 +18,7 @@ from mshap_spark.display.terminal import plain
 from mshap_spark.errors import InputError
 from mshap_spark.report import contributions, makeup, overview
 from mshap_spark.report.plots import Plots
-from mshap_spark.runs.records import published_record
+from mshap_spark.runs.history import published_record
 from mshap_spark.runs.results import Results
 from mshap_spark.storage.coverage_tables import RUN_LOADINGS
 from mshap_spark.storage.lake import Lake

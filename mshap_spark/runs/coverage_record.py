@@ -11,7 +11,8 @@ from mshap_spark.errors import InputError, require_one_of
 from mshap_spark.parts import TOTAL
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.runs.coverage_state import CoverageState
-from mshap_spark.runs.records import Record, require_record
+from mshap_spark.runs.history import require_record
+from mshap_spark.runs.records import Record
 from mshap_spark.spark.lazy import DataFrame, F
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.layout import in_layout

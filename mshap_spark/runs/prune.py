@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 
 from mshap_spark.config import Config
 from mshap_spark.errors import InputError
-from mshap_spark.runs.records import Record, all_records, draft_id, save_record
+from mshap_spark.runs.history import all_records, save_record
+from mshap_spark.runs.records import Record, draft_id
 from mshap_spark.runs.stage import Stage
 from mshap_spark.runs.writer import promote_draft
 from mshap_spark.spark import sql

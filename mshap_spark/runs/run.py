@@ -21,8 +21,9 @@ from mshap_spark.portfolio.portfolio import Makeup, Portfolio, match
 from mshap_spark.portfolio.spelling import respell_levels
 from mshap_spark.runs.check_log import CheckLog
 from mshap_spark.runs.coverage_record import policies_of
+from mshap_spark.runs.history import previous_record, require_record
 from mshap_spark.runs.models import load_models
-from mshap_spark.runs.records import Record, Status, previous_record, require_record
+from mshap_spark.runs.records import Record, Status
 from mshap_spark.runs.results import Results
 from mshap_spark.runs.stage import Stage
 from mshap_spark.runs.states import Progress

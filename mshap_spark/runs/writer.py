@@ -13,8 +13,9 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from mshap_spark.display.progress import doing
+from mshap_spark.runs.history import save_record
 from mshap_spark.runs.labelled import with_level_labels
-from mshap_spark.runs.records import Record, draft_id, new_run_id, save_record
+from mshap_spark.runs.records import Record, draft_id, new_run_id
 from mshap_spark.storage.damage import DamagedError
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.rows import Rows, Wanted, as_arrow

@@ -11,7 +11,7 @@ from mshap_spark.analyses.registry import load_config, open_lake
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.portfolio import source as portfolio
 from mshap_spark.portfolio.files.csv_files import WantedColumns
-from mshap_spark.runs.records import find_record, previous_record, require_record, save_record
+from mshap_spark.runs.history import find_record, previous_record, require_record, save_record
 from tests.motor import command, read_table, succeed
 
 CONFIG = """

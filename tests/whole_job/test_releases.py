@@ -12,7 +12,7 @@ import pytest
 import mshap_spark
 from mshap_spark.analyses.drift.tables import DRIFT
 from mshap_spark.analyses.relativities.tables import RELATIVITY_SPREAD
-from mshap_spark.runs.records import all_records
+from mshap_spark.runs.history import all_records
 from mshap_spark.storage import migration
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.table import Field

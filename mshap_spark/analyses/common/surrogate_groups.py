@@ -10,7 +10,8 @@ from mshap_spark.analyses.surrogate.tables import SURROGATE_FACTORS, SURROGATE_G
 from mshap_spark.errors import InputError
 from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.runs.coverage_record import counterpart
-from mshap_spark.runs.records import Record, require_record
+from mshap_spark.runs.history import require_record
+from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
 from mshap_spark.stats.factors import label_for
 

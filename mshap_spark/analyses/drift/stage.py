@@ -16,7 +16,8 @@ from mshap_spark.analyses.drift.tables import DRIFT
 from mshap_spark.attribution.policies import Policies
 from mshap_spark.errors import InputError, plural
 from mshap_spark.runs.coverage_run import coverage_runs
-from mshap_spark.runs.records import Record, previous_record, require_record
+from mshap_spark.runs.history import previous_record, require_record
+from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
 from mshap_spark.spark.scan import Measure

@@ -21,7 +21,7 @@ from mshap_spark.parts import PREMIUM
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs.coverage_record import counterpart
 from mshap_spark.runs.coverage_run import coverage_runs, each_coverage, runs_before_record
-from mshap_spark.runs.records import require_record
+from mshap_spark.runs.history import require_record
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
 from mshap_spark.spark.scan import Measure

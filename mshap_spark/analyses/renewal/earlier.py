@@ -5,7 +5,8 @@ from datetime import UTC, datetime
 
 from mshap_spark.analyses.renewal.config import RenewalConfig
 from mshap_spark.errors import InputError, listing
-from mshap_spark.runs.records import Record, record_before, require_record
+from mshap_spark.runs.history import record_before, require_record
+from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
 
 

@@ -12,7 +12,8 @@ from mshap_spark.analyses.xper.tables import XPER
 from mshap_spark.errors import InputError
 from mshap_spark.parts import PREMIUM
 from mshap_spark.runs.coverage_record import counterpart
-from mshap_spark.runs.records import Record, all_records, require_record
+from mshap_spark.runs.history import all_records, require_record
+from mshap_spark.runs.records import Record
 from mshap_spark.runs.run import Run
 from mshap_spark.storage.damage import DamagedError
 from mshap_spark.storage.lake import Lake

@@ -16,7 +16,8 @@ from mshap_spark.api.quotes.result import Quotes
 from mshap_spark.api.quotes.serving import log_explainer
 from mshap_spark.config import ConfigSource
 from mshap_spark.errors import InputError, MshapError
-from mshap_spark.runs.records import Record, published_record
+from mshap_spark.runs.history import published_record
+from mshap_spark.runs.records import Record
 
 
 def load_explainer(

@@ -13,7 +13,8 @@ from mshap_spark.attribution.shapley.pool import draw_pool
 from mshap_spark.models.game import MOST_EXACT, games
 from mshap_spark.models.part import Part
 from mshap_spark.runs.coverage_record import counterpart, coverage_record
-from mshap_spark.runs.records import Record, require_record
+from mshap_spark.runs.history import require_record
+from mshap_spark.runs.records import Record
 from mshap_spark.stats.shapley import exact_shapley, sampled_shapley
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.tables import PART_SHAP

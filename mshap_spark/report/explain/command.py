@@ -19,7 +19,8 @@ from mshap_spark.report.explain.price import Prices, show_price
 from mshap_spark.report.explain.surrogate import show_surrogate
 from mshap_spark.report.policy import NoSuchPolicy, Policy, cheapest, policy_rows, shown_values, with_shap
 from mshap_spark.runs.coverage_record import chosen
-from mshap_spark.runs.records import Record, published_record
+from mshap_spark.runs.history import published_record
+from mshap_spark.runs.records import Record
 from mshap_spark.storage.lake import Lake
 
 MOST_ROWS = 10

@@ -34,7 +34,8 @@ from mshap_spark.report.export.request import check_request, narrowed, require_p
 from mshap_spark.report.export.standalone import surrogate_json, table_json
 from mshap_spark.report.export.workbook import add_sheets
 from mshap_spark.runs.coverage_record import chosen
-from mshap_spark.runs.records import Record, published_record
+from mshap_spark.runs.history import published_record
+from mshap_spark.runs.records import Record
 from mshap_spark.storage.lake import Lake
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from mshap_spark.analyses.registry import load_config, open_lake
 from mshap_spark.pipeline.plan import all_stages, plan
-from mshap_spark.runs.records import find_record
+from mshap_spark.runs.history import find_record
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.writer import RunWriter
 from tests.analyses.gendered import BLACK_BOX, FEATURES, RATING, N

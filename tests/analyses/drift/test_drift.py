@@ -16,8 +16,8 @@ from sklearn.preprocessing import OneHotEncoder
 from mshap_spark.analyses.registry import load_config, open_lake
 from mshap_spark.models import transformed
 from mshap_spark.pipeline.plan import all_stages
+from mshap_spark.runs.history import find_record, save_record
 from mshap_spark.runs.prune import verdicts
-from mshap_spark.runs.records import find_record, save_record
 from tests.analyses.project import CORE, Project
 from tests.motor import command, read_table, succeed
 
