@@ -141,7 +141,7 @@ def test_the_export_has_the_total_or_one_coverage(covers, tmp_path):
         np.testing.assert_allclose(sorted(written.Relativity), sorted(rows.relativity), atol=5e-5)
         succeed("export", covers.path, tmp_path / "factors.xlsx", *flags)
         book = openpyxl.load_workbook(tmp_path / "factors.xlsx")
-        assert set(book.sheetnames) == {"Summary", *rows.feature}
+        assert set(book.sheetnames) == {"Summary", *rows.feature, "Table against model"}
     assert book["Summary"]["A1"].value == f"Rating factors for motor, {INJURY}"
     assert (
         "Name one with --coverage"

@@ -15,7 +15,8 @@ from sklearn.metrics import mean_poisson_deviance
 from mshap_spark import InputError, load_report
 from mshap_spark.analyses.drift.summary import bridge_steps
 from mshap_spark.analyses.relativities.tables import RELATIVITIES
-from mshap_spark.analyses.surrogate.section import _measures, _merged, surrogate_lines
+from mshap_spark.analyses.surrogate.holdings import merged
+from mshap_spark.analyses.surrogate.section import _measures, surrogate_lines
 from mshap_spark.analyses.xper.summary import xper_lines
 from mshap_spark.report.plots import Plots
 from mshap_spark.runs import lineage
@@ -23,7 +24,7 @@ from tests.browser import layout_faults, opened
 from tests.motor import AWKWARD, command, of_today, read_table, succeed
 from tests.rating import given, rated
 
-ALWAYS = ["summary", "drivers", "policies", "relativities", "curves", "drift"]
+ALWAYS = ["summary", "drivers", "policies", "relativities", "table-fit", "curves", "drift"]
 OPTIONAL = ["fidelity", "decomposition", "fairness", "surrogate", "xper"]
 LABELS = {"vehicle_group": "Vehicle group"}
 MARKUP = "<img src=//example.invalid/a onerror=alert(1)>"
@@ -45,7 +46,7 @@ def read_page(path):
 
 def test_the_demos_report_opens_with_what_a_chief_actuary_asks(demo):
     sections, run = read_page(demo / "report.html"), of_today(demo, "runs").iloc[0]
-    assert list(sections) == [*ALWAYS, "renewals", "checks"]
+    assert list(sections) == [*ALWAYS[:3], "performance", "challenger", *ALWAYS[3:], "renewals", "checks"]
     top = of_today(demo, "feature_importance").query("part == 'premium'").nlargest(1, "mean_abs").iloc[0]
     asked = (
         "demo_frequency v1",
@@ -137,10 +138,10 @@ def test_the_plots_draw_the_tables_own_numbers(demo):
     assert [bar.get_width() for bar in years.patches] == list(rows.exposure)
     drawn = [
         *(line.get_xdata() for line in frequency.lines[:2]),
-        *np.array(frequency.collections[1].get_segments()).T[0],
+        *np.array(frequency.collections[0].get_segments()).T[0],
     ]
     np.testing.assert_allclose(
-        np.exp(drawn).T, rows[["relativity", "glm_relativity", "lower_ci", "upper_ci"]]
+        np.exp(drawn).T, rows[["relativity", "glm_relativity", "claims_lower_ci", "claims_upper_ci"]]
     )
     ticks = [float(tick.get_text()) for tick in frequency.get_xticklabels()]
     np.testing.assert_allclose(np.exp(frequency.get_xticks()), ticks)
@@ -239,7 +240,7 @@ def test_a_surrogates_levels_are_listed_by_group():
     bands = {"level_from": edges[:-1], "level_to": edges[1:], "group_id": [1, 1, 2, 2, 1, 3]}
     others = {"level": ["a", "b", "c"], "group_id": [3, 2, 3], "level_kind": "members"}
     rows = pd.concat([pd.DataFrame(bands).assign(level_kind="band"), pd.DataFrame(others)], ignore_index=True)
-    assert list(_merged(rows.assign(level_order=rows.index + 1, factor=rows.group_id))) == [
+    assert list(merged(rows.assign(level_order=rows.index + 1, factor=rows.group_id), str)) == [
         ("<25", 1),
         ("[25, 40.5)", 2),
         ("[40.5, 60)", 1),
@@ -278,12 +279,12 @@ def test_the_surrogates_table_gives_a_deviance_per_policy_and_per_year_and_says_
         for model in ("black_box", "surrogate", "tree")
     ]
     base = pd.DataFrame({"kind": ["base"], "n_policies": 4, "weight": years.sum()})
-    grid = _measures("frequency", rows, base)
+    grid = _measures("frequency", rows, base, credibility=1)
     shown = {column.head: [column.of(row) for row in grid.rows] for column in grid.columns}
     assert shown["Deviance per policy"][0] == f"{per_policy:.5f}"
     assert shown["Deviance per year of exposure"][0] == f"{per_year:.5f}"
     assert shown["Fitted to"] == ["Its own training data", "These claims", "The model's prices"]
-    sampled = _measures("frequency", rows, base.assign(n_policies=3))
+    sampled = _measures("frequency", rows, base.assign(n_policies=3), credibility=1)
     assert not [column for column in sampled.columns if "year" in column.head]
 
 

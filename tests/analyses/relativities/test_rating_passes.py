@@ -280,7 +280,8 @@ def override(**changes):
     ("settings", "message"),
     [
         ({"bands": {"Age": [30]}}, "bands: no model has a feature 'Age'. The closest is 'age'."),
-        ({"base_levels": {"age": "30-40"}}, "'30-40' is no level of 'age'"),
+        ({"base_levels": {"age": "young"}}, "'young' is no level of 'age'"),
+        ({"base_levels": {"age": "30-40"}, "bands": {"age": [30, 40]}}, "'30-40' is no level of 'age'"),
         ({"bands": {"area": [3]}}, "'area' is categorical"),
         ({"groups": {"age": {"young": [18]}}}, "'age' is numeric"),
         (
