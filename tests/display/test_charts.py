@@ -16,6 +16,7 @@ def level_rows(rng, spread):
     rows = pd.DataFrame({"relativity": relativity, "agreed_relativity": relativity, "override_reason": None})
     rows = rows.assign(lower_ci=relativity / 1.1, upper_ci=relativity * 1.1, glm_relativity=relativity)
     rows = rows.assign(glm_lower_ci=relativity / [1.1, 1e9, *[1.5] * 5], glm_upper_ci=relativity * 1.5)
+    rows = rows.assign(claims_lower_ci=rows.glm_lower_ci, claims_upper_ci=rows.glm_upper_ci)
     rows.loc[2, ["agreed_relativity", "override_reason"]] = 1.8, "Capped"
     rows.iloc[3] = np.nan
     return rows

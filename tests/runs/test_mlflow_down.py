@@ -5,7 +5,6 @@ import socket
 import threading
 from contextlib import ExitStack, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from types import SimpleNamespace
 
 import pytest
 
@@ -14,13 +13,13 @@ from mshap_spark.config import MlflowConfig
 from mshap_spark.models import server
 from mshap_spark.models.sources import mlflow_at
 from mshap_spark.runs import lineage
+from mshap_spark.runs.records import Record, State
 
 MODEL = "models:/motor@champion"
-RECORD = SimpleNamespace(
+RECORD = Record.model_construct(
     run_id="r",
     mlflow_run_id="m",
-    roles=["frequency"],
-    state=SimpleNamespace(model_uris={"frequency": "models:/motor/1"}),
+    state=State.model_construct(model_uris=dict.fromkeys(["frequency", "severity"], "models:/motor/1")),
 )
 REQUESTS = {
     "alias": lambda: load_part(MODEL),
