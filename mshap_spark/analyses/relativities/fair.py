@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 
-import pandas as pd
 from pyspark.sql import functions as F
 
 from mshap_spark.analyses.common.recorded import settings_used
@@ -15,7 +14,7 @@ from mshap_spark.analyses.relativities.fit import table_fit
 from mshap_spark.analyses.relativities.pairs import pair_tables
 from mshap_spark.analyses.relativities.rating import Rating
 from mshap_spark.analyses.relativities.refit import in_step, refit, require_few_levels
-from mshap_spark.analyses.relativities.rows import base_rate_rows, factor_rows
+from mshap_spark.analyses.relativities.rows import base_rate_rows, factor_rows, stacked
 from mshap_spark.analyses.relativities.tables import RELATIVITIES, TABLE_FIT
 from mshap_spark.analyses.relativities.terms import part_tables
 from mshap_spark.attribution.policies import Policies
@@ -37,7 +36,7 @@ def fair_rating(lake: Lake, record: Record, protected: Collection[str]) -> Ratin
     in_step([(fair, refit(fair, tables, settings))])
     [fits] = fair.scan(table_fit(fair, tables))
     levels = [factor_rows(explained, each, settings)[each.shown] for each in factors]
-    rows = {RELATIVITIES: pd.concat(levels or [pd.DataFrame()])} | fit_rows.of_fit(tables, fits)
+    rows = {RELATIVITIES: stacked(levels)} | fit_rows.of_fit(tables, fits)
     found = [
         *checks.of_balance(factors, rows[TABLE_FIT], settings),
         *checks.of_monotone(tables[-1], settings),

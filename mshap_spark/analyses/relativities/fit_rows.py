@@ -7,17 +7,17 @@ import pandas as pd
 
 from mshap_spark.analyses.relativities import tables as t
 from mshap_spark.analyses.relativities.fit import SUMS, Fit
-from mshap_spark.analyses.relativities.rows import level_rows
+from mshap_spark.analyses.relativities.rows import level_rows, stacked
 from mshap_spark.analyses.relativities.terms import PartTable, Term
 from mshap_spark.storage.table import Table
 
 
 def of_fit(tables: Sequence[PartTable], fits: Mapping[str, Fit]) -> dict[Table, pd.DataFrame]:
     makers = {t.TABLE_FIT: _by_level, t.TABLE_FIT_BY_PRICE: _by_tenth, t.RELATIVITY_INTERACTIONS: _by_cell}
-    pieces = {
-        key: [rows for each in tables for rows in make(each, fits[each.part])] for key, make in makers.items()
+    return {
+        key: stacked([rows for each in tables for rows in make(each, fits[each.part])])
+        for key, make in makers.items()
     }
-    return {table: pd.concat(each or [pd.DataFrame()], ignore_index=True) for table, each in pieces.items()}
 
 
 def _by_level(table: PartTable, fit: Fit) -> Iterator[pd.DataFrame]:

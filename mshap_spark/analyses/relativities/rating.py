@@ -18,7 +18,7 @@ from mshap_spark.analyses.relativities.factor_tables import factor_tables
 from mshap_spark.analyses.relativities.fit import deviations, table_fit
 from mshap_spark.analyses.relativities.pairs import pair_tables
 from mshap_spark.analyses.relativities.refit import Passes, refit, require_few_levels
-from mshap_spark.analyses.relativities.rows import base_rate_rows, curve_rows, relativity_rows
+from mshap_spark.analyses.relativities.rows import base_rate_rows, curve_rows, relativity_rows, stacked
 from mshap_spark.analyses.relativities.spread import spread_rows
 from mshap_spark.analyses.relativities.suggestions import Sample, suggestions
 from mshap_spark.analyses.relativities.terms import Placer, part_tables
@@ -78,9 +78,7 @@ class Rater:
             t.RELATIVITY_SPREAD: spread,
             t.TABLE_SUGGESTIONS: suggested,
         }
-        rows = {
-            table: pd.concat(each or [pd.DataFrame()], ignore_index=True) for table, each in pieces.items()
-        }
+        rows = {table: stacked(each) for table, each in pieces.items()}
         rows |= fit_rows.of_fit(self.parts, fits)
         return Rating(
             rows,

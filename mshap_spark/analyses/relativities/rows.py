@@ -160,3 +160,8 @@ def _weights(table: FactorTable) -> tuple[np.ndarray, np.ndarray]:
 
 def _figures(balance: dict[str, float], prefix: str) -> dict[str, float | None]:
     return {prefix + name: float(value) if np.isfinite(value) else None for name, value in balance.items()}
+
+
+def stacked(pieces: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join a table's pieces. A table with no factors has none."""
+    return pd.concat(pieces or [pd.DataFrame()], ignore_index=True)
