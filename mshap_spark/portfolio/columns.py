@@ -7,9 +7,10 @@ import pyarrow as pa
 
 from mshap_spark.errors import InputError
 from mshap_spark.portfolio.keys import column_key, column_keys
-from mshap_spark.portfolio.numbers import NUMBER, is_dash, plain_number, trimmed
+from mshap_spark.portfolio.numbers import is_dash, plain_number, trimmed
 from mshap_spark.spark.batches import frame_of
 from mshap_spark.spark.lazy import Column, DataFrame, F, T
+from mshap_spark.text.numbers import NUMBER
 
 WHOLE_DOUBLE = r"^(\d+)[.,]0$"
 

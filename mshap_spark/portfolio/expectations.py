@@ -18,9 +18,9 @@ from mshap_spark.portfolio import dates
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.totals import MOST_YEARS
-from mshap_spark.portfolio.numbers import NUMBER
 from mshap_spark.portfolio.validator import Rule, check_rules
 from mshap_spark.stats.factors import as_number, number_text
+from mshap_spark.text.numbers import NUMBER
 
 _NUMERIC = ["ByteType", "ShortType", "IntegerType", "LongType", "FloatType", "DoubleType", "DecimalType"]
 _NUMERIC += ["BooleanType", "NullType"]

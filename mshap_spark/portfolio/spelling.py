@@ -11,9 +11,9 @@ from typing import Any
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models.features import Feature
 from mshap_spark.models.levels import TRUTH_VALUES, OpenLevels, level_text
-from mshap_spark.portfolio.files.dialect import fold, tidy
-from mshap_spark.portfolio.numbers import plain_text
 from mshap_spark.portfolio.portfolio import Portfolio
+from mshap_spark.text.cells import fold, tidy
+from mshap_spark.text.numbers import plain_text
 
 
 def respell_levels(book: Portfolio) -> Portfolio:

@@ -5,8 +5,8 @@ import pytest
 
 from mshap_spark.portfolio.column_sums import column_problems, column_sums, percentages
 from mshap_spark.portfolio.columns import Columns
-from mshap_spark.portfolio.numbers import plain_text
 from mshap_spark.spark.scan import scan
+from mshap_spark.text.numbers import plain_text
 
 POINTS = {
     "$14,230 ": 14230,

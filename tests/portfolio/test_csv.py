@@ -19,11 +19,12 @@ from mshap_spark.config import PortfolioConfig
 from mshap_spark.portfolio import source
 from mshap_spark.portfolio.files import csv_rows
 from mshap_spark.portfolio.files.csv_files import WantedColumns
-from mshap_spark.portfolio.files.dialect import sniff, wide_encoding
+from mshap_spark.portfolio.files.dialect import sniff
 from mshap_spark.portfolio.files.listing import list_files
 from mshap_spark.portfolio.portfolio import match
 from mshap_spark.portfolio.profile import profile
 from mshap_spark.portfolio.spelling import missing_levels, respell_levels, respellings
+from mshap_spark.text.cells import wide_encoding
 
 HEADER = ["id", "exposure", "Région", "car value"]
 ROWS = [

@@ -13,13 +13,13 @@ from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError
 from mshap_spark.portfolio.columns import Columns
 from mshap_spark.portfolio.features import FeatureTraits
-from mshap_spark.portfolio.files.dialect import fold
 from mshap_spark.portfolio.numbers import trimmed
 from mshap_spark.spark.batches import vector
 from mshap_spark.spark.sampling import draw_by_value
 from mshap_spark.stats.bands import automatic_edges
 from mshap_spark.stats.factors import Factor, banded, by_level, by_value
 from mshap_spark.stats.level_means import exposure_weights
+from mshap_spark.text.cells import fold
 
 MOST_GROUPS = 250
 MOST_VALUES = 30  # A numeric column with no more than this has a group for each: it may hold codes.

@@ -11,10 +11,12 @@ from operator import or_
 from mshap_spark.config import PortfolioConfig
 from mshap_spark.portfolio.columns import WHOLE_DOUBLE, Columns
 from mshap_spark.portfolio.files.csv_rows import positions
-from mshap_spark.portfolio.files.dialect import Dialect, tidy
+from mshap_spark.portfolio.files.dialect import Dialect
 from mshap_spark.portfolio.files.totals import LABEL, STEMS, Cells, Sheet, find_totals
-from mshap_spark.portfolio.numbers import DASH, is_dash, trimmed, unit
+from mshap_spark.portfolio.numbers import is_dash, trimmed, unit
 from mshap_spark.spark.lazy import Column, DataFrame, F
+from mshap_spark.text.cells import tidy
+from mshap_spark.text.numbers import DASH
 
 MOST_SUSPECTS = 1_000
 

@@ -17,10 +17,11 @@ from mshap_spark.models.features import Feature
 from mshap_spark.models.renaming import underscored
 from mshap_spark.portfolio.files import csv_columns, csv_rows, workbooks
 from mshap_spark.portfolio.files.data_files import FILE, OLD_OFFICE, DataFile
-from mshap_spark.portfolio.files.dialect import MOST_TITLE_ROWS, Dialect, sniff, wide_encoding
+from mshap_spark.portfolio.files.dialect import MOST_TITLE_ROWS, Dialect, sniff
 from mshap_spark.portfolio.keys import column_key
 from mshap_spark.portfolio.numbers import decimal_evidence, decimal_mark, number_lists, trimmed
 from mshap_spark.spark.lazy import Column, DataFrame, F, SparkSession
+from mshap_spark.text.cells import wide_encoding
 
 _HEAD_LINES, _HEAD_BYTES = 3 * MOST_TITLE_ROWS, 1_000_000
 NO_MARK = "·"  # A neutral decimal mark, so that a workbook's numeric cells are no evidence for . or ,

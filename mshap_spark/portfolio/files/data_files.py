@@ -18,10 +18,10 @@ from urllib.parse import quote
 import pyarrow as pa
 
 from mshap_spark.errors import InputError, first_line
-from mshap_spark.portfolio.files.dialect import wide_encoding
 from mshap_spark.portfolio.keys import column_keys
 from mshap_spark.spark.batches import frame_of
 from mshap_spark.spark.lazy import Column, DataFrame, F, SparkSession
+from mshap_spark.text.cells import wide_encoding
 
 Kind = Literal["parquet", "csv", "workbook", "zip", "other"]
 

@@ -1,9 +1,7 @@
 """Detect a CSV's separator, header and title rows from its first lines."""
 
-import codecs
 import csv
 import re
-import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import Literal, NamedTuple
@@ -11,6 +9,7 @@ from typing import Literal, NamedTuple
 from pydantic import BaseModel
 
 from mshap_spark.errors import InputError, listing
+from mshap_spark.text.cells import fold, tidy
 
 SEPARATORS = ",;\t|"
 MOST_TITLE_ROWS = 40
@@ -42,29 +41,9 @@ class _Header(NamedTuple):
     position: int
 
 
-def fold(text: str) -> str:
-    """Lower-case a name or a level and drop its stray spaces, for loose matching."""
-    folded = tidy(text).casefold()
-    return " ".join(folded.split()) if " " in text else folded
-
-
-def tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text).replace("\xa0", " ").strip().strip("\0\ufeff").strip()
-
-
 def signature(cells: Sequence[str]) -> str:
     """Join a row's cells in lower case, without quotes or spaces, to compare it with a header or title."""
     return "".join(cells).translate(dict.fromkeys(map(ord, IGNORED))).lower()
-
-
-def wide_encoding(head: bytes) -> str | None:
-    """Return the UTF-16 variant that a byte order mark or zero bytes show, or None."""
-    start = head[:200]
-    if head.startswith(codecs.BOM_UTF16_LE) or start[1::2].count(0) > len(start) / 4:
-        return "utf-16-le"
-    if head.startswith(codecs.BOM_UTF16_BE) or start[::2].count(0) > len(start) / 4:
-        return "utf-16-be"
-    return None
 
 
 def sniff(

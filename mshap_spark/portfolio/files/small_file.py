@@ -16,11 +16,13 @@ from mshap_spark.errors import InputError, closest, first_line
 from mshap_spark.portfolio.columns import WHOLE_DOUBLE
 from mshap_spark.portfolio.files import csv_columns, csv_files, csv_rows, workbooks
 from mshap_spark.portfolio.files.data_files import DataFile, damaged
-from mshap_spark.portfolio.files.dialect import Dialect, signature, sniff, tidy, wide_encoding
+from mshap_spark.portfolio.files.dialect import Dialect, signature, sniff
 from mshap_spark.portfolio.files.folders import FORMATS, choose
 from mshap_spark.portfolio.files.listing import local_file
 from mshap_spark.portfolio.files.totals import LABEL, Cells
-from mshap_spark.portfolio.numbers import DASH, decimal_mark, evidence_in, plain_text, unit_of
+from mshap_spark.portfolio.numbers import decimal_mark
+from mshap_spark.text.cells import tidy, wide_encoding
+from mshap_spark.text.numbers import DASH, evidence_in, plain_text, unit_of
 
 MOST_ROWS = 100_000
 _MOST_BYTES = 50_000_000

@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from mshap_spark.errors import InputError
-from mshap_spark.portfolio.numbers import plain_text
+from mshap_spark.text.numbers import plain_text
 
 # Words that label a total, in lower case. Whole words only, since Summer and Totalkasko are levels.
 # The pattern works in both Python and Java. Every match holds one of STEMS, which is far quicker to find.

@@ -13,7 +13,8 @@ from typing import Any
 
 from mshap_spark.errors import InputError, MshapError, closest, first_line, listing
 from mshap_spark.portfolio.files.data_files import DataFile, damaged, require_small
-from mshap_spark.portfolio.files.dialect import MOST_TITLE_ROWS, fold
+from mshap_spark.portfolio.files.dialect import MOST_TITLE_ROWS
+from mshap_spark.text.cells import fold
 
 _XML_PER_BYTE = 4  # A sheet's XML is about so many times the size of its CSV.
 

@@ -18,7 +18,7 @@ from mshap_spark.models.levels import level_text
 from mshap_spark.portfolio import fault_words as words
 from mshap_spark.portfolio.column_sums import ColumnSums, currency_of
 from mshap_spark.portfolio.columns import not_numbers, time_in
-from mshap_spark.portfolio.numbers import DASH, NUMBER, plain_text, unit_of
+from mshap_spark.text.numbers import DASH, NUMBER, plain_text, unit_of
 
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
