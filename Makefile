@@ -39,6 +39,7 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench java  ## Needs MSHAP_DATA_DIR. QUICK=1 gives rough figures sooner
 	$(BIN)/python -m benchmarks.kernel $(if $(QUICK),--quick)
+	$(BIN)/python -m benchmarks.readers $(if $(QUICK),--quick)
 	$(BIN)/python -m benchmarks.job $(if $(QUICK),--quick)
 	$(BIN)/python -m benchmarks.routine $(if $(QUICK),--quick)
 	$(BIN)/python -m benchmarks.answers $(if $(QUICK),--quick)

@@ -13,7 +13,11 @@ RELEASES = sorted(Path(__file__).with_name("releases").glob("*/surface.txt"))
 def breaks(release):
     old, new = set(release.read_text("utf-8").splitlines()), set(surface())
     lost = {line for line in old - new if not line.endswith(REQUIRED)}
-    demanded = {line for line in new - old if line.endswith(REQUIRED) and _owner(line) in old | {"key"}}
+    # A key that held only text may gain a form with keys of its own.
+    owners = {
+        line for line in old if not line.startswith("key ") or any(o.startswith(f"{line}.") for o in old)
+    }
+    demanded = {line for line in new - old if line.endswith(REQUIRED) and _owner(line) in owners | {"key"}}
     return sorted(lost | demanded)
 
 

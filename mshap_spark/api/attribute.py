@@ -215,7 +215,7 @@ def _part(role: str, model: Any, exposure_as: str | None, exposure: str | None) 
     if not isinstance(model, Part):
         if exposure_as is None:
             raise InputError(f"Say how the {role} model's training used exposure, with exposure_as.")
-        model = load_part(model, exposure_as, exposure=exposure)
+        model = load_part(model, exposure_as, exposure=exposure, part=split_role(role)[1])
     elif _is_yearly(role) and exposure_as is not None:
         raise InputError(f"The {role} part is already loaded. Give exposure_as to load_part instead.")
     if exposure and any(each.answers_to(exposure) and not each.is_exposure for each in model.inputs):

@@ -14,13 +14,13 @@ from mshap_spark.config import Config, ConfigSource
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models.part import Part
 from mshap_spark.models.sources import mlflow_at
-from mshap_spark.parts import SHAPLEY, role_of, shap_column
+from mshap_spark.parts import SHAPLEY, role_of, shap_column, split_role
 from mshap_spark.portfolio.features import unpack_features
 from mshap_spark.portfolio.portfolio import Portfolio
 from mshap_spark.runs import lineage
 from mshap_spark.runs.coverage_record import coverage_record
 from mshap_spark.runs.history import require_record
-from mshap_spark.runs.models import recorded_model
+from mshap_spark.runs.models import pinned_section, recorded_model
 from mshap_spark.runs.records import Record
 from mshap_spark.spark.batches import as_batch, matrix
 from mshap_spark.stats.alignment import widen
@@ -69,7 +69,9 @@ class Reference:
         return str(given or self.record.alpha_rule)
 
     def options(self, role: str) -> dict[str, Any]:
-        return {key: value for key, value in self.record.state.settings[role].items() if key != "model"}
+        """Return the run's options for a part, as `load_part` takes them."""
+        options = pinned_section(self.record, role).model_dump(exclude={"model"}, exclude_none=True)
+        return options | {"part": split_role(role)[1]}
 
     def part(self, role: str) -> Part:
         """Load the version that the run had, with the options that it had."""

@@ -13,12 +13,12 @@ from mshap_spark.display.progress import progress
 from mshap_spark.display.terminal import show_line
 from mshap_spark.errors import InputError
 from mshap_spark.models import libraries
+from mshap_spark.models.building import errors_prefixed
 from mshap_spark.models.errors import NeedsFeatures, NeedsLevels
 from mshap_spark.models.features import positional_names
 from mshap_spark.models.levels import Vocabulary
-from mshap_spark.models.loading import errors_prefixed
 from mshap_spark.models.sources import fetch, mlflow_at
-from mshap_spark.parts import PARTS, PREMIUM, role_of
+from mshap_spark.parts import PARTS, PREMIUM, role_of, split_role
 from mshap_spark.portfolio import source
 from mshap_spark.portfolio.files.csv_files import WantedColumns
 from mshap_spark.portfolio.files.workbooks import SeveralSheetsError
@@ -91,7 +91,7 @@ def _default_tracking_uri(path: Path) -> str | None:
 def _model(role: str, location: str) -> Model:
     """Read what a model stores about itself, and note each key that the config must supply instead."""
     with errors_prefixed(f"The {role} model {location}"):
-        fetched = fetch(location)
+        fetched = fetch(location, split_role(role)[1])
         try:
             parsed = libraries.read(fetched.model, PartOptions(), fetched.signature)
         except NeedsFeatures as error:

@@ -66,7 +66,8 @@ def describe_errors(title: str, error: ValidationError, root: type[BaseModel]) -
 def _describe(finding: Mapping[str, Any], root: type[BaseModel]) -> str:
     path, kind = [str(step) for step in finding["loc"]], finding["type"]
     start = 2 if path[:1] == ["coverages"] else 0
-    if path[:1] != ["features"] and "features" in path[start : start + 2]:  # A model's own key.
+    end = start + (4 if {"model", "offset_model"} & set(path) else 2)
+    if path[:1] != ["features"] and "features" in path[start:end]:  # A model's own key.
         key = ".".join(path[: path.index("features", start) + 1])
         return f"{key}: give a list of column names, or a map from the model's names to columns."
     key = ".".join(path) or "config"

@@ -2,19 +2,32 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from os import PathLike
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import AfterValidator, Field, PlainValidator, ValidationError, WrapValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    WrapValidator,
+    model_serializer,
+    model_validator,
+)
 
 from mshap_spark.config.base import Location, Section, Text
 from mshap_spark.config.levels import require_once
 from mshap_spark.parts import PARTS, PREMIUM, RATED_PARTS, TOTAL, Coverage
 
-MOST_COVERAGES, MOST_LOADINGS = 30, 30
+MOST_COVERAGES, MOST_LOADINGS, MOST_MEMBERS = 30, 30, 50
 
 ExposureAs = Literal["offset", "weight", "feature", "none"]
 LinkName = Literal["identity", "log", "logit"]
+MeanOf = Literal["predictions", "margins"]
 LoadingKind = Literal["factor", "amount", "share", "minimum"]
 
 # By kind: whether a value is allowed, for a number or a Spark column, and the same in words.
@@ -46,8 +59,59 @@ class PartOptions(Section):
     )
 
 
-class PartConfig(PartOptions):
+class Member(PartOptions):
+    """One of several models that make a part."""
+
     model: Location
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_location(cls, value: Any) -> Any:
+        return {"model": value} if isinstance(value, str | PathLike) else value
+
+    @model_serializer(mode="wrap")
+    def _only_given_keys(self, dump: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+        """A key that is left out takes the part's value, so it must stay out when the settings are saved."""
+        return {key: value for key, value in dump(self).items() if key in self.model_fields_set}
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _one_or_several(value: Any, info: ValidationInfo) -> Any:
+    """Validate one branch alone, so that an error does not list what the other would have wanted."""
+    kind = Members if isinstance(value, list | tuple) else Location
+    return TypeAdapter(kind).validate_python(value, context=info.context)
+
+
+Members = Annotated[list[Member], Field(min_length=1, max_length=MOST_MEMBERS)]
+
+
+class PartConfig(PartOptions):
+    """A list under `model` stands for the mean of those models."""
+
+    model: Annotated[str | list[Member], BeforeValidator(_one_or_several)]
+    mean_of: MeanOf | None = None
+    offset_model: Annotated[Members, BeforeValidator(_as_list)] | None = None
+
+    @property
+    def locations(self) -> list[str]:
+        """Every model's file or URI, with the offset's last."""
+        own = [self.model] if isinstance(self.model, str) else [each.model for each in self.model]
+        return own + [each.model for each in self.offset_model or ()]
+
+    def at(self, locations: Iterable[str]) -> Self:
+        """Return a copy with other `locations`."""
+        places = iter(locations)
+
+        def moved(members: list[Member]) -> list[Member]:
+            return [each.model_copy(update={"model": next(places)}) for each in members]
+
+        model = next(places) if isinstance(self.model, str) else moved(self.model)
+        return self.model_copy(
+            update={"model": model, "offset_model": self.offset_model and moved(self.offset_model)}
+        )
 
 
 class YearlyConfig(PartConfig):

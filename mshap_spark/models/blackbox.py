@@ -1,16 +1,10 @@
 """Explain a black box: any model with no exact method. Uses shap's permutation explainer."""
 
-import atexit
-import io
-import shutil
-import tempfile
-import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,13 +19,15 @@ from mshap_spark.models.estimators import FramePredictor, Predictor, are_binary,
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import SOURCE_TYPE, Feature, are_positional, features_called
 from mshap_spark.models.part import ParsedModel, Signature
-from mshap_spark.models.rows import Rows
-from mshap_spark.models.shipping import Shipped
+from mshap_spark.models.rows import Rows, read_rows
+from mshap_spark.models.shipping import Shipped, unzipped
 
 BACKGROUND_ROWS = 100
 PERMUTATIONS = 4  # Each runs forwards and backwards, which is exact up to pairwise interactions.
 
 _MOST_CELLS = 4_000_000  # shap holds all the masked rows of one permutation in memory.
+
+Inverse = Callable[[Vector], Vector]  # From margins to prices.
 
 
 @dataclass
@@ -51,12 +47,8 @@ class Pyfunc:
     files: Shipped
 
     @classmethod
-    def from_folder(cls, folder: Path) -> "Pyfunc":
-        archive = io.BytesIO()
-        with zipfile.ZipFile(archive, "w") as packed:
-            for path in sorted(path for path in folder.rglob("*") if path.is_file()):
-                packed.writestr(zipfile.ZipInfo(path.relative_to(folder).as_posix()), path.read_bytes())
-        model = cls(Shipped(archive.getvalue(), _unpack))
+    def of(cls, archive: bytes) -> "Pyfunc":
+        model = cls(Shipped(archive, _unpack))
         model.files.get()  # Fail here, on the driver, if it cannot be loaded.
         return model
 
@@ -65,10 +57,7 @@ class Pyfunc:
 
 
 def _unpack(archive: bytes) -> Any:
-    folder = tempfile.mkdtemp(prefix="mshap-model-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)  # A model may read its artifacts late.
-    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
-    return import_module("mlflow.pyfunc").load_model(folder)
+    return import_module("mlflow.pyfunc").load_model(str(unzipped(archive)))
 
 
 def read(
@@ -103,6 +92,33 @@ def read(
     scale = "identity" if is_margin else str(final_model.link)
     explainer = PermutationExplainer(predictor, scale, fallback.reason)
     return replace(final_model, features=features, explainer=explainer, predict=predict)
+
+
+def require_own_link(parsed: ParsedModel, options: PartOptions, inverse: Inverse) -> ParsedModel:
+    """Return the parsed model, unless the user's `link` asks for its price to be split on another scale."""
+    if options.link in (None, parsed.link):
+        return parsed
+    return by_permutation(
+        parsed, inverse, f"has the link {parsed.link}, where `link` is {options.link}", options
+    )
+
+
+def by_permutation(parsed: ParsedModel, inverse: Inverse, reason: str, options: PartOptions) -> ParsedModel:
+    """Explain a model whose margin we can work out but not split. Its library stays on the driver."""
+    import_module("shap")
+    link = options.link or parsed.link or "identity"
+    explainer = PermutationExplainer(_Prices(parsed.features, parsed.explainer, inverse), link, reason)
+    return replace(parsed, explainer=explainer, link=link)
+
+
+@dataclass(frozen=True)
+class _Prices:
+    features: list[Feature]
+    margins: Explainer
+    inverse: Inverse
+
+    def from_frame(self, frame: pd.DataFrame) -> Vector:
+        return self.inverse(self.margins.predict_margins(read_rows(frame, self.features)))
 
 
 def _features(

@@ -1,4 +1,4 @@
-"""Errors about a model that a key in its section of the config can mend. `init` drafts that key."""
+"""Errors about a model that a caller tells apart. `init` drafts the key that mends a `Needs` error."""
 
 from mshap_spark.errors import InputError
 
@@ -9,3 +9,7 @@ class NeedsFeatures(InputError):
 
 class NeedsLevels(InputError):
     """The model does not store a feature's levels, so `levels` must list them."""
+
+
+class NoPrice(InputError):
+    """A value is outside all that the model prices. The message starts with "The model"."""

@@ -55,7 +55,7 @@ class Explainer:
 
     def coalition_margins(self, pool: Rows, players: Array, n_players: int) -> Matrix:
         """Return `hybrid_margins` for every coalition. A coalition's index has one bit for each member."""
-        members = _every_coalition(n_players)
+        members = every_coalition(n_players)
         return self.hybrid_margins(pool, players, np.broadcast_to(members, (len(pool) - 1, *members.shape)))
 
     def margins_across(self, rows: Rows, others: Rows, taken: Array) -> Matrix:
@@ -92,6 +92,10 @@ class Explainer:
         return 0
 
     def with_background(self, rows: Rows) -> "Explainer":
+        return self
+
+    def sharing_memory(self, n_ways: int) -> "Explainer":
+        """Return a copy whose lookup tables leave room for so many models in all."""
         return self
 
     @property
@@ -183,6 +187,9 @@ class TreeExplainer(Explainer):
     def with_background(self, rows: Rows) -> Explainer:
         return replace(self, background=self._columns(rows))
 
+    def sharing_memory(self, n_ways: int) -> Explainer:
+        return replace(self, table_bytes=self.table_bytes // n_ways)
+
     @property
     def working_bytes(self) -> int:
         if self.background_size:
@@ -231,7 +238,7 @@ class LinearExplainer(Explainer):
 
     def coalition_margins(self, pool: Rows, players: Array, n_players: int) -> Matrix:
         terms = self._terms(pool)
-        changes = (terms[-1] - terms[:-1]) @ _every_coalition(n_players)[:, players].T
+        changes = (terms[-1] - terms[:-1]) @ every_coalition(n_players)[:, players].T
         return self.intercept + terms[:-1].sum(axis=1, keepdims=True) + changes
 
     def margins_across(self, rows: Rows, others: Rows, taken: Array) -> Matrix:
@@ -249,8 +256,7 @@ class LinearExplainer(Explainer):
         return True
 
     def components(self, rows: Rows) -> Components:
-        no_pairs, n = np.zeros((0, 2), np.int64), len(rows)
-        return Components(self.base_value, self.shap_values(rows).T, no_pairs, np.zeros((0, n)), np.zeros(n))
+        return Components.of_pairs(self.base_value, self.shap_values(rows).T, {}, np.zeros(len(rows)))
 
     def interventional(self, size: int, players: Array) -> Explainer:
         return replace(self, background_size=size, means=None)
@@ -269,5 +275,6 @@ class LinearExplainer(Explainer):
         return np.ascontiguousarray(terms)
 
 
-def _every_coalition(n_players: int) -> Array:
+def every_coalition(n_players: int) -> Array:
+    """Return (2ⁿ, n) flags of who is a member. A coalition's index has one bit for each member."""
     return (np.arange(1 << n_players)[:, None] >> np.arange(n_players) & 1).astype(bool)

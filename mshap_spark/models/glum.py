@@ -17,7 +17,7 @@ from mshap_spark.models.explainers import LinearExplainer
 from mshap_spark.models.features import SOURCE_NUMBER, SOURCE_TYPE, Feature, features_called, positional_names
 from mshap_spark.models.levels import UNSEEN, Levels
 from mshap_spark.models.part import ParsedModel
-from mshap_spark.models.transformed import TransformedExplainer
+from mshap_spark.models.transformed import FrameTransform, TransformedExplainer
 
 _LINKS = {"IdentityLink": "identity", "LogLink": "log", "LogitLink": "logit"}
 
@@ -86,7 +86,7 @@ def _from_formula(model: Any, link: str) -> ParsedModel:
     origins = np.zeros(len(model.coef_), np.int64)
     for term, columns in spec.term_indices.items():
         origins[columns] = [names.index(by_term[term][0]) for _ in columns]
-    explainer = TransformedExplainer(_Design(spec), origins, design.features, terms)
+    explainer = TransformedExplainer(FrameTransform(_Design(spec), design.features), origins, terms)
     return replace(design, features=features, explainer=explainer)
 
 

@@ -100,6 +100,13 @@ class BareCodes(Levels):
     """The levels of a feature that was trained on integer codes, which may have stood for names."""
 
 
+class NamedLevels(Levels):
+    """The levels of a model that looks them up by name, so that the user's order for them does not matter."""
+
+    def given(self, names: Sequence[Any]) -> Vocabulary:
+        return self
+
+
 @dataclass(frozen=True)
 class OpenLevels(Vocabulary):
     """Levels for a model that handles new ones itself. They reach it unchanged, and count as unseen."""

@@ -1,8 +1,9 @@
 """Pick the reader for a model object, file or MLflow flavour. Libraries are imported only when needed."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,18 @@ from mshap_spark.config import PartOptions
 from mshap_spark.errors import InputError, first_line
 from mshap_spark.models import blackbox
 from mshap_spark.models.part import ParsedModel, Signature
-from mshap_spark.models.user_predict import is_customised
+from mshap_spark.models.rating_table import files as rating_table_files
+from mshap_spark.models.rating_table.table import RatingTable
+from mshap_spark.models.shipping import zipped
+from mshap_spark.models.spark_ml_files import SparkModel, is_saved_model
+from mshap_spark.models.user_predict import is_customised, is_from
 
 # Each has a reader of the same name in this package. scikit-learn is last: the others' wrappers extend it.
-_READERS = ("xgboost", "lightgbm", "catboost", "glum", "sklearn")
-_FLAVOURS = ("xgboost", "lightgbm", "catboost", "sklearn")
-_EXTRAS = {
-    "lightgbm": "lightgbm",
-    "catboost": "catboost",
-    "shap": "pyfunc",
-    "skops": "skops",
-}
+_READERS = ("xgboost", "lightgbm", "catboost", "glum", "statsmodels", "interpret", "sklearn")
+_FLAVOURS = ("xgboost", "lightgbm", "catboost", "sklearn", "statsmodels", "spark")
+_EXTRAS = {name: name for name in ("lightgbm", "catboost", "statsmodels", "interpret", "skops")}
+_EXTRAS |= {"shap": "pyfunc", "patsy": "statsmodels"}
+_FORMULA_MODULES = {"pd": "pandas", "pandas": "pandas", "numpy": "numpy"}
 
 
 @contextmanager
@@ -38,8 +40,9 @@ def needing_extras() -> Iterator[None]:
 
 
 def library_of(model: Any) -> str | None:
-    packages = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
-    return next((name for name in _READERS if name in packages), None)
+    if isinstance(model, SparkModel | RatingTable):
+        return model.reader
+    return next((name for name in _READERS if is_from(model, name)), None)
 
 
 def unwrapped(model: Any, signature: Signature) -> tuple[Any, Signature]:
@@ -47,6 +50,8 @@ def unwrapped(model: Any, signature: Signature) -> tuple[Any, Signature]:
     if hasattr(model, "metadata") and hasattr(model, "get_raw_model"):
         signature = signature_of(model.metadata)
         model = model.get_raw_model() if set(model.metadata.flavors) & set(_FLAVOURS) else model
+    if is_from(model, "pyspark"):
+        return SparkModel.of(model), signature
     return model if is_customised(model) else getattr(model, "best_estimator_", model), signature
 
 
@@ -75,8 +80,10 @@ def read_exactly(model: Any, options: PartOptions) -> ParsedModel:
     return import_module(f"mshap_spark.models.{library}").read(model, options)
 
 
-def load_file(path: Path) -> Any:
-    """Load a model file, detecting its format from its content."""
+def load_file(path: Path, part: str | None = None) -> Any:
+    """Load a model file, detecting its format from its content. A rating table may hold several parts."""
+    if rating_table_files.is_table(path):
+        return rating_table_files.load(path, part)
     with path.open("rb") as stream:
         start = stream.read(256)
     head = start[:64].lstrip()
@@ -93,22 +100,27 @@ def load_file(path: Path) -> Any:
     if head.startswith(b"PK"):
         return _load_skops(path)
     if head.startswith(b"\x80") or path.suffix in (".joblib", ".pkl", ".pickle", ".gz", ".z"):
-        with _old_xgboost_pickles():
-            return import_module("joblib").load(path)  # joblib reads plain pickles too.
-    raise InputError("is not a model file of XGBoost, LightGBM, CatBoost, joblib, pickle or skops")
+        return _unpickled(lambda: import_module("joblib").load(path))  # joblib reads plain pickles too.
+    raise InputError(
+        "is not a model file of XGBoost, LightGBM, CatBoost, joblib, pickle or skops, "
+        "or a rating table in .csv, .xlsx or .json"
+    )
 
 
 def load_flavour(folder: Path, flavours: Mapping[str, Any]) -> Any:
     """Load an MLflow model as the object that was logged. MLflow's own safety checks apply."""
     if "xgboost" in flavours:
         return _xgboost_files().load_logged(folder, flavours["xgboost"].get("data", "model.xgb"))
+    if "spark" in flavours:
+        if is_saved_model(folder / (inside := flavours["spark"]["model_data"])):
+            return SparkModel.from_folder(folder, inside)
+        flavours = {name: each for name, each in flavours.items() if name != "spark"}
     for name in _FLAVOURS:
         if name in flavours:
-            with _old_xgboost_pickles():
-                return import_module(f"mlflow.{name}").load_model(str(folder))
+            return _unpickled(partial(import_module(f"mlflow.{name}").load_model, str(folder)))
     if "python_function" not in flavours:
         raise InputError(f"has only the flavours {', '.join(flavours)}. Log it with a pyfunc flavour")
-    return blackbox.Pyfunc.from_folder(folder)
+    return blackbox.Pyfunc.of(zipped(folder))
 
 
 def signature_of(card: Any) -> Signature:
@@ -128,17 +140,26 @@ def _xgboost_files() -> Any:
     return import_module("mshap_spark.models.xgboost_files")
 
 
-@contextmanager
-def _old_xgboost_pickles() -> Iterator[None]:
+def _unpickled(load: Callable[[], Any]) -> Any:
     try:
-        yield
-    except ValueError as error:
-        if type(error).__name__ != "XGBoostError":
+        return load()
+    except Exception as error:
+        if type(error).__name__ == "XGBoostError":
+            raise InputError(
+                "holds a model that was pickled by another version of XGBoost, which this one cannot read. "
+                "Load it where that version is installed, and save it with save_model('model.json')"
+            ) from error
+        if not (type(error).__module__.startswith(("patsy", "formulaic")) and "is not defined" in str(error)):
             raise
+    # statsmodels saves a formula as text, and works it out again in this module, which knows `np` alone.
+    scope = vars(import_module("statsmodels.base.data"))
+    if _FORMULA_MODULES.keys() <= scope.keys():
         raise InputError(
-            "holds a model that was pickled by another version of XGBoost, which this one cannot read. "
-            "Load it where that version is installed, and save it with save_model('model.json')"
-        ) from error
+            "has a function or a variable of your own in its formula, which statsmodels does not save. "
+            "Write it out in the formula, or make it a column, and fit the model again"
+        )
+    scope.update({name: import_module(module) for name, module in _FORMULA_MODULES.items()})
+    return _unpickled(load)
 
 
 def _load_skops(path: Path) -> Any:
@@ -160,7 +181,7 @@ def _load_skops(path: Path) -> Any:
 
 
 def _require_fitted(model: Any) -> None:
-    if not hasattr(model, "predict"):
+    if not (hasattr(model, "predict") or isinstance(model, SparkModel)):
         raise InputError(
             f"is a {type(model).__name__}, which cannot predict. Give a fitted model, a file or an MLflow URI"
         )

@@ -1,6 +1,7 @@
 """`Part`: a frequency, severity or premium model, with the same interface whichever library trained it."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from mshap_spark.arrays import Matrix, Vector
 from mshap_spark.errors import InputError, closest, raise_all
 from mshap_spark.links import LINKS
 from mshap_spark.models.columns import Arrays
+from mshap_spark.models.errors import NoPrice
 from mshap_spark.models.explainers import Explainer
 from mshap_spark.models.features import SOURCE_TYPE, Feature, are_positional
 from mshap_spark.models.renaming import underscored
@@ -35,6 +37,13 @@ class ParsedModel:
     predicts_margin: bool = False  # If so, `predict` returns link-scale values.
     link_is_certain: bool = False  # If not, an identity link may hide a model of the log, say.
     is_chance: bool = False  # It is a classifier of no claim against a claim.
+    # The model's own prediction, if it has no plain `predict`. It gets the features and the user's frame.
+    own: Callable[[list[Feature], pd.DataFrame], Vector] | None = None
+    cautions: tuple[str, ...] = ()  # Warnings, each to follow the model's title.
+    is_by_name: bool = False  # It finds its columns by name, so a list of them may be in any order.
+    has_gaps: bool = False  # Some numbers may have no price, such as an age below its lowest band.
+    # If it is made of several models, makes their parts from its own features.
+    members: "Callable[[list[Feature]], list[Part]] | None" = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +69,7 @@ class Part:
     role: str = field(default="", repr=False)  # See `parts.py`. Empty unless it came from a config.
     has_background: bool = field(default=False, repr=False)
     own: OwnPrediction | None = field(default=None, repr=False)
+    lookups: Mapping[str, str] = field(default_factory=dict, repr=False)  # Where a feature store finds each.
     is_overridden: bool = field(default=False, repr=False)  # If so, every row is checked against `own`.
     cautions: tuple[str, ...] = field(default=(), repr=False)  # Warnings about the user's options.
 
@@ -76,9 +86,11 @@ class Part:
     def predict(self, frame: pd.DataFrame) -> Vector:
         """Return the library's own (n,) predictions, on the response scale, for a year of exposure."""
         rows = self._ready_for(frame).rows(frame)
-        if not len(rows):
-            return np.zeros(0)
-        predicted = np.asarray(self.parsed.predict(rows), np.float64).reshape(len(rows))
+        return self.predict_rows(rows) if len(rows) else np.zeros(0)
+
+    def predict_rows(self, rows: Rows) -> Vector:
+        with self.naming_gaps():
+            predicted = np.asarray(self.parsed.predict(rows), np.float64).reshape(len(rows))
         prices = LINKS[self.link].to_response(predicted) if self.parsed.predicts_margin else predicted
         self._check_against_own(rows, lambda: LINKS[self.link].to_margin(prices))
         return prices
@@ -88,13 +100,38 @@ class Part:
         rows = self._ready_for(frame).rows(frame)
         if not len(rows):
             return np.zeros((0, len(self.inputs)))
-        values = self.explainer.shap_values(rows)
+        with self.naming_gaps():
+            values = self.explainer.shap_values(rows)
         self._check_against_own(rows, lambda: self.base_value + values.sum(axis=1))
         return values
 
-    def differs_from_own(self, rows: Rows, margins: Vector) -> bool:
+    @contextmanager
+    def naming_gaps(self) -> Iterator[None]:
+        """Say which model it is that has no price for a value."""
+        try:
+            yield
+        except NoPrice as error:
+            raise InputError(self.title + str(error).removeprefix("The model")) from None
+
+    def own_prediction(self, frame: pd.DataFrame) -> Vector:
+        """Call the user's own model on a frame that has the model's names. No value is converted."""
+        if self.parsed.own:
+            return self.parsed.own(self.inputs, frame)
         assert self.own is not None
-        prices = as_prices(self.link, margins, self.own.from_frame(rows.frame()))
+        return self.own.from_frame(frame)
+
+    @property
+    def members(self) -> list["Part"]:
+        """The single models that make up this part. Most parts are their own only one."""
+        if self.parsed.members is None:
+            return [self]
+        return [
+            replace(each, title=f"{self.title}, in {each.title},")
+            for each in self.parsed.members(self.inputs)
+        ]
+
+    def differs_from_own(self, rows: Rows, margins: Vector) -> bool:
+        prices = as_prices(self.link, margins, self.own_prediction(rows.frame()))
         return not (gaps(self.link, margins, prices) <= TOLERANCE).all()
 
     def _check_against_own(self, rows: Rows, margins: Callable[[], Vector]) -> None:
@@ -131,7 +168,8 @@ class Part:
             return f"{self.title} has no exact components: it {cause}."
         return (
             f"{self.title} has no exact components: only a GLM or a sum of trees has. "
-            "That rules out a softmax over claim counts, and CatBoost's categorical statistics."
+            "That rules out a softmax over claim counts, CatBoost's categorical statistics, "
+            "and a mean of predictions under a log link."
         )
 
     @property
@@ -198,7 +236,8 @@ class Part:
         """Return a copy whose values are measured against these policies."""
         types_in_doubt = any(f.dtype == SOURCE_TYPE or f.basis != "model" for f in self.inputs)
         part = self._with_types_fixed(frame) if types_in_doubt else self
-        explainer = self.explainer.with_background(part.rows(frame))
+        with self.naming_gaps():
+            explainer = self.explainer.with_background(part.rows(frame))
         return replace(part, parsed=replace(part.parsed, explainer=explainer), has_background=True)
 
     def settled(self, values: Mapping[str, Sequence[Any]]) -> "Part":
@@ -207,7 +246,7 @@ class Part:
 
     def for_workers(self) -> "Part":
         """Return a copy without the library's model, which `shap_values` does not need."""
-        parsed = replace(self.parsed, predict=_cannot_predict)
+        parsed = replace(self.parsed, predict=cannot_predict, own=None, members=None)
         return replace(self, parsed=parsed, own=self.own if self.is_overridden else None)
 
     @property
@@ -222,16 +261,17 @@ class Part:
     def lacking(self, columns: Collection[str], source: str) -> list[str]:
         """Return an error message for each column that the model needs and the source lacks."""
         key = f"{config_key(self.role)}.features" if self.role else "`features`"
-        absent = [f.column for f in self.inputs if f.column not in columns and not f.is_exposure]
+        absent = [f for f in self.inputs if f.column not in columns and not f.is_exposure]
         if absent and are_positional(self.features):
             return [
                 f"{self.title} has no feature names. List its {len(self.inputs)} columns, in order, "
                 f"under {key}."
             ]
         return [
-            f"{self.title} needs the column {column!r}, which {source} lacks."
-            f"{closest(column, set(columns) - set(self.features))} Rename it, or map it under {key}."
-            for column in absent
+            f"{self.title} needs the column {f.column!r}, which {source} lacks."
+            f"{closest(f.column, set(columns) - set(self.features))} "
+            f"{self.lookups.get(f.name, self.lookups.get(f.column, 'Rename it'))}, or map it under {key}."
+            for f in absent
         ]
 
     def rows(self, frame: Any) -> Rows:
@@ -265,7 +305,7 @@ def _with_source_spelling(feature: Feature, columns: Collection[str]) -> Feature
     return feature
 
 
-def _cannot_predict(rows: Rows) -> Vector:
+def cannot_predict(rows: Rows) -> Vector:
     raise RuntimeError("A worker's copy of a part cannot predict.")
 
 

@@ -23,7 +23,7 @@ from mshap_spark.models.levels import Vocabulary
 from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.pipeline_trace import Column, Trace
 from mshap_spark.models.rows import read_rows
-from mshap_spark.models.transformed import TransformedExplainer
+from mshap_spark.models.transformed import FrameTransform, TransformedExplainer
 
 
 def read(model: Pipeline, options: PartOptions) -> ParsedModel:
@@ -59,9 +59,10 @@ def read(model: Pipeline, options: PartOptions) -> ParsedModel:
         raise NoExactMethod(f"has a {mixers[0]} step, which may mix columns", features, predictor, inner)
     inner = replace(inner, features=list(map(_taking_codes, inner.features, columns)))
     origins = np.array([column.origin for column in columns])
-    explainer = TransformedExplainer(
-        _Preprocessing(steps, by_name), origins, inner.features, inner.explainer, is_xgboost
-    )
+    transform = FrameTransform(_Preprocessing(steps, by_name), inner.features, is_xgboost)
+    explainer = TransformedExplainer(transform, origins, inner.explainer)
+    if size := inner.explainer.background_rows:  # A column's dummies then act as one.
+        explainer = replace(explainer, inner=inner.explainer.interventional(size, origins))
     features = _with_missing_rules(_with_inner_levels(features, columns, inner.features), explainer)
     return replace(inner, features=features, explainer=explainer)
 

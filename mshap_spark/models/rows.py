@@ -40,6 +40,14 @@ class Rows:
     def __getitem__(self, positions: slice | Array) -> "Rows":
         return Rows(self.features, [column[positions] for column in self.columns])
 
+    def require_priced(self) -> None:
+        for feature, column in zip(self.features, self.columns, strict=True):
+            if not feature.takes_missing and (column == UNSEEN if feature.levels else np.isnan(column)).any():
+                found = "a null or an unseen level" if feature.levels else "a null"
+                raise InputError(
+                    f"The column {feature.column!r} holds {found}, which the model cannot price. {FILL_IT}"
+                )
+
     def followed_by(self, others: "Rows") -> "Rows":
         return Rows(self.features, [np.concatenate(pair) for pair in self._paired(others)])
 
@@ -82,6 +90,16 @@ class Rows:
     def matrix(self) -> Matrix:
         """Return (p, n) numbers, with NaN for missing values and unseen levels."""
         return np.array([_numbers_of(*pair) for pair in zip(self.features, self.columns, strict=True)])
+
+    def numbers(self, feature: int) -> Vector:
+        return _numbers_of(self.features[feature], self.columns[feature])
+
+    def distinct(self, feature: int) -> tuple[Array, Sequence[Any]]:
+        """Return each row's position among some values of a feature, and those. A null's position is -1."""
+        own = self.features[feature]
+        if isinstance(own.levels, Levels) and own.dtype != "codes":
+            return self.columns[feature], own.levels.names
+        return factorised(self.numbers(feature))
 
     def frame(self) -> pd.DataFrame:
         """Return a frame with the model's column names, and the types that its library expects."""
@@ -144,13 +162,9 @@ def _times(series: pd.Series, feature: Feature, read: Callable[[pd.Series], Any]
 def read_rows(frame: pd.DataFrame | Arrays, features: Sequence[Feature]) -> Rows:
     """Read each feature's column, whatever its dtype. A non-number in a numeric feature is an error."""
     pairs = [_read(frame, feature) for feature in features]
-    for feature, column in pairs:
-        if not feature.takes_missing and (column == UNSEEN if feature.levels else np.isnan(column)).any():
-            found = "a null or an unseen level" if feature.levels else "a null"
-            raise InputError(
-                f"The column {feature.column!r} holds {found}, which the model cannot price. {FILL_IT}"
-            )
-    return Rows([feature for feature, _ in pairs], [column for _, column in pairs])
+    rows = Rows([feature for feature, _ in pairs], [column for _, column in pairs])
+    rows.require_priced()
+    return rows
 
 
 def _read(frame: pd.DataFrame | Arrays, feature: Feature) -> tuple[Feature, Array]:

@@ -5,18 +5,19 @@ import logging.config
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from mshap_spark.config import SQLITE, MlflowConfig, is_uri
 from mshap_spark.errors import InputError, MshapError
-from mshap_spark.models import libraries
+from mshap_spark.models import feature_store, libraries
 from mshap_spark.models.part import Signature
 from mshap_spark.models.server import ServerDown, ask, complaint, giving_up_once, redacted
+from mshap_spark.models.spark_ml_files import SparkModel, is_saved_model
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -31,10 +32,15 @@ class Source:
     """A loaded model, with the name and version that identify it permanently."""
 
     model: Any
-    uri: str  # With any alias resolved.
+    uri: str  # With any alias resolved. A part of several models has a line for each.
     name: str
     version: str  # The registry's version number, or else a digest of the model's files.
     signature: Signature = field(default_factory=dict)
+    lookups: Mapping[str, str] = field(default_factory=dict)  # See `feature_store.py`.
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}, version {self.version}" if registered_version(self.uri) else self.name
 
 
 def registered_version(uri: str) -> tuple[str, str] | None:
@@ -43,11 +49,13 @@ def registered_version(uri: str) -> tuple[str, str] | None:
     return (match["name"], match["version"]) if match else None
 
 
-def fetch(location: str) -> Source:
-    """Load a model file, an MLflow model folder or an MLflow URI."""
+def fetch(location: str, part: str | None = None) -> Source:
+    """Load a model's file or folder, or an MLflow URI. `part` is the one to take from a rating table."""
     try:
         with libraries.needing_extras():
-            return _from_mlflow(location) if is_uri(location) else _from_disk(Path(location).expanduser())
+            if is_uri(location):
+                return _from_mlflow(location, part)
+            return _from_disk(Path(location).expanduser(), part)
     except ServerDown as error:
         raise InputError(f"cannot be loaded. {str(error).rstrip('.')}") from None
     except MshapError:
@@ -128,17 +136,15 @@ def _new_client() -> "MlflowClient":
         return mlflow.MlflowClient()
 
 
-def _from_disk(path: Path) -> Source:
+def _from_disk(path: Path, part: str | None) -> Source:
     if not path.exists():
         raise InputError("does not exist. Name a model file, or an MLflow URI such as models:/name@alias")
     if path.is_file():
-        return Source(libraries.load_file(path), str(path), path.name, _digest([path]))
-    if not (path / "MLmodel").is_file():
-        raise InputError("is a folder with no MLmodel file. Name a model file, or an MLflow model's folder")
+        return Source(libraries.load_file(path, part), str(path), path.name, _digest([path]))
     return _from_folder(path, str(path), path.name)
 
 
-def _from_mlflow(uri: str) -> Source:
+def _from_mlflow(uri: str, part: str | None) -> Source:
     import mlflow
 
     match = _REGISTERED.fullmatch(uri)
@@ -153,7 +159,7 @@ def _from_mlflow(uri: str) -> Source:
             ask(store, f"download {redacted(pinned)}", download, partial(_file_stamps, Path(scratch)))
         )
         if path.is_file():
-            return Source(libraries.load_file(path), uri, uri, _digest([path]))
+            return Source(libraries.load_file(path, part), uri, uri, _digest([path]))
         return _from_folder(path, pinned, match["name"] if match else uri, version)
 
 
@@ -189,16 +195,21 @@ def _resolve(match: re.Match[str]) -> str:
 
 
 def _from_folder(folder: Path, uri: str, name: str, version: str | None = None) -> Source:
+    if not ((is_logged := (folder / "MLmodel").is_file()) or is_saved_model(folder)):
+        raise InputError(
+            "is a folder with no MLmodel file. Name a model file, or an MLflow or Spark ML model's folder"
+        )
+    version = version or _digest(sorted(p for p in folder.rglob("*") if p.is_file() and p.suffix != ".pyc"))
+    if not is_logged:
+        return Source(SparkModel.from_folder(folder), uri, name, version)
     from mlflow.models import Model
 
     card = Model.load(str(folder))
-    files = sorted(path for path in folder.rglob("*") if path.is_file() and path.suffix != ".pyc")
+    if inside := feature_store.unwrap(folder, card.flavors):
+        source = _from_folder(inside.folder, uri, name, version)
+        return replace(source, signature=inside.signature, lookups=inside.lookups)
     return Source(
-        libraries.load_flavour(folder, card.flavors),
-        uri,
-        name,
-        version or _digest(files),
-        libraries.signature_of(card),
+        libraries.load_flavour(folder, card.flavors), uri, name, version, libraries.signature_of(card)
     )
 
 

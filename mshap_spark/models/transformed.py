@@ -21,11 +21,9 @@ _CELLS_AT_ONCE = 4_000_000  # One-hot columns can number thousands.
 class TransformedExplainer(Explainer):
     """Sums the values of the transformed columns that come from each original. Each has just one origin."""
 
-    transform: Callable[[pd.DataFrame], Any]
+    inner_rows: Callable[[Rows], Rows]
     origins: Array  # For each transformed column, the position of its original.
-    inner_features: list[Feature]
     inner: Explainer
-    absent_is_missing: bool = False  # XGBoost reads a sparse matrix's absent zeros as missing.
 
     @property
     def base_value(self) -> float:
@@ -88,6 +86,9 @@ class TransformedExplainer(Explainer):
     def with_background(self, rows: Rows) -> Explainer:
         return replace(self, inner=self.inner.with_background(self.inner_rows(rows)))
 
+    def sharing_memory(self, n_ways: int) -> Explainer:
+        return replace(self, inner=self.inner.sharing_memory(n_ways))
+
     @property
     def working_bytes(self) -> int:
         return self.inner.working_bytes
@@ -95,14 +96,6 @@ class TransformedExplainer(Explainer):
     @property
     def slow_because(self) -> str | None:
         return self.inner.slow_because
-
-    def inner_rows(self, rows: Rows) -> Rows:
-        with asking_the_model():
-            data = self.transform(rows.frame())
-        if hasattr(data, "toarray"):
-            data = _with_nan_for_absent(data) if self.absent_is_missing else data.toarray()
-        frame = pd.DataFrame(data).set_axis([feature.column for feature in self.inner_features], axis=1)
-        return read_rows(frame, self.inner_features)
 
     def _together(self, rows: Rows, others: Rows) -> tuple[Rows, Rows]:
         """Transform two sets of rows in one call, so they share level codes. CatBoost's vary by batch."""
@@ -129,6 +122,23 @@ class TransformedExplainer(Explainer):
         for origin, column in zip(self.origins, columns, strict=True):
             values[origin] += column
         return values
+
+
+@dataclass(frozen=True)
+class FrameTransform:
+    """Passes rows through a library's own transformation of a frame."""
+
+    transform: Callable[[pd.DataFrame], Any]
+    features: list[Feature]  # What it gives.
+    absent_is_missing: bool = False  # XGBoost reads a sparse matrix's absent zeros as missing.
+
+    def __call__(self, rows: Rows) -> Rows:
+        with asking_the_model():
+            data = self.transform(rows.frame())
+        if hasattr(data, "toarray"):
+            data = _with_nan_for_absent(data) if self.absent_is_missing else data.toarray()
+        frame = pd.DataFrame(data).set_axis([feature.column for feature in self.features], axis=1)
+        return read_rows(frame, self.features)
 
 
 def _with_nan_for_absent(sparse: Any) -> Matrix:

@@ -13,7 +13,7 @@ from mshap_spark.errors import asking_the_model
 from mshap_spark.links import LINKS
 
 TOLERANCE = 1e-4
-_LIBRARIES = ("xgboost", "lightgbm", "catboost", "glum", "sklearn", "imblearn")
+_LIBRARIES = ("xgboost", "lightgbm", "catboost", "glum", "sklearn", "imblearn", "interpret", "statsmodels")
 # Two float32 steps: near a probability of 1, a library's own rounding is large on the logit scale.
 _FLOAT32_ROUNDING = 2.4e-7
 
@@ -32,7 +32,7 @@ class OwnPrediction:
             try:
                 output = np.asarray(self._call(frame), np.float64)
             except Exception:
-                if not _is_from(self.model, "xgboost") or frame.select_dtypes("category").columns.empty:
+                if not is_from(self.model, "xgboost") or frame.select_dtypes("category").columns.empty:
                     raise
                 # Retry with codes: XGBoost cannot match names it garbled, or integers of another width.
                 output = np.asarray(self._call(with_codes(frame)), np.float64)
@@ -43,14 +43,14 @@ class OwnPrediction:
 
     def _call(self, frame: pd.DataFrame) -> Any:
         model, offset = self.model, np.zeros(len(frame)) if self.has_offset else None
-        if _is_from(model, "xgboost") and hasattr(model, "inplace_predict"):
+        if is_from(model, "xgboost") and hasattr(model, "inplace_predict"):
             from mshap_spark.models.xgboost_files import booster_output
 
             return booster_output(model, self._data(frame), offset)
         is_classifier = hasattr(model, "predict_proba") and hasattr(model, "classes_")
         method = model.predict_proba if is_classifier else model.predict
         last = _delegates(model)[-1]
-        if offset is not None and _is_from(last, "xgboost") and _takes(method, "base_margin"):
+        if offset is not None and is_from(last, "xgboost") and _takes(method, "base_margin"):
             return method(self._data(frame), base_margin=offset)
         return method(self._data(frame))
 
@@ -58,9 +58,9 @@ class OwnPrediction:
         if self.by_name:  # A Pipeline may ask for the columns that it drops.
             trained_on = list(getattr(self.model, "feature_names_in_", frame.columns))
             return frame.reindex(columns=trained_on) if set(trained_on) > set(frame.columns) else frame
-        if _is_from(self.model, "catboost"):
+        if is_from(self.model, "catboost"):
             return frame.to_numpy(object)
-        return (with_codes(frame) if _is_from(self.model, "xgboost", "lightgbm") else frame).to_numpy()
+        return (with_codes(frame) if is_from(self.model, "xgboost", "lightgbm") else frame).to_numpy()
 
 
 def with_codes(frame: pd.DataFrame) -> pd.DataFrame:
@@ -110,12 +110,12 @@ def as_prices(link: str, margins: Vector, output: Array) -> Vector:
 
 def _delegates(model: Any) -> list[Any]:
     """List the model and those that it delegates to: a Pipeline's last step, or a search's best estimator."""
-    inner = model.steps[-1][1] if _is_from(model, "sklearn") and hasattr(model, "steps") else None
+    inner = model.steps[-1][1] if is_from(model, "sklearn") and hasattr(model, "steps") else None
     inner = getattr(model, "best_estimator_", inner)
     return [model] if inner is None else [model, *_delegates(inner)]
 
 
-def _is_from(model: Any, *packages: str) -> bool:
+def is_from(model: Any, *packages: str) -> bool:
     return any(kind.__module__.partition(".")[0] in packages for kind in type(model).__mro__)
 
 

@@ -17,17 +17,29 @@ from mshap_spark.models.user_predict import TOLERANCE, as_prices, gaps
 from mshap_spark.portfolio import gate_sample
 from mshap_spark.portfolio.gate_sample import Sample, as_category, as_given, as_trained
 from mshap_spark.portfolio.portfolio import Portfolio
+from mshap_spark.portfolio.unpriced import require_all_priced
 
 REBUILD_TOLERANCE = TOLERANCE
 
 
-def own_prediction(book: Portfolio, role: str, sample: Sample, margins: Vector) -> Iterator[Check]:
+def own_predictions(book: Portfolio, role: str, sample: Sample, margins: Vector) -> Iterator[Check]:
+    """Check each model of a part against its own predict. Yield the worst result of each check."""
+    part, checks = book.parts[role], list[Check]()
+    for each in part.members:
+        own = margins if each is part else each.explainer.predict_margins(each.rows(sample.converted))
+        checks += own_prediction(book, role, each, sample, own)
+    checks.sort(key=lambda check: (not check.passed, check.blocking, check.value or 0))
+    yield from {check.check: check for check in checks}.values()
+
+
+def own_prediction(
+    book: Portfolio, role: str, part: Part, sample: Sample, margins: Vector
+) -> Iterator[Check]:
     """Compare our margins with the model's own predictions for the source's unconverted values.
 
     Those predictions prove nothing if the source's type differs from the one that the model records. pandas
     then casts the column to training's type, and the model predicts again.
     """
-    part = book.parts[role]
     kept = _known_to(part, sample.converted)
     if not kept.any():
         return
@@ -59,9 +71,8 @@ def _known_to(part: Part, policies: pd.DataFrame) -> Array:
 
 
 def _own_prices(part: Part, columns: dict[str, pd.Series], margins: Vector) -> Vector | InputError:
-    assert part.own is not None
     try:
-        return as_prices(part.link, margins, part.own.from_frame(pd.DataFrame(columns)))
+        return as_prices(part.link, margins, part.own_prediction(pd.DataFrame(columns)))
     except InputError as refusal:
         return refusal
 
@@ -127,6 +138,7 @@ def try_on_sample(book: Portfolio, n_policies: int, note: Callable[[str], None])
 
 
 def _try(book: Portfolio, n_policies: int, note: Callable[[str], None]) -> Iterator[Check]:
+    require_all_priced(book)
     sample = gate_sample.draw(book, n_policies)
     for role, part in book.parts.items():
         rows = sample.converted[: 10 if part.explainer.slow_because else None]
@@ -136,6 +148,6 @@ def _try(book: Portfolio, n_policies: int, note: Callable[[str], None]) -> Itera
             note(message := slow_warning(part, rows, n_policies))
             yield Check("exact_method", 1, 0, message, blocking=False, part=role)
             margins = part.explainer.predict_margins(part.rows(sample.converted))
-        yield from own_prediction(book, role, sample, margins) if check.passed else [check]
+        yield from own_predictions(book, role, sample, margins) if check.passed else [check]
         for doubt in part.doubts(sample.converted):
             yield Check("training_known", 1, 0, doubt, blocking=False, part=role)

@@ -139,7 +139,7 @@ def tag_models(record: Record, output: str) -> None:
         "mshap_output": output,
     }
     for role in record.roles:
-        if registered := registered_version(record.state.model_uris[role]):
+        for registered in filter(None, map(registered_version, record.state.model_uris[role].split("\n"))):
             with _client(f"tag the {role} model in MLflow", of_registry=True) as client:
                 for key, value in tags.items():
                     client.set_model_version_tag(*registered, key, str(value)[-_LONGEST_TAG:])

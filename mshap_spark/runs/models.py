@@ -31,25 +31,31 @@ def recorded_part(record: Record, role: str) -> Part:
 def recorded_model(record: Record, role: str) -> Part:
     """Load the version that a finished run had, with the options that it had."""
     settings, uri = record.state.settings, record.state.model_uris[role]
-    options = PartConfig.model_validate(settings[role])
-    part, origin = load_role(role, uri, options, settings["portfolio"].get("exposure"))
+    part, origin = load_role(role, pinned_section(record, role), settings["portfolio"].get("exposure"))
     if (origin.name, origin.version) != record.model(role):
         raise InputError(
-            f"{uri} has changed since the run {record.run_id!r}. Put that model back, or make a new run."
+            f"{' or '.join(uri.splitlines())} has changed since the run {record.run_id!r}. "
+            "Put that model back, or make a new run."
         )
     return part
+
+
+def pinned_section(record: Record, role: str) -> PartConfig:
+    """Return a part's settings as the run had them, with each alias replaced by its version."""
+    section = PartConfig.model_validate(record.state.settings[role])
+    return section.at(record.state.model_uris[role].split("\n"))
 
 
 def _load(role: str, config: Config, earlier: Record | None) -> tuple[Part, Source]:
     section, exposure = config.models[role], config.portfolio.exposure
     # An attempt that failed at its start pins nothing: it priced nothing, and the model may be at fault.
     if earlier is None or (earlier.status == "failed" and not earlier.state.stages):
-        return load_role(role, section.model, section, exposure)
+        return load_role(role, section, exposure)
     if set(earlier.roles) != set(config.models):
         raise InputError(f"The run {earlier.run_id!r} has other coverages or parts. Use a new run id.")
-    pinned = earlier.state.model_uris[role]
-    is_same = section.model in (pinned, earlier.state.settings[role]["model"])
-    part, source = load_role(role, pinned if is_same else section.model, section, exposure)
+    pinned, named = pinned_section(earlier, role), PartConfig.model_validate(earlier.state.settings[role])
+    is_same = section.locations in (pinned.locations, named.locations)
+    part, source = load_role(role, section.at(pinned.locations) if is_same else section, exposure)
     if (source.name, source.version) != earlier.model(role):
         raise InputError(
             f"The run {earlier.run_id!r} has the {role} model {earlier.of(role, 'model')}, version "

@@ -4,6 +4,7 @@ A pair's interaction depends on its two features alone. So where they have few c
 on a grid, and then looked up. The choice depends only on the forest, never on the batch.
 """
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -27,6 +28,14 @@ class Components(NamedTuple):
     pairs: Array  # (k, 2): the feature pairs that can interact, lower first. The same for any rows.
     interactions: Matrix  # (k, n)
     remainder: Vector
+
+    @classmethod
+    def of_pairs(
+        cls, intercept: float, main: Matrix, by_pair: Mapping[tuple[int, ...], Vector], remainder: Vector
+    ) -> "Components":
+        pairs = sorted(by_pair)
+        interactions = np.reshape([by_pair[pair] for pair in pairs], (len(pairs), len(remainder)))
+        return cls(intercept, main, np.array(pairs, np.int64).reshape(-1, 2), interactions, remainder)
 
 
 class Decomposer:

@@ -46,7 +46,7 @@ def challenger_models(run: Run) -> Models:
     if run not in _MODELS:
         with _of_the_challenger():
             loaded = {
-                role: load_role(role, section.model, section, config.portfolio.exposure)
+                role: load_role(role, section, config.portfolio.exposure)
                 for role, section in (challenger.models if challenger else {}).items()
             }
             size = config.attribution.background

@@ -13,7 +13,18 @@ from mlflow.types.schema import AnyType, ColSpec, Schema
 import mshap_spark
 
 _NEEDED = "cloudpickle", "numba", "numpy", "pandas", "pyarrow", "pydantic", "pyyaml", "rich", "scipy"
-_LIBRARIES = "xgboost", "lightgbm", "catboost", "glum", "sklearn", "imblearn", "shap"
+_LIBRARIES = (
+    "xgboost",
+    "lightgbm",
+    "catboost",
+    "glum",
+    "sklearn",
+    "imblearn",
+    "shap",
+    "statsmodels",
+    "patsy",
+    "formulaic",
+)
 
 
 def log_explainer(
