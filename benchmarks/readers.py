@@ -30,8 +30,8 @@ from mshap_spark.spark.session import get_spark
 
 N_TRAINED, N_ROWS, N_QUICK, BATCH = 50_000, 100_000, 10_000, 8_192
 FORMULA = (
-    "ClaimNb ~ Area + VehBrand + Region + VehGas * VehPower + np.log(Density) + pd.cut(VehAge, [-1, 0, 10, 999])"
-    " + cr(DrivAge, df=5) * np.log(BonusMalus)"
+    "ClaimNb ~ Area + VehBrand + Region + VehGas * VehPower + np.log(Density)"
+    " + pd.cut(VehAge, [-1, 0, 10, 999]) + cr(DrivAge, df=5) * np.log(BonusMalus)"
 )
 EDGES = {"DrivAge": [21, 26, 31, 41, 51, 71], "BonusMalus": [51, 60, 80, 100], "VehAge": [1, 5, 11]}
 EDGES |= {"Density": [50, 500, 5000], "VehPower": [5, 7, 9]}
@@ -130,11 +130,13 @@ def rating_table(book: pd.DataFrame, folder: Path) -> Contest:
     return Contest("Rating table, with one two-way table", folder / "tariff.csv", predict)
 
 
-def spark_models(book: pd.DataFrame, rows: pd.DataFrame) -> Iterator[Contest]:
+def spark_models(book: pd.DataFrame, rows: pd.DataFrame, folder: Path) -> Iterator[Contest]:
     """`transform` reads the rows from Spark's cache, in one task, and hands back only the prices."""
     spark, plain = get_spark(), dict.fromkeys(CATEGORICAL, str)
-    training = spark.createDataFrame(book[[*FEATURES, "ClaimNb"]].astype(plain))
-    held = spark.createDataFrame(rows.astype(plain)).coalesce(1).cache()
+    book[[*FEATURES, "ClaimNb"]].astype(plain).to_parquet(folder / "training.parquet")
+    training = spark.read.parquet(str(folder / "training.parquet"))
+    rows.astype(plain).to_parquet(folder / "rows.parquet")
+    held = spark.read.parquet(str(folder / "rows.parquet")).coalesce(1).cache()
     codes, dummies = ([f"{name} {kind}" for name in CATEGORICAL] for kind in ("code", "dummy"))
     label = {"labelCol": "ClaimNb"}
     lasts = {
@@ -198,7 +200,7 @@ def measure(contest: Contest, rows: pd.DataFrame) -> list[str]:
         contest.name, gap := float((np.abs(prices - own) / np.maximum(np.abs(own), own.mean())).max())
     )
     ours, theirs = microseconds(explain, len(rows)), microseconds(lambda: contest.predict(rows), len(rows))
-    return [contest.name, f"{ours:.2g}", f"{theirs:.2g}", f"{ours / theirs:.2g}", f"{gap:.0e}"]
+    return [contest.name, *(f"{each:.3g}" for each in (ours, theirs, ours / theirs)), f"{gap:.0e}"]
 
 
 def main() -> None:
@@ -215,7 +217,7 @@ def main() -> None:
             ebm(training),
         ]
         lines = [measure(each, rows) for each in contests]
-        lines += [measure(each, rows) for each in spark_models(training, rows)]
+        lines += [measure(each, rows) for each in spark_models(training, rows, Path(scratch))]
     print_table(
         "The other readers", ["Model", "µs a row", "`predict`'s µs", "Times `predict`", "Largest gap"], lines
     )

@@ -17,6 +17,8 @@ from mshap_spark.models.shared_features import Recoding, shared_features
 from mshap_spark.models.transformed import TransformedExplainer
 from mshap_spark.trees.components import Components
 
+_ROOM = 3  # Together, a part's models may have the lookup tables of so many single ones.
+
 
 def on_offset(booster: Part, offset: Part, title: str) -> Part:
     """The booster's margin is added to the other model's prediction, on the booster's link scale."""
@@ -42,7 +44,7 @@ def _joined(parts: Sequence[Part], weight: float, link: str, title: str, on_pric
     parts = [part.named_as([name for name in names if name not in part.features]) for part in parts]
     features, recodings = shared_features([part.inputs for part in parts])
     members = [
-        TransformedExplainer(each, each.origins, part.explainer.sharing_memory(len(parts)))
+        TransformedExplainer(each, each.origins, part.explainer.sharing_memory(max(len(parts) / _ROOM, 1)))
         for each, part in zip(recodings, parts, strict=True)
     ]
     links = [part.link for part in parts]
@@ -145,7 +147,7 @@ class Sum(Explainer):
         ]
         return replace(self, members=members)
 
-    def sharing_memory(self, n_ways: int) -> Explainer:
+    def sharing_memory(self, n_ways: float) -> Explainer:
         return replace(self, members=[each.sharing_memory(n_ways) for each in self.members])
 
     @property
@@ -171,7 +173,7 @@ class MeanOfPrices(Sum):
 
     def combine(self, margins: Iterable[Any]) -> Any:
         prices = (LINKS[link].to_response(each) for link, each in zip(self.links, margins, strict=True))
-        return LINKS[self.link].to_margin(self.weight * sum(prices))
+        return LINKS[self.link].to_margin(np.asarray(self.weight * sum(prices)))
 
     def shap_values(self, rows: Rows) -> Matrix:
         pairs = zip(self.members, self.links, strict=True)

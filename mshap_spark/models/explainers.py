@@ -94,8 +94,8 @@ class Explainer:
     def with_background(self, rows: Rows) -> "Explainer":
         return self
 
-    def sharing_memory(self, n_ways: int) -> "Explainer":
-        """Return a copy whose lookup tables leave room for so many models in all."""
+    def sharing_memory(self, n_ways: float) -> "Explainer":
+        """Return a copy whose room for lookup tables is divided by `n_ways`."""
         return self
 
     @property
@@ -187,8 +187,8 @@ class TreeExplainer(Explainer):
     def with_background(self, rows: Rows) -> Explainer:
         return replace(self, background=self._columns(rows))
 
-    def sharing_memory(self, n_ways: int) -> Explainer:
-        return replace(self, table_bytes=self.table_bytes // n_ways)
+    def sharing_memory(self, n_ways: float) -> Explainer:
+        return replace(self, table_bytes=int(self.table_bytes / n_ways))
 
     @property
     def working_bytes(self) -> int:

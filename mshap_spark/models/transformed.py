@@ -86,7 +86,7 @@ class TransformedExplainer(Explainer):
     def with_background(self, rows: Rows) -> Explainer:
         return replace(self, inner=self.inner.with_background(self.inner_rows(rows)))
 
-    def sharing_memory(self, n_ways: int) -> Explainer:
+    def sharing_memory(self, n_ways: float) -> Explainer:
         return replace(self, inner=self.inner.sharing_memory(n_ways))
 
     @property

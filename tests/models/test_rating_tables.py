@@ -61,6 +61,7 @@ def one_factor(load, labels, ages):
         BLOCKS,
         "Motor tariff 2027\nApproved,in March\n\n" + LONG.replace("fuel,d", "\nfuel,d") + "\nNot for sale\n",
         LONG.replace(",", ";").replace(".", ",").replace(";200", ";200,00 €").replace("\n", "\r\n"),
+        LONG.replace("age,65", "AGE,65"),
         LONG.replace(",", "\t").replace("1.5", "150%"),
         LONG.replace("age,25", ",25").replace("age,65", ",65").replace("fuel,p", ",p"),
         LONG.replace("Factor,Level,Relativity", " VARIABLE , Band , factor "),

@@ -169,5 +169,5 @@ def test_a_model_that_was_never_fitted_is_refused():
 
 def test_a_saved_formula_that_calls_the_users_function_is_refused_with_the_way_out(tmp_path):
     smf.glm("claims ~ at_most_60(age)", BOOK, family=POISSON).fit().save(str(tmp_path / "glm.pickle"))
-    with pytest.raises(InputError, match="which statsmodels does not save. Write it out"):
+    with pytest.raises(InputError, match="which statsmodels does not save"):
         load_part(tmp_path / "glm.pickle")

@@ -13,6 +13,7 @@ from mshap_spark.errors import InputError, listing
 from mshap_spark.models.axes import no_price
 from mshap_spark.models.levels import Levels
 from mshap_spark.models.rating_table.labels import Cell, Label, Level, Side, side_of, text_of
+from mshap_spark.text.cells import fold
 from mshap_spark.text.numbers import plain_text
 
 
@@ -94,8 +95,10 @@ def table_of(entries: Sequence[Entry], wanted: str | None, mark: str | None) -> 
     part = choose_part((each.part for each in entries), wanted)
     entries = [each for each in entries if each.part in (None, part)]
     by_factors: dict[tuple[str, ...], list[Entry]] = {}
+    spellings: dict[str, str] = {}  # `Age` and `age` are one factor, named as it first appears.
     for entry in entries:
-        by_factors.setdefault(entry.factors, []).append(entry)
+        factors = tuple(spellings.setdefault(fold(name), name) for name in entry.factors)
+        by_factors.setdefault(factors, []).append(entry._replace(factors=factors))
     bases = by_factors.pop((), [])
     if not by_factors:
         raise InputError(
