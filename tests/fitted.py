@@ -10,7 +10,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from tests import xgb
+from tests import readers, xgb
 from tests.books import FEATURES, NUMERIC, small_book
 
 BOOK, CLEAN = small_book(), small_book(nulls=False).astype({"area": object})
@@ -76,5 +76,21 @@ def black_box():
     return model, CLEAN[NUMERIC], model.predict, {}
 
 
+def formula_with_interactions():
+    case = readers.statsmodels_glm()
+    return case.model, readers.BOOK[FEATURES], case.price, case.options
+
+
+def booster_on_a_glm():
+    case = readers.made(readers.booster_on_a_glm)
+    return case.model, readers.BOOK[FEATURES], case.price, case.options
+
+
+def mean_of_predictions():
+    case = readers.made(readers.mean_of_predictions)
+    return case.model, readers.GAPPY[FEATURES], case.price, case.options
+
+
 EXACT = [xgboost_with_offset, deep_lightgbm, catboost_with_statistics, one_hot_forest, one_hot_glm]
-ALL = [*EXACT, classifier, black_box]
+EXACT += [formula_with_interactions, booster_on_a_glm]
+ALL = [*EXACT, mean_of_predictions, classifier, black_box]

@@ -80,6 +80,7 @@ def test_the_pages_examples_load(tmp_path):
             book = (
                 re.sub(r"frequency:.*(?=output:)", "", whole, flags=re.DOTALL)
                 if page == "coverages"
+                or (section != whole and section.startswith(("frequency:", "premium:")))
                 else with_claims
             )
             (tmp_path / "config.yml").write_text(book + section.removeprefix(whole))
