@@ -7,7 +7,7 @@ TESTS ?= not slow and not airflow
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n $(JOBS) --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-slow test-processes test-connect test-airflow test-floor lint bench test-install java
+.PHONY: demo test test-slow test-processes test-connect test-airflow test-floor test-runtime test-s3 lint bench test-install java
 
 demo: $(VENV)/.local java  ## Make a book and two models in mshap-demo/, attribute it and write its report
 	@$(BIN)/mshap-spark demo
@@ -19,7 +19,7 @@ test-slow: $(VENV)/.dev java  ## Real portfolios, drift, the optional stages, re
 	$(PYTEST) -m "slow and not processes"
 
 test-processes: $(VENV)/.dev java  ## Killed runs, a standalone cluster, the notebooks and the README's commands
-	$(PYTEST) -m processes
+	$(PYTEST) -m "processes and not s3"
 
 test-connect: $(VENV)/.dev java  ## The Spark tests of `make test`, through a Spark Connect server
 	$(BIN)/pytest -q -m "spark and not slow and not airflow" --connect
@@ -29,6 +29,13 @@ test-airflow: $(VENV)/.dev java $(VENV)-airflow/bin/airflow  ## The DAG, in a re
 
 test-floor: $(VENV)-floor/.made  ## The tests of `make test`, on the oldest supported versions
 	$(VENV)-floor/bin/pytest -q -m "not slow and not airflow"
+
+test-runtime:  ## Install onto Databricks Runtime ML's libraries, and see that none is replaced
+	FLOOR_PYTHON=$(FLOOR_PYTHON) bash .ci/runtime-check
+
+test-s3: $(VENV)/.dev java  ## A run that reads and writes a local S3 server. It fetches 700 MB of JARs, once
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt 'moto[s3]' flask flask-cors
+	$(BIN)/pytest -q -m s3
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -52,7 +59,7 @@ java: $(VENV)/.local  ## Check Java, and fetch Delta's JARs
 
 $(VENV)-airflow/bin/airflow:
 	$(PYTHON) -m venv $(VENV)-airflow
-	$(VENV)-airflow/bin/python -m pip install --quiet 'apache-airflow==3.3.*'
+	$(VENV)-airflow/bin/python -m pip install --quiet 'apache-airflow==3.3.*' apache-airflow-providers-databricks
 
 $(VENV)-floor/.made: pyproject.toml .ci/floor.txt
 	$(FLOOR_PYTHON) -m venv $(@D)

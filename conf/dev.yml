@@ -3,6 +3,7 @@ name: motor
 variables: # The job passes the bundle's own.
   catalog: dev
   schema: pricing
+  output_schema: pricing
 portfolio:
   table: ${catalog}.${schema}.policies
   id: policy_id
@@ -15,6 +16,6 @@ frequency:
 severity:
   model: models:/${catalog}.${schema}.motor_severity@champion
 output:
-  schema: ${catalog}.${schema}
-mlflow:
-  experiment: /Shared/mshap-spark-dev
+  schema: ${catalog}.${output_schema}
+# mlflow:
+#   experiment: /Pricing/motor # A folder that the committee may read. By default, the job's own home folder.

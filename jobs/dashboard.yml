@@ -5,4 +5,4 @@ resources:
       file_path: dashboard/pricing.lvdash.json
       warehouse_id: ${var.warehouse_id}
       dataset_catalog: ${var.catalog}
-      dataset_schema: ${var.schema}
+      dataset_schema: ${var.output_schema}

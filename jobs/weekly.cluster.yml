@@ -1,20 +1,20 @@
-# The weekly job, on one cluster that its tasks share. See docs/deploying.md.
+# The weekly job and its pruning, on a cluster that each job's tasks share. See docs/deploying.md.
 resources:
   jobs:
     weekly:
       name: mshap-spark weekly
-      description: Attributes every policy's premium, then writes rating factors and drift.
-      schedule:
-        quartz_cron_expression: 0 0 5 ? * MON
-        timezone_id: UTC
+      description: Attributes every policy's premium, then runs each analysis that the config asks for.
       max_concurrent_runs: 1
       queue: {enabled: true}
-      email_notifications:
+      tags: &tags {product: mshap-spark, cost_centre: "${var.cost_centre}", target: "${bundle.target}"}
+      email_notifications: &notices
         on_failure: ["${var.notify}"]
       parameters:
         - name: run_id # A repair keeps it, and so goes on with the same run.
           default: "{{job.run_id}}"
-      job_clusters:
+        - name: as_of # For a backfill, the day that the run stands for, as 2026-10-05.
+          default: ""
+      job_clusters: &compute
         - job_cluster_key: default
           new_cluster:
             spark_version: 17.3.x-cpu-ml-scala2.13
@@ -22,11 +22,12 @@ resources:
             node_type_id: ${var.node_type}
             num_workers: ${var.workers}
       tasks:
-        - &stage
-          task_key: start # Each task runs the stage that it is named after.
+        - &task
+          task_key: finish # Each task runs the stage that it is named after. This one runs all that is left.
           job_cluster_key: default
           libraries:
-            - whl: ../dist/*.whl # Add the library that trained your models, at that version.
+            - requirements: ${workspace.file_path}/jobs/requirements.txt
+            - whl: ../dist/*.whl
           max_retries: 2
           min_retry_interval_millis: 300000
           timeout_seconds: 21600
@@ -38,10 +39,55 @@ resources:
               - ${workspace.file_path}/conf/${bundle.target}.yml
               - --run-id={{job.parameters.run_id}}
               - --stages={{task.name}}
+              - --as-of={{job.parameters.as_of}}
+              - --skip-complete
               - --var=catalog=${var.catalog}
               - --var=schema=${var.schema}
-        - {<<: *stage, task_key: parts, depends_on: [{task_key: start}]}
-        - {<<: *stage, task_key: combine, depends_on: [{task_key: parts}]}
-        - {<<: *stage, task_key: relativities, depends_on: [{task_key: combine}]}
-        - {<<: *stage, task_key: drift, depends_on: [{task_key: relativities}]}
-        - {<<: *stage, task_key: publish, depends_on: [{task_key: drift}]}
+              - --var=output_schema=${var.output_schema}
+    prune:
+      name: mshap-spark prune
+      description: Drops old runs' per-policy rows, and compacts the tables.
+      schedule: {quartz_cron_expression: "0 0 5 ? * SUN", timezone_id: UTC}
+      tags: *tags
+      email_notifications: *notices
+      job_clusters: *compute
+      tasks:
+        - <<: *task
+          task_key: prune
+          python_wheel_task:
+            package_name: mshap_spark
+            entry_point: mshap-spark
+            parameters:
+              - prune
+              - ${workspace.file_path}/conf/${bundle.target}.yml
+              - --keep=${var.keep}
+              - --var=catalog=${var.catalog}
+              - --var=schema=${var.schema}
+              - --var=output_schema=${var.output_schema}
+
+# python -m jobs.tasks writes what follows, from each target's config.
+targets:
+  dev:
+    resources:
+      jobs:
+        weekly:
+          schedule: {quartz_cron_expression: "${var.cron}", timezone_id: UTC, pause_status: "${var.pause}"}
+          tasks:
+            - {<<: *task, task_key: start}
+            - {<<: *task, task_key: parts, depends_on: [{task_key: start}]}
+            - {<<: *task, task_key: combine, depends_on: [{task_key: parts}]}
+            - {<<: *task, task_key: relativities, depends_on: [{task_key: combine}]}
+            - {<<: *task, task_key: drift, depends_on: [{task_key: relativities}]}
+            - {task_key: finish, depends_on: [{task_key: drift}]}
+  prod:
+    resources:
+      jobs:
+        weekly:
+          schedule: {quartz_cron_expression: "${var.cron}", timezone_id: UTC, pause_status: "${var.pause}"}
+          tasks:
+            - {<<: *task, task_key: start}
+            - {<<: *task, task_key: parts, depends_on: [{task_key: start}]}
+            - {<<: *task, task_key: combine, depends_on: [{task_key: parts}]}
+            - {<<: *task, task_key: relativities, depends_on: [{task_key: combine}]}
+            - {<<: *task, task_key: drift, depends_on: [{task_key: relativities}]}
+            - {task_key: finish, depends_on: [{task_key: drift}]}

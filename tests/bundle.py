@@ -12,8 +12,8 @@ BUNDLE = yaml.safe_load((ROOT / "databricks.yml").read_text())
 _QUARTZ = r"\d+ \d+ \d+ (\? \* (MON|TUE|WED|THU|FRI|SAT|SUN)|(\*|\d+) \* \?)"
 
 
-def resources(file, target, **variables):
-    """Fill in each ${…}. One that names nothing is a KeyError."""
+def resources(file, target, text=None, **variables):
+    """Merge in the target's settings, and fill in each ${…}. One that names nothing is a KeyError."""
     defaults = {name: each["default"] for name, each in BUNDLE["variables"].items() if "default" in each}
     given = defaults | BUNDLE["targets"][target]["variables"] | variables
     assert set(given) <= set(BUNDLE["variables"])
@@ -21,6 +21,7 @@ def resources(file, target, **variables):
         "bundle.target": target,
         "workspace.file_path": str(ROOT),
         "workspace.current_user.userName": "pricing@example.com",
+        "workspace.current_user.short_name": "pricing",
     }
 
     def fill(value):
@@ -31,10 +32,26 @@ def resources(file, target, **variables):
         if isinstance(value, str) and (whole := re.fullmatch(r"\$\{([^}]*)\}", value)):
             return fill(known[whole[1]])
         return (
-            re.sub(r"\$\{([^}]*)\}", lambda m: fill(known[m[1]]), value) if isinstance(value, str) else value
+            re.sub(r"\$\{([^}]*)\}", lambda m: str(fill(known[m[1]])), value)
+            if isinstance(value, str)
+            else value
         )
 
-    return fill(yaml.safe_load((ROOT / file).read_text())["resources"])
+    written = yaml.safe_load(text or (ROOT / file).read_text())
+    return fill(
+        _merged(written["resources"], written.get("targets", {}).get(target, {}).get("resources", {}))
+    )
+
+
+def _merged(base, override):
+    """As a bundle does: maps by key, and tasks by their task_key."""
+    if isinstance(base, dict):
+        return base | {key: _merged(base.get(key), each) for key, each in override.items()}
+    if isinstance(base, list):
+        return list(
+            _merged(*({task["task_key"]: task for task in each} for each in (base, override))).values()
+        )
+    return override
 
 
 def checked(settings):
@@ -42,7 +59,8 @@ def checked(settings):
     job = Job.from_dict(settings)
     keys = [task.task_key for task in job.tasks]
     assert len(set(keys)) == len(keys)
-    assert re.fullmatch(_QUARTZ, job.schedule.quartz_cron_expression)
+    assert (job.schedule is None) != (job.trigger is None)
+    assert job.trigger or re.fullmatch(_QUARTZ, job.schedule.quartz_cron_expression)
     compute = [(each.environment_key, None) for each in job.environments]
     compute += [(None, each.job_cluster_key) for each in job.job_clusters]
     for task in job.tasks:
@@ -59,12 +77,15 @@ def in_order(job):
     return [tasks[key] for key in TopologicalSorter(graph).static_order()]
 
 
-def arguments(job, task, job_run_id):
+def arguments(job, task, job_run_id, **given):
     """Fill in each {{…}}. As on Databricks, one that names nothing stays as it is."""
 
     def fill(text, known):
         return re.sub(r"\{\{([\w.]+)\}\}", lambda found: known.get(found[1], found[0]), text)
 
     known = {"job.run_id": job_run_id, "task.name": task.task_key}
-    known |= {f"job.parameters.{each.name}": fill(each.default, known) for each in job.parameters}
+    known |= {
+        f"job.parameters.{each.name}": given.get(each.name, fill(each.default, known))
+        for each in job.parameters
+    }
     return [fill(each, known) for each in task.python_wheel_task.parameters]

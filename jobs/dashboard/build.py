@@ -35,8 +35,13 @@ def _dataset(name: str, query: str) -> Json:
     return {"name": name, "displayName": name, "queryLines": lines, "parameters": parameters}
 
 
-def _filter(title: str, keyword: str, options: str | None = None) -> Json:
-    return choice(title, keyword, [name for name in QUERIES if keyword in keywords(QUERIES[name])], options)
+def _filter(title: str, keyword: str) -> Json:
+    """A filter is a list if it has a query of choices. Otherwise its value is typed."""
+    datasets, options = (
+        [name for name in QUERIES if keyword in keywords(QUERIES[name])],
+        f"choices_of_{keyword}",
+    )
+    return choice(title, keyword, datasets, options if options in QUERIES else None)
 
 
 def _which_run() -> list[Json]:
@@ -93,9 +98,9 @@ def _relativities() -> Json:
         (
             1,
             [
-                _filter("Coverage", "coverage", "factors"),
-                _filter("Part", "part", "factors"),
-                _filter("Factor", "feature", "factors"),
+                _filter("Coverage", "coverage"),
+                _filter("Part", "part"),
+                _filter("Factor", "feature"),
             ],
         ),
         (
@@ -211,7 +216,7 @@ def _renewals() -> Json:
 
 
 def _which_price() -> tuple[int, list[Json]]:
-    return 1, [_filter("Coverage", "coverage", "factors"), _filter("Part", "part", "factors")]
+    return 1, [_filter("Coverage", "coverage"), _filter("Part", "part")]
 
 
 def _performance() -> Json:
@@ -300,7 +305,7 @@ def _validation() -> Json:
 
 def dashboard() -> Json:
     titles = {"book": "Book", "models": "Models", "run_id": "Run"}
-    filters = page("Filters", *((2, [_filter(title, key, "choices")]) for key, title in titles.items()))
+    filters = page("Filters", *((2, [_filter(title, key)]) for key, title in titles.items()))
     return {
         "datasets": [_dataset(name, query) for name, query in QUERIES.items()],
         "pages": [

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from mshap_spark.analyses.registry import all_tables, load_config, open_lake
 from mshap_spark.config import ConfigSource
 from mshap_spark.display.terminal import note
-from mshap_spark.errors import InputError
+from mshap_spark.errors import InputError, listing
 from mshap_spark.runs.history import find_record
 from mshap_spark.runs.records import Record
 from mshap_spark.spark import sql
@@ -20,6 +20,7 @@ from mshap_spark.storage import views
 from mshap_spark.storage.damage import naming_damage
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.migration import kept_so_far
+from mshap_spark.storage.rows import Wanted
 from mshap_spark.storage.table import KEPT, Table
 from mshap_spark.storage.tables import RUNS
 
@@ -74,6 +75,11 @@ def named_queries(lake: Lake, query: str, run_id: str | None) -> dict[str, str]:
     bare = re.search(rf"\b({per_run})\b", words)
     if bare and run_id is None and "run_id" not in words and lake.read(RUNS).count() > 1:
         note(f"{bare[0]} spans several runs. For one, use latest_{bare[0]} or --run-id.")
+    latest = re.search(r"\blatest_\w+", words)
+    if latest and run_id is None and not re.search(r"\b(name|run_id)\b|\*", words):
+        complete = lake.fetch(RUNS, Wanted({"status": "complete"}, ["name"]))[0].to_pylist()
+        if len(books := sorted(set(complete))) > 1:
+            note(f"{latest[0]} has the books {listing(books)}. For one, add WHERE name = {books[0]!r}.")
     return _bare_names(lake, query, record)
 
 

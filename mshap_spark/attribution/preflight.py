@@ -25,6 +25,8 @@ from mshap_spark.portfolio.unseen_levels import unseen_levels
 from mshap_spark.portfolio.validator import import_validator
 from mshap_spark.runs.run import Run
 from mshap_spark.spark.scan import Measure
+from mshap_spark.spark.sending import require_sendable
+from mshap_spark.storage.access import misplacement
 from mshap_spark.storage.tables import RUNS
 
 Refused = Callable[[Columns, InputPin, InputError], None]
@@ -48,6 +50,7 @@ def require_usable_settings(run: Run) -> None:
     for stage in run.configured_stages:
         stage.check_settings(run)
     run.lake.exists(RUNS)  # Raises if the output cannot be used.
+    misplacement(run.lake)
 
 
 def preflight(run: Run, refused: Refused | None = None, with_expectations: bool = True) -> Preflight:
@@ -74,6 +77,10 @@ def preflight(run: Run, refused: Refused | None = None, with_expectations: bool 
     for stage in run.configured_stages:
         stage.check_portfolio(run)
     checks += [*found.checks, *file_checks(run, pin, book), *day_checks(run, pin), *_background_warnings(run)]
+    checks += [
+        Check("output_in_dbfs", 1, 0, each, blocking=False) for each in [misplacement(run.lake)] if each
+    ]
+    require_sendable(run.lake.spark, [part.for_workers() for part in book.parts.values()], "The models")
     checks += unseen_levels(book, found.n_policies, config.gates.max_unseen_share)
     with doing("trying the models"):
         checks += try_on_sample(book, found.n_policies, run.note)

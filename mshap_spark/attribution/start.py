@@ -15,6 +15,7 @@ from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.portfolio.portfolio import Portfolio, paired
 from mshap_spark.runs import lineage
 from mshap_spark.runs.coverage_state import CoverageState, ModelState
+from mshap_spark.runs.experiment import open_experiment, privacy_checks
 from mshap_spark.runs.records import Record, State
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
@@ -25,12 +26,13 @@ from mshap_spark.storage.migration import migrate
 def start(run: Run) -> str:
     """Check the config, the models and the input before any time is spent on SHAP, then open the record."""
     require_usable_settings(run)
-    lineage.experiment_id(run.config.mlflow)
+    privacy = list(privacy_checks(open_experiment(run.config.mlflow), run.config))
+    lineage.require_taggable(run.model_uris)
     found = preflight(run, refused=partial(_record_refusal, run))
     _open(run, found.book, found.pin, found.n_policies, found.background_run, found.kept_types)
     run.record.state.whole_features = found.whole_features
     damage = [Check("damaged_run", 1, 0, str(error), blocking=False) for error in run.lake.damaged.values()]
-    run.gate([*found.checks, *damage])
+    run.gate([*found.checks, *privacy, *damage])
     return f"{found.n_policies:,} policies, {len(found.book.features)} features"
 
 
@@ -72,7 +74,7 @@ def _record(run: Run, book: Portfolio, pin: InputPin, n_policies: int, backgroun
     state = State(
         input=pin,
         settings=run.settings,
-        model_uris={role: source.uri for role, (_, source) in run.models.items()},
+        model_uris=run.model_uris,
         exposure_feature=book.exposure_features,
         background_run=background_run,
         features=book.traits,

@@ -1,4 +1,4 @@
-"""The `check` command: every check of the start stage, with nothing written."""
+"""The `check` command: every check of the start stage, and proof that a run may write its results."""
 
 from collections.abc import Iterator
 
@@ -20,10 +20,12 @@ from mshap_spark.report.policy import loading_text, part_prices
 from mshap_spark.report.summary import against_expected, show_checks
 from mshap_spark.runs import lineage
 from mshap_spark.runs.coverage_run import of_coverage
+from mshap_spark.runs.experiment import require_loggable
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.writer import RunWriter
 from mshap_spark.spark.sampling import draw_sample
 from mshap_spark.stats.experience import CLAIMS, experience_in, experience_sums, ratios
+from mshap_spark.storage.access import require_writable
 from mshap_spark.storage.lake import Lake
 
 _SAMPLE_ROWS = 20_000
@@ -35,8 +37,12 @@ def check(config: Config, lake: Lake) -> None:
     with mlflow_at(lineage.stores(config)):
         with progress("models"):
             _ = run.models
-        with progress("portfolio"):
+        with progress("access"):
             require_usable_settings(run)
+            privacy = require_loggable(config)
+            lineage.require_taggable(run.model_uris)
+            require_writable(lake)
+        with progress("portfolio"):
             # Great Expectations takes seconds, and our default suite repeats what the profile finds.
             found = preflight(run, with_expectations=bool(config.gates.expectations))
             enforce(found.checks)
@@ -53,7 +59,7 @@ def check(config: Config, lake: Lake) -> None:
         "Loadings", (f"{each.name}: {loading_text(each.kind, each.value)}" for each in config.loadings)
     )
     show_line("Stages", ", ".join(configured_stages(config)))
-    checks = [*found.checks, *size_checks]
+    checks = [*found.checks, *privacy, *size_checks]
     show_checks(checks)
     is_clear = all(each.passed for each in checks)
     show("", f"{config.name} {'is ready to run' if is_clear else 'can run, but read its warnings first'}.")

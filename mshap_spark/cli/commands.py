@@ -105,7 +105,7 @@ def init(
 
 @app.command()
 def check(config: ConfigFile, as_of: Day = None, var: Variables = None) -> None:
-    """Test a config, its models and its columns, and write nothing."""
+    """Test a config, its models, its columns and its rights to write, without making a run."""
     from mshap_spark.config.variables import from_arguments
 
     with _starting_spark(config, from_arguments(var), as_of, is_whole_run=False):
@@ -124,7 +124,8 @@ def run(
         str | None,
         typer.Option(
             metavar="A,B",
-            help="Some of: start, parts, combine, publish, or an analysis by its key in the config.",
+            help="Some of: start, parts, combine, publish, or an analysis by its key in the config. "
+            "Or finish, for all that the run has not done.",
         ),
     ] = None,
     as_of: Day = None,
@@ -136,7 +137,7 @@ def run(
     """Attribute every policy's premium, and write the Delta tables."""
     from mshap_spark.config.variables import from_arguments
 
-    variables = from_arguments(var)
+    variables, as_of = from_arguments(var), as_of or None  # A job's parameter may be left empty.
     with _starting_spark(config, variables, as_of, is_whole_run=stages is None and not skip_complete):
         from mshap_spark.pipeline.run import run
 
@@ -148,6 +149,16 @@ def run(
             variables=variables,
             skip_complete=skip_complete,
         )
+
+
+@app.command()
+def tasks(config: ConfigFile, var: Variables = None) -> None:
+    """Print a scheduler's tasks as JSON: each stage of the config, with those that it waits for."""
+    import json
+
+    from mshap_spark.pipeline.plan import task_graph
+
+    print(json.dumps(task_graph(_config_and_lake(config, var)[0])))
 
 
 @app.command(context_settings=DASHES_ALLOWED)

@@ -100,12 +100,24 @@ def draft(
         yield from (line._replace(text=f"    {line.text}") if name else line for line in lines)
     if by_coverage[0][0]:
         yield Line(_LOADINGS)
-    yield from (Line("output:"), Line("  path: out", "Or, for named tables,  schema: catalog.schema"))
+    yield from (Line("output:"), _output_line(request))
     if uri := request.tracking_uri:
         uri = SQLITE + _relative(request.path, uri.removeprefix(SQLITE)) if uri.startswith(SQLITE) else uri
         yield from (Line("mlflow:"), Line(f"  tracking_uri: {_yaml(uri)}"))
     examples = [f"# {each.name}: {each.example}" for each in ANALYSES if each.is_optional]
     yield Line("\n".join([_OPTIONAL, *examples]))
+
+
+def _output_line(request: Request) -> Line:
+    """A table's results go in its schema. On Databricks, a folder beside the config would be in DBFS."""
+    if request.is_table:
+        schema = request.portfolio.rpartition(".")[0] or "default"
+        return Line(
+            f"  schema: {_yaml(schema)}", "Where the tables and views go. Or, for a folder,  path: out"
+        )
+    if "DATABRICKS_RUNTIME_VERSION" in os.environ:
+        return Line("  schema:", "Name the schema for the tables and views, as catalog.schema.", True)
+    return Line("  path: out", "Or, for named tables,  schema: catalog.schema")
 
 
 def _model_lines(request: Request, role: str, model: Model, columns: Sequence[str]) -> Iterator[Line]:

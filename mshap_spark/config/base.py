@@ -15,6 +15,8 @@ from pydantic import (
     model_validator,
 )
 
+from mshap_spark.errors import InputError
+
 SQLITE = "sqlite:///"
 MOST_BACKGROUND = 10_000  # Rows. The driver holds them, and every task is sent them.
 MOST_TREES = 1_000  # Of `method: shapley`, in all coverages together. A worker holds their lookup tables.
@@ -23,6 +25,15 @@ MOST_TREES = 1_000  # Of `method: shapley`, in all coverages together. A worker 
 def is_uri(location: str) -> bool:
     """Tell `s3://…` and `models:/…` from a local path. One letter before the colon is a drive."""
     return re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", location) is not None
+
+
+def require_local(path: PathLike[str]) -> None:
+    """Refuse a URI for a file that Python opens itself. As a path, `s3://a/b` would name a local folder."""
+    if is_uri(text := os.fspath(path)):
+        raise InputError(
+            f"{text.partition(':')[0]}: paths work only for the portfolio, the models and the output. "
+            f"Give a local path for {text.rpartition('/')[2]}. On Databricks, one under /Volumes will do."
+        )
 
 
 def _absolute(location: str, info: ValidationInfo) -> str:

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias, get_args
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from mshap_spark.config.base import require_local
 from mshap_spark.config.days import today
 from mshap_spark.config.premium import ExposureAs
 from mshap_spark.config.sections import Config
@@ -125,6 +126,7 @@ class _Loader(yaml.BaseLoader):
 
 
 def _read_yaml(path: Path) -> Any:
+    require_local(path)
     try:
         with path.open("rb") as file:
             content = file.read(MOST_BYTES + 1)

@@ -15,7 +15,7 @@ from mshap_spark.config import SQLITE, MlflowConfig
 from mshap_spark.demo.book import FREQUENCY_FEATURES, SEVERITY_FEATURES, make_book
 from mshap_spark.errors import InputError
 from mshap_spark.models.sources import mlflow_at
-from mshap_spark.runs.lineage import experiment_id
+from mshap_spark.runs.experiment import open_experiment
 
 _HEADING = "# Written by `mshap-spark demo`. Relative paths start at this file's folder.\n"
 _CONFIG = f"""{_HEADING}name: demo
@@ -71,7 +71,7 @@ def make_project(folder: Path) -> Path:
     database = f"{SQLITE}{folder.resolve() / 'mlflow.db'}"
     stores = MlflowConfig(tracking_uri=database, registry_uri=database, experiment="demo-training")
     with mlflow_at(stores):
-        experiment = experiment_id(stores)
+        experiment = open_experiment(stores).experiment_id
         _register(train_frequency(book), "demo_frequency", experiment)
         _register(train_severity(book), "demo_severity", experiment)
         _register(train_frequency(book, depth=1), "demo_simple_frequency", experiment, "challenger")

@@ -5,6 +5,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from mshap_spark.config.base import require_local
 from mshap_spark.errors import InputError
 
 
@@ -16,12 +17,14 @@ def as_text(cell: str) -> str:
 
 def require_folder(path: Path) -> None:
     """Report a mistyped path without waiting for Spark."""
+    require_local(path)
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
 
 
 def write_whole(path: Path, content: bytes) -> None:
     """Write a file atomically, so that no reader sees half of it and a failure leaves the old file."""
+    require_local(path)
     target = path.resolve()
     scratch = target.with_name(f".mshap-{os.getpid()}.tmp")
     try:

@@ -22,7 +22,7 @@ from mshap_spark.models.user_predict import is_customised, is_from
 _READERS = ("xgboost", "lightgbm", "catboost", "glum", "statsmodels", "interpret", "sklearn")
 _FLAVOURS = ("xgboost", "lightgbm", "catboost", "sklearn", "statsmodels", "spark")
 _EXTRAS = {name: name for name in ("lightgbm", "catboost", "statsmodels", "interpret", "skops")}
-_EXTRAS |= {"shap": "pyfunc", "patsy": "statsmodels"}
+_EXTRAS |= {"shap": "pyfunc", "patsy": "statsmodels", "boto3": "databricks"}
 _FORMULA_MODULES = {"pd": "pandas", "pandas": "pandas", "numpy": "numpy"}
 
 

@@ -61,7 +61,21 @@ def fetch(location: str, part: str | None = None) -> Source:
     except MshapError:
         raise
     except Exception as error:  # Each store and library has its own errors, and its own words are best.
-        raise InputError(f"cannot be loaded. {complaint(error, 1000)}") from error
+        raise InputError(f"cannot be loaded. {complaint(error, 1000)}{_catalog_hint(location)}") from error
+
+
+def _catalog_hint(location: str) -> str:
+    """A name in three parts is probably Unity Catalog's, which MLflow does not ask by default."""
+    if not ((match := _REGISTERED.fullmatch(location)) and match["name"].count(".") == 2):
+        return ""
+    import mlflow
+
+    if mlflow.get_registry_uri().startswith("databricks-uc"):
+        return ""
+    return (
+        ". If it is in Unity Catalog, set mlflow.registry_uri to databricks-uc, "
+        "and install the [databricks] extra"
+    )
 
 
 @contextmanager
@@ -150,7 +164,9 @@ def _from_mlflow(uri: str, part: str | None) -> Source:
     match = _REGISTERED.fullmatch(uri)
     store = uri if uri.startswith("http") else ""  # A cloud's own client has its own limits.
     if uri.startswith(("models:", "runs:", "mlflow-artifacts:")):
-        _require_database(store := mlflow.get_registry_uri() if match else mlflow.get_tracking_uri())
+        _require_database(
+            store := mlflow.get_registry_uri() if match else mlflow.get_tracking_uri(), _catalog_hint(uri)
+        )
     version = _resolve(match) if match else None
     pinned = f"models:/{match['name']}/{version}" if match else uri
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
@@ -170,11 +186,11 @@ def _file_stamps(folder: Path) -> object:
     return None
 
 
-def _require_database(uri: str) -> None:
+def _require_database(uri: str, hint: str) -> None:
     """Refuse a SQLite path that does not exist. MLflow would create an empty database there."""
     if uri.startswith(SQLITE) and not Path(uri.removeprefix(SQLITE).partition("?")[0]).exists():
         raise InputError(
-            f"cannot be looked up: there is no MLflow database at {uri}. Set mlflow.tracking_uri"
+            f"cannot be looked up: there is no MLflow database at {uri}. Set mlflow.tracking_uri{hint}"
         )
 
 

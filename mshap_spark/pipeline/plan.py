@@ -15,6 +15,7 @@ from mshap_spark.runs.stage import Stage
 from mshap_spark.runs.states import Graph, Progress
 
 _CORE = {"start": start.STAGE, "parts": parts.STAGE, "combine": combine.STAGE}  # Each needs those before it.
+FINISH = "finish"  # In place of some stages' names: every configured stage that the run has not done.
 
 
 def all_stages() -> dict[str, Stage]:
@@ -33,6 +34,8 @@ def named_stages(stages: Sequence[str] | None, config: Config) -> list[str]:
     order = list(all_stages())
     names = [name.strip() for name in (stages.split(",") if isinstance(stages, str) else stages)]
     for name in names or [""]:
+        if name == FINISH:
+            raise InputError(f"{FINISH} stands for every stage that is left, so name no other with it.")
         if name not in order:
             raise InputError(
                 f"There is no stage {name!r}.{closest(name, order)} The stages are {', '.join(order)}."
@@ -43,6 +46,24 @@ def named_stages(stages: Sequence[str] | None, config: Config) -> list[str]:
                 f"The stage {name} runs only when the config has its key. Add `{name}: {example}`."
             )
     return [name for name in order if name in names]
+
+
+def task_graph(config: Config) -> dict[str, list[str]]:
+    """Return a task for each configured stage, with those that it directly waits for.
+
+    Tasks that do not wait for each other may run side by side. `finish` stands in for `publish`.
+    """
+    names = configured_stages(config)[:-1]
+    needs = {name: set(graph_of(config).needs[name]) for name in names} | {FINISH: set(names)}
+    return {
+        name: [each for each in names if each in own and not any(each in needs[other] for other in own)]
+        for name, own in needs.items()
+    }
+
+
+def unfinished_stages(saved: Record | None, config: Config) -> list[str]:
+    """Return what `finish` stands for."""
+    return [name for name in configured_stages(config) if not (saved and saved.progress.is_done(name))]
 
 
 def graph_of(config: Config) -> Graph:

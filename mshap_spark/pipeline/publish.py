@@ -9,6 +9,7 @@ from mshap_spark.pipeline.logged_report import start_drawing
 from mshap_spark.report.makeup import mean_price
 from mshap_spark.runs import lineage
 from mshap_spark.runs.coverage_run import coverage_runs
+from mshap_spark.runs.experiment import open_experiment
 from mshap_spark.runs.lineage import metric_key
 from mshap_spark.runs.run import Run
 from mshap_spark.runs.stage import Stage
@@ -43,12 +44,13 @@ STAGE = Stage(publish)
 
 def describe_in_mlflow(run: Run) -> str:
     """Log the run's parameters, metrics and tags, and return MLflow's id for it."""
-    experiment = lineage.experiment_id(run.config.mlflow)
+    experiment = open_experiment(run.config.mlflow).experiment_id
     tags = {key: value for stage in run.stages.values() for key, value in stage.tags(run).items()}
     params = {key: value for stage in run.stages.values() for key, value in stage.params(run).items()}
     run.record.mlflow_run_id = lineage.log_run(
         experiment, run.record, run.lake.place, _metrics(run), tags, params
     )
+    lineage.log_input(run.record.mlflow_run_id, run.record)
     return run.record.mlflow_run_id
 
 

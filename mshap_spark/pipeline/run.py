@@ -7,14 +7,22 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from mshap_spark.analyses.registry import load_config, open_lake
+from mshap_spark.analyses.registry import ANALYSES, load_config, open_lake
 from mshap_spark.config import ConfigSource
 from mshap_spark.config.days import read_day
 from mshap_spark.display.terminal import note, show
 from mshap_spark.errors import InputError
 from mshap_spark.models.sources import mlflow_at
 from mshap_spark.pipeline.execute import execute
-from mshap_spark.pipeline.plan import all_stages, graph_of, named_stages, plan, resume_from
+from mshap_spark.pipeline.plan import (
+    FINISH,
+    all_stages,
+    graph_of,
+    named_stages,
+    plan,
+    resume_from,
+    unfinished_stages,
+)
 from mshap_spark.report.summary import print_summary
 from mshap_spark.runs import lineage
 from mshap_spark.runs.history import find_record, require_record
@@ -53,7 +61,13 @@ def run(
     """
     day = None if as_of is None else read_day(as_of)
     settings = load_config(config, variables, day)
-    wanted = named_stages(stages, settings)
+    is_finishing = stages in (FINISH, [FINISH], (FINISH,))
+    if is_finishing and run_id is None:
+        raise InputError(f"--stages {FINISH} needs --run-id, to say which run to finish.")
+    wanted, skip_complete = (
+        named_stages(None if is_finishing else stages, settings),
+        skip_complete or is_finishing,
+    )
     run_id = _checked_id(run_id, skip_complete)
     lake = open_lake(settings, spark)
     with naming_damage(lake.tables):
@@ -62,12 +76,15 @@ def run(
             show(f"Run {saved.run_id} of {saved.name} is already complete, and is left as it is.")
             return _result(saved)
 
+        if is_finishing:
+            wanted = unfinished_stages(saved, settings)
         earlier, so_far = resume_from(saved, wanted[0], graph_of(settings))
         if earlier and day is None and earlier.as_of != settings.as_of:  # A run keeps its day.
             settings = load_config(config, variables, earlier.as_of)
         writer = RunWriter(lake, saved.run_id if saved else run_id, saved, earlier)
         current = Run(settings, writer, all_stages(), note)
         planned = plan(current, wanted, so_far)
+        writer.may_have_company = all(name in {each.name for each in ANALYSES} for name in planned)
         if "start" not in wanted:
             current.require_same_settings()
             migrate_if_older(lake)

@@ -28,11 +28,16 @@ from mshap_spark.portfolio.keys import column_key, column_keys
 from mshap_spark.portfolio.pin import InputPin
 from mshap_spark.spark import sql
 from mshap_spark.spark.batches import frame_of
-from mshap_spark.spark.session import on_platform
+from mshap_spark.spark.session import is_misread_on_databricks, on_platform
 
 _ROW = "__mshap_row"
 _FEWEST_ROWS_TO_JUDGE = 100  # In a smaller file, a column may be all null by chance.
 _MOST_UNREAD = 100
+_IN_DBFS = " On Databricks, Spark looks for this path in DBFS. Name a table, or a file under /Volumes."
+_MOST_COMMITS = 200  # That are searched for the last one that changed any row.
+# Commits that change no row. Predictive optimisation makes the first three unasked.
+_UPKEEP = {"OPTIMIZE", "VACUUM START", "VACUUM END", "REORG", "SET TBLPROPERTIES", "UNSET TBLPROPERTIES"}
+_UPKEEP |= {"CLUSTER BY", "COMPUTE STATS", "ADD CONSTRAINT", "DROP CONSTRAINT"}
 
 
 def title(portfolio: PortfolioConfig) -> str:
@@ -59,7 +64,8 @@ def reading(portfolio: PortfolioConfig) -> Iterator[None]:
         yield
     except (PySparkException, Py4JJavaError) as error:
         source = portfolio.path or portfolio.table
-        raise InputError(f"Cannot read the portfolio {source}: {in_plain_words(error)}") from error
+        hint = _IN_DBFS if is_misread_on_databricks(str(source)) else ""
+        raise InputError(f"Cannot read the portfolio {source}: {in_plain_words(error)}{hint}") from error
 
 
 def pin(
@@ -188,12 +194,17 @@ def _pin_version(
 ) -> InputPin:
     """Pin the latest Delta version or, with `day`, the last one committed by the end of that day."""
     name = _delta_name(portfolio, pinned)
-    history = spark.sql(f"DESCRIBE HISTORY {name}{'' if day else ' LIMIT 1'}")
+    history = spark.sql(f"DESCRIBE HISTORY {name}{'' if day else f' LIMIT {_MOST_COMMITS}'}")
     if day:
-        history = history.where(F.col("timestamp") < end_of(day)).orderBy(F.desc("version")).limit(1)
-    for version, committed in history.select("version", F.unix_micros("timestamp")).collect():
-        pinned.delta_version, pinned.committed = version, committed
-        pinned.delta_id = _delta_id(spark, name)
+        history = history.where(F.col("timestamp") < end_of(day)).orderBy(F.desc("version"))
+    if (
+        commits := history.limit(_MOST_COMMITS)
+        .select("version", F.unix_micros("timestamp"), "operation")
+        .collect()
+    ):
+        pinned.delta_version, pinned.delta_id = commits[0].version, _delta_id(spark, name)
+        last_change = next((each for each in commits if each.operation not in _UPKEEP), commits[-1])
+        pinned.data_version, pinned.committed, _ = last_change
         return pinned
     raise InputError(
         f"The history of {title(portfolio)} does not go back to {day}. "

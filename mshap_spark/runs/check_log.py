@@ -16,6 +16,7 @@ class CheckLog:
         self._writer = writer
         self._new: dict[str, list[Check]] = {}  # By stage, for those that this process has begun.
         self._stored: list[tuple[str, Check]] = []  # What the table is known to hold.
+        self._outdated: set[str] = set()  # The stages that were done before this process made them stale.
         self._is_saved = True
 
     @property
@@ -25,6 +26,7 @@ class CheckLog:
     def begin(self, stage: str, before: Progress, after: Progress) -> None:
         """Drop a stage's earlier checks, and those of the stages that it makes stale."""
         self._new[stage] = []
+        self._outdated |= set(before.having(StageState.DONE)) - set(after.having(StageState.DONE))
         if stage in after.stages or after.stages != before.stages:
             self._is_saved = False
 
@@ -50,10 +52,19 @@ class CheckLog:
     def save(self, progress: Progress) -> None:
         if self._is_saved:
             return
+        if self._writer.has_company:
+            self._save_own(progress)
+            return
         entries, stored, self._stored = self.entries(progress), self._stored, []  # Unknown, if this fails.
         n_kept = len(stored) if entries[: len(stored)] == stored else 0
         self._writer.extend_rows(VALIDATION_LOG, self.rows(progress), n_kept)
         self._stored, self._is_saved = entries, True
+
+    def _save_own(self, progress: Progress) -> None:
+        """Replace only this process's checks, and those that it made stale."""
+        rows = [row for row in self.rows(progress) if row["stage"] in self._new]
+        self._writer.replace_some(VALIDATION_LOG, rows, "stage", sorted({*self._new, *self._outdated}))
+        self._is_saved = True
 
     @cached_property
     def _earlier(self) -> list[tuple[str, Check]]:

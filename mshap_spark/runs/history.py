@@ -17,8 +17,11 @@ from mshap_spark.storage.tables import FORMAT_VERSION, NEWEST_FIRST, RUNS
 
 def save_record(lake: Lake, record: Record, is_new: bool = False) -> None:
     """`is_new` says that `runs` surely has no row with this id."""
-    row = record.model_dump() | {"state": record.state.model_dump_json(), "format_version": FORMAT_VERSION}
-    (lake.add if is_new else lake.replace)(RUNS, lake.small_frame(RUNS, [row]), record.run_id)
+    (lake.add if is_new else lake.replace)(RUNS, lake.small_frame(RUNS, [row_of(record)]), record.run_id)
+
+
+def row_of(record: Record) -> dict[str, Any]:
+    return record.model_dump() | {"state": record.state.model_dump_json(), "format_version": FORMAT_VERSION}
 
 
 def find_record(lake: Lake, run_id: str) -> Record | None:

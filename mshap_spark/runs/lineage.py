@@ -1,29 +1,31 @@
 """Record a run in MLflow: an MLflow run that describes it, and tags on each model that lead to it."""
 
 import hashlib
-import os
+import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 
 import mlflow
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.data.dataset_source import DatasetSource
+from mlflow.data.delta_dataset_source import DeltaDatasetSource
+from mlflow.data.spark_dataset_source import SparkDatasetSource
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
 from mlflow.exceptions import MlflowException
 from mlflow.utils.time import get_current_time_millis
 
 from mshap_spark.config import SQLITE, Config, MlflowConfig
-from mshap_spark.errors import InputError
-from mshap_spark.models.server import ServerDown, complaint
-from mshap_spark.models.sources import open_client, registered_version
+from mshap_spark.models.sources import registered_version
 from mshap_spark.parts import split_role
+from mshap_spark.runs.experiment import client_to
 from mshap_spark.runs.records import Record
 from mshap_spark.spark.session import on_platform
 
 # Unity Catalog's limit on a tag's value. The local registry does not enforce it.
 _LONGEST_TAG = 255
 _LONGEST_RUN_TAG = 5_000
+_PROBE = "mshap_check"
 
 
 def stores(config: Config) -> MlflowConfig:
@@ -31,46 +33,6 @@ def stores(config: Config) -> MlflowConfig:
     if config.mlflow.tracking_uri or mlflow.is_tracking_uri_set() or on_platform():
         return config.mlflow
     return config.mlflow.model_copy(update={"tracking_uri": f"{SQLITE}{config.folder / 'mlflow.db'}"})
-
-
-def experiment_id(config: MlflowConfig) -> str:
-    """Find or create the experiment."""
-    with _client("use the MLflow experiment", "Check mlflow.tracking_uri and mlflow.experiment.") as client:
-        return _experiment_id(client, config.experiment)
-
-
-@contextmanager
-def _client(
-    purpose: str, way_out: str = "Check that this job may write there.", of_registry: bool = False
-) -> Iterator[MlflowClient]:
-    """Open a client. Any error inside the block becomes an InputError that says what could not be done."""
-    try:
-        yield open_client(purpose, of_registry)
-    except ServerDown as error:
-        raise InputError(f"Cannot {purpose}. {error}") from None
-    except Exception as error:  # Each kind of store has its own errors.
-        raise InputError(f"Cannot {purpose}: {complaint(error)}. {way_out}") from error
-
-
-def _experiment_id(client: MlflowClient, name: str | None) -> str:
-    if name is None and (given := os.environ.get("MLFLOW_EXPERIMENT_ID")):
-        return str(client.get_experiment(given).experiment_id)
-    uri = mlflow.get_tracking_uri()
-    default = "/Shared/mshap-spark" if uri.startswith("databricks") else "mshap-spark"
-    name = name or os.environ.get("MLFLOW_EXPERIMENT_NAME") or default
-    if client.get_experiment_by_name(name) is None:
-        artifacts = None
-        if uri.startswith(SQLITE):  # MLflow would put them under the current folder, wherever that is.
-            artifacts = (Path(uri.removeprefix(SQLITE)).resolve().parent / "mlruns").as_uri()
-        try:
-            client.create_experiment(name, artifacts)
-        except MlflowException:
-            if client.get_experiment_by_name(name) is None:  # Else another run has just made it.
-                raise
-    experiment = client.get_experiment_by_name(name)
-    if experiment is None or experiment.lifecycle_stage != "active":
-        raise MlflowException(f"{name!r} has been deleted")
-    return str(experiment.experiment_id)
 
 
 def log_run(
@@ -83,7 +45,7 @@ def log_run(
 ) -> str:
     """Describe the run in MLflow, and return MLflow's id. An earlier attempt's MLflow run is reused."""
     tags = {"mshap_run_id": record.run_id, "mshap_output": output, **tags}
-    with _client("log the run in MLflow") as client:
+    with client_to("log the run in MLflow") as client:
         params = _params(record) | {name: value[:_LONGEST_RUN_TAG] for name, value in more_params.items()}
         mlflow_id, now = (
             _find_or_create_run(client, experiment, record, output, params),
@@ -117,17 +79,17 @@ def _find_or_create_run(
 
 def log_table(mlflow_id: str, name: str, location: str, version: int) -> None:
     tags = [RunTag(f"mshap_table_{name}", location), RunTag(f"mshap_table_{name}_version", str(version))]
-    with _client("link the tables in MLflow") as client:
+    with client_to("link the tables in MLflow") as client:
         client.log_batch(mlflow_id, tags=tags)
 
 
 def log_report(mlflow_id: str, html: str) -> None:
-    with _client("log the report in MLflow") as client:
+    with client_to("log the report in MLflow") as client:
         client.log_text(mlflow_id, html, "report.html")
 
 
 def finish_run(mlflow_id: str, status: str = "FINISHED") -> None:
-    with _client("close the MLflow run") as client:
+    with client_to("close the MLflow run") as client:
         client.set_terminated(mlflow_id, status)
 
 
@@ -139,10 +101,42 @@ def tag_models(record: Record, output: str) -> None:
         "mshap_output": output,
     }
     for role in record.roles:
-        for registered in filter(None, map(registered_version, record.state.model_uris[role].split("\n"))):
-            with _client(f"tag the {role} model in MLflow", of_registry=True) as client:
+        for registered in _registered(record.state.model_uris[role]):
+            with client_to(f"tag the {role} model in MLflow", of_registry=True) as client:
                 for key, value in tags.items():
                     client.set_model_version_tag(*registered, key, str(value)[-_LONGEST_TAG:])
+
+
+def require_taggable(uris: Mapping[str, str]) -> None:
+    """Set a tag on each role's registered versions and take it off, since `publish` would find out last."""
+    way_out = "Ask for the right to tag it. In Unity Catalog that is APPLY TAG."
+    for role, own in uris.items():
+        for name, version in _registered(own):
+            with client_to(f"tag the {role} model {name}", way_out, of_registry=True) as client:
+                client.set_model_version_tag(name, version, _PROBE, "true")
+                with suppress(MlflowException):  # Another run may have just taken it off.
+                    client.delete_model_version_tag(name, version, _PROBE)
+
+
+def _registered(uris: str) -> list[tuple[str, str]]:
+    return list(filter(None, map(registered_version, uris.split("\n"))))
+
+
+def log_input(mlflow_id: str, record: Record) -> None:
+    """Log the portfolio as `mlflow.log_input` does, but without making this the process's active run."""
+    pin, is_table = record.state.input, "table" in record.state.settings["portfolio"]
+    source: DatasetSource = SparkDatasetSource(**{"table_name" if is_table else "path": record.input})
+    if pin.delta_version is not None:
+        place = {"delta_table_name": record.input} if is_table else {"path": pin.delta_table or record.input}
+        source = DeltaDatasetSource(**place, delta_table_version=pin.delta_version)
+    with client_to("log the portfolio in MLflow") as client:
+        # MLflow leaves out version 0.
+        version = {} if pin.delta_version is None else {"delta_table_version": pin.delta_version}
+        described = source._get_source_type(), json.dumps(source.to_dict() | version)
+        dataset = Dataset(record.input[-_LONGEST_TAG:], record.input_version or "none", *described)
+        client.log_inputs(
+            mlflow_id, [DatasetInput(dataset, [InputTag("mlflow.data.context", "attribution")])]
+        )
 
 
 def _params(record: Record) -> dict[str, str]:

@@ -4,12 +4,13 @@ import re
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime
+from itertools import repeat
 from typing import Any, Literal, Self
 
 import pyarrow as pa
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from mshap_spark.config import Loading
+from mshap_spark.config import Loading, PartConfig
 from mshap_spark.config.features import Naming, of_features
 from mshap_spark.errors import InputError
 from mshap_spark.parts import PARTS, SHAPLEY, rated_parts
@@ -239,7 +240,8 @@ class Record(BaseModel):
     @property
     def versions(self) -> dict[str, object]:
         """Each model's name and version, and the options that it was read with."""
-        return {role: (self.model(role), self.state.settings[role] | {"model": ""}) for role in self.roles}
+        sections = {role: PartConfig.model_validate(self.state.settings[role]) for role in self.roles}
+        return {role: (self.model(role), each.at(repeat(""))) for role, each in sections.items()}
 
     def has_models_of(self, other: "Record") -> bool:
         return (self.versions, self.feature_names) == (other.versions, other.feature_names)

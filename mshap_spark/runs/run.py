@@ -114,6 +114,10 @@ class Run:
         return load_models(self.config, self.earlier)
 
     @property
+    def model_uris(self) -> dict[str, str]:
+        return {role: source.uri for role, (_, source) in self.models.items()}
+
+    @property
     def parts(self) -> dict[str, Part]:
         return {role: part for role, (part, _) in self.models.items()}
 

@@ -15,7 +15,9 @@ from pyspark.sql import DataFrame
 from mshap_spark.display.progress import doing
 from mshap_spark.runs.history import save_record
 from mshap_spark.runs.labelled import with_level_labels
+from mshap_spark.runs.merging import save_changes
 from mshap_spark.runs.records import Record, draft_id, new_run_id
+from mshap_spark.spark.sql import is_in
 from mshap_spark.storage.damage import DamagedError
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.rows import Rows, Wanted, as_arrow
@@ -36,9 +38,16 @@ class RunWriter:
         # True if `runs` shows no unfinished attempt. A table's folders then tell whether it has our rows.
         self._is_first_attempt = saved is None or (self.published is not None and saved.state.draft is None)
         self._committed: set[Table] = set()
+        self.may_have_company = False  # Other processes may be running other analyses of this run.
+        self._as_saved = earlier
         if earlier:
             self.record = earlier.model_copy(deep=True)
             self.record.state.draft, self.record.format_version = None, FORMAT_VERSION
+
+    @property
+    def has_company(self) -> bool:
+        """A repeat of a published run never has: it reruns and publishes all that it outdates."""
+        return self.may_have_company and self.published is None
 
     def read(self, table: Table) -> DataFrame:
         return self.record.read(self.lake, table)
@@ -94,6 +103,14 @@ class RunWriter:
         self.written[table] = as_arrow(table, rows)
         return None
 
+    def replace_some(self, table: Table, rows: Rows, column: str, values: Sequence[str]) -> None:
+        """Replace the rows that have these values, and leave those that other processes write."""
+        self._before_writing()
+        self.lake.delete(table, [self.run_id], is_in(column, values))
+        if len(rows):
+            self.add(table, self.lake.small_frame(table, rows))
+            self._record_tables([table], {table: True})
+
     def save(self) -> None:
         """Save the record. Readers see a run only as its record describes it."""
         self.has_written = True
@@ -102,6 +119,10 @@ class RunWriter:
             holder.state.draft, self.record.state.saved_at = self.record, datetime.now(UTC)
             holder.error = self.record.error and f"A repeat failed, and this run stands. {self.record.error}"
             save_record(self.lake, holder)
+            return
+        if self.has_company and self._as_saved:
+            save_changes(self.lake, self._as_saved, self.record)
+            self._as_saved = self.record.model_copy(deep=True)
             return
         # Two processes may be given one id, and two appends would not conflict.
         is_new = self._is_id_generated and RUNS not in self._committed

@@ -7,6 +7,7 @@ platform. So the worker puts the refusal into that text as a JSON message, which
 
 import json
 import logging
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -73,3 +74,20 @@ def root_cause(error: BaseException) -> str:
     causes = [line.removeprefix("Caused by: ") for line in lines if line.startswith("Caused by: ")]
     wrapped = [line.removeprefix(": ") for line in lines[1:2] if line.startswith(": ")]  # By Py4J.
     return (causes[-1:] or wrapped or [first_line(error)])[0][:400]
+
+
+def storage_trouble(error: BaseException) -> str | None:
+    """Say why Spark cannot reach an object store, and what to do. Return None for any other error."""
+    return next((advice for pattern, advice in _STORAGE.items() if re.search(pattern, str(error))), None)
+
+
+_STORAGE = {
+    r"No FileSystem for scheme|Class \S+FileSystem not found": (
+        "this Spark has no connector for that storage. Use a local folder, or run on a cluster that has one. "
+        "Outside Databricks, S3 needs the package hadoop-aws, and a path that starts s3a://."
+    ),
+    "UnknownStoreException|NoSuchBucket|ContainerNotFound": "there is no such bucket. Correct the path.",
+    "NoAuthWithAWSException|NoAwsCredentialsException|Invalid configuration value detected for fs.azure": (
+        "this Spark has no credentials for that storage. Set them in its own configuration."
+    ),
+}

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
-from mshap_spark.errors import MshapError
+from mshap_spark.errors import MshapError, first_line
 from mshap_spark.spark.archive import finish_list
 from mshap_spark.spark.java import cache_folder, jar_folder
 from mshap_spark.spark.lazy import SparkSession, sql
@@ -30,9 +31,23 @@ def on_platform() -> bool:
     return any(name in os.environ for name in _PLATFORM_VARIABLES)
 
 
+def is_misread_on_databricks(path: str) -> bool:
+    """Whether Spark would look for this path in DBFS, though it names a folder that Python sees.
+
+    A path that is relative to a config in the workspace is one.
+    """
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ and path.startswith(("/Workspace/", "/dbfs/"))
+
+
+@cache
+def _has_databricks_connect() -> bool:
+    """Its pyspark cannot start a Spark of its own, and its sessions come from its own builder."""
+    return bool(find_spec("databricks") and find_spec("databricks.connect"))
+
+
 def is_ours(spark: SparkSession | None) -> bool:
     """Say whether Spark is a local one that we start. `spark` is the session that the caller gave, if any."""
-    if on_platform():
+    if on_platform() or _has_databricks_connect():
         return False
     return bool(_starting) or (spark or _active()) in (None, _own)
 
@@ -51,6 +66,14 @@ def get_spark(catalog_folder: Path | None = None) -> SparkSession:
         return active
     if on_platform():
         return sql.SparkSession.builder.getOrCreate()
+    if _has_databricks_connect():
+        try:
+            return import_module("databricks.connect").DatabricksSession.builder.getOrCreate()
+        except Exception as error:
+            raise MshapError(
+                f"Databricks Connect did not start: {first_line(error).rstrip('.')}. "
+                "Set DATABRICKS_CONFIG_PROFILE to a profile that names a cluster or serverless compute."
+            ) from error
     return _start(local_settings() | catalog_settings(catalog_folder))
 
 
@@ -64,7 +87,8 @@ def starting_early(
     `get_spark` tries again and reports the error.
     """
     with suppress(MshapError):
-        if not on_platform() and jar_folder().is_dir():  # A typo's error must not wait for a download.
+        is_local = not (on_platform() or _has_databricks_connect())
+        if is_local and jar_folder().is_dir():  # A typo's error must not wait for a download.
             settings = local_settings(may_list=is_whole_run, book=book)
             _start_in_thread(settings | catalog_settings(catalog_folder))
     has_ended = False

@@ -1,5 +1,8 @@
 """The output's Delta tables: creating, reading, and replacing one run's rows."""
 
+import hashlib
+import re
+import secrets
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -15,7 +18,7 @@ from mshap_spark.config import OutputConfig, is_uri
 from mshap_spark.errors import InputError, listing
 from mshap_spark.spark import sql
 from mshap_spark.spark.batches import frame_of
-from mshap_spark.spark.errors import root_cause
+from mshap_spark.spark.errors import root_cause, storage_trouble
 from mshap_spark.spark.lazy import DataFrame, F, SparkSession, errors
 from mshap_spark.spark.sql import delta_version
 from mshap_spark.storage.damage import DamagedError, naming_damage
@@ -65,8 +68,8 @@ class Lake:
         self._path = output.path and output.path.rstrip("/")
         self.schema = output.schema_name and sql.dotted(output.schema_name)
         self.place = str(output.path or output.schema_name)
-        self._is_local = is_spark_local and not (self.schema or is_uri(self.place))
-        self._needs_spark = not (self._is_local and find_spec("deltalake"))  # Even to read a few rows.
+        self.is_local = is_spark_local and not (self.schema or is_uri(self.place))
+        self._needs_spark = not (self.is_local and find_spec("deltalake"))  # Even to read a few rows.
         self.damaged: dict[str, DamagedError] = {}  # By id, the runs whose row of `runs` cannot be read.
         self._lacking: dict[str, list[Field]] = {}  # By table found, the columns that it is too old for.
         self._newest_format = 0
@@ -79,7 +82,7 @@ class Lake:
 
     def each(self, action: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Act on several tables or views at once: a small commit uses one core, and waits on storage."""
-        if not self._is_local:
+        if not self.is_local:
             _ = self.spark  # Only this thread may see the platform's session.
         with ThreadPoolExecutor(_AT_ONCE) as threads:
             return list(threads.map(action, items))
@@ -171,11 +174,24 @@ class Lake:
         rows = in_layout(table, frame.withColumn("run_id", F.lit(run_id)))
         retrying(self._save, table, rows.write.format("delta").mode("append"))
 
-    def delete(self, table: Table, run_ids: Sequence[str]) -> None:
+    def swap(self, table: Table, frame: DataFrame, run_id: str, column: str, expected: str) -> bool:
+        """Replace a run's one row, if its column still has the expected text. Say whether it did."""
+        view, digest = f"mshap_{secrets.token_hex(8)}", hashlib.sha256(expected.encode()).hexdigest()
+        in_layout(table, frame.withColumn("run_id", F.lit(run_id))).createTempView(view)
+        statement = (
+            f"MERGE INTO {self.sql_name(table)} t USING {view} s "
+            f"ON t.run_id = {sql.literal(run_id)} AND sha2(t.{column}, 256) = '{digest}' "
+            "WHEN MATCHED THEN UPDATE SET *"
+        )
+        try:
+            return bool(retrying(lambda: self.spark.sql(statement).collect()[0]["num_affected_rows"]))
+        finally:
+            self.spark.catalog.dropTempView(view)
+
+    def delete(self, table: Table, run_ids: Sequence[str], condition: str = "true") -> None:
         if self.exists(table):
-            retrying(
-                self.spark.sql, f"DELETE FROM {self.sql_name(table)} WHERE {sql.is_in('run_id', run_ids)}"
-            )
+            which = f"{sql.is_in('run_id', run_ids)} AND {condition}"
+            retrying(self.spark.sql, f"DELETE FROM {self.sql_name(table)} WHERE {which}")
 
     def small_frame(self, table: Table, rows: Rows) -> DataFrame:
         """Turn a few rows into a Spark frame. Made from Arrow, it needs no Python worker."""
@@ -192,7 +208,7 @@ class Lake:
 
     def _local_folder(self, table: Table) -> Path | None:
         folder = Path(self.location(table))
-        return folder if self._is_local and folder.is_dir() else None
+        return folder if self.is_local and folder.is_dir() else None
 
     def _without_spark(self, table: Table) -> LocalTable | None:
         try:
@@ -207,15 +223,21 @@ class Lake:
 
     def _columns(self, table: Table) -> list[str] | None:
         """Return the columns that the table has now, or None if it is absent."""
-        if self._is_local and not has_commits(Path(self.location(table))):
+        if self.is_local and not has_commits(Path(self.location(table))):
             return None
         if local := self._without_spark(table):
             return local.columns
         try:
             return self._load(table).columns
-        except errors.AnalysisException as error:
-            if any(condition in str(error) for condition in _ABSENT):
+        except Exception as error:
+            if isinstance(error, errors.AnalysisException) and any(each in str(error) for each in _ABSENT):
                 return None
+            if re.search("REQUIRES_SINGLE_PART_NAMESPACE|CATALOG_NOT_FOUND", str(error)):
+                raise InputError(
+                    f"The output {self.place} is in no known catalog. Correct output.schema."
+                ) from error
+            if trouble := storage_trouble(error):
+                raise InputError(f"Cannot open the output {self.place}: {trouble}") from error
             raise
 
     def _fetch(self, table: Table, wanted: Wanted) -> pa.Table:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-_ATTEMPTS = 6
+_ATTEMPTS = 10
 _RACES = (
     "DELTA_CONCURRENT",
     "DELTA_PROTOCOL_CHANGED",
@@ -14,13 +14,13 @@ _RACES = (
 )
 
 
-def retrying(commit: Callable[..., object], *arguments: Any) -> None:
+def retrying(commit: Callable[..., object], *arguments: Any) -> object:
     """Try again when another process's commit got in first."""
-    for attempt in range(1, _ATTEMPTS + 1):
+    for attempt in range(1, _ATTEMPTS):
         try:
-            commit(*arguments)
-            return
+            return commit(*arguments)
         except Exception as error:
-            if attempt == _ATTEMPTS or not any(race in str(error) for race in _RACES):
+            if not any(race in str(error) for race in _RACES):
                 raise
             time.sleep(random.uniform(0, attempt))
+    return commit(*arguments)

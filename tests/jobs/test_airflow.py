@@ -1,16 +1,20 @@
 """The DAG, run by a real Airflow from an environment of its own: `make test-airflow`."""
 
+import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 
 import pytest
 
+from tests import bundle
 from tests.bundle import ROOT
 from tests.motor import DEFAULT_STAGES, read_table, succeed
 from tests.tables import assert_same_tables
+from tests.workspace import workspace
 
 AIRFLOW = os.environ.get("MSHAP_AIRFLOW")
 pytestmark = [pytest.mark.airflow, pytest.mark.skipif(not AIRFLOW, reason="MSHAP_AIRFLOW names no airflow")]
@@ -21,7 +25,8 @@ def airflow(connect_url, tmp_path_factory):
     """Its tasks reach Spark through Spark Connect, as they would a cluster."""
     home = tmp_path_factory.mktemp("airflow")
     (home / "dags").mkdir()
-    (home / "dags/mshap.py").write_text((ROOT / "jobs/airflow_dag.py").read_text())
+    for file in (ROOT / "jobs").glob("airflow_*.py"):
+        shutil.copy(file, home / "dags")
     environment = os.environ | {
         "AIRFLOW_HOME": str(home),
         "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
@@ -29,8 +34,8 @@ def airflow(connect_url, tmp_path_factory):
         "SPARK_REMOTE": connect_url,
     }
 
-    def call(*arguments, config=""):
-        variables = environment | {"AIRFLOW_VAR_MSHAP_CONFIG": str(config)}
+    def call(*arguments, config="", **more):
+        variables = environment | {"AIRFLOW_VAR_MSHAP_CONFIG": str(config)} | more
         streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         return subprocess.run([AIRFLOW, *arguments], env=variables, text=True, **streams)
 
@@ -69,6 +74,38 @@ def test_a_week_then_a_backfill_then_that_week_again(airflow, motor):
     motor.portfolio[:10].to_parquet(motor.folder / "2026-03-09.parquet")
     assert week("2026-03-09").count("already complete") == len(DEFAULT_STAGES)
     assert sorted(output.glob("*/_delta_log/*.json")) == commits
+
+
+def test_an_analysis_in_the_config_gets_its_task_and_the_others_are_skipped(airflow, motor):
+    config = motor.config(
+        "judged", output={"path": "judged"}, performance={}, portfolio={"path": "${as_of}.parquet"}
+    )
+    motor.portfolio.to_parquet(motor.folder / "2026-03-23.parquet")
+    reply = airflow("dags", "test", "mshap_weekly", "2026-03-23T05:00:00+00:00", config=config)
+    assert reply.returncode == 0, reply.stdout[-5000:]
+    assert sorted(re.findall(r"✓ (\w+)", reply.stdout)) == sorted([*DEFAULT_STAGES, "performance"])
+    assert reply.stdout.count("Run mshap_weekly-20260323-050000 of motor") == len(DEFAULT_STAGES) + 1
+
+
+def test_the_other_dag_starts_the_databricks_job_with_its_week(airflow):
+    ended = {"life_cycle_state": "TERMINATED", "result_state": "SUCCESS", "state_message": ""}
+    answers = {
+        "jobs/run-now": {"run_id": 7},
+        "jobs/runs/get": {"state": ended, "run_page_url": "", "tasks": []},
+    }
+    with workspace(lambda path, _: (200, answers[path.split("/", 3)[3]])) as (host, requests):
+        connection = {"conn_type": "databricks", "host": "127.0.0.1", "schema": "http", "password": "token"}
+        reply = airflow(
+            *("dags", "test", "mshap_weekly_on_databricks", "2026-03-09T05:00:00+00:00"),
+            AIRFLOW_CONN_DATABRICKS_DEFAULT=json.dumps(connection | {"port": int(host.rpartition(":")[2])}),
+            AIRFLOW_VAR_MSHAP_JOB_ID="42",
+        )
+    assert reply.returncode == 0, reply.stdout[-5000:]
+    [sent] = (body for path, body in requests if path.endswith("run-now"))
+    given = {"run_id": "mshap_weekly_on_databricks-20260309-050000", "as_of": "2026-03-09"}
+    assert (int(sent["job_id"]), sent["job_parameters"]) == (42, given)
+    job = bundle.checked(bundle.resources("jobs/weekly.serverless.yml", "dev")["jobs"]["weekly"])
+    assert {each.name for each in job.parameters} == set(given)
 
 
 def test_a_failed_gate_fails_the_dag_with_no_retry(airflow, motor):

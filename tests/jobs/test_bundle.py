@@ -3,12 +3,14 @@
 import os
 import subprocess
 import sys
+import tomllib
 
 import lightgbm
 import numpy as np
 import pyarrow as pa
 import pytest
 import yaml
+from packaging.requirements import Requirement
 
 from mshap_spark import run
 from mshap_spark.analyses.registry import all_tables, load_config
@@ -17,11 +19,12 @@ from mshap_spark.storage import views
 from tests import bundle, xgb
 from tests.books import NUMERIC, small_book
 from tests.bundle import BUNDLE, ROOT
-from tests.motor import DEFAULT_STAGES, read_table
+from tests.motor import DEFAULT_STAGES, read_table, succeed
 from tests.tables import assert_same_tables
 
 SERVERLESS, CLUSTER = "jobs/weekly.serverless.yml", "jobs/weekly.cluster.yml"
-LOCAL = {"catalog": "spark_catalog", "schema": "bundle"}
+LOCAL = {"catalog": "spark_catalog", "schema": "bundle", "output_schema": "bundle"}
+TASKS = [*DEFAULT_STAGES[:-1], "finish"]
 # What a wheel task does. Even SystemExit(0) would fail it, and serverless has no JVM to fall back on.
 WHEEL_TASK = """
 import sys, pyspark
@@ -48,30 +51,66 @@ def test_the_job_has_a_task_for_each_stage_with_retries_and_a_failure_notice(fil
         *([s] for s in DEFAULT_STAGES[:-1]),
     ]
     assert job.email_notifications.on_failure == ["pricing@example.com"]
-    for stage, task in zip(DEFAULT_STAGES, tasks, strict=True):
-        _, config, *options = bundle.arguments(job, task, "1042")
-        assert options[:2] == ["--run-id=1042", f"--stages={stage}"]
+    assert (job.tags["product"], job.schedule.pause_status.name) == (
+        "mshap-spark",
+        "UN" * (target == "prod") + "PAUSED",
+    )
+    for stage, task in zip(TASKS, tasks, strict=True):
+        _, config, *options = bundle.arguments(job, task, "1042", as_of="2026-03-02")
+        assert options[:4] == ["--run-id=1042", f"--stages={stage}", "--as-of=2026-03-02", "--skip-complete"]
         assert task.max_retries
-    # By hand, with no variables, the config must lead to the same tables as the job.
-    given = dict(option.removeprefix("--var=").split("=") for option in options[2:])
-    assert load_config(config) == load_config(config, given)
-    assert configured_stages(load_config(config)) == DEFAULT_STAGES
+    given = dict(option.removeprefix("--var=").split("=") for option in options[4:])
+    settings = load_config(config, given)
+    assert configured_stages(settings) == DEFAULT_STAGES
+    assert settings.mlflow.experiment is None  # So it is private.
     dashboard = bundle.resources("jobs/dashboard.yml", target, warehouse_id="1")["dashboards"]["pricing"]
     place = f"{dashboard['dataset_catalog']}.{dashboard['dataset_schema']}"
-    assert place == load_config(config).output.schema_name == f"{target}.pricing"
+    assert (
+        place == settings.output.schema_name == {"dev": "dev.pricing_pricing", "prod": "prod.pricing"}[target]
+    )
+    assert settings.portfolio.table == f"{target}.pricing.policies"
     assert (ROOT / "jobs" / dashboard["file_path"]).is_file()
 
 
-def test_the_two_variants_differ_only_in_compute_and_both_install_the_built_wheel():
-    serverless, cluster = weekly(), weekly(CLUSTER)
-    wheels = serverless.pop("environments")[0]["spec"]["dependencies"]
+def test_production_names_who_manages_it_and_the_cli_that_can_read_it():
+    assert BUNDLE["targets"]["prod"]["permissions"] == [
+        {"group_name": "${var.owners}", "level": "CAN_MANAGE"}
+    ]
+    assert BUNDLE["bundle"]["databricks_cli_version"] == ">= 0.297.0"
+
+
+@pytest.mark.parametrize("name", ["weekly", "prune"])
+def test_the_two_variants_differ_only_in_compute_and_both_install_the_pins_and_the_wheel(name):
+    serverless, cluster = (bundle.resources(file, "dev")["jobs"][name] for file in (SERVERLESS, CLUSTER))
+    assert bundle.checked(serverless).email_notifications.on_failure
+    pins, wheel = serverless.pop("environments")[0]["spec"]["dependencies"]
+    assert (pins, wheel) == (f"-r {ROOT}/jobs/requirements.txt", "../dist/*.whl")
     del cluster["job_clusters"]
     for ours, theirs in zip(serverless["tasks"], cluster["tasks"], strict=True):
         del ours["environment_key"], theirs["job_cluster_key"]
-        assert [each["whl"] for each in theirs.pop("libraries")] == wheels == ["../dist/*.whl"]
+        assert theirs.pop("libraries") == [{"requirements": pins[3:]}, {"whl": wheel}]
     assert serverless == cluster
     assert BUNDLE["include"] == [SERVERLESS, "jobs/dashboard.yml"]
     assert "--wheel-dir dist" in BUNDLE["artifacts"]["wheel"]["build"]
+
+
+def test_no_requirement_or_pin_would_replace_a_library_of_the_runtime():
+    """`make test-runtime` goes further, and installs them."""
+
+    def pins(file):
+        lines = (ROOT / file).read_text().splitlines()
+        return dict(line.split("==") for line in lines if not line.startswith("#"))
+
+    runtime, job = pins(".ci/runtime.txt"), pins("jobs/requirements.txt")
+    assert all(runtime.get(name, version) == version for name, version in job.items())
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [
+        each
+        for name in ("lightgbm", "statsmodels", "pyfunc")
+        for each in project["optional-dependencies"][name]
+    ]
+    for needed in map(Requirement, [*project["dependencies"], *extras]):
+        assert (runtime | job)[needed.name] in needed.specifier, needed
 
 
 @pytest.mark.parametrize(
@@ -117,7 +156,7 @@ def deployed(spark, connect_url, registry):
         assert reply.stdout.endswith("returned\n"), reply.stderr
         # The run and the stage, with no library's noise.
         lines = [line for line in reply.stderr.splitlines() if not line.startswith("  … ")]
-        assert len(lines) == 2 + (task.task_key == "publish"), reply.stderr
+        assert len(lines) == 2 + (task.task_key == "finish"), reply.stderr
 
 
 @pytest.mark.slow
@@ -139,6 +178,20 @@ def test_the_tasks_through_spark_connect_give_the_tables_of_a_single_run(deploye
     expected = np.stack(read_table(tmp_path, "attributions").contributions)
     np.testing.assert_allclose(np.stack(latest.contributions), expected, atol=1e-9)
     assert spark.table("bundle.attributions_long").count() == expected.size
+
+
+@pytest.mark.slow
+def test_a_repair_of_a_complete_run_changes_nothing_and_the_prune_job_keeps_it(deployed, spark):
+    jobs = {
+        name: bundle.checked(each)
+        for name, each in bundle.resources(SERVERLESS, "dev", **LOCAL)["jobs"].items()
+    }
+    version = spark.sql("DESCRIBE HISTORY bundle.runs").first().version
+    for task in jobs["weekly"].tasks[:2]:
+        assert "already complete" in succeed(*bundle.arguments(jobs["weekly"], task, "1042")).out
+    assert spark.sql("DESCRIBE HISTORY bundle.runs").first().version == version
+    said = succeed(*bundle.arguments(jobs["prune"], jobs["prune"].tasks[0], "7"), "--dry-run").out
+    assert ("1042" in said, "kept" in said) == (True, True)
 
 
 @pytest.mark.slow

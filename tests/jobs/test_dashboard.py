@@ -73,6 +73,16 @@ def test_every_query_gives_rows_and_every_field_is_in_its_result(shown):
             )
 
 
+def test_each_list_of_choices_has_a_dataset_that_nothing_else_uses_or_filters():
+    uses = {}
+    for each in (each for widget in WIDGETS for each in widget["queries"]):
+        field = each["query"]["fields"][0]["name"] if each["name"] == "options" else None
+        uses.setdefault(each["query"]["datasetName"], set()).add(field)
+    lists = {name: fields for name, fields in uses.items() if fields != {None}}
+    assert len(lists) == 6
+    assert all(len(fields) == 1 and not DATASETS[name]["parameters"] for name, fields in lists.items())
+
+
 def test_every_parameter_has_a_filter():
     queries = [each["query"] for widget in WIDGETS for each in widget["queries"]]
     bound = {(each["datasetName"], p["keyword"]) for each in queries for p in each.get("parameters", [])}

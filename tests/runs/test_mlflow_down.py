@@ -13,6 +13,7 @@ from mshap_spark.config import MlflowConfig
 from mshap_spark.models import server
 from mshap_spark.models.sources import mlflow_at
 from mshap_spark.runs import lineage
+from mshap_spark.runs.experiment import open_experiment
 from mshap_spark.runs.records import Record, State
 
 MODEL = "models:/motor@champion"
@@ -24,7 +25,7 @@ RECORD = Record.model_construct(
 REQUESTS = {
     "alias": lambda: load_part(MODEL),
     "run's model": lambda: load_part("runs:/abc/model"),
-    "experiment": lambda: lineage.experiment_id(MlflowConfig()),
+    "experiment": lambda: open_experiment(MlflowConfig()),
     "run": lambda: lineage.log_run("1", RECORD, "out", {}, {}, {}),
     "tags": lambda: lineage.tag_models(RECORD, "out"),
     "table": lambda: lineage.log_table("m", "runs", "out/runs", 1),
@@ -102,7 +103,7 @@ def test_a_server_error_is_named(name, status):
 def test_a_registry_that_is_down_is_named_and_not_the_tracking_store(closed, registry):
     with at(closed, "registry_uri", tracking_uri=registry.uri):
         assert f"http://{closed} refuses" in refusal(REQUESTS["alias"])
-        assert lineage.experiment_id(MlflowConfig(experiment="training")) == registry.experiment
+        assert open_experiment(MlflowConfig(experiment="training")).experiment_id == registry.experiment
 
 
 @pytest.mark.parametrize("name", ["alias", "run's model", "experiment"])

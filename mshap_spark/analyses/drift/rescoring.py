@@ -34,7 +34,7 @@ def same_versions(one: Record, other: Record) -> bool:
 
 
 def same_book(one: Record, other: Record) -> bool:
-    is_pinned_alike = one.input_version is not None and one.state.input == other.state.input
+    is_pinned_alike = one.state.input.has_rows_of(other.state.input)
     return is_pinned_alike and all(
         one.state.settings.get(key) == other.state.settings.get(key) for key in ("portfolio", "covered")
     )

@@ -92,7 +92,10 @@ def of_matching(ids: Ids, n_written: int, earlier: Record, today: Record) -> Ite
             "Check that portfolio.id is the same for a policy in both books."
         )
         yield Check("renewal_matches", 1, 0, message, blocking=False)
-    if today.input_version and (earlier.input, earlier.input_version) == (today.input, today.input_version):
+    is_same_version = today.input_version and earlier.input_version == today.input_version
+    if earlier.input == today.input and (
+        is_same_version or today.state.input.has_rows_of(earlier.state.input)
+    ):
         message = (
             f"The run {earlier.run_id!r} has this very book, so no policy has changed. "
             "To compare with last year's, name it under renewal.against_run."

@@ -3,7 +3,7 @@
 import re
 from urllib.parse import unquote
 
-from mshap_spark.spark.errors import root_cause
+from mshap_spark.spark.errors import root_cause, storage_trouble
 
 _CAUSES = [  # (pattern, advice). The first match wins. {file} is the file that the error names.
     (  # Unity Catalog cannot time travel on such a table.
@@ -18,10 +18,6 @@ _CAUSES = [  # (pattern, advice). The first match wins. {file} is the file that 
     (
         "DELTA_MISSING_DELTA_TABLE|DELTA_TABLE_NOT_FOUND|is not a Delta table",
         "it is not a Delta table. Correct the path, or leave out portfolio.format.",
-    ),
-    (
-        r"No FileSystem for scheme|Class \S+FileSystem not found",
-        "this Spark has no connector for that storage. Run on a cluster that has one, or copy the files.",
     ),
     (
         "AccessDenied|AccessControlException|PERMISSION_DENIED|INSUFFICIENT_PERMISSIONS|Permission denied",
@@ -51,6 +47,8 @@ _CAUSES = [  # (pattern, advice). The first match wins. {file} is the file that 
 
 
 def in_plain_words(error: BaseException) -> str:
+    if trouble := storage_trouble(error):
+        return trouble
     text = str(error)
     named = re.search(r"(?:reading file|for file:?|Checksum error:) (\S+?)\.?(?:\s|$)", text)
     file = unquote(named[1].rpartition("/")[2]) if named else "one of its files"

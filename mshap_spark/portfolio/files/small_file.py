@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mshap_spark.config import PortfolioConfig
+from mshap_spark.config.base import require_local
 from mshap_spark.errors import InputError, closest, first_line
 from mshap_spark.portfolio.columns import WHOLE_DOUBLE
 from mshap_spark.portfolio.files import csv_columns, csv_files, csv_rows, workbooks
@@ -39,6 +40,7 @@ def read_small_file(
     path: Path, section: PortfolioConfig, needed: Collection[str], numbers: Collection[str]
 ) -> SmallFile:
     """`section` says how the book is saved. Its decimal mark holds for this file too."""
+    require_local(path)
     if not path.is_file():
         near = closest(path.name, [other.name for other in path.parent.glob("*") if other != path])
         raise InputError(f"There is no file {path}.{near} Name one CSV, workbook or Parquet file.")

@@ -1,7 +1,9 @@
 """The renewal stage through the job, against brute force on the libraries' own prices."""
 
+import copy
 import json
 import re
+import shutil
 
 import lightgbm
 import numpy as np
@@ -16,9 +18,10 @@ from mshap_spark import query
 from tests import xgb
 from tests.analyses.project import CORE, Project
 from tests.books import small_book
+from tests.bundle import ROOT
 from tests.covers import DAMAGE, INJURY, NAMES
 from tests.frozen import Frozen
-from tests.jobs.test_dashboard import statement
+from tests.jobs.test_dashboard import DATASETS, statement
 from tests.motor import command, succeed
 from tests.oracles import between_records
 from tests.renewed import (
@@ -387,3 +390,31 @@ def test_an_earlier_run_that_cannot_be_matched_is_refused_before_any_work(spark,
     )
     succeed("prune", own.path, "--keep", "1")
     assert "'base', but it was pruned" in refused(renewal={"against_run": "base"})
+
+
+@pytest.mark.slow
+def test_every_dashboard_query_has_rows_and_the_readmes_tells_two_books_apart(renewed):
+    own = copy.copy(renewed)
+    own.output = shutil.copytree(renewed.output, renewed.folder / "every page")
+    rival = {"coverages": {INJURY: {"premium": renewed.settings["coverages"][INJURY]["premium"]}}}
+    sections = renewed.sections | {"performance": {"challenger": rival}}
+    config = own.config(
+        "every page", **sections | {"portfolio": sections["portfolio"] | {"path": "a year on.parquet"}}
+    )
+    succeed("run", config, "--run-id", "next", "--stages", "performance")
+    succeed("run", own.config("other book", name="home"), "--stages", "start,parts,combine,publish")
+
+    chosen = {"book": "motor", "run_id": "next", "policy_id": "300", "part": "premium", "feature": AGE}
+    chosen["models"] = query(config, "SELECT models FROM latest_runs WHERE name = 'motor'").first().models
+    for name in DATASETS:
+        is_found = not query(config, *statement(name, **chosen)).isEmpty()
+        assert is_found or name in ("alerts", "unfinished"), name
+
+    readme = re.search(r'mshap-spark sql config.yml "(.*)"', (ROOT / "README.md").read_text("utf-8"))[1]
+    rows = query(config, readme).toArrow().to_pandas()
+    assert set(rows.name) == {"motor", "home"}
+    assert not rows.duplicated(["name", "feature"]).any()
+    assert (
+        "has the books 'home', 'motor'"
+        in succeed("sql", config, "SELECT feature FROM latest_run_features").err
+    )
