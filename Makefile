@@ -24,7 +24,7 @@ test-processes: $(VENV)/.dev java  ## Killed runs, a standalone cluster, the not
 test-connect: $(VENV)/.dev java  ## The Spark tests of `make test`, through a Spark Connect server
 	$(BIN)/pytest -q -m "spark and not slow and not airflow" --connect
 
-test-airflow: $(VENV)/.dev java $(VENV)-airflow/bin/airflow  ## The DAG, in a real Airflow
+test-airflow: $(VENV)/.dev java $(VENV)-airflow/bin/airflow  ## The DAGs, in a real Airflow
 	MSHAP_AIRFLOW=$(abspath $(VENV)-airflow/bin/airflow) $(BIN)/pytest -q -m airflow
 
 test-floor: $(VENV)-floor/.made  ## The tests of `make test`, on the oldest supported versions

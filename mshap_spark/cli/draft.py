@@ -51,6 +51,7 @@ class Model:
     names: Sequence[str] = ()  # Feature names, if the model stores them.
     nameless_levels: Sequence[str] = ()
     lacks: Mapping[str, str] = field(default_factory=dict)  # Config keys to fill in, each with advice.
+    exposure_as: str | None = None  # If there can be no doubt.
 
 
 class Line(NamedTuple):
@@ -125,8 +126,9 @@ def _model_lines(request: Request, role: str, model: Model, columns: Sequence[st
     yield Line(f"{part}:")
     yield Line(f"  model: {_yaml(_relative(request.path, request.models[role]))}")
     if part != SEVERITY:
-        remark = "" if request.exposure_as else f"Say how training used exposure: {EXPOSURE_CHOICES}."
-        yield Line(f"  exposure_as: {request.exposure_as or ''}".rstrip(), remark, bool(remark))
+        how = model.exposure_as or request.exposure_as
+        remark = "" if how else f"Say how training used exposure: {EXPOSURE_CHOICES}."
+        yield Line(f"  exposure_as: {how or ''}".rstrip(), remark, bool(remark))
     yield from _option_lines(model, columns)
 
 

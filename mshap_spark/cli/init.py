@@ -17,6 +17,7 @@ from mshap_spark.models.building import errors_prefixed
 from mshap_spark.models.errors import NeedsFeatures, NeedsLevels
 from mshap_spark.models.features import positional_names
 from mshap_spark.models.levels import Vocabulary
+from mshap_spark.models.rating_table.table import RatingTable
 from mshap_spark.models.sources import fetch, mlflow_at
 from mshap_spark.parts import PARTS, PREMIUM, role_of, split_role
 from mshap_spark.portfolio import source
@@ -107,7 +108,7 @@ def _model(role: str, location: str) -> Model:
         lacks["features"] = f"The model has no names. List its {len(parsed.features)} columns, in order."
     if parsed.link is None:
         lacks["link"] = f"Say which link the objective {parsed.objective!r} has: identity, log or logit."
-    return Model(names, nameless, lacks)
+    return Model(names, nameless, lacks, "none" if isinstance(fetched.model, RatingTable) else None)
 
 
 def _columns(

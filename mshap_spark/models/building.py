@@ -32,7 +32,7 @@ def errors_prefixed(title: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{title} {error}.") from error.__cause__
+        raise InputError(f"{title} {str(error).removeprefix('The model ').rstrip('.')}.") from error.__cause__
 
 
 def build_part(

@@ -10,13 +10,13 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from mshap_spark.arrays import Array, Matrix, Vector
-from mshap_spark.errors import asking_the_model
+from mshap_spark.errors import InputError, asking_the_model
 from mshap_spark.models.axes import LevelAxis, no_price
 from mshap_spark.models.features import Feature
 from mshap_spark.models.levels import Levels
@@ -66,7 +66,9 @@ def explainer_of(
         table = scale * coefficients[done : (done := done + int(np.prod(shape)))].reshape(shape, order="F")
         for k, factor in enumerate(factors):
             if isinstance(own := axis(factor), LevelAxis):  # Its place is a level, not a column of contrasts.
-                contrasts = factor(pd.DataFrame({factor.columns[0]: list(own.levels.names)}))
+                contrasts = factor(
+                    pd.DataFrame({factor.columns[0]: pd.Series(own.levels.names, dtype=object)})
+                )
                 table = np.moveaxis(np.tensordot(contrasts, table, (1, k)), 0, k)
         if not factors:
             intercept += float(table)
@@ -95,12 +97,28 @@ class _FactorAxis:
         if len(columns) == 1:
             positions, columns[0] = pd.factorize(columns[0], use_na_sentinel=False)
         frame = Rows(features, columns).frame()
-        weights = self.factor(frame)
+        try:
+            weights = self.factor(frame)
+        except InputError:  # Such as bs(), beyond its outer knots.
+            self._refuse(features[0].column, self._first_refused(frame))
         if (lacking := ~np.isfinite(weights).all(axis=1)).any():
-            values = [None if pd.isna(each) else each for each in frame.iloc[lacking, 0].unique()]
-            way_out = f"Its formula has {self.factor.code}, which has no value there. Recode those policies."
-            raise no_price(features[0].column, values, way_out)
+            self._refuse(features[0].column, frame[lacking])
         return weights[positions]
+
+    def _refuse(self, column: str, rows: pd.DataFrame) -> NoReturn:
+        values = [None if pd.isna(each) else each for each in rows.iloc[:, 0].unique()]
+        way_out = f"Its formula has {self.factor.code}, which has no value there. Recode those policies."
+        raise no_price(column, values, way_out)
+
+    def _first_refused(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Find the row by halving."""
+        while len(frame) > 1:
+            try:
+                self.factor(frame[: len(frame) // 2])
+                frame = frame[len(frame) // 2 :]
+            except InputError:
+                frame = frame[: len(frame) // 2]
+        return frame
 
 
 def _is_bare(code: str, column: str) -> bool:

@@ -40,6 +40,7 @@ class ParsedModel:
     # The model's own prediction, if it has no plain `predict`. It gets the features and the user's frame.
     own: Callable[[list[Feature], pd.DataFrame], Vector] | None = None
     cautions: tuple[str, ...] = ()  # Warnings, each to follow the model's title.
+    doubts: Callable[[Rows], Iterable[str]] | None = None  # The same, from a sample of the policies.
     is_by_name: bool = False  # It finds its columns by name, so a list of them may be in any order.
     has_gaps: bool = False  # Some numbers may have no price, such as an age below its lowest band.
     # If it is made of several models, makes their parts from its own features.
@@ -198,9 +199,11 @@ class Part:
 
     def doubts(self, frame: pd.DataFrame | None) -> Iterator[str]:
         """Yield a warning for each assumption about training that affects these policies' prices."""
-        found: Iterable[str] = ()
+        found: list[str] = []
         if frame is not None:
-            found = TypeSearch(self.parsed.predict, self._as_frame(frame)).doubts(self.inputs)
+            found = list(TypeSearch(self.parsed.predict, self._as_frame(frame)).doubts(self.inputs))
+            for each in self.members:
+                found += each.parsed.doubts(each.rows(frame)) if each.parsed.doubts else ()
         return (f"{self.title} {doubt}." for doubt in (*self.cautions, *found))
 
     def _ready_for(self, frame: Any) -> "Part":
@@ -211,6 +214,8 @@ class Part:
         """Decide, by trying them on this frame, which column types the user's code gets."""
         frame = self._as_frame(frame)
         part = self._matched_to(frame)
+        if self.parsed.predict is cannot_predict:  # A worker's copy keeps the portfolio's types.
+            return part
         try:
             return part.with_inputs(TypeSearch(self.parsed.predict, frame).find_types(part.inputs))
         except AmbiguousType as error:
@@ -246,7 +251,7 @@ class Part:
 
     def for_workers(self) -> "Part":
         """Return a copy without the library's model, which `shap_values` does not need."""
-        parsed = replace(self.parsed, predict=cannot_predict, own=None, members=None)
+        parsed = replace(self.parsed, predict=cannot_predict, own=None, doubts=None, members=None)
         return replace(self, parsed=parsed, own=self.own if self.is_overridden else None)
 
     @property

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -176,7 +177,13 @@ def _read(frame: pd.DataFrame | Arrays, feature: Feature) -> tuple[Feature, Arra
     positions, values = factorised(series)
     feature = feature.settled(values)
     assert isinstance(feature.levels, Levels)
-    return feature, np.append(feature.levels.codes(values), UNSEEN)[positions]  # A null's position is -1.
+    codes = feature.levels.codes(values)
+    if not feature.takes_missing and (unseen := list(compress(values, codes == UNSEEN))):
+        raise InputError(
+            f"The column {feature.column!r} holds {listing(unseen)}, which the model cannot price. "
+            f"It knows {listing(feature.levels.known)}. Recode them."
+        )
+    return feature, np.append(codes, UNSEEN)[positions]  # A null's position is -1.
 
 
 def _read_numbers(series: pd.Series | Array, feature: Feature) -> Vector:

@@ -34,7 +34,12 @@ def _shared(features: list[Feature]) -> Feature:
         "is_exposure": any(each.is_exposure for each in features),
     }
     if vocabularies := tuple(dict.fromkeys(each.levels for each in features if each.levels)):
-        return Feature(column=first.column, levels=_AllLevels(vocabularies), dtype="object", **traits)
+        return Feature(
+            column=first.column,
+            levels=_AllLevels(vocabularies, all(each.levels for each in features)),
+            dtype="object",
+            **traits,
+        )
     # The portfolio's type matters to the user's own code, and then to a model that takes dates.
     fussy = [each for each in features if each.dtype == SOURCE_TYPE] or [
         each for each in features if each.is_time
@@ -49,10 +54,15 @@ class _AllLevels(Vocabulary):
     """Keeps every value as it is, for each model to code. One is unseen if any model never saw it."""
 
     vocabularies: tuple[Vocabulary, ...]
+    is_text_for_all: bool  # If not, a model that takes numbers would be shown the others' labels.
 
     def settle(self, values: Sequence[Any]) -> Levels:
         own = [each.settle(values) for each in self.vocabularies]
-        known = [name for name in own[0].known if not any(each.never_saw(name) for each in own)]
+        known = [
+            name
+            for name in own[0].known
+            if self.is_text_for_all and not any(each.never_saw(name) for each in own)
+        ]
         found = {value if isinstance(value, str) else level_text(value) for value in values}
         texts = [name if isinstance(name, str) else level_text(name) for name in known]
         names = list(dict.fromkeys([*texts, *sorted(found)]))
@@ -108,6 +118,8 @@ def _recoded(rows: Rows, j: int, feature: Feature) -> tuple[Feature, Array]:
         found = Rows(
             [replace(read.features[0], takes_missing=feature.takes_missing)], [read.columns[0][column]]
         )
+        if feature.levels and not feature.takes_missing and (found.columns[0] == UNSEEN).any():
+            read_rows(Arrays({feature.column: values[column]}, len(rows)), [feature])  # It names the levels.
     elif feature.marker == shared.marker or feature.is_exposure:
         return feature, column
     else:

@@ -1,7 +1,8 @@
 """Read a fitted statsmodels regression: a GLM, OLS, Poisson, negative binomial or logit model."""
 
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,8 +59,52 @@ def read(results: Any, options: PartOptions) -> ParsedModel:
     if name is None or read.obstacle:
         reason = read.obstacle or f"has the link {type(link).__name__}"
         return by_permutation(parsed, link.inverse, reason, options)
-    is_of_logs = str(model.endog_names).removeprefix("np.").startswith("log(") and name == "identity"
-    return parsed if is_of_logs and options.link == "log" else require_own_link(parsed, options, link.inverse)
+    return (
+        _with_target_scale(parsed, model, options)
+        if name == "identity"
+        else require_own_link(parsed, options, link.inverse)
+    )
+
+
+def _with_target_scale(parsed: ParsedModel, model: Any, options: PartOptions) -> ParsedModel:
+    """For a model of a log, `link: log` gives money. For any other, it is only the scale to split on."""
+    target = str(model.endog_names)
+    is_of_logs = re.match(r"(?i)(?:np\.|numpy\.)?(?:log|ln)(?!1p|10|2)", target) or _is_a_log(
+        model.endog, model
+    )
+    if is_of_logs and options.link == "log":
+        return parsed
+    if is_of_logs:
+        caution = f"seems to predict a log, {target}. To have its prices in money, set `link` to log"
+    elif options.link == "log":
+        caution = (
+            f"predicts {target}, which is taken as the price itself. If that is the log of the price, "
+            "fit it again with a name that starts with log, such as log_cost"
+        )
+    parsed = (
+        replace(parsed, cautions=(*parsed.cautions, caution))
+        if is_of_logs or options.link == "log"
+        else parsed
+    )
+    return require_own_link(parsed, options, np.asarray)
+
+
+def _is_a_log(values: Any, model: Any) -> bool:
+    """Whether some values are the log of a column of the training data, or of that over a constant."""
+    frame = pd.DataFrame(getattr(model.data, "frame", None))
+    frame = (
+        frame.drop(frame.index[getattr(model.data, "missing_row_idx", [])])
+        if frame.index.is_unique
+        else frame
+    )
+    if np.shape(values) != (len(frame),):
+        return False
+    with np.errstate(all="ignore"):
+        gaps = (
+            np.log(column.to_numpy(np.float64)) - values
+            for _, column in frame.select_dtypes("number").items()
+        )
+        return any(np.ptp(each) < 1e-6 for each in gaps)
 
 
 def _link_name(link: Any) -> str | None:
@@ -71,10 +116,14 @@ def _link_name(link: Any) -> str | None:
 
 def _offset_cautions(model: Any, options: PartOptions) -> Iterator[str]:
     has_offset, has_exposure = (np.any(getattr(model, key, None)) for key in ("offset", "exposure"))
-    if has_offset and (has_exposure or options.exposure_as != "offset"):
+    is_known = hasattr(model.data, "frame") and has_offset
+    is_more = (
+        has_exposure or options.exposure_as != "offset" or (is_known and not _is_a_log(model.offset, model))
+    )
+    if has_offset and is_more:
         yield (
-            "was trained with an offset that is not said to be log exposure. It is priced with no offset. "
-            "If the offset was another model's prediction, name that under `offset_model`"
+            "was trained with an offset that may be more than log exposure, and is priced with no offset. "
+            "If the offset held another model or fixed relativities, name that under `offset_model`"
         )
 
 

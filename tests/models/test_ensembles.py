@@ -145,3 +145,12 @@ def test_a_pyfunc_in_the_feature_store_gets_the_specs_columns_and_not_the_lookup
     with pytest.warns(UserWarning, match="by permutation"):
         part = load_part(readers.in_feature_store(save, tmp_path / "model")["model"], background=BOOK[:5])
     assert_prices(part, BOOK[:2], (2 * BOOK.age + (BOOK.area == "west"))[:2].to_numpy())
+
+
+def test_a_booster_reads_as_a_number_what_its_rating_table_takes_as_a_level(tmp_path):
+    (tmp_path / "table.csv").write_text("Base rate,900\nzone,Relativity\n3,0.9\nOther,1.1\n")
+    table = 900 * np.where(BOOK.zone == 3, 0.9, 1.1)
+    trees = light(init_score=np.log(table))
+    assert_prices(
+        load_part(trees, offset_model=tmp_path / "table.csv", background=BOOK), BOOK, table * own(trees)
+    )

@@ -62,6 +62,10 @@ def one_factor(load, labels, ages):
         "Motor tariff 2027\nApproved,in March\n\n" + LONG.replace("fuel,d", "\nfuel,d") + "\nNot for sale\n",
         LONG.replace(",", ";").replace(".", ",").replace(";200", ";200,00 €").replace("\n", "\r\n"),
         LONG.replace("age,65", "AGE,65"),
+        LONG.replace("\n", ",0.9,1.7\n").replace("Relativity,0.9,1.7", "Relativity,Lower,Upper"),
+        BLOCKS.replace(
+            "age,Relativity\n<25,1.5\n25-64,1\n65+", "Min age,Max age,Relativity\n,24,1.5\n25,64,1\n65,+"
+        ),
         LONG.replace(",", "\t").replace("1.5", "150%"),
         LONG.replace("age,25", ",25").replace("age,65", ",65").replace("fuel,p", ",p"),
         LONG.replace("Factor,Level,Relativity", " VARIABLE , Band , factor "),
@@ -131,6 +135,14 @@ def test_the_shared_table_has_the_same_prices_as_a_workbook(load):
         (["-5 to -1", "0 to <0.5", "0.5-0.99", "1.0+"], [-5, -0.5, 0.49, 0.995, 1], [0, 0, 1, 2, 3]),
         (["£0 - £9,999", "£10,000+", "Unknown"], [9999.5, 10000, np.nan], [0, 1, 2]),
         (["18-20", "40-50", "Other"], [20, 30, 99], [0, 2, 2]),
+        (
+            ["18 years - 24 years", "25 <= x < 30", ">=30 & <65", "65 or greater"],
+            [24, 25, 30, 65],
+            [0, 1, 2, 3],
+        ),
+        (["(0,1e+03]", "(1e+03,Inf]"], [1000, 1001], [0, 1]),
+        (["0", "1, 2", "3+"], [0, 2, 3], [0, 1, 2]),
+        (["A,B", "2A", "75", "Other"], ["B", "2A", "75", "13"], [0, 1, 2, 3]),
         (["1", "2, 3", "4"], [1, 2, 3, 4], [0, 1, 1, 2]),
         (["18-25", "25-30"], ["25-30", "18-25"], [1, 0]),
         (["<0.7", ">=0.7"], np.array([0.6, 0.7], np.float32), [0, 1]),
@@ -161,7 +173,16 @@ def test_seeded_bands_agree_with_pandas_cut(load):
         (["18-20", "30+"], [17, 25, 30], "no price where 'age' is '17', '25'"),
         (["18-20", "21+"], [np.nan], "'age' holds a null"),
         (["a", "(missing)"], ["a", "b"], "no price where 'age' is 'b'"),
-        (["<10k", "10k+"], [5000], "an unseen level"),
+        (["<10k", "10k+"], [5000], "holds 5000, which the model cannot price"),
+        (["<10k", "10k+", "Other"], [5000], "at '5000' as 'Other', though its table has '<10k'"),
+        (["18-24", "25-64", "elderly", "Other"], [20], "'elderly' among its bands"),
+        (["up to 1 million", "over 1 million", "Other"], [5000], "though its table has 'up to 1 million'"),
+        (["<=50%", ">50%"], [50], "with no % sign"),
+        (["Diesel", "Other"], ["diesel"], "at 'diesel' as 'Other', though its table has 'Diesel'"),
+        (["01", "Other"], [1], "though its table has '01'"),
+        (["Y", "Other"], [True], "though its table has 'Y'"),
+        (["A, B", "B, C", "Other"], ["A"], "though its table has 'A, B'"),
+        (["C/D", "Other"], ["D"], "though its table has 'C/D'"),
     ],
 )
 def test_a_policy_that_no_one_row_holds_is_refused(load, labels, ages, message):
@@ -189,6 +210,17 @@ def test_a_policy_that_no_one_row_holds_is_refused(load, labels, ages, message):
         ("zone,Loading\nA,1.2\n\n" + LONG, "numbers in row 2 that are in no table"),
         (BLOCKS + "\nzone,Loading\nA,1.2\n", "numbers in row 13 that are in no table"),
         (BLOCKS + "\nzone\nA,1.2\n", "numbers in row 13 that are in no table"),
+        (BLOCKS + "\nzone,2026\nA,1.5\n", "numbers in row 13 that are in no table"),
+        (BLOCKS + "\nOff-balance factor,1.25\n", "numbers in row 12 that are in no table"),
+        (LONG.replace(",200", ",1,250"), "'250' in row 2, in a column with no header"),
+        (LONG.replace("25-64", "0-9,999"), "in a column with no header"),
+        ("Variable,Level,Frequency,Factor\n", "two columns of relativities"),
+        ("Factor,Level,Coefficient,Exp(coef)\n", "two columns of relativities"),
+        ("Factor,Level,Current relativity,Proposed relativity\n", "two columns of relativities"),
+        ("Coverage,Factor,Level,Relativity\n", "a column 'Coverage' in row 1, which may split the table"),
+        ("fuel,Age from,Age to,Relativity\n", "a column 'fuel'"),
+        ("Base rate;1.250 €\nfuel;Relativity\ndiesel;110%\n", "could have decimals or thousands"),
+        ("Base rate,1\nFrequency\nage,Relativity\n1,2\nSeverity\nfuel,Relativity\nx,2\n", "Give `part`"),
         ("age,fuel\n18,diesel\n", "has no table of relativities"),
         ("", "has no table of relativities"),
         ("Factor,Level,Relativity,Multiplier\n", "two columns of relativities"),
@@ -220,6 +252,8 @@ def test_a_whole_number_outside_any_table_is_warned_of(load):
     "text",
     [
         "Factor,Level,Frequency,Severity\nBase rate,,0.1,900\nfuel,diesel,1.2,1.1\nfuel,petrol,1,1\n",
+        "Frequency\nBase rate,0.1\nage,Relativity\n18+,2\n\nSeverity\nBase rate,900\n"
+        "fuel,Relativity\ndiesel,1.1\npetrol,1\n",
         "Part,Factor,Level,Relativity\nfrequency,Base rate,,0.1\nseverity,Base rate,,900\n"
         "frequency,fuel,diesel,1.2\nfrequency,fuel,petrol,1\nseverity,fuel,diesel,1.1\nseverity,fuel,petrol,1\n",
     ],
@@ -235,3 +269,18 @@ def test_one_file_may_hold_both_parts(load, text):
 def test_a_file_past_the_limit_is_refused(load):
     with pytest.raises(InputError, match="over 20 MB"):
         load(b" " * 20_000_001)
+
+
+def test_a_row_that_holds_no_policy_is_warned_of_when_other_holds_some(load):
+    with pytest.warns(UserWarning, match="as 'Other', while no policy was found at 'gasoil'"):
+        load(LONG.replace("diesel", "gasoil").replace("petrol", "Other"), background=POLICIES)
+
+
+def test_an_edge_that_is_no_number_is_not_taken_for_an_open_end(load):
+    with pytest.raises(InputError, match="'50k' in a band"):
+        load("Base rate,1\nage from,age to,Relativity\n0,9,1\n10,50k,2\n").predict(POLICIES)
+
+
+def test_a_workers_copy_of_a_banded_table_takes_a_background_as_the_decomposition_gives_it(load):
+    part = load(LONG).matched(dict(POLICIES.dtypes)).interventional(6).for_workers().with_background(POLICIES)
+    assert part.base_value == pytest.approx(np.log(PRICES).mean())

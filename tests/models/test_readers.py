@@ -82,7 +82,7 @@ def test_a_missing_value_has_the_librarys_price_or_is_refused_by_its_column(case
 def test_an_unseen_level_is_refused_or_priced_by_the_stated_rule(case, part):
     rows = BOOK[:40].assign(area=BOOK.area[:40].mask(BOOK.index[:40] % 2 == 0, "mars"))
     if case.unseen == REFUSED:
-        with pytest.raises(InputError, match="'area' holds a null or an unseen level"):
+        with pytest.raises(InputError, match="'area' holds 'mars', which the model cannot price"):
             part.shap_values(rows)
     else:
         blanked = rows.assign(area=rows.area.mask(rows.area == "mars"))

@@ -121,9 +121,29 @@ def test_what_cannot_be_read_exactly_is_sampled_and_says_how_long_it_takes(formu
     assert_prices(part, BOOK[:3], model.predict(BOOK[:3]).to_numpy())
 
 
-def test_a_model_of_the_log_gives_money_once_link_says_so():
-    model = smf.ols("np.log(cost) ~ area + age", BOOK).fit()
+@pytest.mark.parametrize("target", ["np.log(cost)", "y"])
+def test_a_model_of_the_log_gives_money_once_link_says_so(target):
+    model = smf.ols(f"{target} ~ area + age", BOOK.assign(y=np.log(BOOK.cost))).fit()
     assert_prices(load_part(model, link="log"), BOOK, np.exp(model.predict(BOOK).to_numpy()))
+    with pytest.warns(UserWarning, match="seems to predict a log"):
+        load_part(model)
+
+
+def test_a_target_that_cannot_be_seen_to_be_a_log_is_said_to_be_taken_as_the_price():
+    with pytest.warns(UserWarning, match="taken as the price itself"):
+        load_part(sm.OLS(np.log(BOOK.cost), BOOK[NUMERIC]).fit(), link="log")
+
+
+def test_a_column_that_was_cut_into_bands_beforehand_takes_them_or_their_labels():
+    book = BOOK.assign(band=pd.cut(BOOK.age, [17, 25, 40, 100]))
+    model = smf.glm("claims ~ band * power", book, family=POISSON).fit()
+    assert_prices(assert_exact(model, book), book.astype({"band": str}), model.predict(book).to_numpy())
+
+
+def test_an_offset_that_is_more_than_log_exposure_is_warned_of(recwarn):
+    for years, n_warnings in (BOOK.exposure / 365, 0), (BOOK.exposure * (1 + BOOK.power), 1):
+        load_part(smf.glm("claims ~ age", BOOK, family=POISSON, offset=np.log(years)).fit(), "offset")
+        assert sum("priced with no offset" in str(each.message) for each in recwarn) == n_warnings
 
 
 @pytest.mark.parametrize("factor", ["I(age - age.mean())", "pd.cut(age, 3)", "age.rank()"])
@@ -132,7 +152,7 @@ def test_a_factor_that_depends_on_the_other_policies_is_refused(factor):
         load_part(smf.glm(f"claims ~ {factor}", BOOK, family=POISSON).fit())
 
 
-@pytest.mark.parametrize("factor", ["np.log(age)", "pd.cut(age, [0, 40, 100])"])
+@pytest.mark.parametrize("factor", ["np.log(age)", "pd.cut(age, [0, 40, 100])", "bs(age, df=4)"])
 def test_a_value_outside_a_factors_range_is_named(factor):
     part = load_part(smf.glm(f"claims ~ {factor}", BOOK, family=POISSON).fit())
     with pytest.raises(InputError, match="no price where 'age' is '-3'"):

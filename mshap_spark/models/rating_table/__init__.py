@@ -1,11 +1,13 @@
 """Read a rating table as a model: a base rate, times a relativity from each one-way or two-way table.
 
-`files.py` opens the file. `layouts.py` and `exports.py` find its entries, `labels.py` reads their levels, and
-`table.py` makes them a `RatingTable`. This file explains one.
+`files.py` opens the file. `layouts.py` and `exports.py` find its entries, `labels.py` and `bands.py` read
+their levels, and `table.py` makes them a `RatingTable`. This file explains one.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,12 @@ from mshap_spark.arrays import Array, Vector
 from mshap_spark.config import PartOptions
 from mshap_spark.errors import listing
 from mshap_spark.models.axes import NO_PRICE, require_priced
-from mshap_spark.models.errors import NoPrice
 from mshap_spark.models.estimators import Predictor
 from mshap_spark.models.features import SOURCE_TYPE, Feature
 from mshap_spark.models.levels import UNSEEN, Levels, NamedLevels, OpenLevels
 from mshap_spark.models.part import ParsedModel
 from mshap_spark.models.rating_table.labels import Side
+from mshap_spark.models.rating_table.others import require_bands, require_truly_other, unused_rows
 from mshap_spark.models.rating_table.table import RatingTable
 from mshap_spark.models.rows import Rows
 from mshap_spark.models.terms import Term, TermsExplainer
@@ -41,9 +43,16 @@ def read(model: RatingTable, options: PartOptions) -> ParsedModel:
         "of a rating table",
         "log",
         cautions=model.cautions,
+        doubts=partial(_doubts, terms),
         is_by_name=True,
         has_gaps=any(side.is_numeric for table in model.tables for side in table.sides),
     )
+
+
+def _doubts(terms: list[Term], rows: Rows) -> Iterator[str]:
+    for axis in (axis for term in terms for axis in term.axes):
+        assert isinstance(axis, _SideAxis)
+        yield from unused_rows(axis.side, axis(rows))
 
 
 def _feature(name: str, model: RatingTable) -> Feature:
@@ -88,8 +97,7 @@ class _SideAxis:
 
 def _of_numbers(side: Side, numbers: Vector, is_float32: bool = False) -> Array:
     """Find each number's band. A float32 column's 0.7 is below 0.7, so its edges are rounded alike."""
-    if side.problem:
-        raise NoPrice(f"The model cannot band {side.feature!r}: it {side.problem}.")
+    require_bands(side)
     bands = sorted((level.band, k) for k, level in enumerate(side.levels) if level.band)
     edges = np.array([(band.low, band.high) for band, _ in bands], np.float32 if is_float32 else np.float64)
     lows, highs = edges.astype(np.float64).reshape(-1, 2).T
@@ -112,6 +120,8 @@ def _of_levels(side: Side, values: tuple[Any, ...]) -> Array:
         numbers = np.array([_number(value) for value in values])
         if (is_number := (codes == UNSEEN) & ~np.isnan(numbers)).any():
             places[is_number] = _of_numbers(side, numbers[is_number])
+    if side.other != NO_PRICE:
+        require_truly_other(side, compress(values, places == side.other))
     return np.append(places, side.missing)
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from mshap_spark.errors import InputError
+from mshap_spark.models.rating_table.bands import Band, Cell
 from mshap_spark.models.rating_table.headers import Row
-from mshap_spark.models.rating_table.labels import Band, Cell, Label, Level, Side, text_of
+from mshap_spark.models.rating_table.labels import Label, Level, Side, text_of
 from mshap_spark.models.rating_table.table import Entry, RatingTable, Table, choose_part, table_of
 
 FORMAT = "mshap-spark rating table"

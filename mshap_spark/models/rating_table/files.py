@@ -13,8 +13,8 @@ from typing import Any
 
 from mshap_spark.errors import InputError
 from mshap_spark.models.rating_table import exports
+from mshap_spark.models.rating_table.bands import Cell
 from mshap_spark.models.rating_table.headers import Row, is_heading
-from mshap_spark.models.rating_table.labels import Cell
 from mshap_spark.models.rating_table.layouts import find_entries
 from mshap_spark.models.rating_table.table import RatingTable, table_of
 from mshap_spark.text.cells import tidy, wide_encoding

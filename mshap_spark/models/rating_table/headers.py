@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from mshap_spark.errors import InputError, listing
-from mshap_spark.models.rating_table.labels import Cell
+from mshap_spark.models.rating_table.bands import Cell
 from mshap_spark.parts import RATED_PARTS
 from mshap_spark.text.cells import fold
 from mshap_spark.text.numbers import plain_text
@@ -16,15 +16,15 @@ _HOLDS = r"(?:,? \(?(?:not )?(?:in|ex)cl\w*\.?\)?)?"
 _LOW, _HIGH = f"(?:from|min|lower(?: bound)?){_HOLDS}", f"(?:to|max|upper(?: bound)?){_HOLDS}"
 # What a column is for, by its header. The first that fits counts.
 _PURPOSES = {
-    "value": "(?:agreed |selected )?(?:relativity|relativities|multiplier|coefficient)",
+    "value": rf"(?!{'|'.join(RATED_PARTS)})(?:\w+ )?(?:relativit(?:y|ies)|multiplier)|coefficient|exp\W.*",
     "name": f"{_NAME}(?: ?1)?",
     "other name": f"other {_NAME}|{_NAME} ?2",
     "level": f"{_LEVEL}(?: ?1)?",
     "other level": f"other {_LEVEL}|{_LEVEL} ?2",
     "part": "part",
-    "low": f"(?:.+ )?{_LOW}",
-    "high": f"(?:.+ )?{_HIGH}",
-    "aside": r"exposure|policies|claim count|count|description|label|notes?|comments?|#|unnamed: \d+",
+    "low": f"(?:.+ )?{_LOW}|min .+",
+    "high": f"(?:.+ )?{_HIGH}|max .+",
+    "aside": r"exposure|policies|(?:claim )?count|description|label|notes?|comments?|id|row|#|unnamed: \d+",
 }
 _LOOSE_VALUES = "factor", "rating factor", "value", "rate"  # Relativities, if no column is named better.
 _BASE_RATE = "base(?:[ _](?:rate|premium|price|frequency|severity|level|value))?:?|intercept"
@@ -97,19 +97,23 @@ def value_columns(row: Row) -> dict[str | None, int]:
 def list_header(row: Row, title: str | None, where: str) -> ListHeader:
     """Read a row that has `value_columns`. `title` names the factor, if no column or header does."""
     values = value_columns(row)
-    rest = ["" if j in values.values() else cell for j, cell in enumerate(row)]
-    columns = _purposes(rest)
-    if "value" in columns:
-        raise InputError(
-            f"has two columns of relativities in {where}: {listing(filled(row), 8)}. "
-            "Keep one, or leave an empty column between two tables"
-        )
-    unknown = [j for j in range(min(values.values())) if row[j] != "" and not _purposes([row[j]])]
+    _require_one_choice(row, values, where)
+    start = min(values.values())
+    # Edges to the right of the relativities are the ends of a confidence interval.
+    columns = _purposes(row[:start]) | {key: j for key, j in _purposes(row).items() if key == "part"}
+    unknown = [j for j in range(start) if row[j] != "" and not _purposes([row[j]])]
     edges = [str(row[columns[edge]]) for edge in ("low", "high") if edge in columns]
+    keys = [j for key, j in columns.items() if key in ("level", "low", "high")]
+    if keys and unknown and unknown[0] < min(keys):
+        raise InputError(
+            f"has a column {row[unknown[0]]!r} in {where}, which may split the table. "
+            "Give each coverage a file of its own, and write a two-way table as a grid. "
+            "If the column only describes the rows, delete it"
+        )
     if "name" in columns and (edges or unknown or "level" in columns):
         return ListHeader(values, dict(zip(["level"], unknown, strict=False)) | columns, (), row)
     if edges or "level" in columns:
-        stems = [re.sub(f"(?i)(?:^|[ _])(?:{_LOW}|{_HIGH})$", "", each) for each in edges]
+        stems = [re.sub(f"(?i)(?:^|[ _])(?:{_LOW}|{_HIGH})$|^(?:min|max)[ _]", "", each) for each in edges]
         if name := next(filter(None, [*stems, title]), None):
             return ListHeader(values, columns, (name,), row)
     elif len(unknown) in (1, 2) and "name" not in columns:
@@ -119,6 +123,21 @@ def list_header(row: Row, title: str | None, where: str) -> ListHeader:
         f"has a header in {where} that does not say which factor and level a row is for. "
         "Give it the columns Factor, Level and Relativity"
     )
+
+
+def _require_one_choice(row: Row, values: dict[str | None, int], where: str) -> None:
+    """Refuse a header under which another column could as well hold the relativities."""
+    rest = {j: cell for j, cell in enumerate(row) if j not in values.values()}
+    after = _purposes(row).get("level", row.index(filled(row)[0]))
+    rivals = [cell for cell in rest.values() if "value" in _purposes([cell])]
+    if "value" not in _purposes(row):
+        rivals += [cell for j, cell in rest.items() if j > after and word_of(cell) in _LOOSE_VALUES]
+    if rivals:
+        both = listing([row[min(values.values())], *rivals])
+        raise InputError(
+            f"has two columns of relativities in {where}: {both}. Head only the right one Relativity, "
+            "or leave an empty column between two tables"
+        )
 
 
 def _purposes(row: Row) -> dict[str, int]:

@@ -6,6 +6,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from mshap_spark.errors import InputError, listing
+from mshap_spark.models.rating_table.bands import Cell, Span
 from mshap_spark.models.rating_table.headers import (
     ListHeader,
     Row,
@@ -18,10 +19,11 @@ from mshap_spark.models.rating_table.headers import (
     value_columns,
     word_of,
 )
-from mshap_spark.models.rating_table.labels import Cell, Label, Span, text_of
+from mshap_spark.models.rating_table.labels import Label, text_of
 from mshap_spark.models.rating_table.table import Entry
 from mshap_spark.parts import PARTS
 
+_OPEN_END = r"|[-–+∞]|-?inf\w*|m(?:in|ax)\w*|(?:and |or )?(?:over|above|more|under|below|less|up)"
 _LEVEL_PAIR = " [x×] "
 
 
@@ -41,7 +43,9 @@ def find_entries(rows: list[Row], sheet: str | None) -> Found:
     found, width = Found(), max(map(len, rows), default=0)
     rows = [[*row, *[""] * (width - len(row))] for row in rows]
     for columns in _side_by_side(rows, width):
-        _Scan(found, sheet).read([row[columns] for row in rows])
+        _Scan(found, sheet, part=word if (word := word_of(sheet or "")) in PARTS else None).read(
+            [row[columns] for row in rows]
+        )
     return found
 
 
@@ -73,6 +77,8 @@ class _Scan:
     names: tuple[str, ...] = ()  # The factor of the row above, which a merged cell leaves blank below.
     where: str = ""
     is_apart: bool = True  # An empty row or a title is above this one.
+    has_rows: bool = False  # The table that is open has some.
+    part: str | None = None  # From a title or the sheet's name, such as Severity.
 
     def read(self, rows: list[Row]) -> None:
         used = [(n, row) for n, row in enumerate(rows, 1) if filled(row)]
@@ -84,14 +90,21 @@ class _Scan:
     def _row(self, row: Row, following: Row) -> None:
         cells, title, self.title = filled(row), self.title, None
         numbers = list(filter(is_number, cells))
+        if self.is_apart and self.has_rows:  # A gap ends a block. In a long list it ends only the factor.
+            self.table = None if self._factor_cell(row) is None else self.table
+            self.names = self.names if title else ()
         if title and says_base_rate(title) and cells == numbers[:1]:
             self._add(None, (), (), cells[0])
         elif value_columns(row):
             self.table, self.names = list_header(row, title or self.sheet, self.where), ()
+            self.has_rows = False
+            if [word_of(name) for name in self.table.factors] == [self.part]:  # As in payment frequency.
+                self.part = None
         elif grid := self._grid(row, title):
-            self.table = grid
+            self.table, self.has_rows = grid, False
         elif len(cells) == 1 and self._is_title(row, following):
             self.title = str(cells[0])
+            self.part = word_of(cells[0]) if word_of(cells[0]) in PARTS else self.part
             self.names = names_in(cells[0])
             self.table = None if self._factor_cell(row) is None else self.table
         elif self._is_base_rate(row):
@@ -108,7 +121,8 @@ class _Scan:
     def _add(
         self, part: str | None, factors: tuple[str, ...], labels: tuple[Label, ...], value: Cell
     ) -> None:
-        self.found.entries.append(Entry(part, factors, labels, value, self.where))
+        self.has_rows = True
+        self.found.entries.append(Entry(part or self.part, factors, labels, value, self.where))
 
     def _stray(self, row: Row, numbers: Row) -> None:
         """A row with decimals may belong to a table that was not seen. A year or a count is only noted."""
@@ -149,6 +163,14 @@ class _Scan:
     def _values(
         self, table: ListHeader, row: Row, factors: tuple[str, ...], labels: tuple[Label, ...]
     ) -> None:
+        first = table.cells.index(filled(table.cells)[0])
+        if strays := [
+            c for j, c in enumerate(row) if j > first and table.cells[j] == "" != c and is_number(c)
+        ]:
+            raise InputError(
+                f"has {text_of(strays[0])!r} in {self.where}, in a column with no header. "
+                "If a comma split a number or a level, put that in quotes"
+            )
         named = word_of(row[table.columns["part"]]) if "part" in table.columns else None
         if named == "" and factors:
             raise InputError(f"has no part in {self.where}. Write it in every row")
@@ -200,10 +222,13 @@ class _Scan:
 
 
 def _label(table: ListHeader, own: dict[str, Cell]) -> Label:
-    """An edge that is no number, such as `and over`, is an open end."""
-    low, high = (own[edge] if edge in own and is_number(own[edge]) else None for edge in ("low", "high"))
-    if low is None and high is None:
+    """Return a row's band if it has edges, and otherwise its level."""
+    ends = [own.get(edge, "") for edge in ("low", "high")]
+    if not any(is_number(end) for end in ends if end != ""):
         return next((own[key] for key in ("level", "low", "high") if key in own), "")
+    low, high = (
+        None if isinstance(end, str) and re.fullmatch(_OPEN_END, word_of(end)) else end for end in ends
+    )
     return (
         Span(low, high, True, True)
         if low == high

@@ -12,9 +12,11 @@ from mshap_spark.arrays import Array, Vector
 from mshap_spark.errors import InputError, listing
 from mshap_spark.models.axes import no_price
 from mshap_spark.models.levels import Levels
-from mshap_spark.models.rating_table.labels import Cell, Label, Level, Side, side_of, text_of
+from mshap_spark.models.rating_table.bands import Cell
+from mshap_spark.models.rating_table.labels import Label, Level, Side, side_of, text_of
+from mshap_spark.models.rating_table.others import require_bands, require_truly_other
 from mshap_spark.text.cells import fold
-from mshap_spark.text.numbers import plain_text
+from mshap_spark.text.numbers import evidence_in, plain_text
 
 
 class Entry(NamedTuple):
@@ -62,6 +64,8 @@ def _places(side: Side, column: pd.Series) -> Array:
     as_printed = values.astype(str).astype(float) if values.dtype == np.float32 else values.astype(object)
     numbers = pd.to_numeric(as_printed, errors="coerce").to_numpy(np.float64, na_value=np.nan)
     places = np.full(len(values), side.other)
+    if side.is_numeric and values.dtype.kind in "iuf":
+        require_bands(side)
     for k, level in enumerate(side.levels):
         if band := level.band:
             above = (numbers > band.low) | ((numbers == band.low) & band.has_low)
@@ -71,6 +75,8 @@ def _places(side: Side, column: pd.Series) -> Array:
         codes = Levels(tuple(owners)).codes(list(values))
         places[codes >= 0] = np.array(list(owners.values()), int)[codes[codes >= 0]]
     places[values.isna().to_numpy() | np.isin(numbers, side.markers)] = side.missing
+    if side.other >= 0:
+        require_truly_other(side, values[places == side.other])
     if (places < 0).any():
         lacking = [None if pd.isna(each) else each for each in values[places < 0]]
         way_out = f"It {side.problem}." if side.problem else "Add a row for those policies to its table."
@@ -93,6 +99,11 @@ def choose_part(parts: Iterable[str | None], wanted: str | None) -> str | None:
 def table_of(entries: Sequence[Entry], wanted: str | None, mark: str | None) -> RatingTable:
     """Check a part's entries and make them a table. `mark` is the decimal mark of labels, if it is known."""
     part = choose_part((each.part for each in entries), wanted)
+    if len({each.part for each in entries} - {None}) > 1:
+        for each in (each for each in entries if each.part is None and not each.factors):
+            raise InputError(
+                f"has several parts, and one base rate for them all in {each.where}. Give each its own"
+            )
     entries = [each for each in entries if each.part in (None, part)]
     by_factors: dict[tuple[str, ...], list[Entry]] = {}
     spellings: dict[str, str] = {}  # `Age` and `age` are one factor, named as it first appears.
@@ -131,15 +142,14 @@ def _decimal_mark(relativities: Sequence[Entry]) -> str | None:
 
 
 def _positive(entry: Entry, mark: str | None) -> float:
-    value = entry.value
-    plain = (
-        value
-        if not isinstance(value, str)
-        else None
-        if value.startswith("+")
-        else plain_text(value, mark or ".")
-    )
-    if plain is None or not 0 < float(plain) < np.inf:
+    value, plain = entry.value, entry.value
+    if isinstance(value, str):
+        if mark is None and evidence_in([value])["open."] and not entry.factors:
+            raise InputError(
+                f"has {value!r} in {entry.where}, which could have decimals or thousands. Write it plainly"
+            )
+        plain = "0" if value.startswith("+") else plain_text(value, mark or ".") or "0"
+    if not 0 < float(plain) < np.inf:
         what = (
             "A relativity multiplies the price, as 1.15 does for 15% more"
             if entry.factors
