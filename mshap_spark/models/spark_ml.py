@@ -144,7 +144,7 @@ class _Transform:
         made |= {self.last.params["predictionCol"], *rows.columns}
         read = [name for stage in self.model.stages for name in stage.columns("input")]
         lacking = [name for name in (*read, _offset_column(self.last)) if name and name not in made]
-        return rows.withColumns(dict.fromkeys(lacking, functions.lit(0.0)))
+        return rows.withColumns(dict.fromkeys(lacking, functions.lit(0.0))) if lacking else rows
 
 
 def _for_spark(column: pd.Series, feature: Feature) -> pa.Array:

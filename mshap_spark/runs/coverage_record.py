@@ -13,6 +13,7 @@ from mshap_spark.portfolio.features import FeatureTraits
 from mshap_spark.runs.coverage_state import CoverageState
 from mshap_spark.runs.history import require_record
 from mshap_spark.runs.records import Record
+from mshap_spark.spark.batches import with_columns
 from mshap_spark.spark.lazy import DataFrame, F
 from mshap_spark.storage.lake import Lake
 from mshap_spark.storage.layout import in_layout
@@ -57,7 +58,7 @@ class CoverageRecord(Record):
         if table is PART_SHAP:
             return in_layout(table, place.rows(rows))
         narrowed = {field.name: place.narrowed(F.col(field.name)) for field in table.by_feature}
-        return rows.where(F.col("coverage") == self._name).withColumns(narrowed)
+        return with_columns(rows.where(F.col("coverage") == self._name), narrowed)
 
     def fetch_all(self, lake: Lake, table: Table, wanted: Wanted = EVERYTHING) -> pa.Table:
         return self._whole.fetch_all(lake, table, wanted)
@@ -72,7 +73,7 @@ class CoverageRecord(Record):
             own, blank = F.col(field.name), F.lit(_blank(field))
             return F.array(*(blank if j is None else own[j] for j in self._own_positions))
 
-        return rows.withColumns({field.name: wide(field) for field in table.by_feature})
+        return with_columns(rows, {field.name: wide(field) for field in table.by_feature})
 
     def widened_rows(self, table: Table, rows: pa.Table) -> pa.Table:
         return _rearranged(table, rows, self._own_positions)

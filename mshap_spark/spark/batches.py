@@ -1,12 +1,12 @@
 """Converting between Arrow batches and NumPy arrays."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pyarrow as pa
 
 from mshap_spark.arrays import Matrix, Vector
-from mshap_spark.spark.lazy import DataFrame, SparkSession
+from mshap_spark.spark.lazy import Column, DataFrame, SparkSession
 
 _LARGE_ROWS, _LARGE_BYTES = 60_000, 32_000_000
 
@@ -48,3 +48,8 @@ def frame_of(spark: SparkSession, table: pa.Table) -> DataFrame:
     from pyspark.sql.pandas.types import from_arrow_schema
 
     return spark.createDataFrame(table, None if len(table) else from_arrow_schema(table.schema))
+
+
+def with_columns(frame: DataFrame, columns: Mapping[str, Column]) -> DataFrame:
+    """As `withColumns`, which Spark Connect refuses when there are none."""
+    return frame.withColumns(dict(columns)) if columns else frame

@@ -84,7 +84,7 @@ def test_an_analysis_in_the_config_gets_its_task_and_the_others_are_skipped(airf
     reply = airflow("dags", "test", "mshap_weekly", "2026-03-23T05:00:00+00:00", config=config)
     assert reply.returncode == 0, reply.stdout[-5000:]
     assert sorted(re.findall(r"✓ (\w+)", reply.stdout)) == sorted([*DEFAULT_STAGES, "performance"])
-    assert reply.stdout.count("Run mshap_weekly-20260323-050000 of motor") == len(DEFAULT_STAGES) + 1
+    assert [f"does not ask for {name}" in reply.stdout for name in ("xper", "performance")] == [True, False]
 
 
 def test_the_other_dag_starts_the_databricks_job_with_its_week(airflow):

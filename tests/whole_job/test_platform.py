@@ -93,7 +93,7 @@ def test_the_inputs_version_is_logged_and_a_workspaces_table_defaults_do_no_harm
         {"path": str(folder), "delta_table_version": 0},
     )
     explained = json.loads(succeed("explain", config, "10000003", "--json").out)
-    assert explained["premium"] == pytest.approx(motor.table("attributions").premium[3])
+    assert explained["policies"][0]["premium"] == pytest.approx(motor.table("attributions").premium[3])
 
 
 def test_what_spark_connect_cannot_send_is_refused_with_the_way_out(connect_url):

@@ -16,6 +16,7 @@ from mshap_spark.analyses.fairness.statistics import calibration
 from mshap_spark.arrays import Vector
 from mshap_spark.parts import PARTS, PREMIUM, premium_of
 from mshap_spark.portfolio.features import named_features
+from mshap_spark.spark.batches import with_columns
 from mshap_spark.spark.measures import totals_by
 from mshap_spark.spark.scan import scan
 
@@ -52,11 +53,8 @@ class Pricing:
         scaled = {
             f"fair_{part}": F.col(f"fair_{part}") * factors[_factor_of(part)] for part in self.averager.parts
         }
-        return (
-            rows.mapInArrow(price, ", ".join([*map(" ".join, kept), "policy_id string", doubles]))
-            .withColumns(scaled)
-            .withColumns(self._premiums(F.col))
-        )
+        priced = rows.mapInArrow(price, ", ".join([*map(" ".join, kept), "policy_id string", doubles]))
+        return with_columns(with_columns(priced, scaled), self._premiums(F.col))
 
     def _prices(self, batch: pa.RecordBatch) -> dict[str, Vector]:
         return self.averager.prices(named_features(batch, self.features))

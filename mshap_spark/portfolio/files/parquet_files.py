@@ -19,6 +19,7 @@ from mshap_spark.portfolio.files import footers
 from mshap_spark.portfolio.files.data_files import ORIGIN, DataFile, from_driver, origin, require_small
 from mshap_spark.portfolio.files.footers import Footer
 from mshap_spark.portfolio.keys import column_key, column_keys
+from mshap_spark.spark.batches import with_columns
 
 _UNSIGNED = {8: pa.int16(), 16: pa.int32(), 32: pa.int64(), 64: pa.decimal128(20, 0)}
 _MICROSECONDS = {"s": 1_000_000, "ms": 1_000, "us": 1}
@@ -113,7 +114,7 @@ def _read_with_spark(
         for j, name in enumerate(names)
         if name in kinds and pa.types.is_temporal(kinds[name]) and types[j] == T.LongType()
     }
-    return Stack(placed.withColumns(times) if times else placed, names, _dtypes(footer), files)
+    return Stack(with_columns(placed, times), names, _dtypes(footer), files)
 
 
 def _spark_type(kind: pa.DataType) -> T.DataType:
@@ -162,7 +163,7 @@ def _read_on_driver(spark: SparkSession, file: DataFile, footer: Footer, left_ou
     frame = from_driver(spark, file, pa.table(sent, names=list(map(str, kept))))
     times = {column_key(j): _as_time(F.col(column_key(j)), kind) for j, kind in naive.items()}
     names = [table.column_names[j] for j in kept]
-    return Stack(frame.withColumns(times) if times else frame, names, _dtypes(footer), [file])
+    return Stack(with_columns(frame, times), names, _dtypes(footer), [file])
 
 
 def _for_spark(column: pa.ChunkedArray) -> pa.ChunkedArray:
