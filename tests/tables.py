@@ -19,10 +19,18 @@ def assert_same_tables(found, expected, tables=_OF_EVERY_RUN, rtol=1e-7):
         for field in (each for each in table.fields if each.name in theirs and len(ours)):
             a, b = ours[field.name], theirs[field.name]
             if "double" in field.type:
-                a, b = (np.hstack(each.tolist()).astype(float) for each in (a, b))
+                a, b = (np.array(list(_numbers(each)), float) for each in (a, b))
                 np.testing.assert_allclose(a, b, rtol, rtol / 100, err_msg=f"{table.name}.{field.name}")
             elif field.name != "message":  # It quotes those digits.
                 assert list(map(str, a)) == list(map(str, b)), f"{table.name}.{field.name}"
+
+
+def _numbers(values):
+    for each in values:
+        if isinstance(each, np.ndarray):
+            yield from each.tolist() if each.dtype != object else _numbers(each)
+        else:
+            yield each
 
 
 def _in_order(rows: pd.DataFrame):
