@@ -1,9 +1,10 @@
 """An analysis is a folder and a line in a list. Everything else follows."""
 
+import json
+
 import numpy as np
 import pytest
 
-from jobs.tasks import stages_for
 from mshap_spark import load_report, query
 from mshap_spark.analyses import registry
 from mshap_spark.spark import scan
@@ -26,7 +27,8 @@ def test_its_key_is_unknown_until_it_is_listed(motor):
 def test_its_key_is_checked_and_gives_it_a_task(motor):
     assert "dear.above: required" in command("check", motor.config("bare", dear={})).err
     assert "Add `dear: {above: 500}`" in command("run", motor.path, "--stages", "dear").err
-    assert stages_for(motor.config("task", dear={"above": 1}))[-2:] == ["dear", "publish"]
+    tasks = json.loads(succeed("tasks", motor.config("task", dear={"above": 1})).out)
+    assert "dear" in tasks["finish"]
 
 
 @pytest.mark.slow

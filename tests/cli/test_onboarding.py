@@ -93,7 +93,8 @@ def test_init_refuses_before_it_writes(folder):
     for arguments, said in (
         (["book.csv", "frequency.json", "severity.txt"], "writes over nothing"),
         (["bok.csv", "frequency.json", "severity.txt", "--config=new.yml"], absent),
-        (["book.csv", "book.csv", "severity.txt", "--config=new.yml"], "is not a model file"),
+        (["book.csv", "config.yml", "severity.txt", "--config=new.yml"], "is not a model file"),
+        (["book.csv", "book.csv", "severity.txt", "--config=new.yml"], "If it is a rating table"),
         (["book.csv", "models:/a@b", "severity.txt", "--config=new.yml"], "no MLflow database"),
         (
             ["book.csv", "frequency.json", "severity.txt", "--config=new.yml", "--exposure-as=log"],

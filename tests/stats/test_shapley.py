@@ -54,13 +54,12 @@ def test_each_kind_of_model_prices_hybrids_as_its_library_does(fit, boosters, mo
         return own(frame) * boosters[1].predict(xgb.matrix(frame, ["value", "age"]))
 
     expected = interventional_shap(premium, rows[20:22], rows[:20])
-    np.testing.assert_allclose(
-        exact(parts, rows[20:22], rows[:20]), expected, atol=max(0.01, 1e-5 * abs(expected).max())
-    )
+    rounding = max(0.01, 1e-5 * abs(expected).max())  # Some libraries predict in float32.
+    np.testing.assert_allclose(exact(parts, rows[20:22], rows[:20]), expected, atol=rounding)
     first = next(games(parts, rows[20:22], rows[:20], np.ones(20)))
     values, errors = sampled_shapley(first.prices, first.weights, rows.shape[1], 20, np.random.default_rng(0))
-    assert values.sum() == pytest.approx(expected[0].sum(), abs=0.01)
-    assert (np.abs(values - expected[0]) < 4 * errors + 0.01).all()
+    assert values.sum() == pytest.approx(expected[0].sum(), abs=rounding)
+    assert (np.abs(values - expected[0]) < 4 * errors + rounding).all()
 
 
 def test_a_weight_of_two_is_a_row_given_twice(boosters):

@@ -121,7 +121,7 @@ def list_header(row: Row, title: str | None, where: str) -> ListHeader:
         return ListHeader(values, columns, tuple(str(row[j]) for j in unknown), row)
     raise InputError(
         f"has a header in {where} that does not say which factor and level a row is for. "
-        "Give it the columns Factor, Level and Relativity"
+        "If it is a rating table, give it the columns Factor, Level and Relativity"
     )
 
 
