@@ -81,12 +81,9 @@ def _with_target_scale(parsed: ParsedModel, model: Any, options: PartOptions) ->
             f"predicts {target}, which is taken as the price itself. If that is the log of the price, "
             "fit it again with a name that starts with log, such as log_cost"
         )
-    parsed = (
-        replace(parsed, cautions=(*parsed.cautions, caution))
-        if is_of_logs or options.link == "log"
-        else parsed
-    )
-    return require_own_link(parsed, options, np.asarray)
+    else:
+        return require_own_link(parsed, options, np.asarray)
+    return require_own_link(replace(parsed, cautions=(*parsed.cautions, caution)), options, np.asarray)
 
 
 def _is_a_log(values: Any, model: Any) -> bool:

@@ -53,8 +53,8 @@ def task_graph(config: Config) -> dict[str, list[str]]:
 
     Tasks that do not wait for each other may run side by side. `finish` stands in for `publish`.
     """
-    names = configured_stages(config)[:-1]
-    needs = {name: set(graph_of(config).needs[name]) for name in names} | {FINISH: set(names)}
+    names, graph = configured_stages(config)[:-1], graph_of(config)
+    needs = {name: set(graph.needs[name]) for name in names} | {FINISH: set(names)}
     return {
         name: [each for each in names if each in own and not any(each in needs[other] for other in own)]
         for name, own in needs.items()

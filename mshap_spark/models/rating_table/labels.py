@@ -1,6 +1,7 @@
 """Read a rating table's labels: levels, groups of them, and bands."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -62,7 +63,8 @@ def side_of(feature: str, labels: Sequence[Label], mark: str | None, has_bands: 
     `has_bands` says that another table bands this feature, so that plain numbers here are bands too.
     """
     texts = list(map(text_of, labels))
-    levels = [each if isinstance(each, Level) else _level(text_of(each), texts) for each in labels]
+    n_rows = Counter(member for text in set(texts) for member in set(re.split(_BETWEEN_MEMBERS, text)))
+    levels = [each if isinstance(each, Level) else _level(text_of(each), n_rows) for each in labels]
     spans = [
         each if isinstance(each, Span) else None if isinstance(each, Level) else span_of(each)
         for each in labels
@@ -81,11 +83,10 @@ def side_of(feature: str, labels: Sequence[Label], mark: str | None, has_bands: 
     return Side(feature, tuple(level._replace(band=bands.get(k)) for k, level in enumerate(levels)), True)
 
 
-def _level(text: str, all_texts: Sequence[str]) -> Level:
+def _level(text: str, n_rows: Counter[str]) -> Level:
     """`A, B, C` is a group, unless its members have rows of their own. It may also be one level's name."""
     members = re.split(_BETWEEN_MEMBERS, text)
-    others = {each for other in all_texts if other != text for each in re.split(_BETWEEN_MEMBERS, other)}
-    members = members if others.isdisjoint(members) else []
+    members = members if all(n_rows[each] == 1 for each in members) else []
     is_missing = any(fold(each) in _MISSING for each in (text, *members))
     return Level(text, tuple(dict.fromkeys([text, *members])), None, is_missing, fold(text) in _OTHER)
 
